@@ -1,0 +1,89 @@
+"""A program written against a released main keeps working. The data describe commit 0db7c47."""
+
+import importlib
+import inspect
+import json
+import pkgutil
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+import typer
+from gymnasium.envs.registration import load_env_creator
+
+import agents
+import cpet_gym
+from evaluation.cli import build_app
+
+DATA = Path(__file__).parent / "data"
+NAMES = json.loads((DATA / "names.json").read_text("utf-8"))["names"]
+RELEASED = json.loads((DATA / "interface.json").read_text("utf-8"))
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def broken_calls(released, function):
+    """The ways in which a call that fitted the `released` parameters could now fail."""
+    now = inspect.signature(function).parameters
+    for place, (name, kind, optional) in enumerate(released):
+        if name not in now:
+            yield f"{name} is gone"
+        elif kind != now[name].kind.name and now[name].kind.name != "POSITIONAL_OR_KEYWORD":
+            yield f"{name} is passed differently"
+        elif kind in POSITIONAL and list(now).index(name) != place:
+            yield f"{name} has moved"
+        elif optional and now[name].default is inspect.Parameter.empty:
+            yield f"{name} has lost its default"
+    for name in now.keys() - {name for name, _, _ in released}:
+        if now[name].default is inspect.Parameter.empty and "VAR" not in now[name].kind.name:
+            yield f"{name} is new and required"
+
+
+def test_every_released_name_takes_its_released_parameters():
+    faults = {}
+    for name, parameters in NAMES.items():
+        found = pkgutil.resolve_name(name)
+        if parameters and (broken := list(broken_calls(parameters, found))):
+            faults[name] = broken
+    assert len(NAMES) > 200
+    assert faults == {}
+
+
+@pytest.mark.parametrize(
+    ("function", "fault"),
+    [
+        (lambda a: 0, "b is gone"),
+        (lambda a, c=0, b=0: 0, "b has moved"),
+        (lambda a, *, b=0: 0, "b is passed differently"),
+        (lambda a, b: 0, "b has lost its default"),
+        (lambda a, b=0, *, c: 0, "c is new and required"),
+    ],
+)
+def test_the_check_of_parameters_sees_each_kind_of_break(function, fault):
+    released = [["a", "POSITIONAL_OR_KEYWORD", False], ["b", "POSITIONAL_OR_KEYWORD", True]]
+    assert list(broken_calls(released, function)) == [fault]
+
+
+def test_every_released_module_imports_and_hangs_on_its_package():
+    for name in RELEASED["modules"]:
+        package, _, leaf = name.rpartition(".")
+        assert importlib.import_module(name).__doc__, name
+        assert hasattr(importlib.import_module(package), leaf), name
+
+
+def test_every_released_flag_is_still_taken():
+    commands = typer.main.get_command(build_app()).commands
+    for name, flags in RELEASED["flags"].items():
+        assert set(flags) <= {flag for option in commands[name].params for flag in option.opts}
+
+
+@pytest.mark.parametrize(("name", "options"), RELEASED["agents"].items())
+def test_every_released_agent_keeps_its_name_and_its_options_in_order(name, options):
+    assert list(inspect.signature(type(agents.make(name))).parameters)[: len(options)] == options
+
+
+def test_every_released_id_keeps_its_arguments_and_its_stored_entry_point():
+    for name, arguments in RELEASED["environments"].items():
+        now = inspect.signature(cpet_gym.ENVIRONMENTS[name].build).parameters
+        assert list(now)[: len(arguments)] == arguments
+    for name, entry_point in RELEASED["entry_points"].items():
+        assert load_env_creator(entry_point) is load_env_creator(gym.spec(name).entry_point)
