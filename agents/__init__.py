@@ -1,12 +1,13 @@
 """Learners for confounded pure exploration, with their designs and estimators."""
 
 from agents import design, estimators
-from agents.base import BatchAgent, SequentialAgent
 from agents.checker import check_agent
+from agents.interface.base import BatchAgent, SequentialAgent
+from agents.interface.protocol import Agent
+from agents.interface.stepping import Stepper
 from agents.policy import PolicyAgent
-from agents.protocol import Agent
 from agents.registry import make, names, register
-from agents.stepping import Stepper
+from cpet_gym.support import moved
 
 __all__ = [
     "Agent",
@@ -21,3 +22,5 @@ __all__ = [
     "names",
     "register",
 ]
+
+__getattr__ = moved.forward(__name__)

@@ -12,11 +12,11 @@ import gymnasium as gym
 import numpy as np
 
 from agents.design import apportion
-from agents.protocol import Guarantee
+from agents.interface.protocol import Guarantee
 from agents.registry import make
-from cpet_gym import checks
-from cpet_gym.arrays import Ints
-from cpet_gym.errors import InputError, ProtocolError
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Ints
+from cpet_gym.support.errors import InputError, ProtocolError
 
 ROUNDS = 40
 BUDGET = 20_000

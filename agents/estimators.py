@@ -7,10 +7,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpet_gym import checks
-from cpet_gym.arrays import RANK_TOLERANCE, Floats, Ints, outside_span, row_space
-from cpet_gym.batch import Batch
-from cpet_gym.errors import InputError, NotIdentifiedError
+from cpet_gym.stats import iv
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints, outside_span, row_space
+from cpet_gym.support.errors import InputError, NotIdentifiedError
 
 
 def ols(batch: Batch) -> Floats:
@@ -159,11 +160,10 @@ def least_squares(rows: Floats, weights: Floats | Ints, response: Floats) -> tup
 
     Below full rank, only its products with vectors in the span of the weighted rows mean anything.
     """
-    root = np.sqrt(weights)
-    solution, _, rank, _ = np.linalg.lstsq(
-        root[:, None] * rows, (root * response.T).T, RANK_TOLERANCE
-    )
-    return np.asarray(solution, dtype=np.float64), int(rank)
+    whitened = iv.weigh(weights, rows)
+    # One unit for all columns is what makes the solution the shortest.
+    found = iv.solve(whitened, np.abs(whitened).max(keepdims=True) + 1e-300)
+    return found.estimate(np.sqrt(weights) * response.T).T, int(found.rank)
 
 
 def common_offset(arms: Floats, batch: Batch) -> float:

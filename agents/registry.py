@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import importlib
-import pkgutil
 from collections.abc import Callable
 from functools import cache
 from importlib import metadata
 from typing import Any
 
-import agents
-from agents.protocol import Agent
-from cpet_gym import checks
-from cpet_gym.errors import InputError, unknown_name
+from agents import adaptive, paper, policy, rivals
+from agents.interface.protocol import Agent
+from cpet_gym.support import checks, moved
+from cpet_gym.support.errors import InputError, unknown_name
 
 ENTRY_POINT_GROUP = "cpet_gym.agents"
 
@@ -22,9 +20,8 @@ _registered: dict[str, Callable[..., Agent]] = {}
 @cache
 def built_in() -> dict[str, Callable[..., Agent]]:
     """The agents that each subpackage lists in its `AGENTS`."""
-    packages = [m.name for m in pkgutil.iter_modules(agents.__path__, "agents.") if m.ispkg]
-    listed = (getattr(importlib.import_module(package), "AGENTS", ()) for package in packages)
-    return {agent.name: agent for group in listed for agent in group}
+    groups = (adaptive.AGENTS, paper.AGENTS, policy.AGENTS, rivals.AGENTS)
+    return {agent.name: agent for group in groups for agent in group}
 
 
 def _plugins() -> dict[str, metadata.EntryPoint]:
@@ -64,10 +61,4 @@ def make(name: str, **options: Any) -> Agent:
     return checks.call(lookup(name), options, name)
 
 
-def for_hidden_gamma() -> list[str]:
-    """The built-in agents that work without Γ and offer some guarantee."""
-    return [
-        name
-        for name, agent in built_in().items()
-        if not getattr(agent, "needs_gamma", False) and getattr(agent, "guarantee", None) != "none"
-    ]
+__getattr__ = moved.forward(__name__)

@@ -11,7 +11,7 @@ from linearmodels.iv import IV2SLS
 from measure import in_fresh_process, interleaved, report
 
 from cpet_gym import NotIdentifiedError, instances
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.stats.experiment_log import ExperimentLog
 from evaluation.analysis import analyze
 
 TRIALS = 500
@@ -67,7 +67,9 @@ def crowns_a_loser(instance, seed):
             squares[z] += y**2 @ x
         means = sums / np.maximum(counts, 1)
         scatter = np.maximum(squares - sums * means, 0)
-        log = TrialLog(instance.instrument_labels, instance.target_labels, counts, means, scatter)
+        log = ExperimentLog(
+            instance.instrument_labels, instance.target_labels, counts, means, scatter
+        )
         try:
             found = analyze(log, next=log.rows // 10)
         except NotIdentifiedError:  # a small log's first stage can be exactly zero by chance

@@ -12,8 +12,8 @@ from joblib import Parallel, delayed
 from measure import report
 
 from evaluation import evaluate
-from evaluation.statistics import excess_p_value
-from evaluation.tables import percent
+from evaluation.scores.statistics import excess_p_value
+from evaluation.scores.tables import percent
 
 DELTAS = (0.1, 0.01)
 RANDOM = 100
@@ -69,7 +69,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--agent", default="track-iv")
     parser.add_argument("--trials", type=int, default=500, help="a fifth on random instances")
-    parser.add_argument("--logs", type=Path, help="a folder of real trial logs, as CSV")
+    parser.add_argument("--logs", type=Path, help="a folder of real experiment logs, as CSV")
     parser.add_argument("--hidden-only", action="store_true", help="skip the runs with Γ known")
     parser.add_argument("--out", type=Path, help="keep the trials here, so that the run resumes")
     given = parser.parse_args()

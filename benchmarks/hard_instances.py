@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cpet_gym import InputError, Instance, WeakInstrumentWarning, instances
-from cpet_gym.replay import replay
+from cpet_gym.instances.replay import replay
 
 
 def two_arms(compliance: float, **arguments: object) -> Instance:

@@ -9,8 +9,9 @@ import numpy as np
 from measure import in_fresh_process, interleaved, report
 
 from cpet_gym import instances
-from evaluation import evaluate, plotting
-from evaluation.tables import count, percent
+from evaluation import evaluate
+from evaluation.scores.tables import count, percent
+from evaluation.support import plotting
 
 TUNED = "cpeg(noise_bound=0.913)"
 COMPARED = {

@@ -16,7 +16,7 @@ from measure import report
 from stable_baselines3 import PPO
 
 from evaluation import describe, evaluate
-from evaluation.statistics import mean_interval
+from evaluation.scores.statistics import mean_interval
 from evaluation.training import train
 
 TASK, STEPS, SEEDS, INSTANCES = "CPETLB-JumpAroundIdentify-v0", 480_000, (0, 1, 2), 6000

@@ -1,19 +1,23 @@
 """Confounded pure exploration as Gymnasium environments. Importing this registers the ids."""
 
-from cpet_gym import families, instances
-from cpet_gym.batch import Batch
-from cpet_gym.envs import ENVIRONMENTS, TASKS, CPETEnv, CPETVectorEnv, IdentifyBest, IdentifyEnv
-from cpet_gym.errors import (
+from cpet_gym import instances
+from cpet_gym.envs import ENVIRONMENTS, CPETEnv, CPETVectorEnv
+from cpet_gym.instances import families
+from cpet_gym.model.instance import Instance
+from cpet_gym.model.problem import Problem
+from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.support import moved
+from cpet_gym.support.errors import (
     InputError,
     NotApplicableError,
     NotIdentifiedError,
     ProtocolError,
     WeakInstrumentWarning,
 )
-from cpet_gym.instance import Instance
-from cpet_gym.problem import Problem
-from cpet_gym.task import Task
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.tasks.catalogue import TASKS
+from cpet_gym.tasks.rules import Task
+from cpet_gym.tasks.single import IdentifyBest, IdentifyEnv
 
 __version__ = "0.1.0"
 
@@ -23,6 +27,7 @@ __all__ = [
     "Batch",
     "CPETEnv",
     "CPETVectorEnv",
+    "ExperimentLog",
     "IdentifyBest",
     "IdentifyEnv",
     "InputError",
@@ -37,3 +42,5 @@ __all__ = [
     "families",
     "instances",
 ]
+
+__getattr__ = moved.forward(__name__)

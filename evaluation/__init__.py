@@ -1,14 +1,15 @@
 """The judge: run agents, and report how often and how soon they are right."""
 
+from cpet_gym.support import moved
 from evaluation.analysis import analyze
-from evaluation.description import describe
-from evaluation.floors import floor
-from evaluation.harness import evaluate
-from evaluation.outcomes import Failure, Trial
 from evaluation.report import write_report
-from evaluation.results import Result, Results
+from evaluation.running.api import evaluate
+from evaluation.scores.records import Failure, Trial
+from evaluation.scores.results import Result, Results
 from evaluation.store import load
 from evaluation.suites import benchmark, leaderboard
+from evaluation.theory.description import describe
+from evaluation.theory.floors import floor
 
 __all__ = [
     "Failure",
@@ -24,3 +25,5 @@ __all__ = [
     "load",
     "write_report",
 ]
+
+__getattr__ = moved.forward(__name__)

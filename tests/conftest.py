@@ -19,7 +19,7 @@ def root():
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of reference figures and real trial logs, which is not part of the project."""
+    """The folder of reference figures and real experiment logs, which is not part of the project."""
     folder = ROOT.parent / "shared"
     if not (folder / "trials").is_dir():
         pytest.skip("../shared, with the reference figures and real logs, is absent")

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.base import BatchAgent
 from agents.inference import Model
-from cpet_gym import checks
-from cpet_gym.arrays import Floats
-from cpet_gym.batch import Batch
-from cpet_gym.errors import NotIdentifiedError
-from cpet_gym.limits import MAX_SAMPLES
+from agents.interface.base import BatchAgent
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
+from cpet_gym.support.errors import NotIdentifiedError
+from cpet_gym.support.limits import MAX_SAMPLES
 
 
 @dataclass(eq=False)

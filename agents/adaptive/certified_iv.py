@@ -20,9 +20,9 @@ from agents.adaptive.base import GrowingAgent
 from agents.adaptive.confidence_set import Ellipsoid, PairTests
 from agents.design import apportion
 from agents.inference.allocation import hardness_shares, over_gaps
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
 
 ELLIPSOID_SHARE = 0.05
 """The share of δ that the ellipsoid gets. The pairs' half-spaces get the rest."""

@@ -11,9 +11,10 @@ import math
 import numpy as np
 
 from agents.estimators import common_offset
-from agents.inference.model import Model, covariance_root
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
+from agents.inference.model import Model
+from cpet_gym.stats import iv
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints
 
 MIXTURE_PULLS = 300
 """A pair's ρ is worth this many pulls per dimension. The ellipsoid settles shorter runs."""
@@ -49,8 +50,8 @@ class Ellipsoid:
         self.rounding = 2e-15 * float(np.abs(batch.y_means).max()) * math.sqrt(batch.total)
         self.centre = np.zeros(batch.x_means.shape[1])
         self.root: Floats | None = None
-        if (root := covariance_root(whitened[:, :-1], np.ones(len(whitened)))) is not None:
-            self.centre = root @ (whitened[:, -1] @ whitened[:, :-1] @ root) + offset
+        if (found := iv.solve(whitened[:, :-1])).rank == len(self.centre):
+            self.centre, root = found.estimate(whitened[:, -1]) + offset, found.root
             radius = math.sqrt(proxy * (log_volume + 2 * math.log(1 / delta))) + self.rounding
             self.root, self.errors = radius * root, math.sqrt(proxy) * root
 
@@ -101,7 +102,7 @@ class PairTests:
     def aim(self, arms: Floats, seen: Ints, planned: Ints) -> None:
         """Fix the weights `a(z)` of the next batch. They depend on the past alone."""
         self._weights = None
-        if (root := covariance_root(arms, planned + RIDGE * seen)) is None:
+        if (root := iv.covariance_root(arms, planned + RIDGE * seen)) is None:
             return
         variances = ((self.directions @ root) ** 2).sum(axis=1)
         information = 1 / np.where(variances > 0, variances, np.inf)

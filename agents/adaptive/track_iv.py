@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 from agents.adaptive.base import GrowingAgent
 from agents.inference import Evidence
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from agents.design.result import Design, UncertifiedDesignWarning
-from cpet_gym.arrays import Floats
+from cpet_gym.support.arrays import Floats
 
 CAPACITY = 1024
 """Designs kept. Keys are digests, so an entry costs only its weights: 16 MB in all at most."""

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from agents.design.cache import cached
 from agents.design.minimax import check_arms
 from agents.design.result import CERTIFIED_GAP, Design
-from cpet_gym.arrays import Floats, frozen, row_space, spanning_rows
-from cpet_gym.errors import NotIdentifiedError
+from cpet_gym.support.arrays import Floats, frozen, row_space, spanning_rows
+from cpet_gym.support.errors import NotIdentifiedError
 
 MAX_STEPS = 60
 

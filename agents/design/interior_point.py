@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpet_gym.arrays import Floats
+from cpet_gym.support.arrays import Floats
 
 MAX_STEPS = 80
 

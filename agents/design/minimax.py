@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from agents.design import interior_point
 from agents.design.cache import cached
 from agents.design.result import CERTIFIED_GAP, Design
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints, frozen, outside_span, row_space, spanning_rows
-from cpet_gym.errors import InputError, NotIdentifiedError
-from cpet_gym.limits import MAX_DIMENSION, MAX_INSTRUMENTS, MAX_TARGETS
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints, frozen, outside_span, row_space, spanning_rows
+from cpet_gym.support.errors import InputError, NotIdentifiedError
+from cpet_gym.support.limits import MAX_DIMENSION, MAX_INSTRUMENTS, MAX_TARGETS
 
 MAX_ROUNDS = 60
 MAX_DIRECTIONS = 1_000_000

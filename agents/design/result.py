@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from cpet_gym.arrays import Floats, ReadOnlyArrays
+from cpet_gym.support.arrays import Floats, ReadOnlyArrays
 
 CERTIFIED_GAP = 1e-3
 """A design is certified when its value is within this share of its dual bound."""

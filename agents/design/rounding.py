@@ -7,9 +7,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.errors import InputError
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
 
 OMEGA = 0.1
 """The share ω by which rounding may raise a variance."""

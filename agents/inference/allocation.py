@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from agents.design import apportion
-from agents.inference.model import covariance_root
-from cpet_gym.arrays import Floats, Ints
+from cpet_gym.stats.iv import covariance_root
+from cpet_gym.support.arrays import Floats, Ints
 
 
 def over_gaps(contrasts: Floats, gaps: Floats, errors: Floats) -> Floats:

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.estimators import common_offset
-from agents.inference.model import Model, covariance_root
-from cpet_gym.arrays import Floats
-from cpet_gym.batch import Batch
+from agents.inference.model import Model
+from cpet_gym.stats import iv
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats
 
 PRIOR_PULLS = 5
 """A low variance is shrunk towards the pooled one, as if by this many extra pulls."""
@@ -68,9 +69,9 @@ def _two_stage(model: Model, batch: Batch) -> Fit | None:
     offset = common_offset(batch.x_means, batch)
     means = batch.y_means - offset
     counts, arms = batch.counts.astype(np.float64), model.arms(batch)
-    if (root := covariance_root(arms, counts)) is None:
+    if (first := _weighted(arms, means, offset, counts, counts)) is None:
         return None
-    squares = batch.residual_squares(root @ ((counts * means) @ arms @ root))
+    squares = batch.residual_squares(first.centred)
     variances, _ = _variances(batch, squares, 0)
     precisions = _precisions(batch, variances, means)
     return _weighted(model.project(precisions, batch.x_means), means, offset, variances, precisions)
@@ -124,8 +125,7 @@ def _precisions(batch: Batch, variances: Floats, means: Floats) -> Floats:
 def _weighted(
     arms: Floats, means: Floats, offset: float, variances: Floats, precisions: Floats
 ) -> Fit | None:
-    if (root := covariance_root(arms, precisions)) is None:
+    if (found := iv.solve(iv.weigh(precisions, arms))).rank < arms.shape[1]:
         return None
-    return Fit(
-        root @ ((precisions * means) @ arms @ root), offset, root, arms, variances, precisions
-    )
+    centred = found.estimate(np.sqrt(precisions) * means)
+    return Fit(centred, offset, found.root, arms, variances, precisions)

@@ -8,8 +8,8 @@ import numpy as np
 
 from agents.inference.fit import PRIOR_PULLS, Fit
 from agents.inference.model import Model
-from cpet_gym.arrays import Floats, rank
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, rank
 
 _CHUNK_ENTRIES = 2_000_000
 _SPENDING_SCALE = 15

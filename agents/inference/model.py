@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from cpet_gym.arrays import RANK_TOLERANCE, Floats, Ints, row_space, spanning_rows
-from cpet_gym.batch import Batch
-from cpet_gym.problem import Problem
+from agents.estimators import least_squares
+from cpet_gym.model.problem import Problem
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import moved
+from cpet_gym.support.arrays import Floats, Ints, row_space, spanning_rows
 
 
 class Model:
@@ -35,9 +37,7 @@ class Model:
         """The weighted regression of per-instrument `columns` on the instruments."""
         if self.features is None:
             return columns
-        root = np.sqrt(weights)[:, None]
-        fitted = np.linalg.lstsq(root * self.features, root * columns, RANK_TOLERANCE)[0]
-        return self.features @ fitted
+        return self.features @ least_squares(self.features, weights, columns)[0]
 
     def arms(self, batch: Batch) -> Floats:
         """`(K, d)` mean treatments: the true ones if Γ is known, or else the first stage's."""
@@ -52,13 +52,4 @@ class Model:
         return shares
 
 
-def covariance_root(arms: Floats, weights: Floats) -> Floats | None:
-    """`R` with `RRᵀ = (armsᵀ · weights · arms)⁻¹`, or None if that matrix is singular."""
-    rows = np.sqrt(weights)[:, None] * arms
-    units = np.abs(rows).max(axis=0)
-    if not units.all() or len(rows) < len(units):
-        return None
-    _, scales, basis = np.linalg.svd(rows / units, full_matrices=False)
-    if scales[-1] <= RANK_TOLERANCE * scales[0]:
-        return None
-    return basis.T / scales / units[:, None]
+__getattr__ = moved.forward(__name__)

@@ -7,13 +7,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from agents.base import BatchAgent
 from agents.design import apportion
 from agents.estimators import least_squares, ols, promoted_targets
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
-from cpet_gym.errors import NotIdentifiedError
-from cpet_gym.limits import MAX_SAMPLES
+from agents.interface.base import BatchAgent
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import NotIdentifiedError
+from cpet_gym.support.limits import MAX_SAMPLES
 
 
 def naive_pick(batch: Batch, targets: Floats) -> int:

@@ -17,16 +17,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from agents import design
+from agents.interface.protocol import Guarantee
 from agents.paper.first_stage import CONSTANTS, FirstStage
 from agents.paper.gamma_estimator import PROOF_G, GammaEstimator, Schedule, burn_in_constant
 from agents.paper.gamma_min import GammaMinSearch
 from agents.paper.lifted import LiftedAgent
-from agents.protocol import Guarantee
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
-from cpet_gym.errors import InputError
-from cpet_gym.limits import MAX_MAGNITUDE
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_MAGNITUDE
 
 DESIGNS = ("xy", "uniform")
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from agents.design import pair_variances
 from agents.estimators import log_bar
-from cpet_gym.arrays import Floats, row_space
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, row_space
 
 CONSTANTS = ("practical", "theory")
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from agents import design
 from agents.paper.first_stage import FirstStage
 from agents.phased.loop import round_pulls
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints
 
 PROOF_G = 144
 """The paper's `g`, which only its proof defines."""

@@ -18,12 +18,12 @@ import numpy as np
 from agents import design
 from agents.estimators import log_bar
 from agents.paper.first_stage import FirstStage, spanned
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
-from cpet_gym.errors import InputError, NotApplicableError, NotIdentifiedError
-from cpet_gym.limits import MAX_SAMPLES
-from cpet_gym.problem import Problem
+from cpet_gym.model.problem import Problem
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError, NotApplicableError, NotIdentifiedError
+from cpet_gym.support.limits import MAX_SAMPLES
 
 
 @dataclass(frozen=True)

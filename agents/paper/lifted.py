@@ -14,8 +14,8 @@ from typing import ClassVar
 from agents.estimators import least_squares
 from agents.paper.first_stage import FirstStage, spanned
 from agents.phased.loop import PhasedAgent
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
 
 
 @dataclass(eq=False)

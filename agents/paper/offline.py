@@ -21,13 +21,13 @@ from agents import design
 from agents.paper.first_stage import CONSTANTS, FirstStage
 from agents.paper.lifted import LiftedAgent
 from agents.phased.loop import round_pulls
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
-from cpet_gym.errors import InputError, NotApplicableError, NotIdentifiedError
-from cpet_gym.limits import MAX_SAMPLES
-from cpet_gym.problem import Problem
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.model.problem import Problem
+from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError, NotApplicableError, NotIdentifiedError
+from cpet_gym.support.limits import MAX_SAMPLES
 
 
 @dataclass(eq=False)
@@ -35,9 +35,10 @@ class CPEGOffline(LiftedAgent):
     """CPEG on a Γ̂ from earlier data; its answer is within `tolerance` of the best.
 
     Args:
-        data: A `Batch`, a `TrialLog` or the path of a log; or a number of pulls to take first, from
-            the E-optimal design. Those pulls count as samples, and are doubled while Γ̂ is singular.
-            A log's labels are matched to the problem's by name, or in order if they share none.
+        data: A `Batch`, an `ExperimentLog` or the path of a log; or a number of pulls to take
+            first, from the E-optimal design. Those pulls count as samples, and are doubled while Γ̂
+            is singular. A log's labels are matched to the problem's by name, or in order if they
+            share none.
         constants: `"theory"` for the printed γ, or `"practical"` for `4d + log(1/δ)` in place of
             log-bar, which no proof covers.
 
@@ -45,7 +46,7 @@ class CPEGOffline(LiftedAgent):
         tolerance: 6γ, once there is a Γ̂.
     """
 
-    data: Batch | TrialLog | str | os.PathLike[str] | int = 1_000_000
+    data: Batch | ExperimentLog | str | os.PathLike[str] | int = 1_000_000
     constants: str = "theory"
 
     name = "cpeg-offline"
@@ -63,7 +64,7 @@ class CPEGOffline(LiftedAgent):
         self.tolerance, self._error, self._attempts = None, 0.0, 0
         if isinstance(earlier := self._earlier, int):
             return
-        batch = _aligned(earlier, self.problem) if isinstance(earlier, TrialLog) else earlier
+        batch = _aligned(earlier, self.problem) if isinstance(earlier, ExperimentLog) else earlier
         size, d = self.problem.n_instruments, self.problem.dimension
         if batch.means.shape != (size, d + 1):
             raise NotApplicableError(
@@ -119,12 +120,12 @@ class CPEGOffline(LiftedAgent):
         return True
 
 
-def _earlier_data(data: object) -> Batch | TrialLog | int:
+def _earlier_data(data: object) -> Batch | ExperimentLog | int:
     if isinstance(data, str | os.PathLike):
         path = os.fsdecode(data)
         status = os.stat(path) if os.path.isfile(path) else None
         data = _read(path, status and (status.st_ino, status.st_size, status.st_mtime_ns))
-    if isinstance(data, TrialLog):
+    if isinstance(data, ExperimentLog):
         return data
     if isinstance(data, Batch):
         if not np.isfinite(data.means).all() or data.counts.min() < 0:
@@ -137,7 +138,7 @@ def _earlier_data(data: object) -> Batch | TrialLog | int:
     )
 
 
-def _aligned(log: TrialLog, problem: Problem) -> Batch:
+def _aligned(log: ExperimentLog, problem: Problem) -> Batch:
     """The log as a batch whose instruments and treatments come in the problem's order."""
     # Only one-hot targets lend their names to the treatments.
     one_hot = np.array_equal(problem.targets, np.eye(problem.dimension))
@@ -162,7 +163,7 @@ def _order(role: str, logged: tuple[str, ...], wanted: tuple[str, ...]) -> list[
 
 
 @lru_cache(maxsize=4)
-def _read(path: str, version: object) -> TrialLog:
+def _read(path: str, version: object) -> ExperimentLog:
     """Every trial builds its own agent, and a long log should be read only once."""
     from cpet_gym.files import read_log
 

@@ -12,12 +12,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from agents.base import SequentialAgent
 from agents.estimators import least_squares
+from agents.interface.base import SequentialAgent
 from agents.paper.ab_test import naive_pick
-from cpet_gym import checks
-from cpet_gym.arrays import Floats
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
 
 _BUFFER = 2048
 

@@ -1,8 +1,8 @@
-"""Agents that eliminate targets in rounds of growing size."""
+"""The loop of agents that eliminate targets in rounds of growing size."""
 
-from agents.phased.known_gamma import CPEG, ActionElimination, Oracle, Uniform, XYStatic
 from agents.phased.loop import PhasedAgent
+from cpet_gym.support import moved
 
-AGENTS = (CPEG, Oracle, XYStatic, Uniform, ActionElimination)
+__all__ = ["PhasedAgent"]
 
-__all__ = ["AGENTS", "CPEG", "ActionElimination", "Oracle", "PhasedAgent", "Uniform", "XYStatic"]
+__getattr__ = moved.forward(__name__)

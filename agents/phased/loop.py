@@ -20,14 +20,14 @@ from typing import ClassVar
 import numpy as np
 
 from agents import design
-from agents.base import BatchAgent
 from agents.estimators import least_squares
+from agents.interface.base import BatchAgent
+from agents.interface.protocol import Guarantee
 from agents.phased.totals import Totals
-from agents.protocol import Guarantee
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
-from cpet_gym.limits import MAX_SAMPLES
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.limits import MAX_SAMPLES
 
 
 def round_pulls(weights: Floats, samples: float, phase: int, omega: float) -> Ints:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cpet_gym.arrays import Floats
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats
 
 
 class Totals:

@@ -18,10 +18,10 @@ import numpy as np
 
 from agents.policy import archive
 from agents.policy.base import TaskAgent
-from cpet_gym import checks
-from cpet_gym.arrays import Ints
-from cpet_gym.errors import InputError, NotApplicableError, ProtocolError
-from cpet_gym.task import Task
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Ints
+from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
+from cpet_gym.tasks.rules import Task
 
 _PREDICT_OPTIONS = ("state", "episode_start", "deterministic")
 

@@ -18,9 +18,9 @@ import gymnasium as gym
 import numpy as np
 
 import cpet_gym
-from cpet_gym import checks
-from cpet_gym.errors import InputError
-from cpet_gym.task import Task
+from cpet_gym.support import checks
+from cpet_gym.support.errors import InputError
+from cpet_gym.tasks.rules import Task
 
 FORMAT = 1
 MANIFEST = "cpet.json"

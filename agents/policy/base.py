@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from agents.base import BatchAgent
-from cpet_gym.batch import Batch
-from cpet_gym.errors import NotApplicableError
-from cpet_gym.task import Episode, Task
+from agents.interface.base import BatchAgent
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.errors import NotApplicableError
+from cpet_gym.tasks.rules import Episode, Task
 
 
 class TaskAgent(BatchAgent):

@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from agents.policy.base import TaskAgent
-from cpet_gym.arrays import Ints
-from cpet_gym.task import Task
+from cpet_gym.support.arrays import Ints
+from cpet_gym.tasks.rules import Task
 
 
 @dataclass(eq=False)

@@ -8,13 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from agents.base import BatchAgent
 from agents.design import round_design, xy_optimal
 from agents.inference import Model, fit
 from agents.inference.allocation import top_up
-from cpet_gym.arrays import Floats, Ints, rank
-from cpet_gym.batch import Batch
-from cpet_gym.errors import NotApplicableError
+from agents.interface.base import BatchAgent
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints, rank
+from cpet_gym.support.errors import NotApplicableError
 
 
 @dataclass(eq=False)

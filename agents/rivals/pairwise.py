@@ -14,7 +14,7 @@ from agents.adaptive import TrackIV
 from agents.design import apportion
 from agents.inference import Evidence
 from agents.inference.allocation import hardness_shares
-from cpet_gym.arrays import Ints
+from cpet_gym.support.arrays import Ints
 
 _DRAWS = 64
 _STEPS = 8

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from agents.phased import CPEG
-from cpet_gym.arrays import Floats
-from cpet_gym.batch import Batch
+from agents.paper import CPEG
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats
 
 
 class RAGE(CPEG):

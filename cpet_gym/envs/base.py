@@ -10,12 +10,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpet_gym import checks
-from cpet_gym.arrays import Floats
-from cpet_gym.batch import Batch
 from cpet_gym.envs.rendering import Tally
-from cpet_gym.errors import InputError
-from cpet_gym.instance import Instance
+from cpet_gym.model.instance import Instance
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
+from cpet_gym.support.errors import InputError
 
 _FIRST_BLOCK, _LARGEST_BLOCK = 32, 512
 

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 
 from gymnasium.envs.registration import EnvSpec
 
-from cpet_gym import checks, instances
-from cpet_gym.calls import listed
+from cpet_gym import instances
 from cpet_gym.envs.base import CPETEnv
 from cpet_gym.envs.vector import CPETVectorEnv
-from cpet_gym.instance import Builder
-from cpet_gym.replay import replay
+from cpet_gym.instances.replay import replay
+from cpet_gym.model.instance import Builder
+from cpet_gym.support import checks
+from cpet_gym.support.literals import listed
 
 _VECTOR_OPTIONS = ("max_episode_steps", "autoreset_mode", "render_mode")
 
@@ -159,7 +160,7 @@ class TransductiveEnv(BuiltEnv):
 
 
 class ReplayEnv(BuiltEnv):
-    """Rows of a real trial's log, drawn within each encouragement.
+    """Rows of a real experiment's log, drawn within each encouragement.
 
     The truth is the whole log's 2SLS estimate.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpet_gym.text import printable
+from cpet_gym.support.text import printable
 
 
 class Tally:

@@ -8,10 +8,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
 from cpet_gym.envs.base import CPETEnv
-from cpet_gym.errors import InputError
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
 
 MAX_STEPS = 5_000_000
 """Single steps in a trial without a budget."""

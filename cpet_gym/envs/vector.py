@@ -11,12 +11,12 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from cpet_gym import checks
-from cpet_gym.arrays import Bools, Floats, Ints
 from cpet_gym.envs.base import CPETEnv
 from cpet_gym.envs.rendering import Tally
-from cpet_gym.errors import InputError, unknown_name
-from cpet_gym.instance import Instance
+from cpet_gym.model.instance import Instance
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.support.errors import InputError, unknown_name
 
 MAX_COPIES = 10_000_000
 

@@ -1,4 +1,4 @@
-"""Decide which rows are users, and build the `TrialLog` from them."""
+"""Decide which rows are users, and build the `ExperimentLog` from them."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from typing import cast
 
 import numpy as np
 
-from cpet_gym.arrays import Bools, Ints
-from cpet_gym.errors import InputError
 from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, cell
 from cpet_gym.files.header import Header, folded
 from cpet_gym.files.labels import MAX_LABELS, label, means_total, tidy
 from cpet_gym.files.messages import listed, option, shown
 from cpet_gym.files.numerals import number
 from cpet_gym.files.readings import Readings
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.support.arrays import Bools, Ints
+from cpet_gym.support.errors import InputError
 
 _COUNT_NAMES = frozenset({"n", "counts", "freq", "frequency", "users", "n users", "weight"})
 
@@ -58,7 +58,7 @@ class LogBuilder:
         if labelled.any():
             self._last_row = chunk, len(labelled) - 1 - int(labelled[::-1].argmax())
 
-    def finish(self) -> TrialLog:
+    def finish(self) -> ExperimentLog:
         """The log of all the rows taken in."""
         cells = self._readings.cells()
         if cells.empty:

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpet_gym.arrays import Bools, Floats, Ints
-from cpet_gym.errors import InputError
 from cpet_gym.files.labels import MAX_LABELS, sort_key
-from cpet_gym.limits import MAX_SAMPLES
-from cpet_gym.trial_log import DistinctRows, TrialLog
+from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
+from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_SAMPLES
 
 _SIZE = MAX_LABELS**2
 
@@ -62,7 +62,7 @@ class Cells:
             repeats = np.ones(len(cells)) if weights is None else weights
             self._rows.append(_distinct(cells, outcomes, repeats.astype(np.int64)))
 
-    def log(self, encouragements: Sequence[str], treatments: Sequence[str]) -> TrialLog:
+    def log(self, encouragements: Sequence[str], treatments: Sequence[str]) -> ExperimentLog:
         """The log so far, given the labels in the order of their numbers."""
         total = self._counts.sum()
         if total > MAX_SAMPLES:
@@ -75,7 +75,7 @@ class Cells:
         # taking it out makes no outcome larger.
         offset = float(min(max(0.0, self._low), self._high))
         means = np.where(self._counts > 0, (self._anchors - offset) + self._means, 0.0)
-        return TrialLog(
+        return ExperimentLog(
             encouragements=tuple(encouragements[i] for i in rows),
             treatments=tuple(treatments[i] for i in columns),
             counts=self._counts[grid].astype(np.int64),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cpet_gym.arrays import Bools, Floats, Ints
+from cpet_gym.support.arrays import Bools, Floats, Ints
 
 CHUNK_ROWS = 1 << 16
 LABEL_ROLES = ("encouragement", "treatment")

@@ -11,13 +11,13 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from cpet_gym.errors import InputError
 from cpet_gym.files import arrow, records
 from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded
 from cpet_gym.files.header import MAX_TITLE_LINES, Header, Wanted
 from cpet_gym.files.numerals import MISSING_NUMBERS
 from cpet_gym.files.readings import Readings
 from cpet_gym.files.text import Block, Text
+from cpet_gym.support.errors import InputError
 
 _DELIMITERS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*\s*', re.I)

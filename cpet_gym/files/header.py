@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from cpet_gym.errors import InputError
 from cpet_gym.files.labels import tidy
 from cpet_gym.files.messages import listed, shown
+from cpet_gym.support.errors import InputError
 
 MAX_TITLE_LINES = 100
 

@@ -1,4 +1,4 @@
-"""Read a trial's log from a file or a table."""
+"""Read an experiment's log from a file or a table."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from cpet_gym import checks
-from cpet_gym.errors import InputError
 from cpet_gym.files.builder import LogBuilder
 from cpet_gym.files.chunk import Chunk
 from cpet_gym.files.delimited import read_delimited
@@ -19,10 +17,12 @@ from cpet_gym.files.stream import Stream, opened, path_text
 from cpet_gym.files.tables import read_parquet, read_table
 from cpet_gym.files.text import Text, check_encoding
 from cpet_gym.files.workbook import read_workbook
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.support import checks
+from cpet_gym.support.errors import InputError
 
 LOG_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
-"""The endings, in lower case, that mean a trial log. `.xls` is here to get its own refusal."""
+"""The endings, in lower case, that mean an experiment's log. `.xls` is here to get its own refusal."""
 
 _ENCODING_ADVICE = (
     f"Save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1250')}."
@@ -40,8 +40,8 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-) -> TrialLog:
-    """Reduce a trial's log to the statistics of its cells. docs/files.md gives the rules.
+) -> ExperimentLog:
+    """Reduce an experiment's log to the statistics of its cells. docs/files.md gives the rules.
 
     Args:
         source: The path of a CSV, TSV, xlsx or Parquet file or of a pipe, a pandas DataFrame, a
@@ -51,7 +51,7 @@ def read_log(
         outcome: The column of numbers, yes/no or true/false.
         count: The column of how many users a row stands for. By default it is the column named
             `count`, if there is one. With `""`, each row is one user.
-        keep_rows: Whether to fill `TrialLog.distinct`.
+        keep_rows: Whether to fill `ExperimentLog.distinct`.
         encoding: A text file's encoding, where no byte-order mark gives it.
         decimal: `"."` or `","`, where the values leave the decimal mark open.
         sheet: A workbook's sheet, by name or by number from 1, where several hold a log.
@@ -99,7 +99,7 @@ def _read_file(
     readings: Readings,
     encoding: str | None,
     sheet: str | int | None,
-) -> tuple[TrialLog, list[str]]:
+) -> tuple[ExperimentLog, list[str]]:
     """Read by content, not by name: a pipe has none, and exports are often misnamed."""
     if stream.head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
@@ -135,7 +135,7 @@ def _read_file(
 
 def _build(
     header: Header, chunks: Iterator[Chunk], readings: Readings
-) -> tuple[TrialLog, list[str]]:
+) -> tuple[ExperimentLog, list[str]]:
     builder = LogBuilder(header, readings)
     for chunk in chunks:
         builder.add(chunk)

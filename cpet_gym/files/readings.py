@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpet_gym.arrays import Bools, Floats, Ints
-from cpet_gym.errors import InputError
 from cpet_gym.files.cells import Cells
 from cpet_gym.files.chunk import Chunk, Coded, Column, cell
 from cpet_gym.files.messages import option, shown
 from cpet_gym.files.numerals import UNREADABLE, number
-from cpet_gym.limits import MAX_MAGNITUDE, MAX_SAMPLES
+from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_MAGNITUDE, MAX_SAMPLES
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 

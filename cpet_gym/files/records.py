@@ -7,11 +7,11 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 
-from cpet_gym.errors import InputError
 from cpet_gym.files.header import Header
 from cpet_gym.files.labels import tidy
 from cpet_gym.files.messages import shown
 from cpet_gym.files.text import Block, count_breaks
+from cpet_gym.support.errors import InputError
 
 MAX_QUOTED_BYTES = 1 << 22
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
-from cpet_gym.errors import InputError
+from cpet_gym.support.errors import InputError
 
 _HEAD_BYTES = 4096
 

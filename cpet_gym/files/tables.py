@@ -9,11 +9,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from cpet_gym.errors import InputError
 from cpet_gym.files import arrow
 from cpet_gym.files.chunk import CHUNK_ROWS, LABEL_ROLES, Chunk, Coded, Column
 from cpet_gym.files.header import Header, Wanted
 from cpet_gym.files.messages import shown
+from cpet_gym.support.errors import InputError
 
 
 def read_table(source: Any, wanted: Wanted) -> tuple[Header, Iterator[Chunk]]:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpet_gym.errors import InputError
 from cpet_gym.files.messages import shown
 from cpet_gym.files.stream import Stream
+from cpet_gym.support.errors import InputError
 
 FIRST_BLOCK_BYTES = 1 << 16
 """Small, so that a wrong column or a wrong kind of file is refused at once."""

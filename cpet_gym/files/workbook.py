@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
-from cpet_gym.errors import InputError
 from cpet_gym.files.chunk import CHUNK_ROWS, LABEL_ROLES, Chunk
 from cpet_gym.files.header import MAX_TITLE_LINES, Header, Wanted, folded
 from cpet_gym.files.labels import label
 from cpet_gym.files.messages import listed, option, shown
+from cpet_gym.support.errors import InputError
 
 
 class _Sheet(NamedTuple):

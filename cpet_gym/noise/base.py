@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from cpet_gym.arrays import Floats, Ints, ReadOnlyArrays
-from cpet_gym.batch import Batch
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints, ReadOnlyArrays
 
 
 class Noise(ABC, ReadOnlyArrays):

@@ -6,10 +6,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from cpet_gym.arrays import Floats, Ints, frozen
-from cpet_gym.batch import Batch, cell_moments
-from cpet_gym.errors import InputError
 from cpet_gym.noise.base import Noise
+from cpet_gym.stats.batch import Batch, cell_moments
+from cpet_gym.support.arrays import Floats, Ints, frozen
+from cpet_gym.support.errors import InputError
 
 
 class CellNoise(Noise):

@@ -1,19 +1,19 @@
-"""Noise drawn from a real trial's rows."""
+"""Noise drawn from a real experiment's rows."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.errors import InputError
 from cpet_gym.noise.cells import CellNoise
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
 
 
 class EmpiricalNoise(CellNoise):
     """Resamples the log with replacement within each encouragement, by exact multinomials."""
 
-    def __init__(self, log: TrialLog, theta: Floats) -> None:
+    def __init__(self, log: ExperimentLog, theta: Floats) -> None:
         rows = log.distinct
         if rows is None:
             raise InputError("Replay needs the log's rows: read it with keep_rows=True")

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from cpet_gym import checks
-from cpet_gym.arrays import Floats, Ints, frozen
-from cpet_gym.batch import Batch
-from cpet_gym.errors import InputError
 from cpet_gym.noise.base import Noise
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints, frozen
+from cpet_gym.support.errors import InputError
 
 
 class GaussianNoise(Noise):

@@ -7,11 +7,11 @@ from functools import cache
 
 import numpy as np
 
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.batch import Batch
-from cpet_gym.errors import InputError
-from cpet_gym.limits import MAX_EXACT_DRAWS
 from cpet_gym.noise.cells import CellNoise, one_hot_rows
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_EXACT_DRAWS
 
 MATCH_FROM = 64
 """Cells with at least this many users get matched moments; smaller ones are drawn one by one."""

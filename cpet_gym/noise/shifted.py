@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from cpet_gym.arrays import Floats, Ints, frozen
-from cpet_gym.batch import Batch
 from cpet_gym.noise.base import Noise
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support.arrays import Floats, Ints, frozen
 
 
 class ShiftedNoise(Noise):

@@ -1,4 +1,4 @@
-"""From a real trial's log to a verdict and the next batch."""
+"""From a real experiment's log to a verdict and the next batch."""
 
 from evaluation.analysis.result import Analysis
 from evaluation.analysis.verdict import analyze

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from agents.estimators import ols, two_stage_least_squares
-from cpet_gym.arrays import Floats
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.stats import iv
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.support.arrays import Floats
 
 
 class Estimates:
@@ -19,15 +20,15 @@ class Estimates:
         constant: Whether every user has the same outcome.
     """
 
-    def __init__(self, log: TrialLog) -> None:
+    def __init__(self, log: ExperimentLog) -> None:
         batch = log.batch(centred=True)
         self.values, self.naive = two_stage_least_squares(batch), ols(batch)
         self.itt = batch.y_means
         self.itt_errors = np.sqrt(batch.scatter[:, -1, -1]) / batch.counts
         self.constant = not (log.squares.any() or np.ptp(log.means[log.counts > 0]))
         residuals = (log.squares + log.counts * (log.means - self.values) ** 2).sum(axis=1)
-        root = np.sqrt(batch.counts)
-        self._root = np.linalg.pinv(root[:, None] * batch.x_means) * np.sqrt(residuals) / root
+        solution = iv.solve(iv.weigh(batch.counts, batch.x_means))
+        self._root = solution.robust_root(np.sqrt(residuals / batch.counts))
 
     def errors(self, directions: Floats) -> Floats:
         """`(m,)` White's HC0 standard errors of `directions @ values`."""

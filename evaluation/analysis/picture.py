@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evaluation.analysis.result import Analysis
-from evaluation.plotting import COLOURS, label, new_figure
+from evaluation.analysis.findings import Findings
+from evaluation.support.plotting import COLOURS, label, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 MOST_SHOWN = 30
 
 
-def draw(analysis: Analysis) -> Figure:
+def draw(analysis: Findings) -> Figure:
     """Each treatment's estimate beside its naive mean, and its difference from the leader."""
     sign = 1 if analysis.minimize else -1
     names = sorted(analysis.treatments, key=lambda k: sign * analysis.treatments[k]["estimate"])

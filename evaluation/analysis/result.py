@@ -1,67 +1,23 @@
-"""What `analyze` finds."""
+"""What `analyze` returns: its findings, and the ways to show them."""
 
 from __future__ import annotations
 
-import math
 import os
-from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeAlias
 
-Verdict: TypeAlias = Literal["winner", "continue", "weak-instruments"]
+from evaluation.analysis.findings import Findings, Verdict
+from evaluation.analysis.picture import draw
+from evaluation.analysis.text import as_text
+from evaluation.support.plotting import save
+
+__all__ = ["Analysis", "Verdict"]
 
 
-@dataclass(frozen=True, repr=False)
-class Analysis:
-    """A log's analysis, in plain dicts and lists. Printing it gives the report of `cpet analyze`.
-
-    docs/analyze.md describes each field. `analysis["leader"]` is `analysis.leader`.
-    """
-
-    rows: int
-    dropped: int
-    leader: str | None
-    verdict: Verdict
-    reason: str
-    next: dict[str, int]
-    treatments: dict[str, dict[str, Any]]
-    encouragements: dict[str, dict[str, Any]]
-    differences: list[dict[str, Any]]
-    strength: dict[str, Any]
-    over_identification: dict[str, Any] | None
-    naive_leader: str | None
-    itt_leader: str | None
-    notes: list[str]
-    delta: float
-    tolerance: float
-    minimize: bool
-
-    def __getitem__(self, key: str) -> Any:
-        return vars(self)[key]
+class Analysis(Findings):
+    """A log's findings. Printing them gives the report of `cpet analyze`."""
 
     def __repr__(self) -> str:
-        from evaluation.analysis.text import as_text
-
         return as_text(self)
-
-    def summary(self) -> dict[str, Any]:
-        """What `--json` prints. JSON has no infinity, so an unbounded figure becomes None."""
-        return {field.name: _finite(self[field.name]) for field in fields(self)}
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the estimates and the leader's leads to a PNG, SVG, PDF or JPEG file."""
-        from evaluation.analysis.picture import draw
-        from evaluation.plotting import save
-
         save(draw(self), path)
-
-    def leads(self) -> dict[str, dict[str, Any]]:
-        """The leader's value less each other treatment's, by that treatment's label."""
-        return {row["second"]: row for row in self.differences if row["first"] == self.leader}
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and math.isinf(value) else value

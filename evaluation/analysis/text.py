@@ -10,19 +10,19 @@ from typing import Any
 
 from rich.console import Console, Group
 
-from evaluation.analysis.result import Analysis
-from evaluation.tables import percent, plain, table
+from evaluation.analysis.findings import Findings
+from evaluation.scores.tables import percent, plain, table
 
 _WIDEST_TABLE = 8
 _PROSE_WIDTH = 100
 
 
-def as_tables(analysis: Analysis) -> Group:
+def as_tables(analysis: Findings) -> Group:
     """The whole report. The verdict comes last, where a terminal leaves it in view."""
     return Group(*_parts(analysis))
 
 
-def as_text(analysis: Analysis) -> str:
+def as_text(analysis: Findings) -> str:
     """`as_tables` as plain text."""
     stream = io.StringIO()
     Console(file=stream, width=200, force_jupyter=False).print(as_tables(analysis))
@@ -32,7 +32,7 @@ def as_text(analysis: Analysis) -> str:
 class _Figures:
     """Shows outcomes to the decimal place that the smallest standard error calls for."""
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Findings) -> None:
         rows = analysis.treatments.values()
         scale = max(abs(row["estimate"]) for row in rows)
         errors = [row["std_error"] for row in rows if row["std_error"] > 1e-15 * scale]
@@ -49,7 +49,7 @@ class _Figures:
         return [self(row["estimate"]), self(row["std_error"]), self.interval(row["interval"])]
 
 
-def _parts(analysis: Analysis) -> Iterator[Any]:
+def _parts(analysis: Findings) -> Iterator[Any]:
     show = _Figures(analysis)
     better = "lower" if analysis.minimize else "higher"
     dropped = f" ({analysis.dropped:,} more left out: a value is missing)" * bool(analysis.dropped)
@@ -87,7 +87,7 @@ def _parts(analysis: Analysis) -> Iterator[Any]:
         yield table(["encouragement", "users"], ([k, f"{n:,}"] for k, n in analysis.next.items()))
 
 
-def _compliance(analysis: Analysis, show: _Figures) -> Any:
+def _compliance(analysis: Findings, show: _Figures) -> Any:
     wide = len(analysis.treatments) > _WIDEST_TABLE
     shares = ["most taken"] if wide else [f"took {label}" for label in analysis.treatments]
     rows = []
@@ -99,7 +99,7 @@ def _compliance(analysis: Analysis, show: _Figures) -> Any:
     return table(["encouragement", "users", *shares, "mean outcome", "std error"], rows)
 
 
-def _tests(analysis: Analysis) -> Iterator[str]:
+def _tests(analysis: Findings) -> Iterator[str]:
     strength = analysis.strength
     if math.isinf(strength["statistic"]):
         yield "Instrument strength: perfect. The encouragement fixes the treatment."

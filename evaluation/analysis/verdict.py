@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from agents.inference import Evidence, Model, over_identification
-from cpet_gym import Problem, checks
-from cpet_gym.arrays import Floats, Ints
-from cpet_gym.errors import InputError
-from cpet_gym.replay import check_identified
-from cpet_gym.strength import rank_test
-from cpet_gym.trial_log import TrialLog
+from cpet_gym import Problem
+from cpet_gym.instances.replay import check_identified
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.stats.strength import rank_test
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
 from evaluation.analysis import wording
 from evaluation.analysis.estimates import Estimates
 from evaluation.analysis.result import Analysis, Verdict
@@ -40,11 +41,11 @@ def analyze(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Analysis:
-    """Estimates, a verdict and the next batch, from a trial's log. It keeps no state.
+    """Estimates, a verdict and the next batch, from an experiment's log. It keeps no state.
 
     Args:
-        log: A file, a DataFrame, a mapping of columns or a `TrialLog`. Leave it out to pass the
-            next four arguments as arrays.
+        log: A file, a DataFrame, a mapping of columns or an `ExperimentLog`. Leave it out to pass
+            the next four arguments as arrays.
         encouragement, treatment, outcome, count: The columns' names, or the columns themselves.
         minimize: Whether a lower outcome is better.
         delta: The accepted chance of ever naming a wrong winner, however often one looks.
@@ -108,8 +109,8 @@ def analyze(
     )
 
 
-def _read(log: Any, columns: dict[str, Any], options: dict[str, Any]) -> TrialLog:
-    if isinstance(log, TrialLog):
+def _read(log: Any, columns: dict[str, Any], options: dict[str, Any]) -> ExperimentLog:
+    if isinstance(log, ExperimentLog):
         return log
     from cpet_gym.files import read_log
 
@@ -125,7 +126,7 @@ def _read(log: Any, columns: dict[str, Any], options: dict[str, Any]) -> TrialLo
 
 
 def _treatments(
-    log: TrialLog, estimates: Estimates, evidence: Evidence, sign: float
+    log: ExperimentLog, estimates: Estimates, evidence: Evidence, sign: float
 ) -> dict[str, dict[str, Any]]:
     each = np.eye(len(log.treatments))
     rows = _rows(
@@ -138,7 +139,7 @@ def _treatments(
     return dict(zip(log.treatments, rows, strict=True))
 
 
-def _encouragements(log: TrialLog, estimates: Estimates) -> dict[str, dict[str, Any]]:
+def _encouragements(log: ExperimentLog, estimates: Estimates) -> dict[str, dict[str, Any]]:
     rows = _rows(
         mean=estimates.itt + log.offset,
         std_error=estimates.itt_errors,
@@ -150,7 +151,7 @@ def _encouragements(log: TrialLog, estimates: Estimates) -> dict[str, dict[str, 
 
 
 def _differences(
-    log: TrialLog, estimates: Estimates, evidence: Evidence, sign: float, ranking: Ints
+    log: ExperimentLog, estimates: Estimates, evidence: Evidence, sign: float, ranking: Ints
 ) -> list[dict[str, Any]]:
     d = len(ranking)
     pairs = itertools.combinations(ranking, 2)

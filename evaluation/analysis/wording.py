@@ -9,16 +9,16 @@ import numpy as np
 
 from agents.estimators import promoted_targets
 from agents.inference import Evidence
-from cpet_gym.trial_log import TrialLog
+from cpet_gym.stats.experiment_log import ExperimentLog
 from evaluation.analysis.estimates import Estimates
-from evaluation.analysis.result import Verdict
+from evaluation.analysis.findings import Verdict
 
 DOUBTFUL = 0.01
 """An over-identification p-value below this earns a note, and raises the bar for a winner."""
 
 
 def reason(
-    verdict: Verdict, log: TrialLog, estimates: Estimates, evidence: Evidence, leader: int
+    verdict: Verdict, log: ExperimentLog, estimates: Estimates, evidence: Evidence, leader: int
 ) -> str:
     """Why the verdict is what it is."""
     name = repr(log.treatments[leader])
@@ -53,7 +53,7 @@ def reason(
 
 
 def notes(
-    log: TrialLog, estimates: Estimates, sign: float, agreement: dict[str, Any] | None
+    log: ExperimentLog, estimates: Estimates, sign: float, agreement: dict[str, Any] | None
 ) -> Iterator[str]:
     """Where the simpler readings disagree with 2SLS, and where the model looks wrong."""
     yield from log.losses()

@@ -12,11 +12,11 @@ from typing import Any
 
 import typer
 
-from cpet_gym.errors import InputError
-from cpet_gym.text import printable
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.text import printable
 from evaluation.cli import commands
 from evaluation.cli.output import complain
-from evaluation.errors import RunError
+from evaluation.support.errors import RunError
 
 
 def build_app() -> typer.Typer:

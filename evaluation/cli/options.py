@@ -9,7 +9,7 @@ Env = Annotated[
     typer.Argument(
         metavar="ENV",
         help="An id, an id with arguments such as 'CPETLB-Soare-v0(d=3)', a TOML or JSON file, "
-        "or a trial log.",
+        "or an experiment's log.",
     ),
 ]
 Delta = Annotated[float, typer.Option(help="The accepted chance of a wrong answer.")]

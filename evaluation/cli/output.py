@@ -11,8 +11,8 @@ from typing import Any
 from rich.console import Console, RenderableType
 from rich.progress import MofNCompleteColumn, Progress
 
-from cpet_gym.text import printable
-from evaluation.tables import plain
+from cpet_gym.support.text import printable
+from evaluation.scores.tables import plain
 
 
 def show(*parts: RenderableType) -> None:

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 import typer
 
 from evaluation.cli.output import complain, progress_bar
-from evaluation.errors import RunError
-from evaluation.results import Result, Results
-from evaluation.tables import counted
+from evaluation.scores.results import Result, Results
+from evaluation.scores.tables import counted
+from evaluation.support.errors import RunError
 
 
 @contextlib.contextmanager

@@ -6,12 +6,12 @@ from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import Any, TypeAlias
 
-from cpet_gym import checks
-from cpet_gym.errors import InputError
+from cpet_gym.support import checks, moved
+from cpet_gym.support.errors import InputError
 from evaluation.engines import cluster, local
-from evaluation.engines.jobs import Done, Job, Task
+from evaluation.engines.jobs import Done, Job
 
-__all__ = ["Done", "Engine", "Job", "Task", "choose"]
+__all__ = ["Done", "Engine", "Job", "choose"]
 
 Engine: TypeAlias = Callable[[Iterator[Job]], Generator[Done, None, None]]
 
@@ -25,3 +25,6 @@ def choose(jobs: int = 1, scheduler: Any = None) -> Engine:
         raise InputError("give jobs or a scheduler, not both: a cluster has its own workers")
     cluster.check(scheduler)
     return partial(cluster.on_cluster, scheduler)
+
+
+__getattr__ = moved.forward(__name__)

@@ -11,10 +11,10 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
-from cpet_gym.errors import InputError
-from evaluation import libraries
+from cpet_gym.support.errors import InputError
 from evaluation.engines.jobs import Done, Job, run_packed
-from evaluation.errors import RunError
+from evaluation.support import libraries
+from evaluation.support.errors import RunError
 
 CONNECT_SECONDS = 10.0
 
@@ -64,7 +64,7 @@ def on_cluster(scheduler: Any, jobs: Iterator[Job]) -> Generator[Done, None, Non
                 for job in itertools.islice(jobs, max(window - len(running), 0)):
                     arguments = (job.key, job.task.packed, tuple(job.numbers))
                     future = client.submit(run_packed, *arguments, pure=False)
-                    running[future] = job.task.contender.name
+                    running[future] = job.task.name
                     finished.add(future)
                 if not running:
                     return

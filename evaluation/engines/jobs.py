@@ -8,46 +8,35 @@ import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
+from typing import Protocol
 
-from cpet_gym.errors import InputError
-from evaluation.contenders import Contender
-from evaluation.outcomes import Outcome
-from evaluation.results import Settings
-from evaluation.scenarios import Scenario
-from evaluation.threads import one_thread
-from evaluation.trial import attempt_trials
+from cpet_gym.support import moved
+from evaluation.scores.records import Outcome
+from evaluation.support.threads import one_thread
 
 
-@dataclass(frozen=True)
-class Task:
-    """What all jobs of one agent on one case share."""
+class Work(Protocol):
+    """What an engine needs to know of one agent on one case."""
 
-    scenario: Scenario
-    contender: Contender
-    settings: Settings
-    keep_going: bool
+    @property
+    def name(self) -> str:
+        """The agent's name, for messages."""
 
-    @cached_property
+    @property
     def packed(self) -> bytes:
-        """The task for another process. Classes from a script or a notebook travel by value."""
-        import cloudpickle
+        """A pickle of this object, for another process."""
 
-        try:
-            return bytes(cloudpickle.dumps(self))
-        except Exception as error:
-            raise InputError(
-                f"{self.contender.name} on {self.scenario.name} cannot be sent to a worker: "
-                f"{error}. Pass the agent's class, not an object, or run with one job"
-            ) from error
+    def run(self, numbers: Sequence[int]) -> list[Outcome]:
+        """The outcomes of the trials with these numbers."""
 
 
 @dataclass(frozen=True)
 class Job:
-    """The trials `numbers` of `task`. `key` tells the runner whose they are."""
+    """The trials `numbers` of `task`. `key` tells the scheduler whose they are."""
 
     key: int
-    task: Task
+    task: Work
     numbers: Sequence[int]
 
 
@@ -60,12 +49,10 @@ class Done:
     seconds: float
 
 
-def run(key: int, task: Task, numbers: Sequence[int]) -> Done:
+def run(key: int, task: Work, numbers: Sequence[int]) -> Done:
     """Run a job in this process."""
     start = time.perf_counter()
-    outcomes = attempt_trials(
-        task.scenario, task.contender, task.settings, numbers, task.keep_going
-    )
+    outcomes = task.run(numbers)
     return Done(key, outcomes, time.perf_counter() - start)
 
 
@@ -76,5 +63,8 @@ def run_packed(key: int, packed: bytes, numbers: Sequence[int]) -> Done:
 
 
 @lru_cache(1)
-def _unpack(packed: bytes) -> Task:
+def _unpack(packed: bytes) -> Work:
     return pickle.loads(packed)
+
+
+__getattr__ = moved.forward(__name__)

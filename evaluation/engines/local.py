@@ -13,7 +13,7 @@ from functools import cache
 from typing import Any
 
 from evaluation.engines.jobs import Done, Job, run, run_packed
-from evaluation.errors import RunError
+from evaluation.support.errors import RunError
 
 
 def in_process(jobs: Iterator[Job]) -> Generator[Done, None, None]:
@@ -30,7 +30,7 @@ def in_workers(workers: int, jobs: Iterator[Job]) -> Generator[Done, None, None]
 
     def calls() -> Iterator[Any]:
         for job in jobs:
-            running[job.key, job.numbers[0]] = job.task.contender.name
+            running[job.key, job.numbers[0]] = job.task.name
             yield delayed(_work)(os.getpid(), job.key, job.task.packed, job.numbers)
 
     with parallel_config("loky", inner_max_num_threads=1):

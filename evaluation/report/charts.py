@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evaluation import plotting
-from evaluation.results import Result
-from evaluation.tables import count
+from evaluation.scores.results import Result
+from evaluation.scores.tables import count
+from evaluation.support import plotting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from cpet_gym.text import printable
-from evaluation.tables import Sheet
+from cpet_gym.support.text import printable
+from evaluation.scores.tables import Sheet
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _SEPARATED_FORMULA = re.compile(r";(?=[\s\"]*[=+\-@])")

@@ -6,11 +6,11 @@ import base64
 from collections.abc import Callable
 from typing import Any
 
-from cpet_gym.text import printable
+from cpet_gym.support.text import printable
 from evaluation.report.charts import case_svg
-from evaluation.results import Results
+from evaluation.scores.results import Results
+from evaluation.scores.tables import summary_sheets
 from evaluation.suites.sheets import board_sheets
-from evaluation.tables import summary_sheets
 
 _FAILURES_SHOWN = 3
 

@@ -7,14 +7,14 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from cpet_gym.errors import InputError
+from cpet_gym.support.errors import InputError
 from evaluation.report.exports import to_csv, to_latex, to_markdown
 from evaluation.report.page import to_html
-from evaluation.results import Results
+from evaluation.scores.results import Results
+from evaluation.scores.tables import summary_sheets
 from evaluation.store import disk, load
 from evaluation.suites.scoring import leaderboard
 from evaluation.suites.sheets import board_sheets
-from evaluation.tables import summary_sheets
 
 RECEIPTS = ".cpet-report"
 """Lists the digest of each file that a report wrote in its folder."""

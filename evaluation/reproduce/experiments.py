@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpet_gym import instances
-from evaluation import bounds, scenarios
+from evaluation.inputs.environments import instance_of, resolve_environment
+from evaluation.theory import bounds
 
 MEMBERSHIP = "CPETLB-Membership-v0"
 DELTA = 0.1
@@ -87,7 +88,7 @@ def _interpolation(epsilon: float, more: str = "") -> str:
 
 
 def _theory(env: str) -> dict[str, str]:
-    gamma = scenarios.instance_of(scenarios.resolve(env).environment(0)).gamma
+    gamma = instance_of(resolve_environment(env).environment(0)).gamma
     strength = math.floor(1e6 * np.linalg.svd(gamma, compute_uv=False)[-1]) / 1e6
     return {
         "γ_min given": f"cpeug(constants='theory', gamma_min={strength})",

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpet_gym.arrays import Floats
-from evaluation.bounds import LOWER_BOUND_DELTA
-from evaluation.plotting import COLOURS, new_figure, style
+from cpet_gym.support.arrays import Floats
 from evaluation.reproduce.experiments import KNOWN, MOTIVATING
 from evaluation.reproduce.measurements import Row, Tables, distinct, select
-from evaluation.tables import count
+from evaluation.scores.tables import count
+from evaluation.support.plotting import COLOURS, new_figure, style
+from evaluation.theory.bounds import LOWER_BOUND_DELTA
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

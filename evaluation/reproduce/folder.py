@@ -8,12 +8,12 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from cpet_gym import checks
-from cpet_gym.errors import InputError
-from evaluation.plotting import save
+from cpet_gym.support import checks
+from cpet_gym.support.errors import InputError
 from evaluation.reproduce.claims import Claim, judge
 from evaluation.reproduce.figures import draw
 from evaluation.reproduce.measurements import Progress, Row, Tables, measure
+from evaluation.support.plotting import save
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ import numpy as np
 from agents.design import apportion
 from agents.estimators import psi_iv
 from cpet_gym import CPETEnv, instances
-from evaluation.harness import evaluate
+from evaluation.inputs.seeds import trial_seeds
 from evaluation.reproduce.experiments import DELTA, Run, runs
-from evaluation.results import Result
-from evaluation.statistics import rate_interval
-from evaluation.trial import trial_seeds
+from evaluation.running.api import evaluate
+from evaluation.scores.results import Result
+from evaluation.scores.statistics import rate_interval
 
 Row: TypeAlias = dict[str, Any]
 Tables: TypeAlias = dict[str, list[Row]]

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cpet_gym.errors import InputError
 from cpet_gym.files.stream import path_text
-from evaluation.errors import RunError
+from cpet_gym.support.errors import InputError
+from evaluation.support.errors import RunError
 
 _DISK_FAULTS = {getattr(errno, name, None) for name in ("ENOSPC", "EDQUOT", "EFBIG", "EIO")}
 

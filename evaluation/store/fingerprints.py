@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from agents import PolicyAgent
-from evaluation.contenders import Contender
-from evaluation.scenarios import Scenario, instance_of
+from evaluation.inputs.agents import Contender
+from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.store import traits
 from evaluation.store.traits import digest
 
@@ -60,6 +60,8 @@ def of_agent(contender: Contender) -> dict[str, str]:
         return marks
     kind = type(agent)
     marks["class"] = kind.__name__
+    if type(revision := getattr(kind, "revision", None)) is int:
+        marks["revision"] = str(revision)
     marks |= {f"option {name}": _short(value) for name, value in traits.options(agent).items()}
     if isinstance(agent, PolicyAgent):
         marks.pop("option policy", None)

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from cpet_gym.errors import InputError
 from cpet_gym.files.messages import listed
-from evaluation.outcomes import Outcome
-from evaluation.results import Result, Results
+from cpet_gym.support.errors import InputError
+from evaluation.scores.records import Outcome
+from evaluation.scores.results import Result, Results
 from evaluation.store import disk, journal, manifest
 from evaluation.store.manifest import Manifest
 
@@ -44,6 +44,7 @@ def load(folder: str | os.PathLike[str]) -> Results:
                 continue
             result = stored.results[position].filled(found.outcomes[position].values())
             results.append(replace(result, not_applicable=None) if result.trials else result)
+    results = [replace(r, planned=0) if stored.retired(r.agent) else r for r in results]
     if found.damaged and (missing := sum(result.missing for result in results)):
         warnings.warn(
             f"{str(path / journal.NAME)!r} is damaged at line {listed(found.damaged, 5)}, and "
@@ -92,7 +93,7 @@ def open_writer(folder: str | os.PathLike[str], wanted: Manifest) -> Iterator[Wr
     _existing(path)
     with _locked(path):
         before = _existing(path)
-        stored = wanted if before is None else before.extended(wanted, path)
+        stored = wanted if before is None else before.revised(wanted, path).extended(wanted, path)
         found = journal.read(path, len(stored.results))
         if stored != before:
             disk.replace_file(path / manifest.NAME, stored.text().encode())

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cpet_gym.errors import InputError
-from evaluation.outcomes import Failure, Outcome, Trial
+from cpet_gym.support.errors import InputError
+from evaluation.scores.records import Failure, Outcome, Trial
 
 NAME = "trials.jsonl"
 

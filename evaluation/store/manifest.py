@@ -10,15 +10,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from cpet_gym import checks, files
-from cpet_gym.errors import InputError
-from evaluation import libraries
-from evaluation.outcomes import MAX_TRIALS
-from evaluation.results import Result, Settings
+from cpet_gym import files
+from cpet_gym.support import checks
+from cpet_gym.support.errors import InputError
+from evaluation.scores.records import MAX_TRIALS
+from evaluation.scores.results import Result, Settings
+from evaluation.support import libraries
 
 NAME = "manifest.json"
 FORMAT = "cpet-gym results"
-VERSION = 1
+VERSION = 2
 """Raise it when a folder's meaning changes, and keep reading every earlier one."""
 
 
@@ -66,6 +67,27 @@ class Manifest:
         content |= {"libraries": self.libraries, "cases": cases, "agents": self.agents}
         content["results"] = [{key: getattr(r, key) for key in keys} for r in self.results]
         return json.dumps(content, indent=1, allow_nan=False) + "\n"
+
+    def revised(self, new: Manifest, folder: Path) -> Manifest:
+        """This manifest, with the trials of each agent's other revisions under their own label."""
+        names: dict[str, str] = {}
+        for name, marks in new.agents.items():
+            # A folder of format 1 has no revisions, and its agents were at their first.
+            before, now = self.agents.get(name, marks).get("revision", "1"), marks.get("revision")
+            if now not in (None, before):
+                names |= {name: _label(name, before), _label(name, now): name}
+                warnings.warn(
+                    f"{str(folder)!r} holds trials of {name} at revision {before}. They are kept "
+                    f"as {names[name]!r}, and revision {now} runs beside them",
+                    stacklevel=2,
+                )
+        results = [replace(r, agent=names.get(r.agent, r.agent)) for r in self.results]
+        agents = {names.get(name, name): marks for name, marks in self.agents.items()}
+        return replace(self, results=results, agents=agents)
+
+    def retired(self, agent: str) -> bool:
+        """Whether this is the label of an agent's other revision, which gets no more trials."""
+        return agent.endswith(_label("", self.agents.get(agent, {}).get("revision", "1")))
 
     def extended(self, new: Manifest, folder: Path) -> Manifest:
         """This manifest with what `new` adds. Refuses a run whose trials would not belong here."""
@@ -120,6 +142,10 @@ class Manifest:
                         "another name or file name, or use another folder"
                     )
         return None
+
+
+def _label(agent: str, revision: object) -> str:
+    return f"{agent} (revision {revision})"
 
 
 def read(folder: Path) -> Manifest:

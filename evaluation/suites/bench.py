@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from agents import registry
-from cpet_gym import checks
-from evaluation import contenders, engines, runner
-from evaluation.results import Results, Settings
+from cpet_gym.support import checks
+from evaluation import engines
+from evaluation.inputs.agents import resolve_agents
+from evaluation.running.scheduler import run_cases
+from evaluation.scores.results import Results, Settings
 from evaluation.suites.reader import Suite, read_suite
 
 
@@ -43,12 +45,12 @@ def benchmark(
     """
     engine, seed = engines.choose(jobs, scheduler), Settings(seed=seed).seed
     suite = suite if isinstance(suite, Suite) else read_suite(suite)
-    entrants = [] if agents is None else contenders.resolve_all(agents)
+    entrants = [] if agents is None else resolve_agents(agents)
     if checks.flag("baselines", baselines) or agents is None:
         named = {entrant.name for entrant in entrants}
-        others = contenders.resolve_all(list(suite.baselines or registry.built_in()))
+        others = resolve_agents(list(suite.baselines or registry.built_in()))
         entrants += [entrant for entrant in others if entrant.name not in named]
-    return runner.run(
+    return run_cases(
         suite.seeded(seed),
         entrants,
         suite.trials if trials is None else trials,

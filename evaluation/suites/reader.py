@@ -13,13 +13,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cpet_gym import checks, files
-from cpet_gym.errors import InputError, unknown_name
+from cpet_gym import files
 from cpet_gym.files.stream import path_text
-from evaluation import scenarios
-from evaluation.cases import Case
-from evaluation.outcomes import MAX_TRIALS
-from evaluation.results import Settings
+from cpet_gym.support import checks
+from cpet_gym.support.errors import InputError, unknown_name
+from evaluation.inputs.environments import Scenario, from_settings
+from evaluation.running.preflight import Case
+from evaluation.scores.records import MAX_TRIALS
+from evaluation.scores.results import Settings
 
 MAX_CASES = 1_000
 
@@ -163,7 +164,7 @@ def _case(name: str, entry: dict[str, Any], folder: Path) -> Case:
     return Case(name, scenario, settings, about)
 
 
-def _scenario(entry: dict[str, Any], folder: Path) -> scenarios.Scenario:
+def _scenario(entry: dict[str, Any], folder: Path) -> Scenario:
     """`env` may be an instance file or a log, which is found beside the suite."""
     env = entry["env"]
     if env.lower().endswith((".toml", ".json")):
@@ -171,7 +172,7 @@ def _scenario(entry: dict[str, Any], folder: Path) -> scenarios.Scenario:
         entry, folder = files.read_settings(folder / env) | entry, (folder / env).parent
     elif env.lower().endswith(tuple(files.LOG_SUFFIXES)):
         entry |= {"env": "CPETLB-Replay-v0", "log": env}
-    return scenarios.from_settings(entry, folder, repr(env))
+    return from_settings(entry, folder, repr(env))
 
 
 def _text(name: str, value: Any) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.results import Result
-from evaluation.statistics import excess_p_value, geometric_mean, rate_interval
-from evaluation.tables import counted, percent
+from evaluation.scores.results import Result
+from evaluation.scores.statistics import excess_p_value, geometric_mean, rate_interval
+from evaluation.scores.tables import counted, percent
 
 FLAG_LEVEL = 0.05
 """The chance, at most, that an agent which keeps to δ is flagged on one board for its errors."""

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
 
-from evaluation.results import Result, Results
+from evaluation.scores.results import Result, Results
+from evaluation.scores.tables import Sheet, count, counted, percent
 from evaluation.suites.scoring import case_score, leaderboard
-from evaluation.tables import Sheet, count, counted, percent
 
 _MEANING = {
     "confidence": "Samples over the floor, geometric mean of {}; lower is better.",

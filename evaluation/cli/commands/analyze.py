@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cpet_gym.errors import InputError
+from cpet_gym.support.errors import InputError
 from evaluation.analysis import analyze
 from evaluation.analysis.text import as_tables
 from evaluation.cli import options
@@ -41,7 +41,7 @@ def command(
     sheet: Annotated[str | None, _option("NAME", "A workbook's sheet.")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Turn a real trial's log into estimates, a verdict and the next batch."""
+    """Turn a real experiment's log into estimates, a verdict and the next batch."""
     analysis = analyze(
         log,
         encouragement=encouragement,

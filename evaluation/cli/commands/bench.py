@@ -4,14 +4,14 @@ from typing import Annotated
 
 import typer
 
-from cpet_gym.errors import InputError
+from cpet_gym.support.errors import InputError
 from evaluation.cli import options
 from evaluation.cli.output import complain, show, show_json
 from evaluation.cli.running import exit_on_failures, running
 from evaluation.report import write_report
+from evaluation.scores.tables import sheet_tables
 from evaluation.suites import benchmark, leaderboard
 from evaluation.suites.sheets import board_sheets, case_sheets
-from evaluation.tables import sheet_tables
 
 
 def command(

@@ -7,8 +7,8 @@ import typer
 
 from evaluation.cli import options
 from evaluation.cli.output import show, show_json
-from evaluation.description import describe
-from evaluation.tables import count, plain, table
+from evaluation.scores.tables import count, plain, table
+from evaluation.theory.description import describe
 
 _WIDEST_GAMMA = 12
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from agents import registry
 from cpet_gym import ENVIRONMENTS, TASKS
-from cpet_gym.errors import InputError
+from cpet_gym.support.errors import InputError
 from evaluation.cli import options
 from evaluation.cli.output import show, show_json
-from evaluation.tables import table
+from evaluation.scores.tables import table
 
 
 def command(as_json: options.Json = False) -> None:

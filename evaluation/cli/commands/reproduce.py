@@ -8,7 +8,7 @@ import typer
 
 from evaluation.cli import options
 from evaluation.cli.output import progress_bar, show, show_json
-from evaluation.tables import table
+from evaluation.scores.tables import table
 
 
 def command(

@@ -7,8 +7,8 @@ import typer
 from evaluation.cli import options
 from evaluation.cli.output import show, show_json
 from evaluation.cli.running import exit_on_failures, running
-from evaluation.harness import evaluate
-from evaluation.tables import summary_tables
+from evaluation.running.api import evaluate
+from evaluation.scores.tables import summary_tables
 
 
 def command(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cpet_gym.text import printable
+from cpet_gym.support.text import printable
 from evaluation.cli import options
 from evaluation.cli.output import progress_bar, show, show_json
 from evaluation.training import train

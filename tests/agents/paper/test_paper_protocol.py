@@ -8,7 +8,7 @@ import pytest
 
 import agents
 from cpet_gym import CPETEnv, InputError, NotApplicableError, Problem, instances
-from cpet_gym.limits import MAX_SAMPLES
+from cpet_gym.support.limits import MAX_SAMPLES
 from evaluation import evaluate
 
 STOPPING = ["cpeug", "cpeug(constants='theory')", "cpeg-offline(data=1e9)"]

@@ -28,7 +28,7 @@ def any_block_size(request, monkeypatch):
 
 @pytest.fixture
 def rows():
-    """A small trial's rows: encouragement, treatment, outcome."""
+    """A small experiment's rows: encouragement, treatment, outcome."""
     rng = np.random.default_rng(0)
     return [
         (

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from cpet_gym.errors import InputError
 from cpet_gym.files import GuessWarning, read_log, records
+from cpet_gym.support.errors import InputError
 
 pytestmark = [pytest.mark.usefixtures("any_block_size"), pytest.mark.filterwarnings("error")]
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cpet_gym.errors import InputError
 from cpet_gym.files import GuessWarning, read_log
+from cpet_gym.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -211,7 +211,7 @@ def test_arrow_is_loaded_late_and_pandas_never(save):
 @pytest.mark.parametrize("name", ["newhaven", "star_k_to_1", "star_1_to_3", "thornton"])
 def test_real_trials_match_their_reference_crosstabs(name):
     if not (SHARED / "trials" / f"{name}.csv").exists():
-        pytest.skip("the real trials' logs are not in ../shared/trials")
+        pytest.skip("the real experiments' logs are not in ../shared/trials")
     reference = json.loads((SHARED / "reference" / "trials.json").read_text())["trials"][name]
     log = read_log(SHARED / "trials" / f"{name}.csv")
     table = [dict(zip(log.treatments, row, strict=True)) for row in log.counts.tolist()]

@@ -2,8 +2,8 @@
 
 import pytest
 
-from cpet_gym.errors import InputError
 from cpet_gym.files import GuessWarning, read_settings
+from cpet_gym.support.errors import InputError
 
 EXPECTED = {"name": "café", "noise": {"name": "{", "scale": [1, 0.5]}}
 TEXTS = {

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from cpet_gym.errors import InputError
 from cpet_gym.files import read_log
+from cpet_gym.support.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("any_block_size")
 

@@ -6,8 +6,8 @@ import sys
 import openpyxl
 import pytest
 
-from cpet_gym.errors import InputError
 from cpet_gym.files import read_log
+from cpet_gym.support.errors import InputError
 
 NAMES = ("encouragement", "treatment", "outcome")
 

@@ -1,0 +1,177 @@
+"""Base classes that keep the protocol's books, for agents that work in batches or pull by pull."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from agents.interface.protocol import Guarantee
+from cpet_gym.model.problem import Problem
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
+
+
+class BaseAgent(ABC):
+    """What both kinds share: declarations, the problem, and its bounds.
+
+    Attributes:
+        name: The name that `agents.make` knows it by.
+        revision: Raised whenever its seeded results change. A results folder keeps the trials of
+            each revision apart.
+        guarantee: Why it errs with chance at most δ.
+        needs_gamma: Whether it refuses a problem that hides Γ.
+        needs_budget: Whether it has no stopping rule of its own.
+        done: Set this to True when the stopping rule fires.
+    """
+
+    name: ClassVar[str] = ""
+    revision: ClassVar[int] = 1
+    guarantee: Guarantee = "none"
+    needs_gamma: ClassVar[bool] = False
+    needs_budget: ClassVar[bool] = False
+    done: bool = False
+    rng: np.random.Generator
+    _problem: Problem | None = None
+
+    @property
+    def problem(self) -> Problem:
+        """The problem given to `reset`."""
+        if self._problem is None:
+            raise ProtocolError(f"call reset(problem, rng) on {self._title} first")
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        if self.needs_gamma and problem.gamma is None:
+            raise NotApplicableError(
+                f"{self._title} needs Γ (gamma), which this problem hides. Agents that work "
+                f"without it: {', '.join(for_hidden_gamma())}"
+            )
+        self.problem, self.rng, self.done = problem, rng, False
+        self.guarantee = type(self).guarantee
+        self.start()
+
+    def start(self) -> None:  # noqa: B027
+        """Set up the state of one run. `self.problem` and `self.rng` are ready."""
+
+    @abstractmethod
+    def recommend(self) -> int:
+        """The index of the target that looks best, at any time."""
+
+    def bound(self, name: str) -> float:
+        """The agent's own option `name` if it is set, or else the problem's bound of that name.
+
+        An option below the problem's valid bound voids a proof, so the guarantee becomes empirical.
+        """
+        own, valid = (
+            checks.optional_bound(name, getattr(self, name, None)),
+            getattr(self.problem, name),
+        )
+        if own is None and valid is None:
+            raise NotApplicableError(
+                f"{self._title} needs {name}: give it to the agent, or to the Problem"
+            )
+        if self.guarantee == "proved" and own is not None and own < (valid or 0) * (1 - 1e-12):
+            self.guarantee = "empirical"
+        return valid if own is None else own
+
+    @property
+    def _title(self) -> str:
+        return self.name or type(self).__name__
+
+    def _check_shape(self, batch: Batch) -> None:
+        shape = (self.problem.n_instruments, self.problem.dimension + 1)
+        if not isinstance(batch, Batch) or batch.means.shape != shape:
+            raise InputError(f"update needs a Batch of this problem, with means of shape {shape}")
+        if not np.isfinite(batch.means.sum()):
+            raise InputError("the batch holds NaN or infinite values")
+
+
+def for_hidden_gamma(base: type[Any] = BaseAgent) -> list[str]:
+    """The built-in agents that work without Γ and offer some guarantee."""
+    ours = base.__module__.startswith("agents.") and vars(base).get("name")
+    names = [base.name] if ours and not base.needs_gamma and base.guarantee != "none" else []
+    return names + [name for kind in base.__subclasses__() for name in for_hidden_gamma(kind)]
+
+
+class BatchAgent(BaseAgent):
+    """Write `plan` and `learn`; partial deliveries are gathered for you.
+
+    Attributes:
+        pending: What has arrived of the planned batch so far, or None.
+    """
+
+    pending: Batch | None = None
+    _owed: Ints | None = None
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.pending = self._owed = None
+        super().reset(problem, rng)
+
+    @abstractmethod
+    def plan(self) -> Ints:
+        """The next batch's pulls, per instrument. Called once for each batch."""
+
+    @abstractmethod
+    def learn(self, batch: Batch) -> None:
+        """Take the whole planned batch."""
+
+    def propose(self) -> Ints:
+        size = self.problem.n_instruments
+        if self.done:
+            return np.zeros(size, dtype=np.int64)
+        if self._owed is None:
+            self._owed = np.asarray(self.plan())
+        return self._owed.copy()
+
+    def update(self, batch: Batch) -> None:
+        self._check_shape(batch)
+        if self.done:
+            return
+        self._owed = np.maximum(self.propose() - batch.counts, 0)
+        self.pending = batch if self.pending is None else self.pending + batch
+        if not self._owed.any():
+            whole, self.pending, self._owed = self.pending, None, None
+            self.learn(whole)
+
+
+class SequentialAgent(BaseAgent):
+    """Write `choose` and `observe` for one pull at a time.
+
+    The harness calls these two directly, so that no `Batch` is built for a single pull.
+    """
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._chosen: int | None = None
+        super().reset(problem, rng)
+
+    @abstractmethod
+    def choose(self) -> int:
+        """The instrument to pull next."""
+
+    @abstractmethod
+    def observe(self, instrument: int, x: Floats, y: float) -> None:
+        """Take that pull's treatment and outcome."""
+
+    def propose(self) -> Ints:
+        counts = np.zeros(self.problem.n_instruments, dtype=np.int64)
+        if not self.done:
+            if self._chosen is None:
+                self._chosen = checks.integer("choose()", self.choose(), 0, len(counts) - 1)
+            counts[self._chosen] = 1
+        return counts
+
+    def update(self, batch: Batch) -> None:
+        self._check_shape(batch)
+        if batch.total > 1:
+            raise ProtocolError(f"{self._title} takes one pull at a time, not {batch.total}")
+        if batch.total:
+            instrument, self._chosen = int(batch.counts.argmax()), None
+            self.observe(instrument, batch.x_means[instrument], float(batch.y_means[instrument]))

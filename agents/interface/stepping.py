@@ -1,0 +1,79 @@
+"""Let any agent drive a plain `env.step` loop."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.design import apportion
+from agents.interface.protocol import Agent
+from cpet_gym.model.problem import Problem
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.errors import ProtocolError
+
+_CHUNK = 4096
+
+
+class Stepper:
+    """Hands out an agent's proposals as single actions, and feeds the observations back.
+
+    >>> import gymnasium as gym, agents, cpet_gym
+    >>> env = gym.make("CPETLB-Compliance-v0")
+    >>> stepper = Stepper(agents.make("cpeg"), env.unwrapped.instance.problem(), seed=0)
+    >>> _ = env.reset(seed=0)
+    >>> for _ in range(1000):
+    ...     action = stepper.act()
+    ...     stepper.observe(action, env.step(action)[0])
+    >>> stepper.recommend() in range(3)
+    True
+    """
+
+    def __init__(
+        self, agent: Agent, problem: Problem, seed: int | np.random.Generator | None = None
+    ) -> None:
+        self.agent = agent
+        self._size = problem.n_instruments
+        self._queue: list[int] = []
+        self._actions: list[int] = []
+        self._rows: list[np.ndarray] = []
+        agent.reset(problem, np.random.default_rng(seed))
+
+    @property
+    def done(self) -> bool:
+        """Whether the agent's stopping rule has fired."""
+        return self.agent.done
+
+    def act(self) -> int:
+        """The next action. It stays the same until `observe` is called."""
+        if not self._queue:
+            counts = checks.counts(self.agent.propose(), self._size, "propose()")
+            if not counts.any():
+                raise ProtocolError("the agent proposed nothing" + ": it is done" * self.done)
+            counts = apportion(counts, min(int(counts.sum()), _CHUNK))
+            # Spread each instrument evenly, so that a loop cut short still follows the design.
+            times = np.concatenate([(np.arange(n) + 0.5) / max(n, 1) for n in counts])
+            order = np.argsort(-times, kind="stable")
+            self._queue = np.arange(self._size).repeat(counts)[order].tolist()
+        return self._queue[-1]
+
+    def observe(self, action: int, observation: ArrayLike) -> None:
+        """Record the observation `(x, y)` that `action` gave."""
+        self._actions.append(action)
+        self._rows.append(np.array(observation, dtype=np.float64))
+        if self._queue:
+            self._queue.pop()
+        if not self._queue:
+            self._flush()
+
+    def recommend(self) -> int:
+        """The agent's best guess, given every observation so far."""
+        self._flush()
+        return self.agent.recommend()
+
+    def _flush(self) -> None:
+        if self._rows:
+            rows = np.array(self._rows)
+            batch = Batch.from_samples(self._actions, rows[:, :-1], rows[:, -1], self._size)
+            self._actions, self._rows = [], []
+            self.agent.update(batch)

@@ -1,0 +1,23 @@
+"""The catalogue of instances, families of them, and the replay of an experiment's log."""
+
+from cpet_gym.instances.catalogue import (
+    compliance,
+    interpolation,
+    jump_around,
+    linear_sem,
+    membership,
+    soare,
+    transductive,
+    worst_case,
+)
+
+__all__ = [
+    "compliance",
+    "interpolation",
+    "jump_around",
+    "linear_sem",
+    "membership",
+    "soare",
+    "transductive",
+    "worst_case",
+]

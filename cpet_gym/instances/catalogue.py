@@ -1,0 +1,162 @@
+"""Builders of the synthetic instances. Their environments document the arguments."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpet_gym.model.instance import Instance
+from cpet_gym.model.problem import check_geometry
+from cpet_gym.noise import (
+    BernoulliCells,
+    GaussianCells,
+    GaussianNoise,
+    LocationCells,
+    Noise,
+    SphereCells,
+)
+from cpet_gym.noise.cells import CellNoise
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_DIMENSION, MAX_MAGNITUDE, check_size
+
+
+def jump_around(
+    theta: ArrayLike = (1, -0.95, 0.45, 0.45, 0.95, 0.45), preference_variance: float = 0.275
+) -> Instance:
+    """The paper's Experiment 1."""
+    return _location("JumpAround", theta, preference_variance)
+
+
+def membership(
+    theta: ArrayLike = (1, -0.95, 0, 0.45, 0.95, 0.99), preference_variance: float = 0.35
+) -> Instance:
+    """The paper's motivating example."""
+    return _location("Membership", theta, preference_variance)
+
+
+def interpolation(
+    theta: ArrayLike = (0.5, 0.583, 0.67, 0.75),
+    epsilon: float = 0.7,
+    permutation: ArrayLike | None = None,
+) -> Instance:
+    """The paper's Experiment 2: `Γ = (1 − epsilon)/d + epsilon · P`."""
+    values = _treatment_values(theta)
+    d = len(values)
+    if (strength := checks.number("epsilon", epsilon, 0, 1)) == 0:
+        raise InputError("epsilon must be in (0, 1]: at 0, gamma is rank-deficient")
+    order = np.arange(d) if permutation is None else checks.array("permutation", permutation, (d,))
+    if sorted(order.tolist()) != list(range(d)):
+        raise InputError(f"permutation must hold each of 0 to {d - 1} once, not {permutation!r}")
+    gamma = (1 - strength) / d + strength * np.eye(d)[order.astype(int)]
+    return _from_cells("Interpolation", values, SphereCells(gamma, values))
+
+
+def compliance(
+    gamma: ArrayLike | None = None,
+    theta: ArrayLike = (0.55, 0.45, 0.4),
+    bias: ArrayLike | None = None,
+    noise_sd: float = 0.5,
+    outcome: str = "gaussian",
+) -> Instance:
+    """Any compliance table, with a selection bias for each treatment."""
+    if gamma is None:
+        gamma = ((0.7, 0.2, 0.1), (0.2, 0.6, 0.2), (0.1, 0.2, 0.7))
+        bias = (-0.15, 0, 0.15) if bias is None else bias
+    table = checks.probabilities("gamma", gamma)
+    d = table.shape[1]
+    check_size(len(table), d)
+    values = checks.array("theta (one value for each column of gamma)", theta, (d,))
+    shift = np.zeros(d) if bias is None else checks.array("bias", bias, (d,))
+    sd = checks.number("noise_sd", noise_sd, 0, MAX_MAGNITUDE)
+    if checks.choice("outcome", outcome, ("gaussian", "normal", "binary")) == "binary":
+        return _from_cells("Compliance", values, BernoulliCells(table, values, shift))
+    return _from_cells("Compliance", values, GaussianCells(table, values, shift, sd))
+
+
+def linear_sem(
+    instruments: ArrayLike | None = None,
+    targets: ArrayLike | None = None,
+    gamma: ArrayLike | None = None,
+    theta: ArrayLike = (1, 0.6, 0.2),
+    noise_cov: ArrayLike | None = None,
+) -> Instance:
+    """Any linear model with jointly Gaussian noise."""
+    values = checks.array("theta", theta, (None,))
+    d = len(values)
+    check_size(d, d)
+    if instruments is None and gamma is None and d == 3:
+        instruments = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0.6, 0.8, 0), (0, 0.6, -0.8))
+        gamma = ((1, 0.3, 0), (0.2, 0.8, 0.2), (0, 0.3, 0.9))
+        if targets is None:
+            targets = ((1, 0, 0), (0, 1, 0), (0.5, 0, 0.8), (0.2, 0.7, 0.5))
+        if noise_cov is None:
+            noise_cov = ((0.5, 0, 0, -0.4), (0, 0.5, 0, 0), (0, 0, 0.5, 0.4), (-0.4, 0, 0.4, 1))
+    first_stage = np.eye(d) if gamma is None else checks.array("gamma", gamma, (None, None))
+    if first_stage.shape[1] != d:
+        raise InputError(
+            f"theta has {d} values, but gamma has shape {first_stage.shape}: it needs one column "
+            "for each"
+        )
+    check_size(len(first_stage), d)
+    z = np.eye(len(first_stage)) if instruments is None else instruments
+    z, w, _ = check_geometry(z, np.eye(d) if targets is None else targets, first_stage)
+    noise = GaussianNoise(
+        z @ first_stage, values, np.eye(d + 1) if noise_cov is None else noise_cov
+    )
+    return Instance("LinearSEM", z, w, first_stage, values, noise)
+
+
+def worst_case(d: int = 4) -> Instance:
+    """Every entry of η, and ε, are one standard normal, so `Var(ν) = (d + 1)² ≥ d‖θ‖²`."""
+    d = checks.integer("d", d, 2, MAX_DIMENSION)
+    # The corollary needs equal entries in θ, so the gaps come from the targets' lengths.
+    targets = np.diag([1.0] + [0.5] * (d - 1))
+    noise = GaussianNoise(np.eye(d), np.ones(d), np.ones((d + 1, d + 1)))
+    return Instance("WorstCase", np.eye(d), targets, np.eye(d), np.ones(d), noise)
+
+
+def soare(d: int = 5, angle: float = 0.01) -> Instance:
+    """Soare, Lazaric and Munos's (2014) benchmark: the basis, and one arm close to the best."""
+    basis = np.eye(checks.integer("d", d, 2, MAX_DIMENSION))
+    angle = checks.number("angle", angle)
+    arms = np.vstack([basis, math.cos(angle) * basis[0] + math.sin(angle) * basis[1]])
+    return _unconfounded("Soare", arms, arms, 2 * basis[0])
+
+
+def transductive(d: int = 20, angle: float = 0.1) -> Instance:
+    """Fiez, Jain, Jamieson and Ratliff's (2019) benchmark, whose targets cannot be pulled."""
+    basis = np.eye(checks.integer("d", d, 2, MAX_DIMENSION))
+    if len(basis) % 2:
+        raise InputError(f"d must be even, not {d}")
+    angle = checks.number("angle", angle)
+    first, second = np.split(basis, 2)
+    targets = np.vstack([first, math.cos(angle) * first + math.sin(angle) * second])
+    return _unconfounded("Transductive", basis, targets, basis[0])
+
+
+def _treatment_values(theta: ArrayLike) -> Floats:
+    values = checks.array("theta", theta, (None,))
+    if len(values) < 2:
+        raise InputError("theta must hold a value for each of at least two treatments")
+    check_size(len(values), len(values))
+    return values
+
+
+def _location(name: str, theta: ArrayLike, preference_variance: float) -> Instance:
+    values = _treatment_values(theta)
+    variance = checks.number("preference_variance", preference_variance, 1e-12, 1e12)
+    return _from_cells(name, values, LocationCells(values, variance))
+
+
+def _from_cells(name: str, theta: Floats, noise: CellNoise) -> Instance:
+    return Instance(name, np.eye(len(noise.gamma)), np.eye(len(theta)), noise.gamma, theta, noise)
+
+
+def _unconfounded(name: str, instruments: Floats, targets: Floats, theta: Floats) -> Instance:
+    d = len(theta)
+    noise: Noise = GaussianNoise(instruments, theta, np.diag([0.0] * d + [1.0]))
+    return Instance(name, instruments, targets, np.eye(d), theta, noise)

@@ -1,0 +1,123 @@
+"""One problem with its truth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cpet_gym.model.problem import Problem, check_geometry, check_labels
+from cpet_gym.noise import Noise
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, ReadOnlyArrays, frozen
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Instance(ReadOnlyArrays):
+    """The model `x = Γᵀz + η`, `y = xᵀθ + ε`. Immutable; `cpet_gym.instances` builds them.
+
+    Attributes:
+        name: What tables call it.
+        instruments: `(K, p)` vectors `z`.
+        targets: `(T, d)` vectors `w`.
+        gamma: `(p, d)` first stage Γ. In a compliance instance, `gamma[z, x] = P(x | z)`.
+        theta: `(d,)` the outcome's coefficients θ.
+        noise: The law of `(x, y)` under each instrument.
+        instrument_labels: One name per instrument; `z0`, `z1`, … by default.
+        target_labels: One name per target; `w0`, `w1`, … by default.
+    """
+
+    name: str
+    instruments: Floats
+    targets: Floats
+    gamma: Floats
+    theta: Floats
+    noise: Noise
+    instrument_labels: tuple[str, ...] = ()
+    target_labels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
+        theta = checks.array("theta", self.theta, (targets.shape[1],))
+        self.__dict__.update(instruments=instruments, targets=targets, gamma=gamma, theta=theta)
+        self.__dict__.update(check_labels(self))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Instance {self.name}: {len(self.instruments)} instruments, "
+            f"{len(self.targets)} targets, d = {len(self.theta)}>"
+        )
+
+    @cached_property
+    def arms(self) -> Floats:
+        """`(K, d)` mean treatment `Γᵀz` of each instrument."""
+        return frozen(self.instruments @ self.gamma)
+
+    @cached_property
+    def values(self) -> Floats:
+        """`(T,)` value `wᵀθ` of each target."""
+        return frozen(self.targets @ self.theta)
+
+    @cached_property
+    def best(self) -> int:
+        """The index of the best target: the first, if several tie."""
+        return int(self.gaps.argmin())
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """`(T,)` shortfall of each target from the best; zero where it is only rounding error."""
+        gaps = self.values.max() - self.values
+        rounding = 4 * np.finfo(float).eps * (np.abs(self.targets) @ np.abs(self.theta)).max()
+        return frozen(np.where(gaps > rounding, gaps, 0.0))
+
+    @property
+    def tied(self) -> bool:
+        """Whether several targets share the best value."""
+        return int(np.count_nonzero(self.gaps == 0)) > 1
+
+    def variances(self, of: str) -> Floats:
+        """`(K,)` true noise variance under each instrument.
+
+        Args:
+            of: `"nu"` for Var(y | z), `"epsilon"` for Var(ε | z), or `"epsilon_given_x"` for
+                what is left of Var(ε | z) once `x` is seen.
+        """
+        checks.choice("variance", of, ("nu", "epsilon", "epsilon_given_x"))
+        population = self.noise.population()
+        total = population.scatter[:, -1, -1]
+        if of == "nu":
+            return total
+        if of == "epsilon":
+            theta, spread = self.theta, population.scatter[:, :-1, :-1]
+            # A common offset cancels where x sums to one, and would only cost precision.
+            if np.abs(spread.sum(axis=1)).max() <= 1e-12 * spread.max():
+                theta = theta - theta.mean()
+            left = population.residual_squares(theta)
+        else:
+            cross = population.scatter[:, :-1, -1]
+            inverse = np.linalg.pinv(population.scatter[:, :-1, :-1], 1e-13, hermitian=True)
+            left = total - np.einsum("ki,kij,kj->k", cross, inverse, cross)
+        return np.where(left > 1e-10 * total, left, 0.0)
+
+    def problem(
+        self, delta: float = 0.1, budget: int | None = None, hide_gamma: bool = False
+    ) -> Problem:
+        """What an agent is told about this instance."""
+        return Problem(
+            self.instruments,
+            self.targets,
+            delta,
+            budget,
+            None if checks.flag("hide_gamma", hide_gamma) else self.gamma,
+            noise_bound=self.noise.noise_bound,
+            eta_bound=self.noise.eta_bound,
+            epsilon_bound=self.noise.epsilon_bound,
+            theta_bound=float(np.linalg.norm(self.theta)),
+            instrument_labels=self.instrument_labels,
+            target_labels=self.target_labels,
+        )
+
+
+Builder = Callable[..., Instance]

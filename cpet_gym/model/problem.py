@@ -1,0 +1,112 @@
+"""What an experimenter may know before the first pull."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, ReadOnlyArrays, rank
+from cpet_gym.support.errors import InputError, NotIdentifiedError
+from cpet_gym.support.limits import check_size
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(ReadOnlyArrays):
+    """The public side of an instance. It never holds θ.
+
+    Attributes:
+        instruments: `(K, p)` vectors `z` that can be pulled.
+        targets: `(T, d)` vectors `w`; the task is to name the one with the largest `wᵀθ`.
+        delta: The accepted chance δ of stopping on a wrong target.
+        budget: The most pulls that will be granted, or None for no limit.
+        gamma: `(p, d)` first stage Γ, with `E[x | z] = Γᵀz`, or None when it is hidden.
+        noise_bound: A sub-Gaussian variance proxy of `ν = ηᵀθ + ε` (L_ν).
+        eta_bound: One of `η = x − Γᵀz`, along any unit vector (L_η).
+        epsilon_bound: One of `ε = y − xᵀθ`.
+        theta_bound: An upper bound on `‖θ‖₂`.
+        instrument_labels: One name per instrument; `z0`, `z1`, … by default.
+        target_labels: One name per target; `w0`, `w1`, … by default.
+    """
+
+    instruments: Floats
+    targets: Floats
+    delta: float = 0.1
+    budget: int | None = None
+    gamma: Floats | None = None
+    noise_bound: float | None = None
+    eta_bound: float | None = None
+    epsilon_bound: float | None = None
+    theta_bound: float | None = None
+    instrument_labels: tuple[str, ...] = ()
+    target_labels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
+        self.__dict__.update(
+            instruments=instruments,
+            targets=targets,
+            gamma=gamma,
+            delta=checks.delta(self.delta),
+            budget=None if self.budget is None else checks.integer("budget", self.budget, 1),
+        )
+        for name in ("noise_bound", "eta_bound", "epsilon_bound", "theta_bound"):
+            self.__dict__[name] = checks.optional_bound(name, getattr(self, name))
+        self.__dict__.update(check_labels(self))
+
+    @property
+    def n_instruments(self) -> int:
+        """`K`, the number of actions."""
+        return len(self.instruments)
+
+    @property
+    def n_targets(self) -> int:
+        """`T`, the number of answers."""
+        return len(self.targets)
+
+    @property
+    def dimension(self) -> int:
+        """`d`, the length of `x` and θ."""
+        return self.targets.shape[1]
+
+
+def check_labels(owner: Any) -> dict[str, tuple[str, ...]]:
+    """The two fields of labels of a problem or an instance, with defaults where they are empty."""
+    checked = {}
+    for field, letter, size in (
+        ("instrument_labels", "z", len(owner.instruments)),
+        ("target_labels", "w", len(owner.targets)),
+    ):
+        labels = tuple(getattr(owner, field)) or tuple(f"{letter}{i}" for i in range(size))
+        if len(labels) != size:
+            raise InputError(f"{field} must hold {size} names, not {len(labels)}")
+        checked[field] = labels
+    return checked
+
+
+def check_geometry(
+    instruments: object, targets: object, gamma: object
+) -> tuple[Floats, Floats, Floats | None]:
+    """Checked copies of the instruments, targets and Γ. Together they must identify θ."""
+    z = checks.array("instruments", instruments, (None, None))
+    first_stage = None if gamma is None else checks.array("gamma", gamma, (z.shape[1], None))
+    w = checks.array(
+        "targets", targets, (None, None if first_stage is None else first_stage.shape[1])
+    )
+    d = w.shape[1]
+    check_size(len(z), d, len(w))
+    if len(w) < 2:
+        raise InputError("there must be at least two targets to choose from")
+    if first_stage is not None and (found := rank(first_stage)) < d:
+        cause = (
+            f"it has fewer rows (instruments, {len(first_stage)}) than columns (treatments, {d})"
+            if len(first_stage) < d
+            else f"its rank is {found}, and it has {d} columns"
+        )
+        raise NotIdentifiedError(f"gamma is rank-deficient, so θ is not identified: {cause}")
+    if (found := rank(z if first_stage is None else z @ first_stage)) < d:
+        raise NotIdentifiedError(
+            f"the instruments move x in only {found} of its {d} dimensions (their rank is too "
+            "low), so θ is not identified"
+        )
+    return z, w, first_stage

@@ -1,0 +1,1 @@
+"""Sufficient statistics of pulls, the IV kernel, and the test of instrument strength."""

@@ -1,0 +1,136 @@
+"""Mergeable sufficient statistics of a set of pulls."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Counts, means and centred second moments of `(x, y)`, per instrument.
+
+    Attributes:
+        counts: `(K,)` pulls of each instrument.
+        means: `(K, d + 1)` means of `x`, then `y`. Zero for an instrument with no pulls.
+        scatter: `(K, d + 1, d + 1)` sums of outer products of deviations from those means.
+
+    Batches add, and the sum is the batch of all their pulls:
+
+    >>> first = Batch.from_samples([0, 0], [[1, 0], [0, 1]], [1.0, 3.0], n_instruments=2)
+    >>> both = first + Batch.from_samples([0], [[1, 0]], [5.0], n_instruments=2)
+    >>> both.counts.tolist(), both.y_means.tolist()
+    ([3, 0], [3.0, 0.0])
+    """
+
+    counts: Ints
+    means: Floats
+    scatter: Floats
+
+    @property
+    def total(self) -> int:
+        """The number of pulls."""
+        return int(self.counts.sum())
+
+    @property
+    def x_means(self) -> Floats:
+        """`(K, d)` mean treatment per instrument."""
+        return self.means[:, :-1]
+
+    @property
+    def y_means(self) -> Floats:
+        """`(K,)` mean outcome per instrument: the intent-to-treat means."""
+        return self.means[:, -1]
+
+    def __add__(self, other: Batch) -> Batch:
+        if not isinstance(other, Batch):
+            return NotImplemented
+        if other.means.shape != self.means.shape:
+            raise InputError(
+                f"cannot merge batches of shapes {self.means.shape} and {other.means.shape} "
+                "(instruments, d + 1)"
+            )
+        counts = self.counts + other.counts
+        share = other.counts / np.maximum(counts, 1)
+        shift = other.means - self.means
+        # Only non-negative terms are added, so a merged variance is never negative.
+        scatter = (shift * (self.counts * share)[:, None])[:, :, None] * shift[:, None, :]
+        scatter += self.scatter
+        scatter += other.scatter
+        return Batch(counts, self.means + share[:, None] * shift, scatter)
+
+    def rescaled(self, scale: float = 1.0, offset: float = 0.0) -> Batch:
+        """The same pulls with each outcome replaced by `scale · y + offset`."""
+        factor = np.ones(self.means.shape[1])
+        factor[-1] = scale
+        means = self.means * factor
+        means[self.counts > 0, -1] += offset
+        return Batch(self.counts, means, self.scatter * np.outer(factor, factor))
+
+    def residual_squares(self, theta: Floats) -> Floats:
+        """`(K,)` sums of `(y − xᵀθ)²` about each instrument's own mean residual."""
+        contrast = np.append(-theta, 1.0)
+        return np.maximum(self.scatter @ contrast @ contrast, 0.0)
+
+    @classmethod
+    def empty(cls, n_instruments: int, dimension: int) -> Batch:
+        """A batch of no pulls."""
+        width = dimension + 1
+        return cls(
+            np.zeros(n_instruments, dtype=np.int64),
+            np.zeros((n_instruments, width)),
+            np.zeros((n_instruments, width, width)),
+        )
+
+    @classmethod
+    def from_samples(
+        cls, actions: ArrayLike, x: ArrayLike, y: ArrayLike, n_instruments: int
+    ) -> Batch:
+        """Summarise single pulls: `actions` `(n,)`, treatments `x` `(n, d)` and `y` `(n,)`."""
+        pulled = checks.array("actions", actions, (None,))
+        if not np.isin(pulled, np.arange(n_instruments)).all():
+            raise InputError(f"actions must be whole numbers from 0 to {n_instruments - 1}")
+        rows = np.column_stack(
+            [checks.array("x", x, (len(pulled), None)), checks.array("y", y, (len(pulled),))]
+        )
+        batch = cls.empty(n_instruments, rows.shape[1] - 1)
+        for action in np.unique(pulled).astype(int):
+            group = rows[pulled == action]
+            batch.counts[action] = len(group)
+            batch.means[action] = group[0] + (group - group[0]).mean(axis=0)
+            deviations = group - batch.means[action]
+            batch.scatter[action] = deviations.T @ deviations
+        return batch
+
+    @classmethod
+    def from_cells(cls, counts: Ints, means: Floats, squares: Floats) -> Batch:
+        """Summarise pulls whose treatment is one of `d` categories.
+
+        Each argument is `(K, d)`, by instrument and treatment: the pulls, their mean outcome
+        (any finite value where there are none), and their sum of squared deviations from it.
+        """
+        totals = counts.sum(axis=1)
+        return cls(totals, *cell_moments(counts.astype(np.float64), means, squares))
+
+
+def cell_moments(weights: Floats, means: Floats, squares: Floats) -> tuple[Floats, Floats]:
+    """Means and scatter of one-hot `x` and `y`, from `(K, d)` cell weights, means and squares."""
+    size, d = weights.shape
+    totals = weights.sum(axis=1, keepdims=True)
+    moments = np.empty((size, d + 1))
+    shares = np.divide(weights, np.where(totals > 0, totals, 1.0), out=moments[:, :d])
+    moments[:, d] = (shares * means).sum(axis=1)
+    deviations = means - moments[:, d:]
+    cross = weights * deviations
+    scatter = np.empty((size, d + 1, d + 1))
+    np.multiply(weights[:, :, None], -shares[:, None, :], out=scatter[:, :d, :d])
+    scatter.reshape(size, -1)[:, : -1 : d + 2] = shares * (totals - weights)
+    scatter[:, :d, d] = scatter[:, d, :d] = cross
+    scatter[:, d, d] = (squares + cross * deviations).sum(axis=1)
+    return moments, scatter

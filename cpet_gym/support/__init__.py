@@ -1,0 +1,1 @@
+"""Arrays, argument checks, limits, literals and errors: what every other module leans on."""

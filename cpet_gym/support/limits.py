@@ -1,0 +1,30 @@
+"""The sizes past which input is refused at once. docs/environments.md lists them."""
+
+from cpet_gym.support.errors import InputError
+
+MAX_SAMPLES = 10**14
+"""Pulls in one `pull` and in one trial. Counts this large are still exact in float64."""
+
+MAX_DIMENSION = 200
+MAX_INSTRUMENTS = 2_000
+MAX_TARGETS = 2_000
+MAX_MOMENTS = 10_000_000
+"""Entries of a `Batch`'s second moments, instruments × (d + 1)²."""
+
+MAX_MAGNITUDE = 1e30
+"""Largest absolute value of a parameter: squares and sums of squares stay finite."""
+
+MAX_EXACT_DRAWS = 10**9
+"""Pulls in one exact-mode `pull`, which draws them one by one."""
+
+
+def check_size(instruments: int, dimension: int, targets: int = 2) -> None:
+    """Refuse a problem that is too large, before anything of that size is allocated."""
+    for what, size, limit in (
+        ("dimensions", dimension, MAX_DIMENSION),
+        ("instruments", instruments, MAX_INSTRUMENTS),
+        ("targets", targets, MAX_TARGETS),
+        ("second moments, instruments × (d + 1)²", instruments * (dimension + 1) ** 2, MAX_MOMENTS),
+    ):
+        if size > limit:
+            raise InputError(f"the problem has {size:,} {what}; the limit is {limit:,}")

@@ -1,0 +1,60 @@
+"""Read `name(argument=literal, ...)`. Nothing is evaluated."""
+
+from __future__ import annotations
+
+import ast
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cpet_gym.support.errors import InputError
+
+
+def parse_call(text: str) -> tuple[str, dict[str, Any]]:
+    """Split `text` into a name and its keyword arguments.
+
+    >>> parse_call("cpeg(noise_bound=1)")
+    ('cpeg', {'noise_bound': 1})
+    """
+    name, bracket, rest = text.strip().partition("(")
+    if not bracket:
+        return name, {}
+    shown = reprlib.Repr()
+    shown.maxstring = 120
+    where = f"cannot read {shown.repr(text)}"
+    try:
+        call = ast.parse(f"f({rest}", mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = getattr(error, "msg", "it is malformed")
+        raise InputError(f"{where}: {cause}. Write name(argument=value, ...)") from None
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)) or call.args:
+        raise InputError(f"{where}: write name(argument=value, ...), with every argument named")
+    arguments: dict[str, Any] = {}
+    for keyword in call.keywords:
+        if keyword.arg is None or keyword.arg in arguments:
+            raise InputError(f"{where}: name each argument once")
+        try:
+            arguments[keyword.arg] = ast.literal_eval(keyword.value)
+        except (ValueError, TypeError, RecursionError):
+            raise InputError(
+                f"{where}: {keyword.arg} must be a literal: a finite number, a list, True, False, "
+                "None, or text in quotes"
+            ) from None
+    return name.strip(), arguments
+
+
+def format_call(name: str, arguments: Mapping[str, Any]) -> str:
+    """The text that `parse_call` reads back as `name` and `arguments`.
+
+    >>> format_call("CPETLB-Soare-v0", {"d": 3})
+    'CPETLB-Soare-v0(d=3)'
+    """
+    text = ", ".join(f"{key}={listed(value)!r}" for key, value in arguments.items())
+    return f"{name}({text})" if text else name
+
+
+def listed(value: Any) -> Any:
+    """An array as a list, a numpy scalar as Python's, and anything else as it is."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,0 +1,106 @@
+"""Where released modules and names live now. Old imports, pickles and specs find them here."""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+import sys
+from collections.abc import Callable
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MODULES = {
+    "agents.base": "agents.interface.base",
+    "agents.inference.evidence": "agents.inference.stopping",
+    "agents.phased.known_gamma": "agents.paper.known_gamma",
+    "agents.protocol": "agents.interface.protocol",
+    "agents.stepping": "agents.interface.stepping",
+    "cpet_gym.arrays": "cpet_gym.support.arrays",
+    "cpet_gym.batch": "cpet_gym.stats.batch",
+    "cpet_gym.calls": "cpet_gym.support.literals",
+    "cpet_gym.checks": "cpet_gym.support.checks",
+    "cpet_gym.envs.identify": "cpet_gym.tasks.single",
+    "cpet_gym.envs.tasks": "cpet_gym.tasks.catalogue",
+    "cpet_gym.errors": "cpet_gym.support.errors",
+    "cpet_gym.evidence": "cpet_gym.tasks.observation",
+    "cpet_gym.families": "cpet_gym.instances.families",
+    "cpet_gym.instance": "cpet_gym.model.instance",
+    "cpet_gym.limits": "cpet_gym.support.limits",
+    "cpet_gym.problem": "cpet_gym.model.problem",
+    "cpet_gym.replay": "cpet_gym.instances.replay",
+    "cpet_gym.strength": "cpet_gym.stats.strength",
+    "cpet_gym.task": "cpet_gym.tasks.rules",
+    "cpet_gym.text": "cpet_gym.support.text",
+    "cpet_gym.trial_log": "cpet_gym.stats.experiment_log",
+    "evaluation.bounds": "evaluation.theory.bounds",
+    "evaluation.cases": "evaluation.running.preflight",
+    "evaluation.contenders": "evaluation.inputs.agents",
+    "evaluation.description": "evaluation.theory.description",
+    "evaluation.errors": "evaluation.support.errors",
+    "evaluation.floors": "evaluation.theory.floors",
+    "evaluation.harness": "evaluation.running.api",
+    "evaluation.libraries": "evaluation.support.libraries",
+    "evaluation.outcomes": "evaluation.scores.records",
+    "evaluation.plotting": "evaluation.support.plotting",
+    "evaluation.results": "evaluation.scores.results",
+    "evaluation.runner": "evaluation.running.scheduler",
+    "evaluation.sampling": "cpet_gym.envs.sampler",
+    "evaluation.scenarios": "evaluation.inputs.environments",
+    "evaluation.statistics": "evaluation.scores.statistics",
+    "evaluation.tables": "evaluation.scores.tables",
+    "evaluation.threads": "evaluation.support.threads",
+    "evaluation.trial": "evaluation.running.loop",
+}
+
+NAMES = {
+    "agents.inference.model.covariance_root": "cpet_gym.stats.iv:covariance_root",
+    "agents.phased.AGENTS": "agents.paper.known_gamma:AGENTS",
+    "agents.phased.ActionElimination": "agents.paper.known_gamma:ActionElimination",
+    "agents.phased.CPEG": "agents.paper.known_gamma:CPEG",
+    "agents.phased.Oracle": "agents.paper.known_gamma:Oracle",
+    "agents.phased.Uniform": "agents.paper.known_gamma:Uniform",
+    "agents.phased.XYStatic": "agents.paper.known_gamma:XYStatic",
+    "agents.registry.for_hidden_gamma": "agents.interface.base:for_hidden_gamma",
+    "cpet_gym.TrialLog": "cpet_gym.stats.experiment_log:ExperimentLog",
+    "cpet_gym.envs.IdentifyBest": "cpet_gym.tasks.single:IdentifyBest",
+    "cpet_gym.envs.IdentifyEnv": "cpet_gym.tasks.single:IdentifyEnv",
+    "cpet_gym.envs.TASKS": "cpet_gym.tasks.catalogue:TASKS",
+    "cpet_gym.stats.experiment_log.TrialLog": "cpet_gym.stats.experiment_log:ExperimentLog",
+    "cpet_gym.tasks.observation.Evidence": "cpet_gym.tasks.observation:Standing",
+    "evaluation.engines.Task": "evaluation.running.workload:Workload",
+    "evaluation.engines.jobs.Task": "evaluation.running.workload:Workload",
+    "evaluation.inputs.agents.resolve": "evaluation.inputs.agents:resolve_agent",
+    "evaluation.inputs.agents.resolve_all": "evaluation.inputs.agents:resolve_agents",
+    "evaluation.inputs.environments.resolve": "evaluation.inputs.environments:resolve_environment",
+    "evaluation.running.scheduler.run": "evaluation.running.scheduler:run_cases",
+}
+"""Each key starts with the present name of the module that offered it."""
+
+
+def forward(module: str) -> Callable[[str], Any]:
+    """The `__getattr__` of a module that has lost a name or a submodule."""
+
+    def find(name: str) -> Any:
+        if (new := NAMES.get(old := f"{module}.{name}") or MODULES.get(old)) is None:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return pkgutil.resolve_name(new)
+
+    return find
+
+
+class _Alias(MetaPathFinder, Loader):
+    """Gives the new module itself under the old name, so that both share one state."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        # A user's own package may be called `agents` or `evaluation`. Only ours forward.
+        parent = vars(sys.modules[name.rpartition(".")[0]]) if name in MODULES else {}
+        ours = getattr(parent.get("__getattr__"), "__module__", None) == __name__
+        return ModuleSpec(name, self) if ours else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(MODULES[module.__name__])
+
+
+sys.meta_path.insert(0, _Alias())

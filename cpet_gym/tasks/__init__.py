@@ -1,0 +1,1 @@
+"""The identification tasks: their rules, observations and environments."""

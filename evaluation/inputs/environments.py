@@ -1,0 +1,170 @@
+"""Turn what a user calls the environment into something that trials can run on."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+from cpet_gym import (
+    ENVIRONMENTS,
+    TASKS,
+    CPETEnv,
+    IdentifyBest,
+    IdentifyEnv,
+    Instance,
+    families,
+    files,
+)
+from cpet_gym.envs.sampler import user_layers
+from cpet_gym.support import moved
+from cpet_gym.support.errors import InputError, unknown_name
+from cpet_gym.support.literals import format_call, parse_call
+
+_LONGEST_LABEL = 120
+_REPLAY = "CPETLB-Replay-v0"
+_SETTINGS_SUFFIXES = (".toml", ".json")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Where trials run: on one environment, or each on its own draw from a family of instances.
+
+    Attributes:
+        name: What tables call it.
+        env: The environment, with any wrappers of the user's. None for a family.
+        family: Draws an instance from a generator. None for one environment.
+        budget: The budget that applies unless the user gives one.
+        hide_gamma: Whether Γ is hidden even if the user does not ask for it.
+        exact: Whether a family's environments draw every user singly.
+        task_options: The `reward` and `pulls_per_action` that the user chose for a task. Training
+            follows them; in a trial they are the agent's business.
+    """
+
+    name: str
+    env: gym.Env | None = None
+    family: families.Family | None = None
+    budget: int | None = None
+    hide_gamma: bool = False
+    exact: bool = False
+    task_options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    def environment(self, seed: int) -> gym.Env:
+        """The environment of the trial whose instance seed is `seed`."""
+        if self.env is not None:
+            return self.env
+        assert self.family is not None
+        return CPETEnv(families.draw(self.family, seed, "test"), exact=self.exact)
+
+
+def instance_of(env: gym.Env) -> Instance:
+    """The instance behind any wrappers."""
+    if not isinstance(core := env.unwrapped, CPETEnv):
+        raise InputError(f"{env} is not a cpet-gym environment")
+    return core.instance
+
+
+def resolve_environment(env: Any) -> Scenario:
+    """The scenario for an id, an id with arguments, a file, an instance, an environment, a mapping
+    with `env` and its arguments, or a family: a function from a generator to an instance.
+
+    An identification task stands for its family, its budget and whether Γ is hidden.
+    """
+    if isinstance(env, Scenario):
+        return env
+    if isinstance(env, Instance):
+        return Scenario(env.name, CPETEnv(env))
+    if isinstance(env, gym.Env):
+        return _from_env(_label(env.unwrapped.spec), env)
+    if isinstance(env, gym.vector.VectorEnv):
+        raise InputError("env must be a single environment, not a vector: give its id")
+    if isinstance(env, Mapping):
+        return from_settings(env, Path(), "the environment's settings")
+    if isinstance(env, str | os.PathLike):
+        return _from_text(os.fsdecode(env))
+    if callable(env):
+        return Scenario(families.name_of(env), family=env)
+    raise InputError(
+        f"env must be an id, a file, an Instance or an environment, not {reprlib.repr(env)}"
+    )
+
+
+def from_settings(settings: Mapping[str, Any], folder: Path, source: str) -> Scenario:
+    """The scenario for `env` and its arguments. A relative `log` starts from `folder`."""
+    arguments = dict(settings)
+    if not isinstance(text := arguments.pop("env", None), str):
+        raise InputError(f'{source} must name an environment, as in env = "CPETLB-Compliance-v0"')
+    name, inline = parse_call(text)
+    arguments = {**inline, **arguments}
+    label = format_call(name, arguments)
+    if isinstance(arguments.get("log"), str):
+        arguments["log"] = str(folder / arguments["log"])
+    return _from_id(label, name, arguments)
+
+
+def _label(spec: EnvSpec | None) -> str | None:
+    """The id with its arguments, so that a sweep's rows differ; without them if they are no short
+    literals."""
+    if spec is None:
+        return None
+    arguments = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
+    with contextlib.suppress(InputError):
+        if len(text := format_call(spec.id, arguments)) <= _LONGEST_LABEL and parse_call(text):
+            return text
+    return spec.id
+
+
+def _from_text(text: str) -> Scenario:
+    lowered = text.lower()
+    if lowered.endswith(_SETTINGS_SUFFIXES):
+        scenario = from_settings(files.read_settings(text), Path(text).parent, repr(text))
+        return replace(scenario, name=text)
+    if lowered.endswith(tuple(files.LOG_SUFFIXES)) or os.path.isfile(text):
+        return _from_id(text, _REPLAY, {"log": text})
+    return _from_id(text.strip(), *parse_call(text))
+
+
+def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
+    name = name.removeprefix("cpet_gym:")
+    if name not in gym.registry and ":" not in name:
+        raise unknown_name("environment", name, [*ENVIRONMENTS, *TASKS])
+    if name in TASKS and "split" in arguments:
+        raise InputError("leave split out: trials always use test instances, and training never")
+    try:
+        env = gym.make(name, **arguments)
+    except (gym.error.Error, ImportError) as error:
+        raise InputError(f"cannot make {name!r}: {error}") from error
+    scenario = _from_env(label, env)
+    chosen = {key: value for key, value in scenario.task_options.items() if key in arguments}
+    return replace(scenario, name=label, task_options=chosen)
+
+
+def _from_env(label: str | None, env: gym.Env) -> Scenario:
+    layers, core = user_layers(env), env.unwrapped
+    game: IdentifyBest | IdentifyEnv
+    if isinstance(core, IdentifyEnv):
+        game, way_out = core, "pass env.unwrapped"
+    elif games := [layer for layer in layers if isinstance(layer, IdentifyBest)]:
+        game, way_out = games[0], "pass the task's family, and its budget"
+        label = families.name_of(game.family)
+    else:
+        instance = instance_of(env)
+        return Scenario(label or instance.name, env)
+    if others := [type(layer).__name__ for layer in layers if layer is not game]:
+        raise InputError(
+            f"a task stands for its family and budget, which would bypass {', '.join(others)}. "
+            f"To leave that out, {way_out}"
+        )
+    task, name = game.task, label or families.name_of(game.family)
+    options = {"reward": game.reward, "pulls_per_action": task.pulls_per_action}
+    return Scenario(name, None, game.family, task.budget, task.hide_gamma, game.exact, options)
+
+
+__getattr__ = moved.forward(__name__)

@@ -1,0 +1,75 @@
+"""Compare agents over many trials."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from cpet_gym.support import checks
+from evaluation import engines
+from evaluation.inputs.agents import resolve_agents
+from evaluation.inputs.environments import resolve_environment
+from evaluation.running.preflight import Case
+from evaluation.running.scheduler import run_cases
+from evaluation.scores.results import Results, Settings
+
+
+def evaluate(
+    env: Any,
+    agents: Any,
+    trials: int = 100,
+    delta: float = 0.1,
+    seed: int = 0,
+    budget: int | None = None,
+    hide_gamma: bool = False,
+    *,
+    checkpoints: Iterable[int] = (),
+    jobs: int = 1,
+    scheduler: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    keep_going: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> Results:
+    """Run each agent `trials` times.
+
+    Args:
+        env: An id (with literal arguments, if any), a file, an `Instance`, an environment, or a
+            family of instances.
+        agents: A list of names, `"file.py:Class"`, classes or agents; or a mapping to them.
+        trials: Runs per agent. Trial `i` has the same seeds whatever else is run.
+        delta: The error probability δ that agents are asked to keep to.
+        seed: The root of all randomness.
+        budget: The most samples in a trial. A trial that it cuts off counts as not stopped.
+        hide_gamma: Withhold Γ from the agents.
+        checkpoints: Sample counts at which to note the recommendation, even in mid-batch.
+        jobs: Worker processes; -1 for one per core.
+        scheduler: A Dask scheduler's address, or a `Client`, in place of `jobs`.
+        out: A folder that keeps every trial. Trials that it already holds are not run again.
+        keep_going: Record a trial's exception in the result's `failures`, in place of raising it.
+        progress: Called with the trials finished and the trials in all.
+
+    >>> evaluate("CPETLB-JumpAround-v0", ["cpeg"], trials=5).summary()[0]["identification_rate"]
+    1.0
+    """
+    engine = engines.choose(jobs, scheduler)
+    entrants = resolve_agents(agents)
+    scenario = resolve_environment(env)
+    settings = Settings(
+        delta,
+        seed,
+        scenario.budget if budget is None else budget,
+        checks.flag("hide_gamma", hide_gamma) or scenario.hide_gamma,
+        checkpoints,  # type: ignore[arg-type]
+    )
+    return run_cases(
+        [Case(scenario.name, scenario, settings)],
+        entrants,
+        trials,
+        engine,
+        suite=None,
+        seed=settings.seed,
+        out=out,
+        keep_going=checks.flag("keep_going", keep_going),
+        progress=progress,
+    )

@@ -1,0 +1,1 @@
+"""The records of trials, their statistics, and their tables."""

@@ -1,0 +1,171 @@
+"""Tables for a terminal. Users' text is never read as markup or control codes."""
+
+from __future__ import annotations
+
+import io
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
+
+from rich import box
+from rich.console import Console, Group
+from rich.table import Table
+from rich.text import Text
+
+from cpet_gym.support.limits import MAX_SAMPLES
+from cpet_gym.support.text import printable
+
+
+def plain(text: object, style: str = "") -> Text:
+    """`text`, to be shown exactly as it is."""
+    return Text(printable(text), style=style)
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> Table:
+    """A table whose first `left` columns are words and whose others are figures."""
+    result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        result.add_column(
+            plain(header), justify="left" if index < left else "right", overflow="fold"
+        )
+    for row in rows:
+        result.add_row(*map(plain, row))
+    return result
+
+
+def count(value: float | None) -> str:
+    """A number of samples, in a few characters.
+
+    >>> count(2266.8), count(1.29e7), count(1.46), count(None)
+    ('2,267', '1.29e7', '1.46', '-')
+    """
+    if value is None:
+        return "-"
+    if value == float("inf"):
+        return "infinite"
+    if value >= 1e6:
+        mantissa, exponent = f"{value:.2e}".split("e")
+        return f"{mantissa}e{int(exponent)}"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def counted(number: int, noun: str) -> str:
+    """`number` with its noun.
+
+    >>> counted(1, "trial"), counted(2000, "trial")
+    ('1 trial', '2,000 trials')
+    """
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def percent(rate: float) -> str:
+    """A rate that rounds to neither 0% nor 100% unless it is that."""
+    return f"{rate:.0%}" if rate in (0, 1) else f"{min(max(rate, 0.001), 0.999):.1%}"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A titled table of plain text, which the terminal and every export render in their own way.
+
+    Attributes:
+        left: How many columns hold words. The others hold figures.
+    """
+
+    title: str
+    subtitle: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left: int = 1
+    notes: Sequence[str] = ()
+
+
+def sheet_tables(sheets: Iterable[Sheet]) -> Group:
+    """Sheets for a terminal."""
+    parts: list[Any] = []
+    for sheet in sheets:
+        parts += [Text()] * bool(parts) + [plain(sheet.title, "bold"), plain(sheet.subtitle)]
+        parts += [table(sheet.headers, sheet.rows, sheet.left)] * bool(sheet.rows)
+        parts += [plain(note, "dim") for note in sheet.notes]
+    return Group(*parts)
+
+
+def summary_sheets(rows: Sequence[dict[str, Any]]) -> list[Sheet]:
+    """The rows of `Results.summary`, as one sheet for each case."""
+    headers = ["agent", "guarantee", "correct", "95% interval", "stopped", "errors"]
+    headers += ["mean samples", "× floor", "batches"]
+    sheets = []
+    for key, members in itertools.groupby(
+        rows, itemgetter("case", "delta", "budget", "hide_gamma")
+    ):
+        group = list(members)
+        most = max(group, key=itemgetter("trials"))
+        cells = [_cells(row) for row in group if row["trials"]]
+        notes = [note for row in group for note in _notes(row, most["trials"])]
+        sheets.append(Sheet(key[0], _facts(most), headers, cells, 2, notes))
+    return sheets
+
+
+def summary_tables(rows: Sequence[dict[str, Any]]) -> Group:
+    """The rows of `Results.summary`, as one table for each case."""
+    return sheet_tables(summary_sheets(rows))
+
+
+def summary_text(rows: Sequence[dict[str, Any]]) -> str:
+    """`summary_tables` as plain text."""
+    stream = io.StringIO()
+    Console(file=stream, width=160, force_jupyter=False).print(summary_tables(rows))
+    return stream.getvalue().rstrip()
+
+
+def _facts(row: dict[str, Any]) -> str:
+    facts = [f"δ = {row['delta']:g}", f"Γ {'hidden' if row['hide_gamma'] else 'known'}"]
+    facts.append(counted(row["trials"], "trial"))
+    if row["budget"]:
+        facts.append(f"budget {row['budget']:,}")
+    if row["trials"]:
+        floor = f"{'mean floor' if row['floor_varies'] else 'floor'} {count(row['floor'])} samples"
+        facts.append("best targets tie" if row["floor"] is None else floor)
+    return ", ".join(facts)
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    low, high = row["rate_interval"]
+    return [
+        row["agent"] + "*" * row["oracle"],
+        row["guarantee"],
+        percent(row["identification_rate"]),
+        f"{100 * low:.1f}–{100 * high:.1f}",
+        percent(row["stopped_rate"]),
+        percent(row["error_rate"]),
+        count(row["mean_samples"]),
+        count(row["floor_ratio"]),
+        count(row["mean_batches"]),
+    ]
+
+
+def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
+    agent = row["agent"]
+    if row["not_applicable"] is not None:
+        yield f"{agent} does not apply: {row['not_applicable'].partition('. ')[0].rstrip('.')}."
+    if row["failures"]:
+        yield f"{agent}: {counted(row['failures'], 'trial')} failed, which its figures leave out."
+    if row["missing"]:
+        yield f"{agent}: {counted(row['missing'], 'trial')} still to run."
+    if not row["trials"]:
+        return
+    if row["trials"] < most:
+        yield f"{agent}: {counted(row['trials'], 'trial')} only."
+    if row["oracle"]:
+        yield f"* {agent} is told the true θ."
+    if row["stopped_rate"] < 1:
+        limit = "the budget" if row["budget"] else f"the sample cap ({count(MAX_SAMPLES)} at most)"
+        share = percent(1 - row["stopped_rate"])
+        yield f"{agent}: {share} of trials not stopped, cut off by {limit}."
+    if row["tolerance"] is not None:
+        yield (
+            f"{agent}: tolerance {row['tolerance']:.3g}, exceeded in "
+            f"{percent(row['beyond_tolerance_rate'])} of trials; mean shortfall from the best "
+            f"{row['mean_shortfall']:.3g}."
+        )

@@ -1,0 +1,1 @@
+"""Errors, library versions, thread limits and plotting, for the rest of the package."""

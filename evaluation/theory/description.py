@@ -1,0 +1,86 @@
+"""What makes an instance easy or hard."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.design import rho_star
+from agents.estimators import ols, promoted_targets
+from cpet_gym import Instance
+from cpet_gym.noise import GaussianNoise
+from cpet_gym.support import checks
+from evaluation.inputs.environments import instance_of, resolve_environment
+from evaluation.inputs.seeds import trial_seeds
+from evaluation.theory import bounds
+from evaluation.theory.floors import floor
+
+
+def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, Any]:
+    """The facts that `cpet describe` prints. A figure that a tie makes infinite is None.
+
+    For a family, they are those of trial 0's instance at seed 0. `tolerance` is the γ of ρ*(γ).
+
+    >>> facts = describe("CPETLB-Membership-v0")
+    >>> facts["best"], facts["naive_pick"], facts["best_instrument"]
+    ('w0', 'w5', 'z5')
+    """
+    tolerance = checks.number("tolerance", tolerance, 0)
+    scenario = resolve_environment(env)
+    instance = instance_of(scenario.environment(trial_seeds(0, 0)[2]))
+    population = instance.noise.population()
+    naive = instance.targets @ ols(population)
+    design = None if instance.tied else rho_star(instance.arms, instance.targets, instance.theta)
+    floors = {"gamma_known": floor(instance, delta), "gamma_hidden": floor(instance, delta, True)}
+    best_instrument = int(population.y_means.argmax())
+    return {
+        "env": scenario.name,
+        "family": scenario.family is not None,
+        "instruments": list(instance.instrument_labels),
+        "targets": list(instance.target_labels),
+        "gamma": instance.gamma.tolist(),
+        "theta": instance.theta.tolist(),
+        "values": instance.values.tolist(),
+        "gaps": instance.gaps.tolist(),
+        "best": instance.target_labels[instance.best],
+        "tied": instance.tied,
+        "sigma_min": float(np.linalg.svd(instance.gamma, compute_uv=False)[-1]),
+        "naive_values": naive.tolist(),
+        "naive_pick": instance.target_labels[naive.argmax()],
+        "instrument_means": population.y_means.tolist(),
+        "best_instrument": instance.instrument_labels[best_instrument],
+        "itt_pick": instance.target_labels[
+            promoted_targets(instance.arms, instance.targets)[best_instrument]
+        ],
+        "rho_star": None if design is None else design.value,
+        "oracle_design": None if design is None else design.weights.tolist(),
+        "delta": delta,
+        "floor": {key: _finite(value) for key, value in floors.items()},
+        "bounds": _bounds(instance, delta, tolerance),
+    }
+
+
+def _bounds(instance: Instance, delta: float, tolerance: float) -> dict[str, Any]:
+    delta = min(delta, bounds.LOWER_BOUND_DELTA)
+    compliance = None
+    if bounds.is_compliance(instance):
+        pair = bounds.compliance_bound(instance)._asdict()
+        compliance = {key: _finite(value) for key, value in pair.items()}
+    return {
+        "tolerance": tolerance,
+        "rho_star_at_tolerance": _finite(bounds.rho_star(instance, tolerance)),
+        "rho_zero": bounds.rho_zero(instance),
+        "burn_in": _finite(bounds.burn_in(instance)),
+        "compliance": compliance,
+        "non_adaptive": {
+            "samples": _finite(bounds.non_adaptive_lower_bound(instance, delta)),
+            "delta": delta,
+            "gaussian": isinstance(instance.noise, GaussianNoise),
+        },
+    }
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

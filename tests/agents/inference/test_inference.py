@@ -1,0 +1,129 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+from agents.design import directional
+from agents.inference import Evidence, Model, fit, threshold
+from agents.inference.allocation import hardness_shares, top_up
+from cpet_gym import Batch, instances
+from evaluation.scores.statistics import excess_p_value
+
+
+def pulled(instance, counts, seed=0):
+    counts = np.broadcast_to(counts, len(instance.instruments)).astype(np.int64)
+    return instance.noise.pull(np.random.default_rng(seed), counts)
+
+
+def weighed(instance, batch, hide_gamma=True, delta=0.1):
+    return Evidence(Model(instance.problem(hide_gamma=hide_gamma)), batch, delta)
+
+
+@pytest.mark.parametrize("delta", [0.5, 0.1, 1e-6])
+def test_the_threshold_spends_delta_over_all_time(delta):
+    def rate(log_time):
+        z = math.sqrt(threshold(round(math.exp(log_time)), delta))
+        return z * stats.norm.pdf(z) / 2
+
+    times = np.geomspace(math.log(20), 500, 300)
+    assert np.trapezoid(list(map(rate, times)), times) == pytest.approx(delta, rel=0.02)
+
+
+@pytest.mark.parametrize("growth", [0.01, 0.1, 1, 10])
+def test_pure_noise_crosses_the_threshold_with_a_chance_near_but_below_delta(growth):
+    rng, paths = np.random.default_rng(0), 8000
+    total, crossed, time = np.zeros(paths), np.zeros(paths, bool), 0
+    while time < 1e14:
+        step = max(math.ceil(time * growth), 20 - time)
+        total += math.sqrt(step) * rng.standard_normal(paths)
+        time += step
+        crossed |= total > math.sqrt(time * threshold(time, 0.1, growth))
+    assert (0.02 if growth > 1 else 0.06) < crossed.mean() < 0.1
+
+
+@pytest.mark.parametrize("hide_gamma", [False, True])
+@pytest.mark.parametrize("build", [instances.jump_around, instances.linear_sem])
+def test_standard_errors_match_the_spread_of_the_estimates(build, hide_gamma):
+    instance = build()
+    model = Model(instance.problem(hide_gamma=hide_gamma))
+    direction = instance.targets[[0]] - instance.targets[[3]]
+    fits = [fit(model, pulled(instance, 2000, seed)) for seed in range(600)]
+    scores = [
+        (f.value(direction) - direction @ instance.theta) / np.linalg.norm(direction @ f.root)
+        for f in fits
+    ]
+    assert stats.kstest(np.ravel(scores), "norm").pvalue > 0.01
+
+
+def test_a_known_gamma_removes_the_noise_that_x_explains():
+    instance = instances.jump_around()
+    batch = pulled(instance, 10**6)
+    for hide_gamma, kind in [(False, "epsilon_given_x"), (True, "epsilon")]:
+        variances = weighed(instance, batch, hide_gamma).fit.variances
+        assert variances == pytest.approx(instance.variances(kind), rel=0.05)
+
+
+def test_with_two_instruments_the_interval_is_fiellers():
+    instance = instances.compliance([[0.51, 0.49], [0.49, 0.51]], [1, 0], [0, 3], 0.2)
+    evidence = weighed(instance, batch := pulled(instance, 30_000))
+
+    def excess(gap):
+        residuals = batch.y_means - gap * batch.x_means[:, 0]
+        variance = batch.residual_squares(np.array([gap, 0])).sum() / 30_000**2
+        return (residuals[0] - residuals[1]) ** 2 / variance - evidence.level
+
+    centre = evidence.fit.value(np.array([[1.0, -1.0]]))[0]
+    ends = [optimize.brentq(excess, centre, far) for far in (-100, 100)]
+    assert evidence.bounds(np.array([[1.0, -1.0]]))[0] == pytest.approx(
+        ends, abs=1e-3 * np.ptp(ends)
+    )
+
+
+@pytest.mark.parametrize("strength", [0.001, 0.02, 0.3])
+@pytest.mark.parametrize("size", [2, 8])
+def test_intervals_cover_at_every_look_and_any_strength(size, strength):
+    uptake = 0.5 + strength * np.linspace(-1, 1, size)
+    instance = instances.compliance(np.column_stack([uptake, 1 - uptake]), [0.1, 0], [0, 3], 0.2)
+    model, rng = Model(instance.problem(hide_gamma=True)), np.random.default_rng(0)
+    misses, widths = np.zeros(2, int), []
+    for _ in range(100):
+        batch, ends = Batch.empty(size, 2), []
+        for step in 20 * 2 ** np.arange(12):
+            batch += instance.noise.pull(rng, np.full(size, step))
+            ends.append(Evidence(model, batch, 0.1).bounds(np.array([[1.0, -1.0]]))[0])
+        misses += (np.array(ends) * [1, -1] > [0.1, -0.1]).any(axis=0)
+        widths.append(np.ptp(ends[-1]))
+    assert excess_p_value(misses.max(), 100, 0.1) > 0.2
+    assert np.isinf(np.median(widths)) == (strength == 0.001)
+
+
+@pytest.mark.parametrize("spare", [0, 6])
+def test_quick_shares_come_close_to_the_certified_design(spare):
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(30):
+        arms = rng.normal(size=(4 + spare, 4))
+        directions = rng.normal(size=(5, 4)) / rng.uniform(0.2, 1, (5, 1))
+        inverse = np.linalg.inv((arms.T * hardness_shares(arms, directions)) @ arms)
+        worst = (directions @ inverse * directions).sum(axis=1).max()
+        ratios.append(worst / directional(arms, directions).lower_bound)
+    assert 1 <= np.median(ratios) < 1.03
+    assert max(ratios) < 1.2
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 10**12), st.floats(1e-6, 1)), min_size=1, max_size=8),
+    st.integers(0, 10**12),
+)
+def test_a_top_up_spends_everything_on_those_furthest_behind(arms, samples):
+    counts, shares = map(np.array, zip(*arms, strict=True))
+    added = top_up(counts, shares, samples)
+    assert added.sum() == samples
+    assert added.min() >= 0
+    if samples:
+        totals = counts + added
+        assert ((totals - 1) / shares)[added > 0].max() <= ((totals + 1) / shares).min() * (
+            1 + 1e-9
+        )

@@ -1,0 +1,164 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from agents.paper import CPEG
+from cpet_gym.support.errors import NotApplicableError
+from evaluation import Result, Trial, benchmark, leaderboard
+from evaluation.running import loop
+from evaluation.scores.results import Settings
+from evaluation.scores.statistics import geometric_mean, mean_interval
+from evaluation.suites import read_suite
+
+TRIAL = Trial(0, 0, 0, True, True, 100, 1, 0.0, None, 50.0, (100,), ((100, True),))
+RIGHT, WRONG = TRIAL, replace(TRIAL, correct=False, shortfall=1.0)
+
+
+def made_up(case, errors, trials=100, agent="a", **settings):
+    outcomes = [WRONG] * errors + [RIGHT] * (trials - errors)
+    return Result(case, agent, Settings(**settings), outcomes)
+
+
+class Guess:
+    """Stops at once, and claims that any answer is within its tolerance."""
+
+    guarantee, tolerance, done = "proved", 1e9, True
+
+    def __init__(self, answer):
+        self.answer = answer
+
+    def reset(self, problem, rng):
+        self.problem = problem
+
+    def propose(self):
+        return np.ones(self.problem.n_instruments, dtype=int)
+
+    def update(self, batch): ...
+
+    def recommend(self):
+        return self.answer
+
+
+class Dawdle(Guess):
+    done = False
+
+
+class Hoard(Dawdle):
+    def propose(self):
+        return super().propose() * 10**12
+
+
+class Picky(CPEG):
+    def start(self):
+        if self.problem.dimension > 10:
+            raise NotApplicableError("too hard")
+        super().start()
+
+
+class Quitter(CPEG):
+    """Declines the trials that it does not like the look of, but not the first."""
+
+    def learn(self, batch):
+        if self.problem.dimension > 10 and self.rng.random() < 0.3:
+            raise RuntimeError("unlucky")
+        super().learn(batch)
+
+
+def test_no_trick_earns_a_rank(monkeypatch):
+    monkeypatch.setattr(loop, "MAX_BATCHES", 50)
+    core = read_suite("core")
+    names = ("confounding", "crossover", "dimension")
+    part = replace(core, cases=tuple(case for case in core.cases if case.name in names))
+    agents = {"guess": Guess(1), "dawdle": Dawdle(1), "hoard": Hoard(1), "picky": Picky}
+    agents |= {"quitter": Quitter, "oracle": "oracle", "cpeg": "cpeg", "track-iv": "track-iv"}
+    board = leaderboard(benchmark(part, agents, 6))
+    assert {row["agent"]: row["rank"] or row["flag"] for row in board} == {
+        "track-iv": 1,
+        "cpeg": 2,
+        "oracle": "oracle",
+        "guess": "errors",
+        "dawdle": "failed",
+        "hoard": "not-stopped",
+        "picky": "skipped",
+        "quitter": "failed",
+    }
+    assert [row["agent"] for row in board if row["oracle"]] == ["oracle"]
+    assert [row["agent"] for row in board if row["score"] is not None] == [
+        *("track-iv", "cpeg", "guess", "oracle")
+    ]
+    lucky = leaderboard(benchmark(replace(core, cases=part.cases[:1]), Guess(1), 6))
+    assert lucky[0]["flag"] == "under-floor"
+
+
+def test_no_fixed_answer_does_well_on_any_board_of_core():
+    for row in leaderboard(benchmark("core", [Guess(answer) for answer in range(4)], 3)):
+        assert row["flag"] == "errors" if row["form"] == "confidence" else row["score"] <= 1 / 3
+
+
+def test_the_score_is_the_geometric_mean_of_each_cases_ratio():
+    costly = replace(made_up("y", 0), trials=[replace(TRIAL, samples=400)] * 100)
+    tied = replace(made_up("z", 0), trials=[replace(TRIAL, floor=None, stopped=False)] * 100)
+    (row,) = leaderboard([made_up("x", 0), costly, tied])
+    assert (row["rank"], row["score"], row["cases"]) == (1, 4, {"x": 2, "y": 8, "z": None})
+    assert row["worst"] == 8
+
+
+def test_a_fixed_budget_ranks_by_the_rate_and_level_agents_share_a_rank():
+    errors = {"c": 40, "a": 30, "b": 30}
+    board = leaderboard([made_up("x", n, agent=name, budget=9) for name, n in errors.items()])
+    assert [(row["agent"], row["rank"], row["score"]) for row in board] == [
+        *(("a", 1, 0.7), ("b", 1, 0.7), ("c", 3, 0.6))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("results", "flag"),
+    [
+        ([made_up("x", 15)], None),
+        ([made_up("x", 16)], "errors"),
+        ([made_up(case, 14) for case in "uvwxyz"], "errors"),
+        ([made_up("x", 0), made_up("y", 6, delta=0.01)], "errors"),
+        ([made_up("x", 0, trials=1)], "too-few-trials"),
+        ([replace(made_up("x", 0), planned=101)], "incomplete"),
+    ],
+)
+def test_an_agent_is_flagged_only_on_evidence(results, flag):
+    assert stats.binom.sf(15, 100, 0.1) < 0.05 < stats.binom.sf(14, 100, 0.1)
+    assert leaderboard(results)[0]["flag"] == flag
+
+
+def test_an_agent_that_errs_at_exactly_delta_is_seldom_flagged():
+    draws = np.random.default_rng(0).binomial(50, 0.1, (600, 4)).tolist()
+    boards = [[made_up(str(i), n, 50) for i, n in enumerate(errors)] for errors in draws]
+    assert 0 < np.mean([leaderboard(board)[0]["rank"] is None for board in boards]) <= 0.05
+
+
+def test_the_fixed_budget_interval_covers_the_mean_of_unequal_rates():
+    rates = np.array([0.02, 0.1, 0.3, 0.6])
+    covered = []
+    for errors in np.random.default_rng(1).binomial(30, rates, (500, 4)).tolist():
+        board = leaderboard([made_up(str(i), n, 30, budget=9) for i, n in enumerate(errors)])
+        covered.append(board[0]["interval"][0] <= 1 - rates.mean() <= board[0]["interval"][1])
+    assert 0.95 <= np.mean(covered) < 1
+
+
+@pytest.mark.parametrize("cases", [1, 7])
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.expon(),
+        stats.lognorm(0.6),
+        # A phased agent: one more round takes four times the samples.
+        stats.rv_discrete(values=([1, 4, 16], [0.2, 0.7, 0.1])),
+    ],
+)
+def test_the_scores_interval_covers_on_skewed_and_lumpy_samples(law, cases):
+    scales = 3.0 ** np.arange(cases)
+    truth = law.mean() * stats.gmean(scales)
+    draws = law.rvs(size=(1500, cases, 100), random_state=2) * scales[:, None]
+    ends = np.array([geometric_mean(list(groups))[1] for groups in draws])
+    assert 0.925 < np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1])) < 0.97
+    ends = np.array([mean_interval(groups[0]) for groups in draws])
+    assert 0.915 < np.mean((ends[:, 0] <= law.mean()) & (law.mean() <= ends[:, 1])) < 0.97
