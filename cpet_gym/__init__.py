@@ -3,6 +3,7 @@
 from cpet_gym import instances
 from cpet_gym.envs import ENVIRONMENTS, CPETEnv, CPETVectorEnv
 from cpet_gym.instances import families
+from cpet_gym.model.goals import Goal
 from cpet_gym.model.instance import Instance
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
@@ -28,6 +29,7 @@ __all__ = [
     "CPETEnv",
     "CPETVectorEnv",
     "ExperimentLog",
+    "Goal",
     "IdentifyBest",
     "IdentifyEnv",
     "InputError",

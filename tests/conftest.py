@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ def root():
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of reference figures and real experiment logs, which is not part of the project."""
+    """The folder of reference figures and real logs, which is not part of the project."""
     folder = ROOT.parent / "shared"
     if not (folder / "trials").is_dir():
         pytest.skip("../shared, with the reference figures and real logs, is absent")
@@ -55,3 +56,15 @@ def cpet(capsys):
         return stop.value.code, captured.out, captured.err
 
     return run
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    """A real browser, driven by Playwright."""
+    from playwright.sync_api import sync_playwright
+
+    if (path := shutil.which("chromium") or shutil.which("google-chrome")) is None:
+        pytest.skip("no Chromium is on the PATH")
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        yield playwright.chromium.launch(executable_path=path, args=quiet)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,14 +25,19 @@ class GrowingAgent(BatchAgent):
         tolerance: Stop at a target within this much of the best. Above zero, ties end too.
         growth: The least that a batch adds to the samples so far, as a share of them. Larger means
             fewer batches and more samples.
+        drift: Compare instruments only within a batch, so that a moving level or uptake does no
+            harm. By default, whenever the problem says that it drifts.
     """
 
     tolerance: float = 0.0
     growth: float = 0.1
+    drift: bool | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.number("tolerance", self.tolerance, 0)
         checks.number("growth", self.growth, 0.001, 1000)
+        if self.drift is not None:
+            checks.flag("drift", self.drift)
 
     def start(self) -> None:
         self.model = Model(self.problem)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from agents.interface.protocol import Guarantee
+from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
@@ -25,6 +26,8 @@ class BaseAgent(ABC):
         guarantee: Why it errs with chance at most δ.
         needs_gamma: Whether it refuses a problem that hides Γ.
         needs_budget: Whether it has no stopping rule of its own.
+        goals: The kinds of `Problem.goal` that it can answer. It refuses the others.
+        handles_drift: Whether, as set up for this run, its guarantee holds while the world drifts.
         done: Set this to True when the stopping rule fires.
     """
 
@@ -33,6 +36,8 @@ class BaseAgent(ABC):
     guarantee: Guarantee = "none"
     needs_gamma: ClassVar[bool] = False
     needs_budget: ClassVar[bool] = False
+    goals: ClassVar[tuple[str, ...]] = ("best",)
+    handles_drift: bool = False
     done: bool = False
     rng: np.random.Generator
     _problem: Problem | None = None
@@ -54,6 +59,11 @@ class BaseAgent(ABC):
                 f"{self._title} needs Γ (gamma), which this problem hides. Agents that work "
                 f"without it: {', '.join(for_hidden_gamma())}"
             )
+        if problem.goal.kind not in self.goals:
+            raise NotApplicableError(
+                f"{self._title} does not answer the goal {problem.goal}. Its goals: "
+                f"{', '.join(self.goals)}"
+            )
         self.problem, self.rng, self.done = problem, rng, False
         self.guarantee = type(self).guarantee
         self.start()
@@ -62,8 +72,8 @@ class BaseAgent(ABC):
         """Set up the state of one run. `self.problem` and `self.rng` are ready."""
 
     @abstractmethod
-    def recommend(self) -> int:
-        """The index of the target that looks best, at any time."""
+    def recommend(self) -> Answer:
+        """The answer that looks right, at any time: for the goal `best`, a target's index."""
 
     def bound(self, name: str) -> float:
         """The agent's own option `name` if it is set, or else the problem's bound of that name.

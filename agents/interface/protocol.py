@@ -7,6 +7,7 @@ from typing import Literal, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
+from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 
@@ -22,6 +23,8 @@ class Agent(Protocol):
     - `guarantee`: why it errs with chance at most δ: proved, asymptotic, empirical or none.
     - `needs_budget`: True if it has no stopping rule, so that it is refused without a budget.
     - `reveal(theta)`: called before `reset` with the true θ. Tables mark such an oracle.
+    - `goals`: the kinds of goal that it answers, such as `("best", "top")`. By default, only best.
+    - `handles_drift`: True, after `reset`, if its guarantee holds on a problem that drifts.
     - `revision`: a whole number on the class. Stored trials of two revisions are kept apart.
     - `tolerance`: how far from the best its answer may fall, read at the end of a trial.
     """
@@ -35,8 +38,8 @@ class Agent(Protocol):
     def update(self, batch: Batch) -> None:
         """Take all or part of them. `propose` then asks for what is still owed."""
 
-    def recommend(self) -> int:
-        """The index of the target that looks best, at any time."""
+    def recommend(self) -> Answer:
+        """The best-looking target's index, at any time. For other goals, a sorted tuple."""
 
     @property
     def done(self) -> bool:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from agents.design import apportion
 from agents.interface.protocol import Agent
+from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
@@ -66,7 +67,7 @@ class Stepper:
         if not self._queue:
             self._flush()
 
-    def recommend(self) -> int:
+    def recommend(self) -> Answer:
         """The agent's best guess, given every observation so far."""
         self._flush()
         return self.agent.recommend()

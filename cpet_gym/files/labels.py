@@ -16,7 +16,7 @@ MISSING_LABELS = frozenset(
     {"", ".", "na", "n/a", "n.a.", "nan", "null", "<na>", "\\n"}
     | {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#ref!", "#name?", "#num!"}
 )
-"""In lower case. "None" is absent on purpose: it is what many trials call their control."""
+"""In lower case. "None" is absent on purpose: it is what many experiments call their control."""
 
 # Full-width digits become plain ones, and invisible marks go.
 _PLAIN = str.maketrans("０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060")

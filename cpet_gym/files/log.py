@@ -22,7 +22,7 @@ from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 
 LOG_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
-"""The endings, in lower case, that mean an experiment's log. `.xls` is here to get its own refusal."""
+"""The endings, in lower case, that mean a log. `.xls` is here to get its own refusal."""
 
 _ENCODING_ADVICE = (
     f"Save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1250')}."

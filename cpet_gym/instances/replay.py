@@ -29,7 +29,7 @@ def replay(
 ) -> Instance:
     """The instance whose users are the log's rows, and whose θ is the whole log's 2SLS.
 
-    `log` is an `ExperimentLog`, or anything that `cpet_gym.files.read_log` reads with these options.
+    `log` is an `ExperimentLog`, or anything that `cpet_gym.files.read_log` reads.
     """
     if not isinstance(log, ExperimentLog):
         from cpet_gym.files import read_log

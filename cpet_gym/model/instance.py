@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cpet_gym.model.goals import Goal
 from cpet_gym.model.problem import Problem, check_geometry, check_labels
 from cpet_gym.noise import Noise
 from cpet_gym.support import checks
@@ -102,7 +103,11 @@ class Instance(ReadOnlyArrays):
         return np.where(left > 1e-10 * total, left, 0.0)
 
     def problem(
-        self, delta: float = 0.1, budget: int | None = None, hide_gamma: bool = False
+        self,
+        delta: float = 0.1,
+        budget: int | None = None,
+        hide_gamma: bool = False,
+        goal: Goal | str = "best",
     ) -> Problem:
         """What an agent is told about this instance."""
         return Problem(
@@ -117,6 +122,8 @@ class Instance(ReadOnlyArrays):
             theta_bound=float(np.linalg.norm(self.theta)),
             instrument_labels=self.instrument_labels,
             target_labels=self.target_labels,
+            goal=Goal.parse(goal),
+            outcome_range=self.noise.outcome_range,
         )
 
 

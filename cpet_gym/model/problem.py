@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, ReadOnlyArrays, rank
 from cpet_gym.support.errors import InputError, NotIdentifiedError
@@ -27,6 +28,9 @@ class Problem(ReadOnlyArrays):
         theta_bound: An upper bound on `‖θ‖₂`.
         instrument_labels: One name per instrument; `z0`, `z1`, … by default.
         target_labels: One name per target; `w0`, `w1`, … by default.
+        drifts: Whether the outcome's level or the uptake may move. θ's differences do not.
+        goal: What must be named: the best target, unless this says otherwise. Text is parsed.
+        outcome_range: `(low, high)` where every outcome is known to lie between the two.
     """
 
     instruments: Floats
@@ -40,6 +44,9 @@ class Problem(ReadOnlyArrays):
     theta_bound: float | None = None
     instrument_labels: tuple[str, ...] = ()
     target_labels: tuple[str, ...] = ()
+    drifts: bool = False
+    goal: Goal = field(default=Goal())
+    outcome_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
@@ -53,6 +60,13 @@ class Problem(ReadOnlyArrays):
         for name in ("noise_bound", "eta_bound", "epsilon_bound", "theta_bound"):
             self.__dict__[name] = checks.optional_bound(name, getattr(self, name))
         self.__dict__.update(check_labels(self))
+        self.__dict__.update(drifts=checks.flag("drifts", self.drifts), goal=Goal.parse(self.goal))
+        self.goal.check(len(targets))
+        if self.outcome_range is not None:
+            low, high = checks.array("outcome_range", self.outcome_range, (2,)).tolist()
+            if low > high:
+                raise InputError(f"outcome_range must be (low, high), not ({low:g}, {high:g})")
+            self.__dict__["outcome_range"] = (low, high)
 
     @property
     def n_instruments(self) -> int:
@@ -73,14 +87,14 @@ class Problem(ReadOnlyArrays):
 def check_labels(owner: Any) -> dict[str, tuple[str, ...]]:
     """The two fields of labels of a problem or an instance, with defaults where they are empty."""
     checked = {}
-    for field, letter, size in (
+    for name, letter, size in (
         ("instrument_labels", "z", len(owner.instruments)),
         ("target_labels", "w", len(owner.targets)),
     ):
-        labels = tuple(getattr(owner, field)) or tuple(f"{letter}{i}" for i in range(size))
+        labels = tuple(getattr(owner, name)) or tuple(f"{letter}{i}" for i in range(size))
         if len(labels) != size:
-            raise InputError(f"{field} must hold {size} names, not {len(labels)}")
-        checked[field] = labels
+            raise InputError(f"{name} must hold {size} names, not {len(labels)}")
+        checked[name] = labels
     return checked
 
 

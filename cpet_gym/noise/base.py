@@ -17,11 +17,13 @@ class Noise(ABC, ReadOnlyArrays):
         noise_bound: A valid sub-Gaussian variance proxy of ν.
         eta_bound: One of η, along any unit vector.
         epsilon_bound: One of ε.
+        outcome_range: `(low, high)` if every outcome lies between the two, or else None.
     """
 
     noise_bound: float
     eta_bound: float
     epsilon_bound: float
+    outcome_range: tuple[float, float] | None = None
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, instrument: int, size: int) -> Floats:

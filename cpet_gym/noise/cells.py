@@ -117,6 +117,8 @@ class GaussianCells(CellNoise):
 class BernoulliCells(CellNoise):
     """`y` is 0 or 1, with mean `θ[x] + centred bias`. Sums follow their exact law."""
 
+    outcome_range = (0.0, 1.0)
+
     def __init__(self, gamma: Floats, theta: Floats, bias: Floats) -> None:
         rates = theta + centred_bias(gamma, bias)
         invalid = (gamma > 0) & (np.abs(rates - 0.5) > 0.5 + 1e-12)

@@ -19,6 +19,7 @@ class EmpiricalNoise(CellNoise):
             raise InputError("Replay needs the log's rows: read it with keep_rows=True")
         cells = rows.encouragement * len(theta) + rows.treatment
         self._outcomes = rows.outcome
+        self.outcome_range = (float(rows.outcome.min()), float(rows.outcome.max()))
         self._cumulative_rows = rows.count.cumsum()
         self._sizes = log.counts.ravel()
         self._before = self._sizes.cumsum() - self._sizes

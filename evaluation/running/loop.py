@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -184,7 +184,7 @@ class _Run:
         self.samples = self.batches = sum(pulls)
 
     def _look(self) -> int:
-        answer = self.agent.recommend()
+        answer: Any = self.agent.recommend()
         try:
             index = operator.index(answer)
         except TypeError:

@@ -1,0 +1,110 @@
+"""The question that a run must answer about the targets' values."""
+
+from __future__ import annotations
+
+import ast
+import re
+import reprlib
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_MAGNITUDE
+
+Answer: TypeAlias = int | tuple[int, ...]
+
+KINDS = ("best", "top", "beats", "above")
+
+MAX_PAIRS = 20_000
+"""The most pairs, of one target inside and one outside, that `top(m)` may have to compare."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`best`, `top(m)`, `beats(i)` or `above(v)`.
+
+    `best` is answered by one target's index. The others are answered by a sorted tuple: the `m`
+    best targets, all that are better than target `i`, or all whose value is above `v`. Where values
+    tie, a target may fall on either side.
+
+    Attributes:
+        kind: `"best"`, `"top"`, `"beats"` or `"above"`.
+        value: `m`, `i` or `v`. None for `best`.
+
+    >>> Goal.parse("top(2)").answer(np.array([0.3, 0.9, 0.1, 0.5]))
+    (1, 3)
+    """
+
+    kind: str = "best"
+    value: Any = None
+
+    def __post_init__(self) -> None:
+        if checks.choice("goal", self.kind, KINDS) == "best":
+            if self.value is not None:
+                raise InputError("the goal best takes no argument. For several, write top(m)")
+        elif self.kind == "above":
+            value = checks.number("v in above(v)", self.value, -MAX_MAGNITUDE, MAX_MAGNITUDE)
+            self.__dict__["value"] = value
+        else:
+            name, least = ("m in top(m)", 1) if self.kind == "top" else ("i in beats(i)", 0)
+            self.__dict__["value"] = checks.integer(name, self.value, least)
+
+    def __str__(self) -> str:
+        return self.kind if self.value is None else f"{self.kind}({self.value!r})"
+
+    @classmethod
+    def parse(cls, goal: Goal | str) -> Goal:
+        """The goal that a text such as `"beats(0)"` names. A `Goal` is returned as it is."""
+        if isinstance(goal, Goal):
+            return goal
+        fault = f"goal must be best, top(m), beats(i) or above(v), not {reprlib.repr(goal)}"
+        found = isinstance(goal, str) and re.fullmatch(r"(\w+)\s*(?:\((.{0,99})\))?", goal.strip())
+        if not found:
+            raise InputError(fault)
+        try:
+            value = ast.literal_eval(found[2].strip()) if found[2] else None
+        except (ValueError, TypeError, SyntaxError):
+            raise InputError(fault) from None
+        return cls(found[1], value)
+
+    def check(self, n_targets: int) -> None:
+        """Refuse a goal that has no meaning among this many targets."""
+        if self.kind in ("top", "beats") and self.value >= n_targets:
+            raise InputError(
+                f"the goal {self} needs more than {self.value} targets, and there are {n_targets}"
+            )
+        if self.kind == "top" and (pairs := self.value * (n_targets - self.value)) > MAX_PAIRS:
+            raise InputError(f"the goal {self} has {pairs:,} pairs; the limit is {MAX_PAIRS:,}")
+
+    def answer(self, values: Floats) -> Answer:
+        """The answer if the `(T,)` targets had these values."""
+        if self.kind == "best":
+            return int(values.argmax())
+        if self.kind == "top":
+            return tuple(sorted(np.argsort(-values, kind="stable")[: self.value].tolist()))
+        bar = values[self.value] if self.kind == "beats" else self.value
+        return tuple(np.flatnonzero(values > bar).tolist())
+
+    def pairs(self, answer: Answer, n_targets: int) -> tuple[Ints, Ints]:
+        """What `answer` claims: that each target in the first array is at least as good as the one
+        in the second. The index `n_targets` stands for the value `v` of `above(v)`."""
+        inside = np.zeros(n_targets, dtype=bool)
+        inside[np.array(answer, dtype=np.int64)] = True
+        if self.kind in ("best", "top"):
+            chosen, others = np.flatnonzero(inside), np.flatnonzero(~inside)
+            return chosen.repeat(len(others)), np.tile(others, len(chosen))
+        bar = self.value if self.kind == "beats" else n_targets
+        each = np.flatnonzero(np.arange(n_targets) != bar)
+        return np.where(inside[each], each, bar), np.where(inside[each], bar, each)
+
+    def claims(self, answer: Answer, targets: Floats) -> tuple[Floats, Floats]:
+        """`(m, d)` directions and `(m,)` levels: `answer` is right if `directions @ θ ≥ levels`."""
+        size = len(targets)
+        ahead, behind = self.pairs(answer, size)
+        padded, bars = np.vstack([targets, np.zeros(targets.shape[1])]), np.zeros(size + 1)
+        bars[size] = self.value if self.kind == "above" else 0.0
+        return padded[ahead] - padded[behind], bars[behind] - bars[ahead]

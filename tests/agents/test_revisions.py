@@ -1,0 +1,59 @@
+"""A built-in agent's seeded results may change only together with its revision.
+
+After raising `revision`, or adding an agent, run `python tests/agents/test_revisions.py NAME`.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from agents import registry
+from cpet_gym import NotApplicableError
+from evaluation import evaluate
+
+RECORDS = Path(__file__).parent / "revisions"
+RUNS = {
+    "known": ("CPETLB-JumpAround-v0", {}),
+    "hidden": ("CPETLB-Compliance-v0", {"hide_gamma": True}),
+    "binary": ("CPETLB-Compliance-v0(outcome='binary')", {"delta": 0.01}),
+    "linear": ("CPETLB-LinearSEM-v0", {"hide_gamma": True}),
+    "budget": ("CPETLB-JumpAround-v0", {"budget": 600}),
+    "hidden budget": ("CPETLB-Compliance-v0", {"budget": 300, "hide_gamma": True}),
+}
+
+
+def seeded_results(agent):
+    found = {}
+    for label, (env, settings) in RUNS.items():
+        try:
+            trials = evaluate(env, [agent], 2, **settings)[0].trials
+        except NotApplicableError:
+            continue
+        found[label] = " ".join(f"{t.recommendation}:{t.stopped:d}:{t.pulls}" for t in trials)
+    return found
+
+
+def recorded(name):
+    path = RECORDS / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {"revision": 0}
+
+
+@pytest.mark.parametrize("name", registry.built_in())
+def test_seeded_results_change_only_with_the_revision(name):
+    record = recorded(name)
+    assert record["revision"] == registry.lookup(name).revision, "record the new revision"
+    assert seeded_results(name) == record["results"], f"raise the revision of {name}"
+
+
+def test_a_changed_agent_would_be_noticed():
+    assert seeded_results("track-iv(growth=0.11)") != recorded("track-iv")["results"]
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        if (revision := registry.lookup(name).revision) <= recorded(name)["revision"]:
+            sys.exit(f"{name}: revision {revision} is already recorded. Raise it first")
+        record = {"revision": revision, "results": seeded_results(name)}
+        (RECORDS / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")
