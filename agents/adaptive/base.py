@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from agents.inference import Model
+from agents.inference.model import Model, check_level_free
 from agents.interface.base import BatchAgent
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
@@ -40,7 +40,11 @@ class GrowingAgent(BatchAgent):
             checks.flag("drift", self.drift)
 
     def start(self) -> None:
-        self.model = Model(self.problem)
+        problem = self.problem
+        self.handles_drift = problem.drifts if self.drift is None else bool(self.drift)
+        if self.handles_drift:
+            check_level_free(problem, self._title)
+        self.model = Model(problem, within=self.handles_drift)
         self.seen = Batch.empty(self.problem.n_instruments, self.problem.dimension)
         # The answer while there is no estimate. A fixed one would flatter where it is the best.
         self.guess = int(self.rng.integers(self.problem.n_targets))

@@ -6,9 +6,11 @@ import numpy as np
 
 from agents.estimators import least_squares
 from cpet_gym.model.problem import Problem
+from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
-from cpet_gym.support.arrays import Floats, Ints, row_space, spanning_rows
+from cpet_gym.support.arrays import Floats, Ints, rank, row_space, spanning_rows
+from cpet_gym.support.errors import NotApplicableError
 
 
 class Model:
@@ -20,10 +22,12 @@ class Model:
         features: `(K, p)` coordinates of the instruments in their span. None when they are
             linearly independent, so that each is simply its own category.
         core: Indices of instruments that identify θ between them. These are never starved.
+        within: Whether instruments are compared only within a batch, so that the level is free.
+            Each instrument is then its own category, and all belong to the core.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        z = problem.instruments
+    def __init__(self, problem: Problem, within: bool = False) -> None:
+        z, self.within = problem.instruments, within
         self.targets = problem.targets
         self.known_arms = None if problem.gamma is None else z @ problem.gamma
         basis = row_space(z)[0]
@@ -32,6 +36,8 @@ class Model:
         square = spanned.shape[0] == spanned.shape[1]
         self.core = np.arange(len(z)) if square else spanning_rows(spanned)
         self.size = len(z)
+        if within:
+            self.features, self.core = None, np.arange(len(z))
 
     def project(self, weights: Floats | Ints, columns: Floats) -> Floats:
         """The weighted regression of per-instrument `columns` on the instruments."""
@@ -50,6 +56,30 @@ class Model:
         shares = np.zeros(self.size)
         shares[self.core] = 1 / len(self.core)
         return shares
+
+
+def check_level_free(problem: Problem, agent: str) -> None:
+    """Refuse a problem whose goal cannot be answered once the outcome's level is free to move."""
+    if problem.goal.kind == "above":
+        raise NotApplicableError(
+            f"{agent} cannot answer {problem.goal} under drift: a fixed value means nothing while "
+            "the outcome's level moves. Compare with a control, as in beats(0)"
+        )
+    contrasts = problem.targets[1:] - problem.targets[0]
+    if problem.gamma is None:
+        # Differences between instruments can move x in this many dimensions at most.
+        moved = rank(problem.instruments - problem.instruments[0])
+        identified = moved >= problem.dimension or (
+            moved == problem.dimension - 1 and not contrasts.sum(axis=1).round(12).any()
+        )
+    else:
+        arms = problem.instruments @ problem.gamma
+        identified = iv.solve(arms - arms[0], iv.column_sizes(arms)).identifies(contrasts).all()
+    if not identified:
+        raise NotApplicableError(
+            f"{agent} cannot allow for drift here: the targets' differences are not identified "
+            "without the outcome's level. Add an instrument, or pass drift=False if nothing drifts"
+        )
 
 
 __getattr__ = moved.forward(__name__)

@@ -108,6 +108,8 @@ class Instance(ReadOnlyArrays):
         budget: int | None = None,
         hide_gamma: bool = False,
         goal: Goal | str = "best",
+        pull_cost: float = 0.0,
+        batches: int | None = None,
     ) -> Problem:
         """What an agent is told about this instance."""
         return Problem(
@@ -123,6 +125,8 @@ class Instance(ReadOnlyArrays):
             instrument_labels=self.instrument_labels,
             target_labels=self.target_labels,
             goal=Goal.parse(goal),
+            pull_cost=pull_cost,
+            batches=batches,
             outcome_range=self.noise.outcome_range,
         )
 

@@ -31,6 +31,8 @@ class Problem(ReadOnlyArrays):
         drifts: Whether the outcome's level or the uptake may move. θ's differences do not.
         goal: What must be named: the best target, unless this says otherwise. Text is parsed.
         outcome_range: `(low, high)` where every outcome is known to lie between the two.
+        pull_cost: What each pull costs, where a right answer earns 1 and the agent may stop.
+        batches: The most batches that will be served, or None for no limit.
     """
 
     instruments: Floats
@@ -47,6 +49,8 @@ class Problem(ReadOnlyArrays):
     drifts: bool = False
     goal: Goal = field(default=Goal())
     outcome_range: tuple[float, float] | None = None
+    pull_cost: float = 0.0
+    batches: int | None = None
 
     def __post_init__(self) -> None:
         instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
@@ -61,6 +65,9 @@ class Problem(ReadOnlyArrays):
             self.__dict__[name] = checks.optional_bound(name, getattr(self, name))
         self.__dict__.update(check_labels(self))
         self.__dict__.update(drifts=checks.flag("drifts", self.drifts), goal=Goal.parse(self.goal))
+        self.__dict__["pull_cost"] = checks.number("pull_cost", self.pull_cost, 0)
+        if self.batches is not None:
+            self.__dict__["batches"] = checks.integer("batches", self.batches, 1)
         self.goal.check(len(targets))
         if self.outcome_range is not None:
             low, high = checks.array("outcome_range", self.outcome_range, (2,)).tolist()
