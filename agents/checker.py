@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import operator
 import reprlib
 import warnings
 from typing import Any, get_args
@@ -12,10 +11,12 @@ import gymnasium as gym
 import numpy as np
 
 from agents.design import apportion
+from agents.interface.answers import declared_goals, exhausted, read_answer
 from agents.interface.protocol import Guarantee
 from agents.registry import make
+from cpet_gym.model.goals import Answer, Goal
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Ints
+from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError, ProtocolError
 
 ROUNDS = 40
@@ -25,9 +26,9 @@ BUDGET = 20_000
 def check_agent(agent: Any, env: gym.Env[Any, Any] | None = None) -> None:
     """Run an agent briefly, and raise `ProtocolError` at the first rule that it breaks.
 
-    It is tried with Γ known, with Γ hidden, and with targets unlike the instruments. It may refuse
-    some of these, by raising `NotApplicableError` (or any `ValueError`) in `reset`. Whether its
-    answers are right is for `evaluation.evaluate` to say.
+    It is tried with Γ known, with Γ hidden, and with targets unlike the instruments, for each goal
+    that it declares. It may refuse some of a goal's problems, by raising `NotApplicableError` (or
+    any `ValueError`) in `reset`. Whether its answers are right is for `evaluation.evaluate` to say.
 
     Args:
         agent: An agent, its class, or a name. An agent is copied, so it is left as it was.
@@ -44,17 +45,33 @@ def check_agent(agent: Any, env: gym.Env[Any, Any] | None = None) -> None:
     cases = [(first, False), (first, True)]
     if env is None:
         cases.append((gym.make("cpet_gym:CPETLB-LinearSEM-v0"), False))
+    for number, kind in enumerate(declared_goals(agent, type(agent).__name__)):
+        _check_goal(agent, kind, cases, once=number > 0)
+
+
+def _check_goal(agent: Any, kind: str, cases: list[tuple[Any, bool]], once: bool) -> None:
+    """With `once`, the first problem that the agent accepts is enough."""
     refusals = []
     for environment, hide_gamma in cases:
         try:
-            _check_runs(agent, environment.unwrapped, hide_gamma)
+            _check_runs(agent, environment.unwrapped, hide_gamma, kind)
+            if once:
+                return
         except _Refusal as refusal:
             refusals.append(refusal)
     if len(refusals) == len(cases):
         raise ProtocolError(
-            f"{type(agent).__name__} refused every problem that it was offered ({refusals[0]}). If "
-            "it fits only one kind, pass such an environment: check_agent(agent, env)"
+            f"{type(agent).__name__} refused every problem that it was offered"
+            f"{f' for the goal {kind}' * (kind != 'best')} ({refusals[0]}). If it fits only one "
+            "kind, pass such an environment: check_agent(agent, env)"
         ) from refusals[0].__cause__
+
+
+def _example(kind: str, values: Floats) -> Goal:
+    """A goal of this kind whose right answer has some of the targets, where that can be."""
+    middle = np.argsort(values)[(len(values) - 1) // 2]
+    arguments = {"top": min(2, len(values) - 1), "beats": middle, "above": values.mean()}
+    return Goal(kind, arguments.get(kind))
 
 
 class _Refusal(Exception):
@@ -82,9 +99,11 @@ def _check_members(agent: Any) -> None:
         )
 
 
-def _check_runs(agent: Any, env: Any, hide_gamma: bool) -> None:
+def _check_runs(agent: Any, env: Any, hide_gamma: bool, kind: str) -> None:
+    goal = _example(kind, env.instance.values)
+
     def run(subject: Any, **options: bool) -> _Run:
-        return _Run(subject, copy.deepcopy(env), hide_gamma).finish(**options)
+        return _Run(subject, copy.deepcopy(env), hide_gamma, goal).finish(**options)
 
     first = run(_pickled(agent))
     if run(_pickled(agent)).trace != first.trace:
@@ -119,11 +138,11 @@ def _pickled(agent: Any, when: str = "as it was given") -> Any:
 class _Run:
     """One short run that checks every answer, and keeps a trace to compare with other runs."""
 
-    def __init__(self, agent: Any, env: Any, hide_gamma: bool) -> None:
+    def __init__(self, agent: Any, env: Any, hide_gamma: bool, goal: Goal) -> None:
         self.agent, self.env, self.samples = agent, env, 0
         self.trace: list[object] = []
         budget = BUDGET if hide_gamma or getattr(agent, "needs_budget", False) else None
-        self.problem = env.instance.problem(budget=budget, hide_gamma=hide_gamma)
+        self.problem = env.instance.problem(budget=budget, hide_gamma=hide_gamma, goal=goal)
         env.reset(seed=0)
         if hasattr(agent, "reveal"):
             self._call("reveal", env.instance.theta)
@@ -135,7 +154,8 @@ class _Run:
                 self._recommend()
             if self._done() or self.samples >= (self.problem.budget or 10**12):
                 break
-            counts = self._propose()
+            if not (counts := self._propose()).any():
+                break
             self.trace.append(counts.tolist())
             if self.problem.budget and counts.sum() > self.problem.budget - self.samples:
                 counts = apportion(counts, self.problem.budget - self.samples)
@@ -192,18 +212,16 @@ class _Run:
             raise self.fault(str(error).rstrip(".")) from None
         if np.asarray(answer).dtype.kind not in "iu":
             raise self.fault(f"propose() must give integers, not {np.asarray(answer).dtype}")
-        if not counts.any() and not self._done():
+        if not (counts.any() or self._done() or exhausted(self.agent, self.samples)):
             raise self.fault("propose() asked for no pulls, but the agent is not done")
         return counts
 
-    def _recommend(self) -> int:
+    def _recommend(self) -> Answer:
         answer = self._call("recommend")
-        if isinstance(answer, int | np.integer) and 0 <= answer < self.problem.n_targets:
-            return operator.index(answer)
-        raise self.fault(
-            f"recommend() must give a target's index, from 0 to {self.problem.n_targets - 1}, at "
-            f"any time, not {reprlib.repr(answer)}"
-        )
+        try:
+            return read_answer(answer, self.problem)
+        except ProtocolError as error:
+            raise self.fault(str(error).replace(", not ", ", at any time, not ", 1)) from None
 
     def _done(self) -> bool:
         try:

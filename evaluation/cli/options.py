@@ -13,6 +13,13 @@ Env = Annotated[
     ),
 ]
 Delta = Annotated[float, typer.Option(help="The accepted chance of a wrong answer.")]
+Goal = Annotated[
+    str,
+    typer.Option(
+        help="What to name: best, 'top(m)', 'beats(i)' for all targets better than target i, or "
+        "'above(v)'."
+    ),
+]
 Seed = Annotated[int, typer.Option(help="The root of all randomness.")]
 Jobs = Annotated[int, typer.Option(help="Worker processes; -1 for one per core.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]

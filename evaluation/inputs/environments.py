@@ -46,6 +46,7 @@ class Scenario:
         exact: Whether a family's environments draw every user singly.
         task_options: The `reward` and `pulls_per_action` that the user chose for a task. Training
             follows them; in a trial they are the agent's business.
+        pull_cost: The cost of a pull that applies unless the user gives one.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Scenario:
     hide_gamma: bool = False
     exact: bool = False
     task_options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    pull_cost: float = 0.0
 
     def environment(self, seed: int) -> gym.Env:
         """The environment of the trial whose instance seed is `seed`."""

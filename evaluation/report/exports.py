@@ -35,14 +35,18 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
 
 def _columns(row: Mapping[str, Any]) -> Iterable[tuple[str, Any]]:
     for key, value in row.items():
-        if key.endswith("interval"):
+        if key.endswith(("interval", "range")):
             yield from zip((f"{key}_low", f"{key}_high"), value or (None, None), strict=True)
-        elif isinstance(value, str):
+        elif isinstance(value, str | list):
             # A spreadsheet runs a cell that starts like a formula. In some, `;` starts a cell.
-            text = _SEPARATED_FORMULA.sub(";'", printable(value))
+            text = _SEPARATED_FORMULA.sub(";'", printable(_joined(value)))
             yield key, "'" * bool(_FORMULA.match(text)) + text
         elif not isinstance(value, dict):
             yield key, value
+
+
+def _joined(value: str | list[str]) -> str:
+    return value if isinstance(value, str) else " ".join(value)
 
 
 def to_markdown(sheets: Iterable[Sheet], level: int = 2) -> str:

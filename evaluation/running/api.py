@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from evaluation import engines
 from evaluation.inputs.agents import resolve_agents
@@ -24,6 +25,9 @@ def evaluate(
     budget: int | None = None,
     hide_gamma: bool = False,
     *,
+    goal: Goal | str = "best",
+    batches: int | None = None,
+    pull_cost: float | None = None,
     checkpoints: Iterable[int] = (),
     jobs: int = 1,
     scheduler: Any = None,
@@ -42,6 +46,12 @@ def evaluate(
         seed: The root of all randomness.
         budget: The most samples in a trial. A trial that it cuts off counts as not stopped.
         hide_gamma: Withhold Γ from the agents.
+        goal: What to name: the `"best"` target, the `"top(m)"`, all that are better than target
+            `i` (`"beats(i)"`), or all `"above(v)"`. An agent must list its kind in `goals`.
+        batches: The most batches in a trial. Under a budget, the last one is stretched to use what
+            is left, in the proportions that the agent asked for.
+        pull_cost: What a pull costs, where a right answer earns 1. Above zero, the results give
+            each agent's return. By default, the task's cost, or none.
         checkpoints: Sample counts at which to note the recommendation, even in mid-batch.
         jobs: Worker processes; -1 for one per core.
         scheduler: A Dask scheduler's address, or a `Client`, in place of `jobs`.
@@ -61,6 +71,9 @@ def evaluate(
         scenario.budget if budget is None else budget,
         checks.flag("hide_gamma", hide_gamma) or scenario.hide_gamma,
         checkpoints,  # type: ignore[arg-type]
+        str(Goal.parse(goal)),
+        batches,
+        scenario.pull_cost if pull_cost is None else pull_cost,
     )
     return run_cases(
         [Case(scenario.name, scenario, settings)],

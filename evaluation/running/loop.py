@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import operator
-import reprlib
 import traceback
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from numbers import Real
-from typing import Any, cast
+from typing import cast
 
+import gymnasium as gym
 import numpy as np
 
 from agents import Agent, SequentialAgent
 from agents.design import apportion
+from agents.interface.answers import check_goal, exhausted, read_answer
 from cpet_gym import Instance, Problem
 from cpet_gym.envs.sampler import MAX_STEPS, Sampler
+from cpet_gym.model.goals import Answer
 from cpet_gym.support import checks
 from cpet_gym.support.errors import (
     InputError,
@@ -28,9 +29,11 @@ from cpet_gym.support.limits import MAX_SAMPLES
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
+from evaluation.running import assumptions
 from evaluation.scores.records import Failure, Outcome, Trial
 from evaluation.scores.results import Settings
 from evaluation.support.threads import one_thread
+from evaluation.theory import truth
 from evaluation.theory.floors import floor
 
 MAX_BATCHES = 100_000
@@ -46,6 +49,12 @@ def prepare(contender: Contender, instance: Instance, problem: Problem, seed: in
     if problem.budget is None and getattr(agent, "needs_budget", False):
         raise NotApplicableError(
             f"{contender.name} never stops by itself, so it needs a budget (--budget N)"
+        )
+    check_goal(agent, contender.name, problem.goal)
+    limited = problem.batches is not None and problem.batches < (problem.budget or MAX_STEPS)
+    if limited and isinstance(agent, SequentialAgent):
+        raise NotApplicableError(
+            f"{contender.name} looks after every pull, and batches are limited to {problem.batches}"
         )
     if hasattr(agent, "reveal"):
         agent.reveal(instance.theta)
@@ -73,8 +82,8 @@ def attempt_trials(
 
     @lru_cache(1)
     def pose(instance: Instance) -> tuple[Problem, float]:
-        delta, hidden = settings.delta, settings.hide_gamma
-        return instance.problem(delta, settings.budget, hidden), floor(instance, delta, hidden)
+        problem = settings.problem(instance)
+        return problem, floor(instance, settings.delta, settings.hide_gamma, problem.goal)
 
     outcomes: list[Outcome] = []
     with one_thread():
@@ -86,9 +95,12 @@ def attempt_trials(
                 problem, yardstick = pose(instance)
                 agent = prepare(contender, instance, problem, agent_seed)
                 sampler = Sampler(env, noise_seed, limited=settings.budget is None)
-                run = _Run(contender.name, agent, instance, sampler, settings)
+                run = _Run(contender.name, agent, instance, problem, sampler, settings)
                 run.finish()
-                outcomes.append(run.record(number, noise_seed, yardstick))
+                trial = run.record(number, noise_seed, yardstick)
+                # One environment has one label, which the check before the run has found.
+                varies = scenario.family is not None
+                outcomes.append(_labelled(trial, env, problem, agent) if varies else trial)
             except (Exception, SystemExit) as error:
                 if not keep_going:
                     error.add_note(f"In trial {number} of {contender.name}, seed {settings.seed}.")
@@ -97,6 +109,18 @@ def attempt_trials(
                 if failure.cause == "input":
                     break
     return outcomes
+
+
+def _labelled(trial: Trial, env: gym.Env, problem: Problem, agent: Agent) -> Trial:
+    if (guarantee := str(getattr(agent, "guarantee", "none"))) == "none":
+        return trial if _usual(agent) == "none" else replace(trial, guarantee=guarantee)
+    reasons = assumptions.caveats(env) + assumptions.ignored_drift(problem, agent)
+    own = None if guarantee == _usual(agent) else guarantee
+    return replace(trial, guarantee=own, unverified=reasons)
+
+
+def _usual(agent: Agent) -> object:
+    return getattr(type(agent), "guarantee", "none")
 
 
 def _failure(error: BaseException, number: int, seed: int) -> Failure:
@@ -117,6 +141,7 @@ class _Run:
     name: str
     agent: Agent
     instance: Instance
+    problem: Problem
     sampler: Sampler
     settings: Settings
 
@@ -124,7 +149,7 @@ class _Run:
         self.pulls = np.zeros(len(self.instance.instruments), dtype=np.int64)
         self.samples = self.batches = 0
         self.history: list[tuple[int, bool]] = []
-        self.cut = False
+        self.cut = self.spent = False
 
     def finish(self) -> None:
         budget, sequential = self.settings.budget, isinstance(self.agent, SequentialAgent)
@@ -132,7 +157,7 @@ class _Run:
         advance = self._step_to if sequential else self._pull_to
         looked = 0
         for stop in [*(point for point in self.settings.checkpoints if point < end), end]:
-            while self.samples < stop and not self.agent.done:
+            while self.samples < stop and not (self.agent.done or self.spent):
                 if budget is None and not sequential and self.batches >= MAX_BATCHES:
                     return self._give_up(f"{MAX_BATCHES:,} batches")
                 advance(stop)
@@ -144,7 +169,7 @@ class _Run:
         return None
 
     def _give_up(self, spent: str) -> None:
-        if not self.instance.tied:
+        if not truth.tied(self.instance, self.problem.goal):
             raise InputError(
                 f"{self.name} has not stopped after {spent}, the limit without a budget. An agent "
                 "that never stops needs a budget (--budget N)"
@@ -153,7 +178,8 @@ class _Run:
     def _pull_to(self, stop: int) -> None:
         counts = checks.counts(self.agent.propose(), len(self.pulls), f"{self.name}'s propose()")
         if not (total := int(counts.sum())):
-            if self.agent.done:
+            self.spent = exhausted(self.agent, self.samples)
+            if self.agent.done or self.spent:
                 return
             raise ProtocolError(
                 f"{self.name} proposed nothing, but is not done: propose() must ask for at least "
@@ -162,7 +188,9 @@ class _Run:
         # The rest of a batch that a checkpoint cut in two is not a new batch.
         self.batches += not self.cut
         self.cut = total > stop - self.samples
-        if self.cut:
+        self.spent = self.batches == self.settings.batches
+        # An agent that planned for more batches still gets the whole budget, in its last one.
+        if self.cut or (self.spent and self.settings.form == "budget"):
             total = stop - self.samples
             counts = apportion(counts, total)
         self.pulls += counts
@@ -183,21 +211,16 @@ class _Run:
         self.pulls[:] = pulls
         self.samples = self.batches = sum(pulls)
 
-    def _look(self) -> int:
-        answer: Any = self.agent.recommend()
+    def _look(self) -> Answer:
+        given = self.agent.recommend()
         try:
-            index = operator.index(answer)
-        except TypeError:
-            index = -1
-        if not 0 <= index < len(self.instance.gaps):
-            raise ProtocolError(
-                f"{self.name}'s recommend() must give a target's index, from 0 to "
-                f"{len(self.instance.gaps) - 1}, not {reprlib.repr(answer)}"
-            )
-        correct = bool(self.instance.gaps[index] == 0)
+            answer = read_answer(given, self.problem)
+        except ProtocolError as error:
+            raise ProtocolError(f"{self.name}'s {error}") from None
+        correct = not truth.shortfall(self.instance, self.problem.goal, answer)
         if not self.history or self.history[-1][1] != correct:
             self.history.append((self.samples, correct))
-        return index
+        return answer
 
     def record(self, number: int, seed: int, yardstick: float) -> Trial:
         answer = self._look()
@@ -211,7 +234,7 @@ class _Run:
             stopped=bool(self.agent.done),
             samples=self.samples,
             batches=self.batches,
-            shortfall=float(self.instance.gaps[answer]),
+            shortfall=truth.shortfall(self.instance, self.problem.goal, answer),
             tolerance=tolerance if 0 < tolerance < np.inf else None,
             floor=yardstick if np.isfinite(yardstick) else None,
             pulls=tuple(self.pulls.tolist()),

@@ -5,38 +5,60 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from agents.design import rho_star
+import gymnasium as gym
+
 from cpet_gym import Instance
+from cpet_gym.model.goals import Goal
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
+from evaluation.running import assumptions
 from evaluation.running.loop import prepare
 from evaluation.scores.results import Result, Settings
 from evaluation.support.threads import one_thread
+from evaluation.theory import truth
+from evaluation.theory.floors import goal_design
 
 
 @dataclass(frozen=True)
 class Case:
-    """What every agent of a run is put through. A suite has many, and `evaluate` one."""
+    """What every agent of a run is put through. A suite has many, and `evaluate` one.
+
+    Attributes:
+        board: The name of the board that it counts on. By default, that follows its settings.
+        trials: Its own default number of trials, where that differs from the suite's.
+    """
 
     name: str
     scenario: Scenario
     settings: Settings
     about: str = ""
+    board: str = ""
+    trials: int | None = None
+
+    @cached_property
+    def env(self) -> gym.Env:
+        """The environment of trial 0."""
+        return self.scenario.environment(trial_seeds(self.settings.seed, 0)[2])
+
+    @cached_property
+    def caveats(self) -> tuple[str, ...]:
+        """How that environment may depart from the model."""
+        return assumptions.caveats(self.env)
 
     @cached_property
     def instance(self) -> Instance:
         """The instance of trial 0."""
-        return instance_of(self.scenario.environment(trial_seeds(self.settings.seed, 0)[2]))
+        return instance_of(self.env)
 
     @cached_property
     def design(self) -> tuple[tuple[str, float], ...]:
         """Each instrument's share under ρ*, where the case has one such design."""
-        instance = self.instance
-        if instance.tied or self.scenario.family is not None:
+        instance, goal = self.instance, Goal.parse(self.settings.goal)
+        if self.scenario.family is not None or truth.tied(instance, goal):
             return ()
-        weights = rho_star(instance.arms, instance.targets, instance.theta).weights
+        weights = goal_design(instance, goal, instance.arms).weights
         return tuple(zip(map(str, instance.instrument_labels), weights.tolist(), strict=True))
 
     def preflight(
@@ -54,13 +76,15 @@ class Case:
         settings, built = self.settings, False
         with one_thread():
             result = Result(self.scenario.name, contender.name, settings, [], case=self.name)
-            result = replace(result, about=self.about, design=self.design)
-            problem = self.instance.problem(settings.delta, settings.budget, settings.hide_gamma)
+            problem = settings.problem(self.instance)
+            result = replace(result, about=self.about, board=self.board, design=self.design)
             try:
                 agent = contender.build()
                 result, built = _declared(result, agent), True
                 seed = trial_seeds(settings.seed, 0)[1]
-                return _declared(result, prepare(contender, self.instance, problem, seed))
+                agent = prepare(contender, self.instance, problem, seed)
+                reasons = self.caveats + assumptions.ignored_drift(problem, agent)
+                return _declared(result, agent).doubted(reasons)
             except InputError as error:
                 if not (may_decline and built) or isinstance(error, ProtocolError):
                     raise
@@ -69,7 +93,7 @@ class Case:
             except (Exception, SystemExit):
                 if not keep_going:
                     raise
-        return result
+        return result.doubted(self.caveats)
 
 
 def _declared(result: Result, agent: object) -> Result:

@@ -27,7 +27,7 @@ _MAX_JOB_TRIALS = 1_000
 def run_cases(
     cases: Sequence[Case],
     contenders: Sequence[Contender],
-    trials: int,
+    trials: int | None,
     engine: Engine,
     *,
     suite: str | None,
@@ -36,16 +36,22 @@ def run_cases(
     keep_going: bool,
     progress: Callable[[int, int], None] | None,
 ) -> Results:
-    """Run every contender on every case. `evaluate` and `benchmark` describe the arguments."""
-    trials = checks.integer("trials", trials, 1, MAX_TRIALS)
+    """Run every contender on every case. `evaluate` and `benchmark` describe the arguments.
+
+    Where `trials` is None, each case has its own number.
+    """
+    sizes = [
+        checks.integer("trials", case.trials if trials is None else trials, 1, MAX_TRIALS)
+        for case in cases
+    ]
     # Before any reset, which may change what an agent's options read back as.
     marks = {} if out is None else {c.name: fingerprints.of_agent(c) for c in contenders}
     cells = [
         _Cell(
-            replace(case.preflight(contender, keep_going, suite is not None), planned=trials),
+            replace(case.preflight(contender, keep_going, suite is not None), planned=size),
             Workload(case.scenario, contender, case.settings, keep_going),
         )
-        for case in cases
+        for case, size in zip(cases, sizes, strict=True)
         for contender in contenders
     ]
     with contextlib.ExitStack() as stack:
@@ -54,6 +60,7 @@ def run_cases(
             with one_thread():
                 digests = {case.name: fingerprints.of_scenario(case.scenario) for case in cases}
             wanted = Manifest(suite, seed, [cell.blank for cell in cells], digests, marks)
+            wanted = replace(wanted, caveats={case.name: case.caveats for case in cases})
             writer = stack.enter_context(open_writer(out, wanted))
             for cell in cells:
                 cell.resume(writer.stored(cell.blank))

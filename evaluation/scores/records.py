@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
+
+from cpet_gym.model.goals import Answer
 
 MAX_TRIALS = 10_000_000
 
@@ -19,21 +21,25 @@ class Trial:
     Attributes:
         number: Its place in the run, from zero. With the run's seed, it fixes all randomness.
         seed: The seed that the environment was reset with.
-        recommendation: The final answer's index.
-        correct: Whether that is a best target.
+        recommendation: The final answer: a target's index, or a sorted tuple of them for a goal
+            other than `best`.
+        correct: Whether that answer is right. Where values tie, several are.
         stopped: Whether the stopping rule fired, before a budget or the sample cap ended the run.
         samples: Pulls taken.
         batches: Proposals served.
-        shortfall: The best target's value less the answer's.
+        shortfall: The best target's value less the answer's. For another goal, the largest margin
+            by which a target is on the wrong side.
         tolerance: The shortfall that the agent allowed itself, if any.
         floor: The instance's sample floor. None at a tie.
         pulls: Pulls per instrument.
         history: `(samples, correct)` wherever the recommendation's correctness was seen to change.
+        guarantee: On a family, the agent's guarantee here, where it gave up its class's.
+        unverified: On a family, why a guarantee is unverified on this trial's instance.
     """
 
     number: int
     seed: int
-    recommendation: int
+    recommendation: Answer
     correct: bool
     stopped: bool
     samples: int
@@ -43,6 +49,8 @@ class Trial:
     floor: float | None
     pulls: tuple[int, ...]
     history: tuple[tuple[int, bool], ...]
+    guarantee: str | None = field(default=None, compare=False)
+    unverified: tuple[str, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, slots=True)

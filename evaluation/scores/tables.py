@@ -93,18 +93,33 @@ def sheet_tables(sheets: Iterable[Sheet]) -> Group:
 
 def summary_sheets(rows: Sequence[dict[str, Any]]) -> list[Sheet]:
     """The rows of `Results.summary`, as one sheet for each case."""
-    headers = ["agent", "guarantee", "correct", "95% interval", "stopped", "errors"]
-    headers += ["mean samples", "× floor", "batches"]
     sheets = []
-    for key, members in itertools.groupby(
-        rows, itemgetter("case", "delta", "budget", "hide_gamma")
-    ):
+    shared = itemgetter("case", "delta", "budget", "hide_gamma", "goal", "batch_limit", "pull_cost")
+    for key, members in itertools.groupby(rows, shared):
         group = list(members)
+        headers = ["agent", "guarantee", "correct", "95% interval", "stopped", "errors"]
+        headers += ["mean samples", "× floor", "batches"]
+        headers += ["return", "95% interval"] * bool(group[0]["pull_cost"])
         most = max(group, key=itemgetter("trials"))
         cells = [_cells(row) for row in group if row["trials"]]
         notes = [note for row in group for note in _notes(row, most["trials"])]
+        notes += unverified_notes((r["agent"], r["unverified"]) for r in group if r["trials"])
+        if most["floor_varies"]:
+            notes.append(
+                "Each trial has its own instance and floor. × floor is the mean of each trial's "
+                "samples over its own floor."
+            )
         sheets.append(Sheet(key[0], _facts(most), headers, cells, 2, notes))
     return sheets
+
+
+def unverified_notes(reasons: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
+    """One note for each reason why guarantees are unverified, given each agent's reasons."""
+    agents: dict[str, list[str]] = {}
+    for agent, own in reasons:
+        for reason in own:
+            agents.setdefault(reason, []).append(agent)
+    return [f"Unverified for {', '.join(names)}: {reason}" for reason, names in agents.items()]
 
 
 def summary_tables(rows: Sequence[dict[str, Any]]) -> Group:
@@ -124,15 +139,25 @@ def _facts(row: dict[str, Any]) -> str:
     facts.append(counted(row["trials"], "trial"))
     if row["budget"]:
         facts.append(f"budget {row['budget']:,}")
-    if row["trials"]:
-        floor = f"{'mean floor' if row['floor_varies'] else 'floor'} {count(row['floor'])} samples"
-        facts.append("best targets tie" if row["floor"] is None else floor)
+    if row["goal"] != "best":
+        facts.append(f"goal {row['goal']}")
+    if limit := row["batch_limit"]:
+        facts.append(f"at most {limit:,} batch{'es' * (limit > 1)}")
+    if row["pull_cost"]:
+        facts.append(f"a pull costs {row['pull_cost']:g}")
+    if row["trials"] and row["floor"] is None:
+        facts.append("best targets tie" if row["goal"] == "best" else "several answers are right")
+    elif row["trials"] and row["floor_varies"]:
+        # No one figure: a few near ties make the mean huge, and samples over it is not the ratio.
+        facts.append("floors from {} to {} samples".format(*map(count, row["floor_range"])))
+    elif row["trials"]:
+        facts.append(f"floor {count(row['floor'])} samples")
     return ", ".join(facts)
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
     low, high = row["rate_interval"]
-    return [
+    cells = [
         row["agent"] + "*" * row["oracle"],
         row["guarantee"],
         percent(row["identification_rate"]),
@@ -143,6 +168,10 @@ def _cells(row: dict[str, Any]) -> list[str]:
         count(row["floor_ratio"]),
         count(row["mean_batches"]),
     ]
+    if row["pull_cost"]:
+        ends = " to ".join(f"{end:.3f}" for end in row["return_interval"] or ())
+        cells += [f"{row['mean_return']:.3f}", ends or "-"]
+    return cells
 
 
 def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
@@ -155,17 +184,21 @@ def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
         yield f"{agent}: {counted(row['missing'], 'trial')} still to run."
     if not row["trials"]:
         return
-    if row["trials"] < most:
+    if row["retired"]:
+        yield f"{agent}: stored trials of another revision of this agent. It gets no more."
+    elif row["trials"] < most:
         yield f"{agent}: {counted(row['trials'], 'trial')} only."
     if row["oracle"]:
         yield f"* {agent} is told the true θ."
     if row["stopped_rate"] < 1:
-        limit = "the budget" if row["budget"] else f"the sample cap ({count(MAX_SAMPLES)} at most)"
+        limit = f"its own horizon or the sample cap ({count(MAX_SAMPLES)} at most)"
+        if row["budget"] or row["batch_limit"]:
+            limit = "the budget" if row["budget"] else "the limit on batches"
         share = percent(1 - row["stopped_rate"])
         yield f"{agent}: {share} of trials not stopped, cut off by {limit}."
     if row["tolerance"] is not None:
         yield (
             f"{agent}: tolerance {row['tolerance']:.3g}, exceeded in "
-            f"{percent(row['beyond_tolerance_rate'])} of trials; mean shortfall from the best "
+            f"{percent(row['beyond_tolerance_rate'])} of trials; mean shortfall "
             f"{row['mean_shortfall']:.3g}."
         )

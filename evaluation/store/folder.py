@@ -44,7 +44,9 @@ def load(folder: str | os.PathLike[str]) -> Results:
                 continue
             result = stored.results[position].filled(found.outcomes[position].values())
             results.append(replace(result, not_applicable=None) if result.trials else result)
-    results = [replace(r, planned=0) if stored.retired(r.agent) else r for r in results]
+    results = [
+        replace(r, planned=0, retired=True) if stored.retired(r.agent) else r for r in results
+    ]
     if found.damaged and (missing := sum(result.missing for result in results)):
         warnings.warn(
             f"{str(path / journal.NAME)!r} is damaged at line {listed(found.damaged, 5)}, and "
@@ -57,7 +59,7 @@ def load(folder: str | os.PathLike[str]) -> Results:
 def _never_run(case: Result, agent: Result) -> Result:
     """The empty result of an agent that ran before the suite gained this case."""
     own = {key: getattr(agent, key) for key in ("agent", "guarantee", "oracle", "planned")}
-    return replace(case, not_applicable=None, **own)
+    return replace(case, not_applicable=None, unverified=(), **own)
 
 
 class Writer:

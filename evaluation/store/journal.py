@@ -10,21 +10,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cpet_gym.model.goals import Answer
 from cpet_gym.support.errors import InputError
 from evaluation.scores.records import Failure, Outcome, Trial
 
 NAME = "trials.jsonl"
 
+_OPTIONAL = ("guarantee", "unverified")
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
 def lines(position: int, outcomes: Iterable[Outcome]) -> bytes:
     """The lines for outcomes of the manifest's result `position`."""
-    records = (
-        {"result": position} | {key: getattr(outcome, key) for key in outcome.__slots__}
-        for outcome in outcomes
-    )
-    return "".join(_encode(record) + "\n" for record in records).encode()
+    return "".join(_encode({"result": position} | _fields(o)) + "\n" for o in outcomes).encode()
+
+
+def _fields(outcome: Outcome) -> dict[str, Any]:
+    fields = {key: getattr(outcome, key) for key in outcome.__slots__}
+    return {key: value for key, value in fields.items() if value or key not in _OPTIONAL}
 
 
 @dataclass
@@ -85,7 +88,7 @@ def _trial(record: dict[str, Any]) -> Trial:
     trial = Trial(
         number=_count(record["number"]),
         seed=_count(record["seed"]),
-        recommendation=_count(record["recommendation"]),
+        recommendation=_answer(record["recommendation"]),
         correct=_flag(record["correct"]),
         stopped=_flag(record["stopped"]),
         samples=_count(record["samples"]),
@@ -95,6 +98,8 @@ def _trial(record: dict[str, Any]) -> Trial:
         floor=None if record["floor"] is None else _finite(record["floor"]),
         pulls=tuple(map(_count, record["pulls"])),
         history=tuple((_count(at), _flag(right)) for at, right in record["history"]),
+        guarantee=_text(record.get("guarantee", "")) or None,
+        unverified=tuple(map(_text, _list(record.get("unverified", [])))),
     )
     agrees = sum(trial.pulls) == trial.samples and trial.correct == (trial.shortfall == 0)
     if not (agrees and trial.history):
@@ -107,6 +112,22 @@ def _failure(record: dict[str, Any]) -> Failure:
     if cause not in ("agent", "input", "machine") or {type(error), type(traceback)} != {str}:
         raise ValueError
     return Failure(_count(record["number"]), _count(record["seed"]), error, traceback, cause)
+
+
+def _answer(value: Any) -> Answer:
+    return tuple(map(_count, value)) if type(value) is list else _count(value)
+
+
+def _list(value: Any) -> list[Any]:
+    if type(value) is not list:
+        raise ValueError
+    return value
+
+
+def _text(value: Any) -> str:
+    if type(value) is not str:
+        raise ValueError
+    return value
 
 
 def _count(value: Any) -> int:

@@ -1,4 +1,4 @@
-"""`manifest.json`: what a folder's trials are trials of. docs/results.md gives the format."""
+"""`manifest.json`: what a folder's trials are trials of. docs/reference/folders.md has its keys."""
 
 from __future__ import annotations
 
@@ -22,6 +22,9 @@ FORMAT = "cpet-gym results"
 VERSION = 2
 """Raise it when a folder's meaning changes, and keep reading every earlier one."""
 
+_LATER_SETTINGS = {"goal": "best", "batches": None, "pull_cost": 0.0}
+"""What a folder of format 1 meant by leaving these out."""
+
 
 @dataclass(frozen=True)
 class Manifest:
@@ -33,6 +36,8 @@ class Manifest:
         cases: Each case's fingerprint.
         agents: Each agent's fingerprints.
         libraries: Each set of versions that has written here.
+        caveats: For a run about to start, how each case may depart from the model. They also
+            apply to the trials that a folder already holds.
     """
 
     suite: str | None
@@ -41,6 +46,7 @@ class Manifest:
     cases: dict[str, str]
     agents: dict[str, dict[str, str]]
     libraries: list[dict[str, str]] = field(default_factory=lambda: [libraries.versions()])
+    caveats: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
 
     def positions(self) -> dict[tuple[str, str], int]:
         """The place in `results` of each case and agent."""
@@ -56,13 +62,14 @@ class Manifest:
             name: {
                 "env": result.env,
                 "about": result.about,
+                "board": result.board,
                 "settings": dataclasses.asdict(result.settings),
                 "design": result.design,
                 "fingerprint": self.cases[name],
             }
             for name, result in self.examples().items()
         }
-        keys = ("case", "agent", "planned", "guarantee", "oracle", "not_applicable")
+        keys = ("case", "agent", "planned", "guarantee", "oracle", "not_applicable", "unverified")
         content = {"format": FORMAT, "version": VERSION, "suite": self.suite, "seed": self.seed}
         content |= {"libraries": self.libraries, "cases": cases, "agents": self.agents}
         content["results"] = [{key: getattr(r, key) for key in keys} for r in self.results]
@@ -93,7 +100,13 @@ class Manifest:
         """This manifest with what `new` adds. Refuses a run whose trials would not belong here."""
         if conflict := self._conflict(new):
             raise InputError(f"{str(folder)!r} holds other results: {conflict}")
-        results, positions = list(self.results), self.positions()
+        asked, positions = new.examples(), self.positions()
+        results = [
+            replace(r, about=asked[r.case].about, board=asked[r.case].board).doubted(
+                new.caveats.get(r.case, ())
+            )
+            for r in self.results
+        ]
         for result in new.results:
             if (position := positions.get((result.case, result.agent))) is None:
                 results.append(result)
@@ -173,7 +186,8 @@ def _parsed(content: Mapping[str, Any]) -> Manifest:
     cases, results = content["cases"], []
     for entry in content["results"]:
         case, reason = cases[entry["case"]], entry["not_applicable"]
-        settings = {f.name: case["settings"][f.name] for f in dataclasses.fields(Settings)}
+        stored = _LATER_SETTINGS | case["settings"]
+        settings = {f.name: stored[f.name] for f in dataclasses.fields(Settings)}
         result = Result(
             _text(case["env"]),
             _text(entry["agent"]),
@@ -186,6 +200,8 @@ def _parsed(content: Mapping[str, Any]) -> Manifest:
             planned=checks.integer("planned", entry["planned"], 1, MAX_TRIALS),
             not_applicable=None if reason is None else _text(reason),
             design=tuple((_text(z), checks.number("design", w, 0)) for z, w in case["design"]),
+            unverified=tuple(map(_text, entry.get("unverified", ()))),
+            board=_text(case.get("board", "")),
         )
         results.append(result)
     if not (results and content["libraries"]):

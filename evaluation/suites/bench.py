@@ -53,7 +53,7 @@ def benchmark(
     return run_cases(
         suite.seeded(seed),
         entrants,
-        suite.trials if trials is None else trials,
+        trials,
         engine,
         suite=suite.name,
         seed=seed,

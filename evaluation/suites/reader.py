@@ -24,7 +24,7 @@ from evaluation.scores.results import Settings
 
 MAX_CASES = 1_000
 
-_SETTINGS = ("delta", "budget", "hide_gamma", "checkpoints")
+_SETTINGS = ("delta", "budget", "hide_gamma", "checkpoints", "goal", "batches", "pull_cost")
 _KEYS = ("name", "version", "trials", "baselines", *_SETTINGS, "case")
 _CURVE_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 _LONGEST_VALUE = 40
@@ -51,7 +51,8 @@ class Suite:
         for case in self.cases:
             digest = hashlib.sha256(f"{seed} {case.name}".encode(errors="surrogatepass")).digest()
             own = int.from_bytes(digest[:6], "big")
-            cases.append(replace(case, settings=replace(case.settings, seed=own)))
+            settings = replace(case.settings, seed=own)
+            cases.append(replace(case, settings=settings, trials=case.trials or self.trials))
         return cases
 
 
@@ -62,7 +63,7 @@ def built_in() -> dict[str, Path]:
 
 
 def read_suite(source: str | os.PathLike[str]) -> Suite:
-    """The suite of this name, or in this file. docs/benchmark.md gives the keys."""
+    """The suite of this name, or in this file. docs/reference/suites.md gives the keys."""
     text, known = path_text(source), built_in()
     path = known.get(text) or Path(os.path.expanduser(text))
     if not (path.suffix or os.path.isfile(path)):
@@ -135,18 +136,21 @@ def _swept(table: Mapping[str, Any], room: int) -> Iterator[tuple[str, dict[str,
         for key, (index, value) in zip(sweep, picks, strict=True):
             if len(shown := str(value)) > _LONGEST_VALUE:
                 labels.append(f"{key} {index + 1}")
-            elif (key, value) != ("budget", "none"):
+            elif value != "none" or key not in ("budget", "batches"):
                 labels.append(f"{key}={shown}")
         yield ", ".join(labels), entry | {key: v for key, (_, v) in zip(sweep, picks, strict=True)}
 
 
 def _case(name: str, entry: dict[str, Any], folder: Path) -> Case:
     about = _text("about", entry.pop("about")) if "about" in entry else ""
+    board = _text("board", entry.pop("board")) if "board" in entry else ""
+    if (trials := entry.pop("trials", None)) is not None:
+        trials = checks.integer("trials", trials, 1, MAX_TRIALS)
     given = {key: entry.pop(key) for key in _SETTINGS if key in entry}
-    for key in ("delta", "budget"):
+    for key in ("delta", "budget", "goal", "batches", "pull_cost"):
         if isinstance(given.get(key), list):
             raise InputError(f"{key} takes one value. For several, write sweep.{key} = [...]")
-    for key in ("trials", "baselines", "version"):
+    for key in ("baselines", "version"):
         if key in entry:
             raise InputError(f"{key} belongs above the first [[case]]")
     scenario = _scenario(entry, folder)
@@ -157,11 +161,18 @@ def _case(name: str, entry: dict[str, Any], folder: Path) -> Case:
         None if budget == "none" else budget,
         checks.flag("hide_gamma", given.get("hide_gamma", False)) or scenario.hide_gamma,
         given.get("checkpoints", ()),
+        given.get("goal", "best"),
+        None if given.get("batches") == "none" else given.get("batches"),
+        given.get("pull_cost", scenario.pull_cost),
     )
-    if settings.budget and "checkpoints" not in given:
+    if settings.form == "budget" and not settings.batches and "checkpoints" not in given:
+        assert settings.budget is not None
         points = tuple(math.ceil(share * settings.budget) for share in _CURVE_SHARES)
         settings = replace(settings, checkpoints=points)
-    return Case(name, scenario, settings, about)
+    case = Case(name, scenario, settings, about, board, trials)
+    if settings.goal != "best":
+        settings.problem(case.instance)  # Refuses a goal that asks for more targets than there are.
+    return case
 
 
 def _scenario(entry: dict[str, Any], folder: Path) -> Scenario:

@@ -54,6 +54,8 @@ def _standing(own: Sequence[Result], cases: Sequence[str], budgeted: bool) -> di
     elif fault is None:
         score, interval = geometric_mean([r for result in own if (r := result.floor_ratios())])
         fault = _excess_errors(own) or _under_floor(own)
+    if any(result.retired for result in own) and not (fault and fault[0] == "not-applicable"):
+        fault = "retired", "is another revision of that agent, whose stored trials are kept"
     if fault is None and oracle:
         fault = "oracle", "is told the true θ"
     # The weakest guarantee that it gave on any case.

@@ -6,34 +6,52 @@ import math
 
 import numpy as np
 
-from agents.design import Design, rho_star
+from agents.design import Design, directional, rho_star
 from cpet_gym import Instance
+from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
+from cpet_gym.support.errors import NotIdentifiedError
+from evaluation.theory import truth
 
 
-def floor_design(instance: Instance, hide_gamma: bool = False) -> Design:
+def goal_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
+    """ρ* for a goal: the design over `arms` under which the least clear true claim is clearest."""
+    if goal.kind == "best":
+        return rho_star(arms, instance.targets, instance.theta)
+    goal.check(len(instance.targets))
+    answer = goal.answer(instance.values)
+    if not (margins := truth.margins(instance, goal, answer)).all():
+        raise NotIdentifiedError(f"the goal {goal} has a tie here, so ρ* is infinite")
+    return directional(arms, goal.claims(answer, instance.targets)[0] / margins[:, None])
+
+
+def floor_design(instance: Instance, hide_gamma: bool = False, goal: Goal | str = "best") -> Design:
     """ρ* with each instrument weighted by Var(ε | x, z), or by Var(ε | z) if Γ is hidden."""
     variances = instance.variances("epsilon" if hide_gamma else "epsilon_given_x")
     # A noiseless instrument is all but free; the relative floor keeps the design well posed.
     largest = variances.max()
     relative = np.maximum(variances / largest, 1e-12) if largest else np.ones(len(variances))
-    arms = instance.arms / np.sqrt(relative)[:, None]
-    design = rho_star(arms, instance.targets, instance.theta)
+    design = goal_design(instance, Goal.parse(goal), instance.arms / np.sqrt(relative)[:, None])
     return Design(design.weights, design.value * largest, design.lower_bound * largest)
 
 
-def floor(instance: Instance, delta: float = 0.1, hide_gamma: bool = False) -> float:
+def floor(
+    instance: Instance, delta: float = 0.1, hide_gamma: bool = False, goal: Goal | str = "best"
+) -> float:
     """`2·ρ·kl(δ, 1 − δ)` samples, where ρ is the value of `floor_design`. Infinite at a tie.
 
-    Under Gaussian noise and small gaps it is the change-of-measure bound; elsewhere, a yardstick.
+    Under Gaussian noise and small gaps, no agent that errs with chance at most δ can average fewer
+    samples on this goal. Elsewhere it is a yardstick.
 
     >>> from cpet_gym import instances
     >>> round(floor(instances.jump_around()))
     2267
     """
-    delta = checks.delta(delta)
-    if instance.tied:
+    delta, goal = checks.delta(delta), Goal.parse(goal)
+    goal.check(len(instance.targets))
+    if truth.tied(instance, goal):
         return math.inf
     # From δ = ½ on, the change of measure bounds nothing.
     kl = (1 - 2 * delta) * math.log((1 - delta) / delta) if delta < 0.5 else 0.0
-    return float(2 * floor_design(instance, hide_gamma).value * kl)
+    return float(2 * floor_design(instance, hide_gamma, goal).value * kl)

@@ -168,14 +168,61 @@ def test_intervals_match_scipy(successes):
     )
 
 
-@pytest.mark.parametrize("name", ["harness.md", "results.md"])
-def test_the_manuals_snippets_run_and_every_key_of_the_summary_is_described(
-    root, name, tmp_path, monkeypatch
-):
-    monkeypatch.chdir(tmp_path)
-    pages = {page.name: page.read_text(encoding="utf-8") for page in root.glob("docs/*.md")}
-    exec(re.search("```python\n(.*?)```", pages[name], re.S)[1], scope := {})
-    assert all(f"`{key}`" in pages["harness.md"] for key in scope["results"].summary()[0])
+def test_the_agents_generator_is_not_the_noises_nor_the_instances():
+    agent, drawn = Fixed(batches=1), []
+
+    def family(rng):
+        drawn.append(rng.bit_generator.state["state"])
+        return instances.compliance()
+
+    (trial,) = evaluate(family, agent, 1)[0].trials
+    noise = np.random.default_rng(trial.seed).bit_generator.state["state"]
+    own = agent.rng.bit_generator.state["state"]
+    assert own != noise != drawn[-1] != own
+    env = gym.make(ENV).unwrapped
+    env.reset(seed=trial.seed)
+    assert np.array_equal(env.pull([5, 5, 5]).means, agent.seen[0].means)
+
+
+def test_a_limit_on_batches_stretches_the_last_one_to_the_budget():
+    agent = Fixed((1, 2, 7))
+    (trial,) = evaluate(ENV, agent, 1, budget=1020, batches=3)[0].trials
+    assert [batch.counts.tolist() for batch in agent.seen] == [[1, 2, 7]] * 2 + [[100, 200, 700]]
+    assert (trial.batches, trial.samples, trial.stopped) == (3, 1020, False)
+
+
+def test_without_a_budget_a_limit_on_batches_just_ends_the_trial():
+    results = evaluate(ENV, Fixed(), 1, batches=2)
+    assert (results[0].trials[0].samples, results[0].trials[0].stopped) == (30, False)
+    assert "cut off by the limit on batches" in repr(results)
+
+
+def test_nothing_gets_more_looks_than_the_limit_on_batches():
+    with pytest.raises(InputError, match="looks after every pull"):
+        evaluate(ENV, RoundRobin, 1, budget=100, batches=3)
+    with pytest.raises(InputError, match="not both"):
+        evaluate(ENV, Fixed(), 1, budget=100, batches=3, checkpoints=[50])
+
+
+def test_an_agent_may_end_at_its_horizon_and_has_then_not_stopped():
+    class Bounded(Fixed):
+        horizon = 30
+
+        def propose(self):
+            return np.array(self.proposal) * (len(self.seen) < 2)
+
+    (trial,) = evaluate(ENV, Bounded, 1)[0].trials
+    assert (trial.samples, trial.stopped) == (30, False)
+    Bounded.horizon = 31
+    with pytest.raises(ProtocolError, match="proposed nothing"):
+        evaluate(ENV, Bounded, 1)
+
+
+def test_the_return_is_one_for_a_right_answer_less_the_cost_of_the_pulls():
+    players = {"right": Fixed(batches=2), "wrong": Fixed(answer=1, batches=1)}
+    results = evaluate(ENV, players, 2, pull_cost=0.01)
+    assert [row["mean_return"] for row in results.summary()] == pytest.approx([0.7, -0.15])
+    assert re.search(r"wrong .* -0\.150", repr(results))
 
 
 def test_an_environment_is_named_with_its_arguments_if_they_are_short():

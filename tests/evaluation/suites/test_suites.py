@@ -21,13 +21,18 @@ def suite(tmp_path):
     return write
 
 
+def stated(settings):
+    unstated = {"goal": "best", "batches": None, "pull_cost": 0.0}
+    return {k: v for k, v in vars(settings).items() if (k, v) not in unstated.items()}
+
+
 def test_a_published_suite_never_changes():
     """Scores and stored folders rest on these. A change needs a new version of the suite."""
     digests = {}
     for name in {path.stem for path in built_in().values()}:
         cases = read_suite(name).seeded(0)
         facts = [
-            (c.name, c.scenario.name, vars(c.settings), c.instance.theta.tolist()) for c in cases
+            (c.name, c.scenario.name, stated(c.settings), c.instance.theta.tolist()) for c in cases
         ]
         digests[name] = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
     assert digests == {"core-v1": "89b9afc6aeba", "paper-v1": "9bf6425017cd"}
@@ -90,7 +95,9 @@ def test_a_case_may_be_a_log_an_instance_file_or_a_task(suite, tmp_path, log_fil
         (CASE + "delta = [0.1, 0.01]", "write sweep.delta"),
         (CASE + "sweep.delta = 0.1", "sweep.delta must be a list"),
         (CASE + "delta = 0.1\nsweep.delta = [0.2]", "both set and swept"),
-        (CASE + "trials = 5", "belongs above the first [[case]]"),
+        (CASE + "version = 5", "belongs above the first [[case]]"),
+        (CASE + "trials = 0", "case 'a': trials must be"),
+        (CASE + 'goal = "top(3)"', "case 'a': the goal top(3) needs more than 3 targets"),
         (CASE + 'hide_gamma = "no"', "must be True or False"),
         (CASE + "".join(f"sweep.k{i} = [1, 2]\n" for i in range(40)), "at most 1,000 cases"),
         ("trials = 0\n" + CASE, "trials must be"),

@@ -1,0 +1,202 @@
+"""All trials of one agent on one environment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from evaluation.scores.records import Failure, Outcome, Trial, trial_limit
+from evaluation.scores.settings import Settings
+from evaluation.scores.statistics import mean_interval, rate_interval
+
+_STRENGTHS = {"proved": 4, "asymptotic": 3, "empirical": 2, "unverified": 1}
+_MOST_REASONS = 4
+
+
+def weakest(guarantees: Iterable[str]) -> str:
+    """The label that holds for all of several results.
+
+    >>> weakest(["proved", "unverified", "asymptotic"])
+    'unverified'
+    """
+    return min(guarantees, key=lambda guarantee: _STRENGTHS.get(guarantee, 0))
+
+
+@dataclass(frozen=True)
+class Result:
+    """All trials of one agent on one environment.
+
+    Attributes:
+        trials: Those that ran to their end, in order.
+        guarantee: What the agent declares, or `"unverified"` where the run cannot vouch for what
+            that guarantee assumes.
+        oracle: Whether it was told the true θ.
+        case: The name that a suite gives this environment and settings; otherwise `env`.
+        about: The suite's description of the case.
+        planned: The trials asked for.
+        failures: The trials that ended in an exception.
+        not_applicable: Why the agent declined this case, if it did.
+        design: Each instrument's label and its share under ρ*. Empty for a family or a tie.
+        unverified: Why the guarantee is unverified, in sentences. Otherwise empty.
+        board: The name of the suite's board for this case, if it gives one.
+        retired: Whether these are a folder's trials of another revision of the agent.
+    """
+
+    env: str
+    agent: str
+    settings: Settings
+    trials: Sequence[Trial]
+    guarantee: str = "none"
+    oracle: bool = False
+    case: str = ""
+    about: str = ""
+    planned: int = 0
+    failures: Sequence[Failure] = ()
+    not_applicable: str | None = None
+    design: tuple[tuple[str, float], ...] = ()
+    unverified: tuple[str, ...] = ()
+    board: str = ""
+    retired: bool = False
+
+    def __post_init__(self) -> None:
+        self.__dict__["case"] = self.case or self.env
+
+    def filled(self, outcomes: Iterable[Outcome]) -> Result:
+        """A copy that holds `outcomes`, which may come in any order."""
+        ordered = sorted(outcomes, key=lambda outcome: outcome.number)
+        limit = trial_limit(outcome for outcome in ordered if isinstance(outcome, Failure))
+        trials = [t for t in ordered if isinstance(t, Trial) and t.number < limit]
+        return replace(
+            self,
+            trials=trials,
+            failures=tuple(f for f in ordered if isinstance(f, Failure) and f.number < limit),
+            guarantee=weakest([self.guarantee, *(t.guarantee for t in trials if t.guarantee)]),
+        ).doubted(reason for trial in trials for reason in trial.unverified)
+
+    def doubted(self, reasons: Iterable[str]) -> Result:
+        """A copy whose guarantee, if it has one, is unverified for these reasons too."""
+        known = tuple(dict.fromkeys([*self.unverified, *reasons]))[:_MOST_REASONS]
+        if not known or self.guarantee == "none":
+            return replace(self, unverified=())
+        return replace(self, guarantee="unverified", unverified=known)
+
+    @property
+    def missing(self) -> int:
+        """Planned trials that an interrupted run still owes."""
+        if self.not_applicable is not None:
+            return 0
+        owed = min(self.planned, trial_limit(self.failures))
+        outcomes: list[Outcome] = [*self.trials, *self.failures]
+        return owed - sum(outcome.number < owed for outcome in outcomes)
+
+    def floor_ratios(self) -> list[float]:
+        """Each trial's samples over its floor. Empty if a floor is infinite or zero."""
+        ratios = [trial.samples / trial.floor for trial in self.trials if trial.floor]
+        return ratios if len(ratios) == len(self.trials) else []
+
+    def returns(self) -> list[float]:
+        """Each trial's return: 1 for a right answer, less the cost of its pulls."""
+        return [trial.correct - self.settings.pull_cost * trial.samples for trial in self.trials]
+
+    def scores(self) -> list[float]:
+        """What each trial adds to a board: its floor ratio, whether it was right, or its return."""
+        return self.floor_ratios() if self.settings.form == "confidence" else self.returns()
+
+    def summary(self) -> dict[str, Any]:
+        """The row that docs/reference/results.md describes. A missing figure is None."""
+        trials, n = self.trials, len(self.trials)
+        samples, ratios = [trial.samples for trial in trials], self.floor_ratios()
+        floors = [trial.floor for trial in trials if trial.floor is not None]
+        returns = self.returns() if self.settings.pull_cost else []
+        return {
+            "env": self.env,
+            "agent": self.agent,
+            "trials": n,
+            "identification_rate": _mean(t.correct for t in trials),
+            "rate_interval": list(rate_interval(sum(t.correct for t in trials), n)) if n else None,
+            "stopped_rate": _mean(t.stopped for t in trials),
+            "error_rate": _mean(t.stopped and not t.correct for t in trials),
+            "mean_samples": _mean(samples),
+            "median_samples": float(np.median(samples)) if n else None,
+            "mean_batches": _mean(t.batches for t in trials),
+            "floor": _mean(floors) if len(floors) == n else None,
+            "floor_varies": len(set(floors)) > 1,
+            "samples_interval": _positive_interval(samples),
+            "floor_ratio": _mean(ratios),
+            "floor_ratio_interval": _positive_interval(ratios),
+            "mean_shortfall": _mean(t.shortfall for t in trials),
+            "tolerance": _mean(t.tolerance for t in trials if t.tolerance is not None),
+            "beyond_tolerance_rate": _mean(
+                t.stopped and t.shortfall > (t.tolerance or 0) for t in trials
+            ),
+            "guarantee": self.guarantee,
+            "oracle": self.oracle,
+            "case": self.case,
+            "delta": self.settings.delta,
+            "budget": self.settings.budget,
+            "hide_gamma": self.settings.hide_gamma,
+            "seed": self.settings.seed,
+            "failures": len(self.failures),
+            "missing": self.missing,
+            "not_applicable": self.not_applicable,
+            "goal": self.settings.goal,
+            "batch_limit": self.settings.batches,
+            "pull_cost": self.settings.pull_cost,
+            "mean_return": _mean(returns),
+            "return_interval": list(mean_interval(returns) or ()) or None,
+            "floor_range": [min(floors), max(floors)] if 0 < len(floors) == n else None,
+            "unverified": list(self.unverified),
+            "retired": self.retired,
+        }
+
+    def records(self) -> list[dict[str, Any]]:
+        """One dict for each trial, in order. A failed one has an `error` and no figures."""
+        shared = {"case": self.case, "env": self.env, "agent": self.agent}
+        settings = ("delta", "budget", "hide_gamma", "goal", "pull_cost")
+        shared |= {key: getattr(self.settings, key) for key in settings}
+        keys = [*Trial.__slots__[: Trial.__slots__.index("history")], "error", "traceback"]
+        outcomes: list[Outcome] = [*self.trials, *self.failures]
+        return [
+            shared | {key: getattr(outcome, key, None) for key in keys}
+            for outcome in sorted(outcomes, key=lambda outcome: outcome.number)
+        ]
+
+    def curve(self, samples: Iterable[int] | None = None) -> list[dict[str, Any]]:
+        """The identification curve: the share of trials whose recommendation is right so far.
+
+        It is exact at the run's checkpoints, the default for `samples`. Elsewhere it uses each
+        trial's latest look. A trial keeps its last answer, and is wrong before its first.
+        """
+        if not self.trials:
+            return []
+        points = list(self.settings.checkpoints if samples is None else samples)
+        if not points and samples is None:
+            longest = max(max(trial.samples for trial in self.trials), 1)
+            points = np.unique(np.geomspace(1, longest, 50).round().astype(np.int64)).tolist()
+        grid = np.array(points, dtype=np.float64)
+        right = np.zeros(len(grid), dtype=np.int64)
+        for trial in self.trials:
+            times, states = zip((-1, False), *trial.history, strict=True)
+            right += np.array(states)[np.searchsorted(times, grid, side="right") - 1]
+        n = len(self.trials)
+        return [
+            {
+                "samples": int(at),
+                "identification_rate": k / n,
+                "rate_interval": list(rate_interval(k, n)),
+            }
+            for at, k in zip(points, right.tolist(), strict=True)
+        ]
+
+
+def _mean(values: Iterable[float]) -> float | None:
+    data = np.fromiter(values, np.float64)
+    return float(data.mean()) if len(data) else None
+
+
+def _positive_interval(values: Sequence[float]) -> list[float] | None:
+    interval = mean_interval(values)
+    return None if interval is None else [max(interval[0], 0.0), interval[1]]
