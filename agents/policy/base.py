@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from typing import Any
+
+import numpy as np
 
 from agents.interface.base import BatchAgent
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.errors import NotApplicableError
+from cpet_gym.support.arrays import Ints
+from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 from cpet_gym.tasks.rules import Episode, Task
 
 
@@ -37,3 +41,36 @@ class TaskAgent(BatchAgent):
         if self.problem.budget is None:
             raise NotApplicableError(f"{self._title} needs a budget (--budget N)")
         return self.problem.budget
+
+
+class Player(TaskAgent):
+    """Plays the task action by action, as its environment would have it. Write `act`."""
+
+    @abstractmethod
+    def act(self, observation: np.ndarray) -> Any:
+        """The action for this observation: an instrument, or `K` to stop."""
+
+    def start(self) -> None:
+        super().start()
+        self._look_ahead()
+
+    def plan(self) -> Ints:
+        return self._decide() if self._next is None else self._next
+
+    def learn(self, batch: Batch) -> None:
+        super().learn(batch)
+        self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        """An agent must say that it is done before it is asked for pulls."""
+        self._next: Ints | None = None
+        if self.episode.task.stop and not self.done:
+            self._next = self._decide()
+            self.done = not self._next.any()
+
+    def _decide(self) -> Ints:
+        action = self.act(self.episode.observation())
+        try:
+            return self.episode.counts(action)
+        except InputError as error:
+            raise ProtocolError(f"the policy's {error}") from None

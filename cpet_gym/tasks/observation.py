@@ -1,10 +1,12 @@
-"""The identification task's estimator, and the observation that summarises it.
+"""The identification task's estimator, and version 1 of the observation that summarises it.
 
 Stored policies were trained on these exact numbers. To change any of them, add a version to
 `OBSERVATION_VERSIONS` and keep the old one.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,17 +15,18 @@ from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats
+from cpet_gym.tasks.comparisons import Comparisons
 
-OBSERVATION_VERSIONS = (1,)
+OBSERVATION_VERSIONS = (1, 2)
 
 _RIDGE = 1e-6
 """In pulls: enough to give an answer before θ is identified, too little to matter after."""
 
-_TINY = 1e-200
+TINY = 1e-200
 
 
 def observation_parts(n_instruments: int, n_targets: int, dimension: int) -> dict[str, slice]:
-    """Where each part lies in the observation. docs/rl.md defines them.
+    """Where each part lies in version 1. docs/reference/observations.md defines them.
 
     >>> observation_parts(6, 6, 6)["gain"]
     slice(7, 13, None)
@@ -41,16 +44,27 @@ def observation_parts(n_instruments: int, n_targets: int, dimension: int) -> dic
     return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
 
 
+def pick(values: NDArray[Any], index: Any) -> Any:
+    """`values[index]`, or each copy's own entry where `index` holds one for each copy."""
+    return values[np.arange(len(index)), index] if getattr(index, "ndim", 0) else values[index]
+
+
+def _times(matrix: Floats, vector: Floats) -> Floats:
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
+
 class Standing:
     """How the targets stand: the IV estimate from `batch`, which exists after any number of pulls.
 
     With Γ hidden it is 2SLS, each instrument being its own category. With Γ known it is least
     squares of the mean outcomes on `Γᵀz`, after `x − Γᵀz` is taken out as a control variate.
+    All arrays may have one more axis in front, which counts copies of the task.
 
     Args:
-        batch: All pulls so far.
+        batch: All pulls so far. Only the sum of its scatter over the instruments is used.
         targets: `(T, d)`.
         known_arms: `(K, d)` mean treatments `Γᵀz`, or None when Γ is hidden.
+        comparisons: Under drift, the same pulls batch by batch. The estimate then uses only these.
 
     Attributes:
         values: `(T,)` estimated value of each target.
@@ -59,67 +73,89 @@ class Standing:
         covariance: `(d, d)` covariance of θ̂ at unit noise; huge where θ is not yet identified.
     """
 
-    def __init__(self, batch: Batch, targets: Floats, known_arms: Floats | None) -> None:
-        self.counts, self.targets = batch.counts, targets
-        self.arms = arms = batch.x_means if known_arms is None else known_arms
-        weights = batch.counts.astype(np.float64)
-        total, pulled = weights.sum(), weights > 0
+    def __init__(
+        self,
+        batch: Batch,
+        targets: Floats,
+        known_arms: Floats | None,
+        comparisons: Comparisons | None = None,
+    ) -> None:
+        self.counts, self.targets, self.hidden = batch.counts, targets, known_arms is None
+        x_means, y_means = batch.means[..., :-1], batch.means[..., -1]
+        self.arms = arms = x_means if known_arms is None else known_arms
+        self.weights = weights = batch.counts.astype(np.float64)
+        self.total = total = weights.sum(axis=-1)
+        pulled, some, ones = weights > 0, np.maximum(total, 1.0), np.ones(arms.shape[-1])
         # Where x sums to one, θ carries the outcome's level. Taking it out keeps the ridge neutral.
-        sums = arms.sum(axis=1)[pulled if known_arms is None else slice(None)]
-        simplex = bool((np.abs(sums - 1) < 1e-9).all())
-        level = float(weights @ batch.y_means / total) if simplex and total else 0.0
-        means, within = batch.y_means - level, batch.scatter.sum(axis=0)
-        weighted = arms.T * weights
-        gram = weighted @ arms
+        astray = np.abs(arms @ ones - 1) >= 1e-9
+        simplex = ~(astray & pulled if self.hidden else astray).any(axis=-1)
+        level = np.vecdot(weights, y_means) / some * simplex
+        means = y_means - level[..., None]
         # Elsewhere each coordinate of x may have units of its own.
         ridge: Floats | float = _RIDGE
-        if not simplex:
-            sizes = (arms * arms).mean(axis=0)
-            ridge = _RIDGE * np.where(sizes > 0, sizes, 1.0)
-        freedom = total - np.count_nonzero(pulled)
-        if known_arms is None:
-            theta, self.covariance = iv.ridged(gram, weighted @ means, ridge)
-            slope = theta
+        if not simplex.all():
+            sizes = (arms * arms).mean(axis=-2)
+            ridge = _RIDGE * np.where((sizes > 0) & ~simplex[..., None], sizes, 1.0)
+        if comparisons is None:
+            within, freedom = batch.scatter.sum(axis=-3), total - pulled.sum(axis=-1)
         else:
-            slope = iv.ridged(within[:-1, :-1], within[:-1, -1], ridge)[0]
-            controlled = means - (batch.x_means - arms) @ slope
-            theta, self.covariance = iv.ridged(gram, weighted @ controlled, ridge)
-            freedom -= len(slope)
-        squares = within[-1, -1] + slope @ (within[:-1, :-1] @ slope - 2 * within[:-1, -1])
+            within, freedom = comparisons.within, comparisons.freedom
+        self.x_scatter, cross = within[..., :-1, :-1], within[..., :-1, -1]
+        if not self.hidden:
+            slope, freedom = iv.ridged(self.x_scatter, cross, ridge)[0], freedom - len(ones)
+        if comparisons is None:
+            weighted = arms.mT * weights[..., None, :]
+            response = means if self.hidden else means - _times(x_means - arms, slope)
+            gram, moment = weighted @ arms, _times(weighted, response)
+        elif self.hidden:
+            projected = comparisons.projected()
+            gram, moment = projected[..., :-1, :-1], projected[..., :-1, -1]
+        else:
+            gram, sums = arms.mT @ comparisons.design @ arms, arms.mT @ comparisons.moments
+            moment = sums[..., -1] - _times(sums[..., :-1] - gram, slope)
+        theta, self.covariance = iv.ridged(gram, moment, ridge)
+        if self.hidden:
+            slope = theta
+        squares = within[..., -1, -1] + np.vecdot(slope, _times(self.x_scatter, slope) - 2 * cross)
         # Until the noise shows, the outcomes' own spread stands in for it.
-        spread = float(within[-1, -1] + weights @ (means * means)) / max(total, 1)
-        self.variance = max(squares / freedom if freedom > 0 else spread, 1e-4 * spread, _TINY)
-        self.values: Floats = targets @ theta + level * targets.sum(axis=1)
-        self.leader = int(self.values.argmax())
+        spread = (within[..., -1, -1] + np.vecdot(weights, means * means)) / some
+        variance = np.where(freedom > 0, squares / np.maximum(freedom, 1.0), spread)
+        self.variance: Any = np.maximum(np.maximum(variance, 1e-4 * spread), TINY)
+        self.values: Floats = _times(targets, theta) + level[..., None] * (targets @ ones)
+        leader = self.values.argmax(axis=-1)
+        self.leader: Any = leader if leader.ndim else int(leader)
 
-    def gap_variances(self, target: int) -> Floats:
+    def contrasts(self, target: Any) -> Floats:
+        """`(T, d)` differences between `target` and each target."""
+        return pick(self.targets, target)[..., None, :] - self.targets
+
+    def gap_variances(self, target: Any) -> Floats:
         """`(T,)` variance, at unit noise, of the estimated gap from `target` to each target."""
-        contrasts = self.targets[target] - self.targets
-        return np.maximum(((contrasts @ self.covariance) * contrasts).sum(axis=1), _TINY)
+        contrasts = self.contrasts(target)
+        return np.maximum(((contrasts @ self.covariance) * contrasts).sum(axis=-1), TINY)
 
     def observation(self, budget: int, pulls_per_action: int) -> NDArray[np.float32]:
         """The parts of `observation_parts`, each within ±1 and free of the outcome's units."""
-        gaps, sd = self.values[self.leader] - self.values, self.variance**0.5
+        gaps = pick(self.values, self.leader)[..., None] - self.values
+        sd, contrasts = np.sqrt(self.variance)[..., None], self.contrasts(self.leader)
         scores = gaps / sd / np.sqrt(self.gap_variances(self.leader))
-        doubt = 1 / (1 + np.minimum(scores, 1e6) ** 2 / 2)
-        leader = np.zeros(len(gaps))
-        leader[self.leader] = 1.0
         # A copy of the leader is no rival: no pull can tell the two apart.
-        doubt[(self.targets == self.targets[self.leader]).all(axis=1)] = 0.0
-        closest = self.targets[self.leader] - self.targets[doubt.argmax()]
+        doubt = contrasts.any(axis=-1) / (1 + np.minimum(scores, 1e6) ** 2 / 2)
+        closest = pick(contrasts, doubt.argmax(axis=-1))
         reach = self.arms @ self.covariance
-        gain = (reach @ closest) ** 2 / (1 / pulls_per_action + (reach * self.arms).sum(axis=1))
+        gain = _times(reach, closest) ** 2 / (1 / pulls_per_action + (reach * self.arms).sum(-1))
         shares = np.minimum(self.counts / budget, 1.0)
+        arms = self.arms.reshape(*gain.shape[:-1], -1)
         parts = (
-            [min(shares.sum(), 1.0)],
+            np.minimum(shares.sum(axis=-1, keepdims=True), 1.0),
             np.sqrt(shares),
-            gain / max(gain.max(), _TINY),
-            leader,
+            gain / gain.max(axis=-1, keepdims=True, initial=TINY),
+            np.arange(gaps.shape[-1]) == np.asarray(self.leader)[..., None],
             doubt,
             gaps / (gaps + sd),
-            self.arms.ravel() / max(np.abs(self.arms).max(), _TINY),
+            arms / np.abs(arms).max(axis=-1, keepdims=True, initial=TINY),
         )
-        return np.concatenate(parts, dtype=np.float32)
+        return np.concatenate(parts, axis=-1, dtype=np.float32)
 
 
 __getattr__ = moved.forward(__name__)

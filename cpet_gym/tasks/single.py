@@ -47,7 +47,11 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         reward: str = "sparse",
         hide_gamma: bool = False,
         split: str = "train",
+        stop: bool = False,
+        pull_cost: float = 0.0,
+        observation_version: int = 1,
     ) -> None:
+        rules = {"stop": stop, "pull_cost": pull_cost, "observation_version": observation_version}
         gym.utils.RecordConstructorArgs.__init__(
             self,
             family=family,
@@ -56,6 +60,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             reward=reward,
             hide_gamma=hide_gamma,
             split=split,
+            **rules,
         )
         core = getattr(env, "unwrapped", None)
         if not isinstance(core, CPETEnv) or any(
@@ -68,7 +73,9 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         self.reward = checks.choice("reward", reward, REWARDS)
         self.split, self.exact = split, core.exact
         core.replace_instance(families.draw(self.family, 0, split))
-        self.task = Task.on(core.instance.problem(hide_gamma=hide_gamma), budget, pulls_per_action)
+        problem = core.instance.problem(hide_gamma=hide_gamma)
+        self.task = Task.on(problem, budget, pulls_per_action, **rules)
+        self.action_space = self.task.action_space()
         self.observation_space = self.task.observation_space()
         self._episode: Episode | None = None
 
@@ -87,25 +94,29 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         self._core.replace_instance(instance)
         self._sampler = Sampler(self.env, None, limited=False)
         self._episode = Episode(self.task, instance.problem(hide_gamma=self.task.hide_gamma))
+        self._worth = 0.0
         if self.reward == "dense":
-            self._chance = 0.0
             self._noise = instance.variances(
                 "epsilon" if self.task.hide_gamma else "epsilon_given_x"
             )
         return self._episode.observation(), {}
 
     def step(self, action: Any) -> Step:
-        if (episode := self._episode) is None or not episode.remaining:
+        if (episode := self._episode) is None:
             raise gym.error.ResetNeeded("call reset() first: no episode is under way")
-        episode.add(self._sampler.pull(episode.counts(action)))
-        terminated, reward, info = not episode.remaining, 0.0, {}
+        counts, before = episode.counts(action), episode.remaining
+        if not (stopped := action == self.task.n_instruments):
+            episode.add(self._sampler.pull(counts))
+        terminated, worth, info = bool(stopped or not episode.remaining), 0.0, {}
         if terminated:
-            answer = episode.evidence.leader
+            self._episode, answer = None, episode.evidence.leader
             correct = bool(self._core.instance.gaps[answer] == 0)
-            reward, info = float(correct), {"recommendation": answer, "is_success": correct}
-        if self.reward == "dense":
-            before, self._chance = self._chance, self._chance_of_success(episode)
-            reward = self._chance - before
+            worth, pulls = float(correct), self.task.budget - episode.remaining
+            info = {"recommendation": answer, "is_success": correct, "pulls": pulls}
+        if self.reward == "dense" and not (terminated and self.task.stop):
+            worth = self._chance_of_success(episode)
+        reward = worth - self._worth - self.task.pull_cost * (before - episode.remaining)
+        self._worth = worth
         return episode.observation(), reward, terminated, False, info
 
     def _chance_of_success(self, episode: Episode) -> float:
@@ -130,17 +141,20 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     Each `reset` draws an instance from the family. `options={"instance_seed": n}` picks one.
 
     ## Action
-    `Discrete(K)`: the instrument to pull `pulls_per_action` times.
+    `Discrete(K)`: the instrument to pull `pulls_per_action` times. With `stop=True` there is one
+    more action, `K`: stop and answer. Under drift, half of the pulls go to the previous choice.
 
     ## Observation
     float32 values within ±1 that summarise the pulls so far. `task.parts` names their slices.
 
     ## Reward
     Sparse: 1 on the last step if the recommendation is right, and otherwise 0. Dense: each step's
-    change in the approximate chance of that, given the true gaps.
+    change in the approximate chance of that, given the true gaps; with `stop=True` the last step
+    also makes up the difference to the sparse return. Each pull takes `pull_cost` from either.
 
     ## Episode end
-    `terminated` at the budget, with `recommendation` and `is_success` in the info.
+    `terminated` at the budget or the stop action, with `recommendation`, `is_success` and `pulls`
+    in the info.
 
     ## Arguments
     - `family`: a function from a numpy generator to an `Instance`, always of one shape.
@@ -150,6 +164,9 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     - `hide_gamma`: keep Γ from the estimator and the observation.
     - `split`: `"train"` or `"test"`, whose instances come from disjoint seeds.
     - `render_mode`, `exact`: as for `CPETEnv`.
+    - `stop`: add the stop action.
+    - `pull_cost`: the price of one pull, where a right answer is worth 1.
+    - `observation_version`: 1, or 2 for a row for each instrument.
     """
 
     metadata = dict(CPETEnv.metadata)  # noqa: RUF012
@@ -164,11 +181,13 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         split: str = "train",
         render_mode: str | None = None,
         exact: bool = False,
+        stop: bool = False,
+        pull_cost: float = 0.0,
+        observation_version: int = 1,
     ) -> None:
         self._core = CPETEnv(families.draw(family, 0, split), render_mode, exact)
-        self._game = IdentifyBest(
-            self._core, family, budget, pulls_per_action, reward, hide_gamma, split
-        )
+        rules = budget, pulls_per_action, reward, hide_gamma, split
+        self._game = IdentifyBest(self._core, family, *rules, stop, pull_cost, observation_version)
         self.family, self.task, self.render_mode = family, self._game.task, render_mode
         self.reward, self.exact = self._game.reward, self._core.exact
         self.action_space = self._game.action_space

@@ -123,4 +123,4 @@ def test_the_observation_is_in_its_space_from_the_first_pull_to_a_trillion(build
 
 def test_an_observation_version_from_the_future_is_refused():
     with pytest.raises(InputError, match="upgrade cpet-gym"):
-        Task(2, 2, 2, 10, 1, observation_version=2)
+        Task(2, 2, 2, 10, 1, observation_version=3)
