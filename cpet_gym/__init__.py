@@ -3,6 +3,7 @@
 from cpet_gym import instances
 from cpet_gym.envs import ENVIRONMENTS, CPETEnv, CPETVectorEnv
 from cpet_gym.instances import families
+from cpet_gym.model.drift import Drift
 from cpet_gym.model.goals import Goal
 from cpet_gym.model.instance import Instance
 from cpet_gym.model.problem import Problem
@@ -20,7 +21,7 @@ from cpet_gym.tasks.catalogue import TASKS
 from cpet_gym.tasks.rules import Task
 from cpet_gym.tasks.single import IdentifyBest, IdentifyEnv
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ENVIRONMENTS",
@@ -28,6 +29,7 @@ __all__ = [
     "Batch",
     "CPETEnv",
     "CPETVectorEnv",
+    "Drift",
     "ExperimentLog",
     "Goal",
     "IdentifyBest",

@@ -74,7 +74,8 @@ def check_level_free(problem: Problem, agent: str) -> None:
         )
     else:
         arms = problem.instruments @ problem.gamma
-        identified = iv.solve(arms - arms[0], iv.column_sizes(arms)).identifies(contrasts).all()
+        solution = iv.solve(arms - arms[0], iv.column_sizes(arms))
+        identified = bool(solution.identifies(contrasts).all())
     if not identified:
         raise NotApplicableError(
             f"{agent} cannot allow for drift here: the targets' differences are not identified "

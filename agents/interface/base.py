@@ -54,6 +54,7 @@ class BaseAgent(ABC):
         self._problem = problem
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Refuse a problem that the declarations rule out, or else keep it and call `start`."""
         if self.needs_gamma and problem.gamma is None:
             raise NotApplicableError(
                 f"{self._title} needs Γ (gamma), which this problem hides. Agents that work "
@@ -122,6 +123,7 @@ class BatchAgent(BaseAgent):
     _owed: Ints | None = None
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget the last run and any unfinished batch, and call `start` on `problem`."""
         self.pending = self._owed = None
         super().reset(problem, rng)
 
@@ -134,6 +136,7 @@ class BatchAgent(BaseAgent):
         """Take the whole planned batch."""
 
     def propose(self) -> Ints:
+        """The pulls of the planned batch that are still owed, per instrument."""
         size = self.problem.n_instruments
         if self.done:
             return np.zeros(size, dtype=np.int64)
@@ -142,6 +145,7 @@ class BatchAgent(BaseAgent):
         return self._owed.copy()
 
     def update(self, batch: Batch) -> None:
+        """Take all or part of the planned batch. Once it is whole, it goes to `learn`."""
         self._check_shape(batch)
         if self.done:
             return
@@ -159,6 +163,7 @@ class SequentialAgent(BaseAgent):
     """
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget the last run, and call `start` on `problem`."""
         self._chosen: int | None = None
         super().reset(problem, rng)
 
@@ -171,6 +176,7 @@ class SequentialAgent(BaseAgent):
         """Take that pull's treatment and outcome."""
 
     def propose(self) -> Ints:
+        """One pull of the instrument that `choose` names."""
         counts = np.zeros(self.problem.n_instruments, dtype=np.int64)
         if not self.done:
             if self._chosen is None:
@@ -179,6 +185,7 @@ class SequentialAgent(BaseAgent):
         return counts
 
     def update(self, batch: Batch) -> None:
+        """Pass a batch of one pull to `observe`."""
         self._check_shape(batch)
         if batch.total > 1:
             raise ProtocolError(f"{self._title} takes one pull at a time, not {batch.total}")

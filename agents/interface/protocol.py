@@ -25,6 +25,8 @@ class Agent(Protocol):
     - `reveal(theta)`: called before `reset` with the true θ. Tables mark such an oracle.
     - `goals`: the kinds of goal that it answers, such as `("best", "top")`. By default, only best.
     - `handles_drift`: True, after `reset`, if its guarantee holds on a problem that drifts.
+    - `horizon`, `exhausted`: it may ask for nothing, without being done, once it has had `horizon`
+      pulls or sets `exhausted`. The trial then ends, and counts as not stopped.
     - `revision`: a whole number on the class. Stored trials of two revisions are kept apart.
     - `tolerance`: how far from the best its answer may fall, read at the end of a trial.
     """

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.design import apportion
 from agents.interface.protocol import Agent
 from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.order import first_pulls
 from cpet_gym.support import checks
 from cpet_gym.support.errors import ProtocolError
 
@@ -18,6 +18,8 @@ _CHUNK = 4096
 
 class Stepper:
     """Hands out an agent's proposals as single actions, and feeds the observations back.
+
+    The pulls of a batch come in random order, so that drift inside it is only noise.
 
     >>> import gymnasium as gym, agents, cpet_gym
     >>> env = gym.make("CPETLB-Compliance-v0")
@@ -38,7 +40,9 @@ class Stepper:
         self._queue: list[int] = []
         self._actions: list[int] = []
         self._rows: list[np.ndarray] = []
-        agent.reset(problem, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        self._order = rng.spawn(1)[0]
+        agent.reset(problem, rng)
 
     @property
     def done(self) -> bool:
@@ -51,11 +55,7 @@ class Stepper:
             counts = checks.counts(self.agent.propose(), self._size, "propose()")
             if not counts.any():
                 raise ProtocolError("the agent proposed nothing" + ": it is done" * self.done)
-            counts = apportion(counts, min(int(counts.sum()), _CHUNK))
-            # Spread each instrument evenly, so that a loop cut short still follows the design.
-            times = np.concatenate([(np.arange(n) + 0.5) / max(n, 1) for n in counts])
-            order = np.argsort(-times, kind="stable")
-            self._queue = np.arange(self._size).repeat(counts)[order].tolist()
+            self._queue = first_pulls(self._order, counts, _CHUNK).tolist()[::-1]
         return self._queue[-1]
 
     def observe(self, action: int, observation: ArrayLike) -> None:

@@ -10,7 +10,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpet_gym.envs.drifting import draw_batch, draw_rows
 from cpet_gym.envs.rendering import Tally
+from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
@@ -45,6 +47,8 @@ class CPETEnv(gym.Env[Floats, Any]):
     - `instance`: the model to draw from.
     - `render_mode`: `"ansi"` or `"rgb_array"`, to show pulls and mean outcomes since `reset`.
     - `exact`: make `pull` draw every user where it would otherwise match moments.
+
+    Under drift, `time` counts the pulls since `reset`, and `path` holds this run's path.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
@@ -67,6 +71,9 @@ class CPETEnv(gym.Env[Floats, Any]):
         self._parent: np.random.Generator | None = None
         self._ahead: dict[int, list[tuple[Floats, float]]] = {}
         self._blocks: dict[int, int] = {}
+        self.time, self.path = 0, np.zeros(0)
+        self._day = -1
+        self._today: dict[int, list[tuple[Floats, float]]] = {}
 
     @property
     def instance(self) -> Instance:
@@ -86,12 +93,14 @@ class CPETEnv(gym.Env[Floats, Any]):
         self._instance = instance
         self._ahead.clear()
         self._blocks.clear()
+        self.time, self.path = 0, np.zeros(0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         self._noise()
+        self.time, self.path = 0, np.zeros(0)
         if self._tally is not None:
             self._tally = Tally(self._instance.instrument_labels)
         return np.zeros(len(self._instance.theta) + 1), {}
@@ -111,11 +120,18 @@ class CPETEnv(gym.Env[Floats, Any]):
         """Pull instrument `i` `counts[i]` times, and return the sufficient statistics.
 
         The cost does not depend on the counts, unless `exact` (by default the environment's own
-        setting) is on for a model whose sums have no closed law.
+        setting) is on for a model whose sums have no closed law. Under drift the pulls come in
+        random order, and the cost grows with the days that they span, up to a year's.
         """
-        noise = self._instance.noise
-        draw = noise.pull_exact if (self.exact if exact is None else exact) else noise.pull
-        batch = draw(self._noise(), checks.counts(counts, self._size))
+        noise, drift, rng = self._instance.noise, self._instance.drift, self._noise()
+        wanted = checks.counts(counts, self._size)
+        if drift is None:
+            draw = noise.pull_exact if (self.exact if exact is None else exact) else noise.pull
+            batch = draw(rng, wanted)
+        else:
+            dimension = len(self._instance.theta)
+            batch = draw_batch(rng, noise, drift, self._path(drift), self.time, wanted, dimension)
+            self.time += batch.total
         if self._tally is not None:
             self._tally.add(slice(None), batch.counts, batch.counts * batch.y_means)
         return batch
@@ -125,6 +141,16 @@ class CPETEnv(gym.Env[Floats, Any]):
             gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
             return None
         return self._tally.text() if self.render_mode == "ansi" else self._tally.image()
+
+    def side_stream(self) -> np.random.Generator:
+        """A new generator that follows from the seed, and leaves the noise's stream as it is."""
+        return self._noise().spawn(1)[0]
+
+    def _path(self, drift: Drift) -> Floats:
+        if not len(self.path):
+            # Its own stream gives every agent the same path for one seed.
+            self.path, self._day = drift.paths(self.side_stream(), 1)[0], -1
+        return self.path
 
     def _noise(self) -> np.random.Generator:
         """The noise's own stream, renewed whenever `np_random` is seeded or replaced.
@@ -148,9 +174,24 @@ class CPETEnv(gym.Env[Floats, Any]):
                 f"action must be a whole number from 0 to {self._size - 1}, "
                 f"not {reprlib.repr(action)}"
             ) from None
+        if (drift := self._instance.drift) is not None:
+            return [self._drifting_step(drift, index)]
         rng = self._noise()
         size = self._blocks.get(index, _FIRST_BLOCK)
         self._blocks[index] = min(4 * size, _LARGEST_BLOCK)
         rows = self._instance.noise.draw(rng, index, size)
         self._ahead[index] = list(zip(rows, rows[:, -1].tolist(), strict=True))
         return self._ahead[index]
+
+    def _drifting_step(self, drift: Drift, index: int) -> tuple[Floats, float]:
+        """Rows drawn ahead hold for one day only."""
+        path, day = self._path(drift), self.time // drift.day
+        if day != self._day:
+            self._day, self._today = day, {}
+        if not self._today.get(index):
+            pulled = np.full(min(drift.day, 4 * _FIRST_BLOCK), index)
+            today = path[drift.day_of(np.full(len(pulled), self.time))]
+            rows = draw_rows(self._noise(), self._instance.noise, drift, pulled, today)
+            self._today[index] = list(zip(rows, rows[:, -1].tolist(), strict=True))
+        self.time += 1
+        return self._today[index].pop()

@@ -173,6 +173,39 @@ class ReplayEnv(BuiltEnv):
     build = replay
 
 
+class DriftingEnv(BuiltEnv):
+    """Compliance in a world that drifts: the level, and perhaps the uptake, moves each day.
+
+    The differences between the treatments stay as they are. `reset` starts again at day zero.
+
+    ## Arguments
+    - `gamma`, `theta`, `bias`, `noise_sd`, `outcome`: as for Compliance.
+    - `drift`: `"trend"`, `"weekly"`, `"shock"` or `"walk"`.
+    - `drift_size`: the furthest that the level moves. By default 0.5; for a binary outcome, a
+      quarter of the smallest rate.
+    - `day`: pulls in a day; 100 by default.
+    - `uptake_drift`: the largest share of users who miss their encouragement, and act as under the
+      first one. Above zero, Γ is hidden. `True` means a half.
+    """
+
+    build = instances.drifting
+
+
+class RevenueEnv(BuiltEnv):
+    """Revenue per user: most outcomes are zero, and the rest are heavy-tailed.
+
+    A user buys with chance `(θ[x] + centred bias) / spend`, and then pays a log-normal price.
+
+    ## Arguments
+    - `gamma`, `bias`: as for Compliance.
+    - `theta`: each treatment's revenue per user.
+    - `spend`: a buyer's mean price; 20 by default, so that about one user in twenty buys.
+    - `tail`: the standard deviation of the price's logarithm, from 0 to 4; 1.5 by default.
+    """
+
+    build = instances.revenue
+
+
 ENVIRONMENTS: dict[str, type[BuiltEnv]] = {
     f"CPETLB-{env.__name__.removesuffix('Env')}-v0": env for env in BuiltEnv.__subclasses__()
 }

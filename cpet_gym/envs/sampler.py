@@ -10,6 +10,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from cpet_gym.envs.base import CPETEnv
 from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.order import first_pulls
 from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
 
@@ -37,7 +38,7 @@ class Sampler:
     """One trial's source of data.
 
     `pull` goes straight to the environment, unless a wrapper or subclass may change what `step`
-    returns. Then every pull is a real `step` through it.
+    returns. Then every pull is a real `step` through it, in random order.
 
     Attributes:
         step: Takes an action and returns `(observation, y, ...)`.
@@ -48,6 +49,8 @@ class Sampler:
         self._limited, self._steps = limited, 0
         self._wrappers = [type(layer).__name__ for layer in user_layers(env)]
         (env if self._wrappers else self._core).reset(seed=seed)
+        if self._wrappers:
+            self._order = self._core.side_stream()
         self.step = self._wrapped_step if self._wrappers else self._core.step
 
     def pull(self, counts: Ints) -> Batch:
@@ -62,11 +65,11 @@ class Sampler:
                 "budget, or pass env.unwrapped to leave the wrappers out"
             )
         batch = Batch.empty(len(counts), len(self._core.instance.theta))
-        for action, count in enumerate(counts.tolist()):
-            for start in range(0, count, _CHUNK):
-                size = min(_CHUNK, count - start)
-                rows = np.array([self._wrapped_step(action)[0] for _ in range(size)])
-                batch += Batch.from_samples([action] * size, rows[:, :-1], rows[:, -1], len(counts))
+        while (left := counts - batch.counts).any():
+            # In instrument order, a wrapper's trend would pass for a difference between them.
+            actions = first_pulls(self._order, left, _CHUNK)
+            rows = np.array([self._wrapped_step(action)[0] for action in actions.tolist()])
+            batch += Batch.from_samples(actions, rows[:, :-1], rows[:, -1], len(counts))
         return batch
 
     def _wrapped_step(self, action: int) -> tuple[Floats, float]:
@@ -81,5 +84,8 @@ class Sampler:
         if outcome != self._core.last_outcome:
             row[-1] = outcome
         if terminated or truncated:
+            # The episode ends, but the experiment's days go on.
+            clock = self._core.time, self._core.path
             self._env.reset()
+            self._core.time, self._core.path = clock
         return row, float(row[-1])

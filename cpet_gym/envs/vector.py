@@ -12,7 +12,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cpet_gym.envs.base import CPETEnv
+from cpet_gym.envs.drifting import draw_rows
 from cpet_gym.envs.rendering import Tally
+from cpet_gym.model.drift import DAYS
 from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints
@@ -25,7 +27,7 @@ class CPETVectorEnv(VectorEnv[Floats, Any, Any]):
     """`num_envs` independent episodes on one instance. `gym.make_vec` gives it for a base id.
 
     All copies draw from one stream, so the numbers differ from those of a sync vector with the
-    same seed, though their law is the same.
+    same seed, though their law is the same. Under drift each copy has its own path and clock.
 
     Args:
         instance: The model to draw from.
@@ -52,7 +54,8 @@ class CPETVectorEnv(VectorEnv[Floats, Any, Any]):
     ) -> None:
         single = CPETEnv(instance, render_mode)
         self._instance, self._size = instance, len(instance.instruments)
-        self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_COPIES)
+        most = MAX_COPIES if instance.drift is None else MAX_COPIES // 100
+        self.num_envs = checks.integer("num_envs", num_envs, 1, most)
         self._limit = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             self._limit = checks.integer("max_episode_steps", max_episode_steps, 1)
@@ -68,6 +71,7 @@ class CPETVectorEnv(VectorEnv[Floats, Any, Any]):
         self.action_space = batch_space(single.action_space, self.num_envs)
         self.observation_space = batch_space(single.observation_space, self.num_envs)
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
+        self._paths = np.zeros((self.num_envs, 0 if instance.drift is None else DAYS))
         self._ended = False
         self._latest: Floats | None = None
         self._parent: np.random.Generator | None = None
@@ -106,7 +110,12 @@ class CPETVectorEnv(VectorEnv[Floats, Any, Any]):
                 "reset(options={'reset_mask': truncated})"
             )
         pulled = self._checked(actions)
-        rows = self._instance.noise.draw_each(self._rng, pulled)
+        noise, drift = self._instance.noise, self._instance.drift
+        if drift is None:
+            rows = noise.draw_each(self._rng, pulled)
+        else:
+            today = self._paths[np.arange(self.num_envs), drift.day_of(self._steps)]
+            rows = draw_rows(self._rng, noise, drift, pulled, today)
         if self.render_mode is not None:
             for copy, tally in self._tallies.items():
                 tally.add(pulled[copy], 1, rows[copy, -1])
@@ -133,6 +142,8 @@ class CPETVectorEnv(VectorEnv[Floats, Any, Any]):
 
     def _restart(self, mask: Bools, rows: Floats) -> None:
         rows[mask], self._steps[mask] = 0.0, 0
+        if (drift := self._instance.drift) is not None:
+            self._paths[mask] = drift.paths(self._rng, int(mask.sum()))
         self._ended = bool((self._steps >= self._limit).any())
         if self.render_mode is not None:
             for copy in np.flatnonzero(mask).tolist():

@@ -2,10 +2,12 @@
 
 from cpet_gym.instances.catalogue import (
     compliance,
+    drifting,
     interpolation,
     jump_around,
     linear_sem,
     membership,
+    revenue,
     soare,
     transductive,
     worst_case,
@@ -13,10 +15,12 @@ from cpet_gym.instances.catalogue import (
 
 __all__ = [
     "compliance",
+    "drifting",
     "interpolation",
     "jump_around",
     "linear_sem",
     "membership",
+    "revenue",
     "soare",
     "transductive",
     "worst_case",

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
 from cpet_gym.model.problem import check_geometry
 from cpet_gym.noise import (
@@ -15,6 +17,7 @@ from cpet_gym.noise import (
     GaussianNoise,
     LocationCells,
     Noise,
+    RevenueCells,
     SphereCells,
 )
 from cpet_gym.noise.cells import CellNoise
@@ -63,18 +66,46 @@ def compliance(
     outcome: str = "gaussian",
 ) -> Instance:
     """Any compliance table, with a selection bias for each treatment."""
-    if gamma is None:
-        gamma = ((0.7, 0.2, 0.1), (0.2, 0.6, 0.2), (0.1, 0.2, 0.7))
-        bias = (-0.15, 0, 0.15) if bias is None else bias
-    table = checks.probabilities("gamma", gamma)
-    d = table.shape[1]
-    check_size(len(table), d)
-    values = checks.array("theta (one value for each column of gamma)", theta, (d,))
-    shift = np.zeros(d) if bias is None else checks.array("bias", bias, (d,))
+    table, values, shift = _table(gamma, theta, bias, (-0.15, 0, 0.15))
     sd = checks.number("noise_sd", noise_sd, 0, MAX_MAGNITUDE)
     if checks.choice("outcome", outcome, ("gaussian", "normal", "binary")) == "binary":
         return _from_cells("Compliance", values, BernoulliCells(table, values, shift))
     return _from_cells("Compliance", values, GaussianCells(table, values, shift, sd))
+
+
+def drifting(
+    gamma: ArrayLike | None = None,
+    theta: ArrayLike = (0.55, 0.45, 0.4),
+    bias: ArrayLike | None = None,
+    noise_sd: float = 0.5,
+    outcome: str = "gaussian",
+    drift: str = "trend",
+    drift_size: float | None = None,
+    day: int = 100,
+    uptake_drift: float = 0.0,
+) -> Instance:
+    """A compliance instance whose level, and perhaps its uptake, moves from day to day."""
+    still = compliance(gamma, theta, bias, noise_sd, outcome)
+    if drift_size is None:
+        rates = still.noise.population().y_means
+        drift_size = np.minimum(rates, 1 - rates).min() / 4 if outcome == "binary" else 0.5
+    if isinstance(uptake_drift, bool):
+        uptake_drift = 0.5 * uptake_drift
+    return replace(still, name="Drifting", drift=Drift(drift, drift_size, day, uptake_drift))
+
+
+def revenue(
+    gamma: ArrayLike | None = None,
+    theta: ArrayLike = (1.3, 1.0, 0.8),
+    bias: ArrayLike | None = None,
+    spend: float = 20.0,
+    tail: float = 1.5,
+) -> Instance:
+    """A compliance instance whose outcome is revenue: mostly zero, and otherwise heavy-tailed."""
+    table, values, shift = _table(gamma, theta, bias, (-0.5, 0, 0.5))
+    spend = checks.number("spend", spend, 0, 1e20, strict=True)
+    noise = RevenueCells(table, values, shift, spend, checks.number("tail", tail, 0, 4))
+    return _from_cells("Revenue", values, noise)
 
 
 def linear_sem(
@@ -136,6 +167,20 @@ def transductive(d: int = 20, angle: float = 0.1) -> Instance:
     first, second = np.split(basis, 2)
     targets = np.vstack([first, math.cos(angle) * first + math.sin(angle) * second])
     return _unconfounded("Transductive", basis, targets, basis[0])
+
+
+def _table(
+    gamma: ArrayLike | None, theta: ArrayLike, bias: ArrayLike | None, default_bias: ArrayLike
+) -> tuple[Floats, Floats, Floats]:
+    """A checked compliance table, θ and bias. The default bias goes with the default table."""
+    if gamma is None:
+        gamma = ((0.7, 0.2, 0.1), (0.2, 0.6, 0.2), (0.1, 0.2, 0.7))
+        bias = default_bias if bias is None else bias
+    table = checks.probabilities("gamma", gamma)
+    d = table.shape[1]
+    check_size(len(table), d)
+    values = checks.array("theta (one value for each column of gamma)", theta, (d,))
+    return table, values, np.zeros(d) if bias is None else checks.array("bias", bias, (d,))
 
 
 def _treatment_values(theta: ArrayLike) -> Floats:

@@ -10,11 +10,15 @@ import numpy as np
 from cpet_gym.model.instance import Instance
 from cpet_gym.noise import EmpiricalNoise
 from cpet_gym.stats import iv
+from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.experiment_log import ExperimentLog
 from cpet_gym.stats.strength import rank_test
-from cpet_gym.support.arrays import rank
+from cpet_gym.support.arrays import Floats, rank
 from cpet_gym.support.errors import InputError, NotIdentifiedError, WeakInstrumentWarning
 from cpet_gym.support.limits import check_size
+
+J_LEVEL = 0.05
+"""A log whose J test has a p-value below this is marked as departing from the model."""
 
 
 def replay(
@@ -71,6 +75,26 @@ def replay(
         noise,
         log.encouragements,
         log.treatments,
+        caveats=_caveats(batch, theta - log.offset),
+    )
+
+
+def _caveats(batch: Batch, theta: Floats) -> tuple[str, ...]:
+    """Hansen's J test: with spare encouragements, a log need not fit any one θ."""
+    from scipy.special import chdtrc
+
+    if not (spare := len(batch.counts) - len(theta)):
+        return ()
+    misfit = batch.y_means - batch.x_means @ theta
+    squares = batch.residual_squares(theta) + batch.counts * misfit**2
+    least = 1e-20 * (np.abs(batch.y_means).max() ** 2 + squares.max()) + 1e-200
+    rows = iv.weigh(batch.counts**2.0 / (squares + least), batch.means)
+    left = rows[:, -1] - rows[:, :-1] @ iv.solve(rows[:, :-1]).estimate(rows[:, -1])
+    if (p_value := chdtrc(spare, left @ left)) >= J_LEVEL:
+        return ()
+    return (
+        f"the log's encouragements disagree about the effects (Hansen's J test, "
+        f"p = {p_value:.2g}), so no one θ fits it",
     )
 
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from cpet_gym.model.drift import Drift
 from cpet_gym.model.goals import Goal
 from cpet_gym.model.problem import Problem, check_geometry, check_labels
 from cpet_gym.noise import Noise
+from cpet_gym.noise.cells import CellNoise
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, ReadOnlyArrays, frozen
+from cpet_gym.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +32,8 @@ class Instance(ReadOnlyArrays):
         noise: The law of `(x, y)` under each instrument.
         instrument_labels: One name per instrument; `z0`, `z1`, … by default.
         target_labels: One name per target; `w0`, `w1`, … by default.
+        drift: How the level and the uptake move, or None. The other fields describe day zero.
+        caveats: A sentence on each way in which the data are known to depart from this model.
     """
 
     name: str
@@ -38,12 +44,18 @@ class Instance(ReadOnlyArrays):
     noise: Noise
     instrument_labels: tuple[str, ...] = ()
     target_labels: tuple[str, ...] = ()
+    drift: Drift | None = None
+    caveats: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
         theta = checks.array("theta", self.theta, (targets.shape[1],))
         self.__dict__.update(instruments=instruments, targets=targets, gamma=gamma, theta=theta)
         self.__dict__.update(check_labels(self))
+        if not isinstance(self.drift, Drift | None):
+            raise InputError(f"drift must be a Drift or None, not {reprlib.repr(self.drift)}")
+        if self.drift is not None:
+            self.noise.range_at_levels(*self.drift.levels)
 
     def __repr__(self) -> str:
         return (
@@ -77,6 +89,20 @@ class Instance(ReadOnlyArrays):
     def tied(self) -> bool:
         """Whether several targets share the best value."""
         return int(np.count_nonzero(self.gaps == 0)) > 1
+
+    @property
+    def hides_gamma(self) -> bool:
+        """Whether no agent is told Γ, because the uptake drifts and no one Γ holds."""
+        return self.drift is not None and self.drift.uptake > 0
+
+    @cached_property
+    def one_hot(self) -> bool:
+        """Whether the entries of `x` always sum to one, as a choice among treatments does."""
+        if isinstance(self.noise, CellNoise):
+            return True
+        if np.abs(self.arms.sum(axis=1) - 1).max() > 1e-9:
+            return False
+        return bool(np.abs(self.noise.population().scatter[:, :-1, :-1].sum(axis=1)).max() < 1e-9)
 
     def variances(self, of: str) -> Floats:
         """`(K,)` true noise variance under each instrument.
@@ -112,12 +138,14 @@ class Instance(ReadOnlyArrays):
         batches: int | None = None,
     ) -> Problem:
         """What an agent is told about this instance."""
+        hidden = checks.flag("hide_gamma", hide_gamma) or self.hides_gamma
+        low, high = (0.0, 0.0) if self.drift is None else self.drift.levels
         return Problem(
             self.instruments,
             self.targets,
             delta,
             budget,
-            None if checks.flag("hide_gamma", hide_gamma) else self.gamma,
+            None if hidden else self.gamma,
             noise_bound=self.noise.noise_bound,
             eta_bound=self.noise.eta_bound,
             epsilon_bound=self.noise.epsilon_bound,
@@ -127,7 +155,10 @@ class Instance(ReadOnlyArrays):
             goal=Goal.parse(goal),
             pull_cost=pull_cost,
             batches=batches,
-            outcome_range=self.noise.outcome_range,
+            outcome_range=self.noise.range_at_levels(low, high),
+            drifts=self.drift is not None,
+            level_range=None if self.drift is None else high - low,
+            one_hot=self.one_hot,
         )
 
 

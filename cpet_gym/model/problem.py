@@ -33,6 +33,11 @@ class Problem(ReadOnlyArrays):
         outcome_range: `(low, high)` where every outcome is known to lie between the two.
         pull_cost: What each pull costs, where a right answer earns 1 and the agent may stop.
         batches: The most batches that will be served, or None for no limit.
+        level_range: Under drift, a bound on the highest level less the lowest. The other bounds
+            are of the noise about the day's level.
+        one_hot: Whether the entries of `x` always sum to one, as a choice among treatments does.
+            None where that is not known.
+        verified: False where something, such as a wrapper, may have broken the bounds above.
     """
 
     instruments: Floats
@@ -51,6 +56,9 @@ class Problem(ReadOnlyArrays):
     outcome_range: tuple[float, float] | None = None
     pull_cost: float = 0.0
     batches: int | None = None
+    level_range: float | None = None
+    one_hot: bool | None = None
+    verified: bool = True
 
     def __post_init__(self) -> None:
         instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
@@ -61,11 +69,14 @@ class Problem(ReadOnlyArrays):
             delta=checks.delta(self.delta),
             budget=None if self.budget is None else checks.integer("budget", self.budget, 1),
         )
-        for name in ("noise_bound", "eta_bound", "epsilon_bound", "theta_bound"):
+        for name in ("noise_bound", "eta_bound", "epsilon_bound", "theta_bound", "level_range"):
             self.__dict__[name] = checks.optional_bound(name, getattr(self, name))
         self.__dict__.update(check_labels(self))
         self.__dict__.update(drifts=checks.flag("drifts", self.drifts), goal=Goal.parse(self.goal))
         self.__dict__["pull_cost"] = checks.number("pull_cost", self.pull_cost, 0)
+        checks.flag("verified", self.verified)
+        if self.one_hot is not None:
+            checks.flag("one_hot", self.one_hot)
         if self.batches is not None:
             self.__dict__["batches"] = checks.integer("batches", self.batches, 1)
         self.goal.check(len(targets))

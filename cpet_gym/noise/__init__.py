@@ -5,6 +5,7 @@ from cpet_gym.noise.cells import BernoulliCells, GaussianCells
 from cpet_gym.noise.empirical import EmpiricalNoise
 from cpet_gym.noise.gaussian import GaussianNoise
 from cpet_gym.noise.matched import MATCH_FROM, LocationCells, SphereCells
+from cpet_gym.noise.revenue import RevenueCells
 from cpet_gym.noise.shifted import ShiftedNoise
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "GaussianNoise",
     "LocationCells",
     "Noise",
+    "RevenueCells",
     "ShiftedNoise",
     "SphereCells",
 ]

@@ -45,6 +45,37 @@ class Noise(ABC, ReadOnlyArrays):
         """`pull` without any approximation. Most models have none to begin with."""
         return self.pull(rng, counts)
 
+    def draw_at_levels(self, rng: np.random.Generator, instruments: Ints, levels: Floats) -> Floats:
+        """`draw_each`, with each row's mean outcome raised by its entry of `levels`."""
+        rows = self.draw_each(rng, instruments)
+        rows[:, -1] += levels
+        return rows
+
+    def pull_at_levels(
+        self, rng: np.random.Generator, instruments: Ints, counts: Ints, levels: Floats, size: int
+    ) -> Batch:
+        """A batch with one row for each group: `counts[g]` pulls of `instruments[g]`, whose mean
+        outcome is raised by `levels[g]`. `size` is the number of instruments."""
+        waiting, parts, groups = np.arange(len(counts)), [], []
+        while len(waiting):
+            sources, first = np.unique(instruments[waiting], return_index=True)
+            wanted = np.zeros(size, dtype=np.int64)
+            wanted[sources] = counts[waiting[first]]
+            batch = self.pull(rng, wanted)
+            parts.append((batch.means[sources], batch.scatter[sources]))
+            groups.append(waiting[first])
+            waiting = np.delete(waiting, first)
+        order = np.concatenate(groups).argsort()
+        means, scatter = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
+        means[:, -1] += levels
+        return Batch(counts, means, scatter)
+
+    def range_at_levels(self, low: float, high: float) -> tuple[float, float] | None:
+        """`outcome_range`, if the level can be anywhere from `low` to `high`."""
+        if self.outcome_range is None:
+            return None
+        return self.outcome_range[0] + low, self.outcome_range[1] + high
+
     @abstractmethod
     def population(self) -> Batch:
         """True moments as a batch with one pull each: `scatter` is the covariance of `(x, y)`."""

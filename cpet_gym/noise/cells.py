@@ -59,10 +59,13 @@ class CellNoise(Noise):
         return one_hot_rows(taken, self.draw_outcomes(rng, instrument * d + taken), d)
 
     def draw_each(self, rng: np.random.Generator, instruments: Ints) -> Floats:
-        d = self.gamma.shape[1]
-        edges = self._cumulative.T[:-1].take(instruments, axis=1)
-        taken = (edges <= rng.random(len(instruments))).sum(axis=0)
+        d, taken = self.gamma.shape[1], self.draw_treatments(rng, instruments)
         return one_hot_rows(taken, self.draw_outcomes(rng, instruments * d + taken), d)
+
+    def draw_treatments(self, rng: np.random.Generator, instruments: Ints) -> Ints:
+        """The treatment that one user takes under each entry of `instruments`."""
+        edges = self._cumulative.T[:-1].take(instruments, axis=1)
+        return (edges <= rng.random(len(instruments))).sum(axis=0)
 
     def pull(self, rng: np.random.Generator, counts: Ints) -> Batch:
         cells = self.draw_counts(rng, counts)
@@ -96,7 +99,49 @@ def centred_bias(gamma: Floats, bias: Floats) -> Floats:
     return bias - (gamma @ bias)[:, None]
 
 
-class GaussianCells(CellNoise):
+class MeanCells(CellNoise):
+    """Cells whose law follows from their mean alone, so that any level can be drawn at once."""
+
+    @abstractmethod
+    def outcomes_about(self, rng: np.random.Generator, means: Floats) -> Floats:
+        """One outcome for each of these means."""
+
+    @abstractmethod
+    def sums_about(
+        self, rng: np.random.Generator, means: Floats, counts: Ints
+    ) -> tuple[Floats, Floats]:
+        """`draw_sums`, for cells with these means."""
+
+    def draw_outcomes(self, rng: np.random.Generator, cells: Ints) -> Floats:
+        return self.outcomes_about(rng, self.means.take(cells))
+
+    def draw_sums(self, rng: np.random.Generator, counts: Ints) -> tuple[Floats, Floats]:
+        return self.sums_about(rng, self.means, counts)
+
+    def draw_at_levels(self, rng: np.random.Generator, instruments: Ints, levels: Floats) -> Floats:
+        taken = self.draw_treatments(rng, instruments)
+        outcomes = self.outcomes_about(rng, self.means[instruments, taken] + levels)
+        return one_hot_rows(taken, outcomes, self.gamma.shape[1])
+
+    def pull_at_levels(
+        self, rng: np.random.Generator, instruments: Ints, counts: Ints, levels: Floats, size: int
+    ) -> Batch:
+        drawn = rng.multinomial(counts, self._rarest_first[instruments])
+        cells = np.take_along_axis(drawn, self._unsort[instruments] % drawn.shape[1], axis=1)
+        means = self.means[instruments] + levels[:, None]
+        return Batch.from_cells(cells, *self.sums_about(rng, means, cells))
+
+    def _check_levels(self, low: float, high: float, ceiling: float) -> None:
+        possible = self.means[self.gamma > 0]
+        if possible.min() + low < -1e-12 or possible.max() + high > ceiling + 1e-12:
+            raise InputError(
+                f"drift_size is too large: each cell's mean outcome must stay in [0, {ceiling:g}], "
+                f"but the means are {possible.min():.4g} to {possible.max():.4g} and the level "
+                f"moves from {low:g} to {high:g}"
+            )
+
+
+class GaussianCells(MeanCells):
     """`y = θ[x] + centred bias + noise_sd · N(0, 1)`. Sums follow their exact law."""
 
     def __init__(self, gamma: Floats, theta: Floats, bias: Floats, noise_sd: float) -> None:
@@ -105,16 +150,18 @@ class GaussianCells(CellNoise):
         super().__init__(gamma, theta, theta + shift, np.full(gamma.shape, noise_sd**2), proxy)
         self.noise_sd = noise_sd
 
-    def draw_outcomes(self, rng: np.random.Generator, cells: Ints) -> Floats:
-        return self.means.take(cells) + self.noise_sd * rng.standard_normal(len(cells))
+    def outcomes_about(self, rng: np.random.Generator, means: Floats) -> Floats:
+        return means + self.noise_sd * rng.standard_normal(len(means))
 
-    def draw_sums(self, rng: np.random.Generator, counts: Ints) -> tuple[Floats, Floats]:
+    def sums_about(
+        self, rng: np.random.Generator, means: Floats, counts: Ints
+    ) -> tuple[Floats, Floats]:
         n = np.maximum(counts, 1)
-        means = self.means + self.noise_sd * rng.standard_normal(n.shape) / np.sqrt(n)
+        means = means + self.noise_sd * rng.standard_normal(n.shape) / np.sqrt(n)
         return means, 2 * self.noise_sd**2 * rng.standard_gamma((n - 1) / 2)
 
 
-class BernoulliCells(CellNoise):
+class BernoulliCells(MeanCells):
     """`y` is 0 or 1, with mean `θ[x] + centred bias`. Sums follow their exact law."""
 
     outcome_range = (0.0, 1.0)
@@ -133,10 +180,16 @@ class BernoulliCells(CellNoise):
         proxy = hoeffding(errors, np.tile(gamma > 0, 2))
         super().__init__(gamma, theta, rates, rates * (1 - rates), proxy)
 
-    def draw_outcomes(self, rng: np.random.Generator, cells: Ints) -> Floats:
-        return (rng.random(len(cells)) < self.means.take(cells)).astype(np.float64)
+    def outcomes_about(self, rng: np.random.Generator, means: Floats) -> Floats:
+        return (rng.random(len(means)) < means).astype(np.float64)
 
-    def draw_sums(self, rng: np.random.Generator, counts: Ints) -> tuple[Floats, Floats]:
-        successes = rng.binomial(counts, self.means)
-        means = successes / np.maximum(counts, 1)
-        return means, successes * (1 - means)
+    def sums_about(
+        self, rng: np.random.Generator, means: Floats, counts: Ints
+    ) -> tuple[Floats, Floats]:
+        successes = rng.binomial(counts, means.clip(0, 1))
+        rates = successes / np.maximum(counts, 1)
+        return rates, successes * (1 - rates)
+
+    def range_at_levels(self, low: float, high: float) -> tuple[float, float] | None:
+        self._check_levels(low, high, 1.0)
+        return self.outcome_range

@@ -33,6 +33,14 @@ class ShiftedNoise(Noise):
     def pull_exact(self, rng: np.random.Generator, counts: Ints) -> Batch:
         return self._shift_batch(self._base.pull_exact(rng, counts))
 
+    def draw_at_levels(self, rng: np.random.Generator, instruments: Ints, levels: Floats) -> Floats:
+        return self._shift_rows(self._base.draw_at_levels(rng, instruments, levels))
+
+    def pull_at_levels(
+        self, rng: np.random.Generator, instruments: Ints, counts: Ints, levels: Floats, size: int
+    ) -> Batch:
+        return self._shift_batch(self._base.pull_at_levels(rng, instruments, counts, levels, size))
+
     def population(self) -> Batch:
         return self._shift_batch(self._base.population())
 

@@ -73,6 +73,17 @@ class Batch:
         means[self.counts > 0, -1] += offset
         return Batch(self.counts, means, self.scatter * np.outer(factor, factor))
 
+    def regrouped(self, instruments: Ints, n_instruments: int) -> Batch:
+        """The same pulls, with those of row `g` counted under `instruments[g]`."""
+        merged = Batch.empty(n_instruments, self.means.shape[1] - 1)
+        np.add.at(merged.counts, instruments, self.counts)
+        shares = self.counts / np.maximum(merged.counts[instruments], 1)
+        np.add.at(merged.means, instruments, shares[:, None] * self.means)
+        shift = self.means - merged.means[instruments]
+        between = (self.counts[:, None] * shift)[:, :, None] * shift[:, None, :]
+        np.add.at(merged.scatter, instruments, self.scatter + between)
+        return merged
+
     def residual_squares(self, theta: Floats) -> Floats:
         """`(K,)` sums of `(y − xᵀθ)²` about each instrument's own mean residual."""
         contrast = np.append(-theta, 1.0)

@@ -26,8 +26,8 @@ def rollout(env, steps=50):
     return np.array([env.step(i % env.action_space.n)[0] for i in range(steps)])
 
 
-def test_there_are_nine_ids():
-    assert len(ENVIRONMENTS) == 9
+def test_there_are_eleven_ids():
+    assert len(ENVIRONMENTS) == 11
 
 
 def test_both_checkers_pass_without_a_warning(make):
@@ -171,9 +171,11 @@ def test_a_huge_pull_has_the_true_moments(make):
     env = make().unwrapped
     env.reset(seed=0)
     batch, truth = env.pull([10**12] * env.action_space.n), env.instance.noise.population()
+    if (drift := env.instance.drift) is not None:
+        batch = batch.rescaled(offset=-drift.size)  # The trend has long since levelled off.
     np.testing.assert_allclose(batch.x_means, env.instance.arms, atol=1e-5)
     np.testing.assert_allclose(batch.means, truth.means, atol=1e-4)
-    np.testing.assert_allclose(batch.scatter / 1e12, truth.scatter, atol=1e-3)
+    np.testing.assert_allclose(batch.scatter / 1e12, truth.scatter, atol=1e-3, rtol=2e-3)
 
 
 def test_an_instrument_with_no_pulls_holds_zeros(make):

@@ -22,6 +22,8 @@ NOISELESS = {"id": "CPETLB-Interpolation-v0", "epsilon": 1, "max_episode_steps":
 @pytest.mark.parametrize("name", ENVIRONMENTS)
 def test_each_copy_follows_the_single_environments_law(name, log_file):
     needed = {"log": str(log_file)} if "Replay" in name else {}
+    if "Drifting" in name:
+        needed = {"day": 3000}  # The single environment's steps then share the copies' day.
     envs, env = gym.make_vec(name, 3000, **needed), gym.make(name, **needed).unwrapped
     assert isinstance(envs, CPETVectorEnv)
     assert envs.single_observation_space == env.observation_space

@@ -62,3 +62,19 @@ def test_a_weak_log_warns():
 def test_an_unidentified_log_is_refused_by_name(table, message):
     with pytest.raises(NotIdentifiedError, match=message):
         replay(log_of(table))
+
+
+@pytest.mark.parametrize(("direct_effect", "flagged"), [(0, False), (0.3, True)])
+def test_a_log_whose_spare_encouragements_disagree_carries_hansens_p_value(direct_effect, flagged):
+    from linearmodels.iv import IVGMM
+
+    from cpet_gym.instances.replay import replay
+
+    rng = np.random.default_rng(0)
+    z, taste = rng.integers(3, size=1500), rng.normal(size=1500)
+    x = (taste + z > 1).astype(int)
+    y = x + taste + direct_effect * (z == 1)
+    caveats = replay({"encouragement": z, "treatment": x, "outcome": y}).caveats
+    p_value = IVGMM(y, None, np.eye(2)[x], np.eye(3)[z]).fit().j_stat.pval
+    assert len(caveats) == flagged
+    assert all(f"p = {p_value:.2g}" in caveat for caveat in caveats)
