@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint docs
 
 run: .venv/.core
+	$(BIN)/cpet run examples/plans.toml --hide-gamma --budget 40000 \
+		--agent ab-naive --agent ab-itt --agent track-iv
 	$(BIN)/cpet run CPETLB-JumpAround-v0 --agent track-iv --agent certified-iv --agent cpeg \
 		--agent oracle --agent xy-static --agent uniform --agent action-elimination
 
@@ -16,6 +18,10 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.docs
+	$(BIN)/python -m docs.tools.site
+	@echo 'Open site/index.html'
+
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cpet-gym needs Python 3.11 or newer: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
@@ -24,6 +30,10 @@ $(BIN)/pip:
 	$(BIN)/pip install -q -e .
 	touch $@
 
+.venv/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[docs]"
+	touch $@ .venv/.core
+
 .venv/.test: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[test]"
-	touch $@ .venv/.core
+	touch $@ .venv/.core .venv/.docs

@@ -50,8 +50,12 @@ class Block:
 
 def all_pages() -> list[Path]:
     """Every page that was written as Markdown."""
-    top = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "docs/index.md"]
-    return [page for page in top if page.exists()] + sorted(ROOT.glob("docs/*/**/*.md"))
+    top = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/index.md"]
+    return (
+        [ROOT / name for name in top]
+        + list(ROOT.glob("docs/architecture.md"))
+        + sorted(ROOT.glob("docs/*/**/*.md"))
+    )
 
 
 def blocks(source: str) -> list[Block]:
