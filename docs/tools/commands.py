@@ -50,8 +50,10 @@ def _notes(parameter: Any) -> str:
 
 
 def _text(help_text: str) -> str:
-    """Help as Markdown, in which only `code` and flags are set apart."""
-    parts = re.split(r"(`[^`]*`|(?<![\w-])--[a-z][\w-]*)", help_text.replace("\b", ""))
+    """Help as Markdown, in which only code, quoted text and flags are set apart."""
+    parts = re.split(
+        r"(`[^`]*`|(?<!\w)'[^']*'(?!\w)|(?<![\w-])--[a-z][\w-]*)", help_text.replace("\b", "")
+    )
     parts[::2] = [re.sub(r"([*_<$\[\\])", r"\\\1", part) for part in parts[::2]]
     parts[1::2] = [f"`{part.strip('`')}`" for part in parts[1::2]]
     return "".join(parts)

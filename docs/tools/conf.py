@@ -19,7 +19,6 @@ extensions = [
 myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 4
 myst_dmath_allow_space = False
-smartquotes_action = "q"  # Two hyphens start a flag, and must not become a dash.
 
 default_role = "code"
 autodoc_default_options = {"members": True, "show-inheritance": True}
@@ -41,14 +40,22 @@ html_show_search_summary = False  # Browsers refuse to fetch the summaries from 
 copybutton_selector = "div:not(.highlight-text) > div.highlight > pre"
 
 
-def _escape_mathematics(app, what, name, thing, options, lines):
-    """In our docstrings `|`, `*` and a last `_` are mathematics, where Sphinx would see markup."""
+def _escape_markup(app, what, name, thing, options, lines):
+    """Keep `|`, `*`, a last `_` and a flag's hyphens as typed, where Sphinx would see markup."""
     parts = re.split(r"(`[^`]*`|^ *>>>(?:.+\n?)+)", "\n".join(lines), flags=re.M)
     parts[::2] = [re.sub(r"(\||\*(?!\*?\w+:)|_\b)", r"\\\1", part) for part in parts[::2]]
+    parts[::2] = [re.sub(r"(?<!\S)--[a-z][\w-]*", r"`\g<0>`", part) for part in parts[::2]]
     lines[:] = "".join(parts).split("\n")
 
 
+def _shorten_arrays(app, what, name, thing, options, *signature):
+    """Show NumPy's long generic types as plain `ndarray`."""
+    array = r"~?(numpy\.)?ndarray\[tuple\[[^]]*\], ~?(numpy\.)?dtype\[[^]]*\]\]"
+    return tuple(part and re.sub(array, "ndarray", part) for part in signature)
+
+
 def setup(app):
-    app.connect("autodoc-process-docstring", _escape_mathematics, priority=400)
+    app.connect("autodoc-process-signature", _shorten_arrays)
+    app.connect("autodoc-process-docstring", _escape_markup, priority=400)
     for language in ("csv", "tsv"):
         app.add_lexer(language, TextLexer)
