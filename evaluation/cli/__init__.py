@@ -16,12 +16,15 @@ from cpet_gym.support.errors import InputError
 from cpet_gym.support.text import printable
 from evaluation.cli import commands
 from evaluation.cli.output import complain
+from evaluation.cli.overview import Overview
+from evaluation.support.console import SPELL
 from evaluation.support.errors import RunError
 
 
 def build_app() -> typer.Typer:
     """One subcommand for each module of `commands`, named after it."""
     app = typer.Typer(
+        cls=Overview,
         help="Find the best treatment when you can only encourage one.",
         no_args_is_help=True,
         add_completion=False,
@@ -40,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         # A legacy code page has no Γ or δ, which is no reason to lose a result.
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELL)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
