@@ -24,6 +24,7 @@ from cpet_gym import (
     files,
 )
 from cpet_gym.envs.sampler import user_layers
+from cpet_gym.instances import challenges
 from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError, unknown_name
 from cpet_gym.support.literals import format_call, parse_call
@@ -44,8 +45,8 @@ class Scenario:
         budget: The budget that applies unless the user gives one.
         hide_gamma: Whether Γ is hidden even if the user does not ask for it.
         exact: Whether a family's environments draw every user singly.
-        task_options: The `reward` and `pulls_per_action` that the user chose for a task. Training
-            follows them; in a trial they are the agent's business.
+        task_options: A task's rules, such as `reward` and `pulls_per_action`. Training follows
+            them; in a trial they are the agent's business.
         pull_cost: The cost of a pull that applies unless the user gives one.
     """
 
@@ -77,7 +78,8 @@ def resolve_environment(env: Any) -> Scenario:
     """The scenario for an id, an id with arguments, a file, an instance, an environment, a mapping
     with `env` and its arguments, or a family: a function from a generator to an instance.
 
-    An identification task stands for its family, its budget and whether Γ is hidden.
+    An identification task stands for its family, its budget, the cost of a pull and whether Γ is
+    hidden. `family:NAME(arguments)` names one of `cpet_gym.instances.challenges`.
     """
     if isinstance(env, Scenario):
         return env
@@ -135,6 +137,8 @@ def _from_text(text: str) -> Scenario:
 
 def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
     name = name.removeprefix("cpet_gym:")
+    if name.startswith(challenges.PREFIX):
+        return Scenario(label, family=challenges.Challenge(name, arguments))
     if name not in gym.registry and ":" not in name:
         raise unknown_name("environment", name, [*ENVIRONMENTS, *TASKS])
     if name in TASKS and "split" in arguments:
@@ -144,7 +148,9 @@ def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
     except (gym.error.Error, ImportError) as error:
         raise InputError(f"cannot make {name!r}: {error}") from error
     scenario = _from_env(label, env)
-    chosen = {key: value for key, value in scenario.task_options.items() if key in arguments}
+    # An id may have rules of its own, which training must follow too.
+    kept = {*arguments, "stop", "pull_cost", "observation_version"}
+    chosen = {key: value for key, value in scenario.task_options.items() if key in kept}
     return replace(scenario, name=label, task_options=chosen)
 
 
@@ -166,7 +172,10 @@ def _from_env(label: str | None, env: gym.Env) -> Scenario:
         )
     task, name = game.task, label or families.name_of(game.family)
     options = {"reward": game.reward, "pulls_per_action": task.pulls_per_action}
-    return Scenario(name, None, game.family, task.budget, task.hide_gamma, game.exact, options)
+    options |= {key: getattr(task, key) for key in ("stop", "pull_cost", "observation_version")}
+    return Scenario(
+        name, None, game.family, task.budget, task.hide_gamma, game.exact, options, task.pull_cost
+    )
 
 
 __getattr__ = moved.forward(__name__)

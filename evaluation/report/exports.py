@@ -19,7 +19,12 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", '"': "{''}", "–": "--", "×": r"$\times$"}
+    | {"≈": r"$\approx$", "±": r"$\pm$"}
     | {"Γ": r"$\Gamma$", "δ": r"$\delta$", "θ": r"$\theta$", "ρ": r"$\rho$", "ε": r"$\epsilon$"}
+)
+_FITTED = (
+    r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi"
+    r"\usebox0"
 )
 
 
@@ -74,17 +79,17 @@ def _list_item(text: str) -> str:
 
 def to_latex(sheets: Iterable[Sheet]) -> str:
     """One `table` for each sheet, for a document that loads booktabs."""
-    lines = [r"% Needs \usepackage{booktabs}."]
+    lines = [r"% Needs \usepackage{booktabs}. With graphicx too, a wide table shrinks to fit."]
     for sheet in sheets:
         if not sheet.rows:
             continue
         caption = " ".join([f"{sheet.title}.", f"{sheet.subtitle.rstrip('.')}.", *sheet.notes])
         header, *rows = (" & ".join(map(_latex, r)) + r" \\" for r in (sheet.headers, *sheet.rows))
         columns = "l" * sheet.left + "r" * (len(sheet.headers) - sheet.left)
-        lines += ["", r"\begin{table}[htbp]", r"\centering\footnotesize"]
-        lines += [rf"\caption{{{_latex(caption)}}}", rf"\begin{{tabular}}{{{columns}}}"]
+        lines += ["", r"\begin{table}[htbp]", r"\centering\footnotesize\tabcolsep=4pt"]
+        lines += [rf"\caption{{{_latex(caption)}}}", rf"\sbox0{{\begin{{tabular}}{{{columns}}}"]
         lines += [r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
-        lines += [r"\end{tabular}", r"\end{table}"]
+        lines += [r"\end{tabular}}%", _FITTED, r"\end{table}"]
     return "\n".join(lines) + "\n"
 
 

@@ -7,16 +7,17 @@ from collections.abc import Callable
 from typing import Any
 
 from cpet_gym.support.text import printable
-from evaluation.report.charts import case_svg
+from evaluation.report import charts, overview
 from evaluation.scores.results import Results
 from evaluation.scores.tables import summary_sheets
-from evaluation.suites.sheets import board_sheets
+from evaluation.suites import sheets
+from evaluation.suites.own import own_agents, own_sheets
 
 _FAILURES_SHOWN = 3
 
 
 def to_html(results: Results, progress: Callable[[int, int], None] | None = None) -> str:
-    """The leaderboard, then each case's table and figure, then any failures."""
+    """The user's agents and every board at a glance, then the boards, cases and failures."""
     import jinja2
 
     order = {name: i for i, name in enumerate(dict.fromkeys(result.agent for result in results))}
@@ -25,13 +26,17 @@ def to_html(results: Results, progress: Callable[[int, int], None] | None = None
         if progress is not None:
             progress(done, len(by_case))
         drawn = [result for result in members if result.trials]
+        panels = charts.panels(drawn, order) if drawn else []
         cases.append(
             {
                 "sheet": summary_sheets([result.summary() for result in members])[0],
                 "example": members[0],
-                "figure": base64.b64encode(case_svg(drawn, order)).decode() if drawn else None,
+                "panels": [
+                    (p.title, base64.b64encode(charts.panel_svg(p)).decode()) for p in panels
+                ],
             }
         )
+    boards, own = sheets.boards(results), own_agents(results)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -46,7 +51,11 @@ def to_html(results: Results, progress: Callable[[int, int], None] | None = None
         agents=len(order),
         trials=sum(len(result.trials) for result in results),
         missing=sum(result.missing for result in results),
-        boards=board_sheets(results, by_case=True),
+        own=own,
+        own_sheets=own_sheets(results, boards),
+        strips=[overview.strip(rows, own) for rows in boards],
+        boards=[(sheets.board_sheet(rows), sheets.board_cases(rows, results)) for rows in boards],
+        unverified=any(result.unverified and result.trials for result in results),
         cases=cases,
         failed=[result for result in results if result.failures],
         failures_shown=_FAILURES_SHOWN,

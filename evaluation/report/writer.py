@@ -13,6 +13,7 @@ from evaluation.report.page import to_html
 from evaluation.scores.results import Results
 from evaluation.scores.tables import summary_sheets
 from evaluation.store import disk, load
+from evaluation.suites.own import own_sheets
 from evaluation.suites.scoring import leaderboard
 from evaluation.suites.sheets import board_sheets
 
@@ -75,7 +76,8 @@ def _render(name: str, results: Results, progress: Callable[[int, int], None] | 
         return to_csv(rows).encode("utf-8-sig")
     cases = summary_sheets(results.summary())
     if name == "tables.md":
-        return to_markdown([*board_sheets(results, by_case=True), *cases]).encode()
+        boards = board_sheets(results, by_case=True)
+        return to_markdown([*own_sheets(results), *boards, *cases]).encode()
     return to_latex([*board_sheets(results), *cases]).encode()
 
 

@@ -6,7 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, unknown_name
+from evaluation.scores import comparison
+from evaluation.scores.boards import by_board
 from evaluation.scores.result import Result
 from evaluation.scores.settings import Settings
 
@@ -65,6 +68,44 @@ class Results(Sequence[Result]):
     def summary(self) -> list[dict[str, Any]]:
         """One dict for each case and agent."""
         return [result.summary() for result in self.results]
+
+    def compare(
+        self, a: str, b: str, *, by_case: bool = False, level: float = 0.95
+    ) -> list[dict[str, Any]]:
+        """Agent `a` against agent `b`, paired trial by trial: one dict for each board.
+
+        `difference` is `a`'s score less `b`'s, with its `interval`. At a fixed budget that is a
+        share of right answers, and with a cost of pulls a return. At fixed confidence it is
+        relative: -0.2 means that `a` takes 20% fewer samples. `better` names the better agent if
+        the interval leaves out zero, and is otherwise None. It judges the score alone, whereas
+        `leaderboard` also tests the error rate. The other keys are `board`, `form`, `a`, `b`,
+        `score_a`, `score_b`, and the numbers of `cases` and `pairs` that both agents finished.
+
+        Args:
+            by_case: Give one dict for each case, with its name under `case`.
+            level: The interval's level.
+
+        >>> from evaluation import evaluate
+        >>> results = evaluate("CPETLB-Compliance-v0", ["track-iv", "cpeg"], trials=5)
+        >>> (row,) = results.compare("cpeg", "track-iv")
+        >>> row["better"], row["interval"][0] > 0
+        ('track-iv', True)
+        """
+        names = dict.fromkeys(result.agent for result in self.results)
+        for name in (a, b):
+            if not isinstance(name, str) or name not in names:
+                raise unknown_name("agent", name, names)
+        level, rows = checks.number("level", level, 0, 1, strict=True), []
+        for board, agents in by_board(self.results).items():
+            own = agents.get(a, [])
+            for part in [[result] for result in own] if by_case else [own] * bool(own):
+                if row := comparison.compare(part, agents.get(b, []), level):
+                    rows.append(
+                        {"board": board} | ({"case": part[0].case} if by_case else {}) | row
+                    )
+        if not rows:
+            raise InputError(f"{a!r} and {b!r} have no finished trial in common to compare")
+        return rows
 
     def records(self) -> list[dict[str, Any]]:
         """One dict for each trial, as `pandas.DataFrame` takes them."""

@@ -12,7 +12,8 @@ from evaluation import engines
 from evaluation.inputs.agents import resolve_agents
 from evaluation.running.scheduler import run_cases
 from evaluation.scores.results import Results, Settings
-from evaluation.suites.reader import Suite, read_suite
+from evaluation.store import disk, manifest
+from evaluation.suites.reader import Suite, built_in, read_suite
 
 
 def benchmark(
@@ -33,7 +34,8 @@ def benchmark(
     An agent that does not apply to a case is noted as such, and one that raises is recorded.
 
     Args:
-        suite: `"core"`, `"paper"`, or a file.
+        suite: `"core"`, `"tasks"`, `"paper"`, or a file. A name without a version means the latest,
+            or the version that `out` was started on.
         agents: As for `evaluate`. By default, the suite's baselines.
         trials: Runs of each agent on each case. By default, the suite's number.
         baselines: Run the suite's baselines as well as `agents`.
@@ -44,7 +46,7 @@ def benchmark(
     2
     """
     engine, seed = engines.choose(jobs, scheduler), Settings(seed=seed).seed
-    suite = suite if isinstance(suite, Suite) else read_suite(suite)
+    suite = suite if isinstance(suite, Suite) else read_suite(_pinned(suite, out))
     entrants = [] if agents is None else resolve_agents(agents)
     if checks.flag("baselines", baselines) or agents is None:
         named = {entrant.name for entrant in entrants}
@@ -61,3 +63,13 @@ def benchmark(
         keep_going=checks.flag("keep_going", keep_going),
         progress=progress,
     )
+
+
+def _pinned(
+    suite: str | os.PathLike[str], out: str | os.PathLike[str] | None
+) -> str | os.PathLike[str]:
+    """The built-in suite's version that the folder holds, so that its first command resumes it."""
+    if out is None or not os.path.isfile(disk.as_path(out) / manifest.NAME):
+        return suite
+    stored = manifest.read(disk.as_path(out)).suite or ""
+    return stored if stored in built_in() and stored.rpartition("-v")[0] == suite else suite

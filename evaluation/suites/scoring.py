@@ -1,4 +1,4 @@
-"""Rank agents. docs/benchmark.md gives the rules, and why each is there."""
+"""Rank agents. docs/concepts/scores.md gives the rules, and why each is there."""
 
 from __future__ import annotations
 
@@ -7,8 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.scores.results import Result
-from evaluation.scores.statistics import excess_p_value, geometric_mean, rate_interval
+from evaluation.scores.boards import by_board
+from evaluation.scores.comparison import compare
+from evaluation.scores.result import Result, weakest
+from evaluation.scores.settings import Form
+from evaluation.scores.statistics import (
+    excess_p_value,
+    geometric_mean,
+    mean_interval,
+    rate_interval,
+)
 from evaluation.scores.tables import counted, percent
 
 FLAG_LEVEL = 0.05
@@ -21,74 +29,84 @@ LEAST_RATIO = 0.1
 def leaderboard(results: Iterable[Result]) -> list[dict[str, Any]]:
     """One dict for each board and agent, best first within each board.
 
-    There is a board for fixed confidence and one for fixed budget, each with Γ known and hidden.
     The keys are `board`, `form`, `rank`, `agent`, `guarantee`, `oracle`, `score`, `interval`,
-    `worst` (its worst case's score), `trials`, `flag` (why it has no rank), `reason` (the same in
-    words), and `cases` (each case's own score).
+    `worst` (its worst case's score), `trials` (of each case), `flag` (why it has no rank), `reason`
+    (the same in words), `cases` (each case's own score), `unverified`, `accuracy` and
+    `mean_samples`. For an agent with a rank, `difference` and `difference_interval` compare it with
+    the board's leader, as `Results.compare` does, and `level` says that the two cannot be told
+    apart. That is also true of the leader itself.
     """
-    boards: dict[tuple[bool, bool], dict[str, list[Result]]] = {}
-    for result in results:
-        key = (result.settings.budget is not None, result.settings.hide_gamma)
-        boards.setdefault(key, {}).setdefault(result.agent, []).append(result)
     rows = []
-    for (budgeted, hidden), agents in sorted(boards.items()):
-        form, sign = ("budget", -1) if budgeted else ("confidence", 1)
+    for title, agents in by_board(results).items():
+        form = next(iter(agents.values()))[0].settings.form
+        sign = 1 if form == "confidence" else -1
         cases = list(dict.fromkeys(result.case for own in agents.values() for result in own))
-        standings = [_standing(own, cases, budgeted) for own in agents.values()]
+        standings = [_standing(own, cases, form) for own in agents.values()]
         standings.sort(
             key=lambda s: (s["flag"] is not None, s["score"] is None, sign * (s["score"] or 0))
         )
-        scores = [standing["score"] for standing in standings]
-        board = {"board": f"Fixed {form}, Γ {'hidden' if hidden else 'known'}", "form": form}
+        scores, leader = [s["score"] for s in standings], agents[standings[0]["agent"]]
         for standing in standings:
             rank = None if standing["flag"] else scores.index(standing["score"]) + 1
-            rows.append(board | {"rank": rank} | standing)
+            own = agents[standing["agent"]]
+            gap = (rank and own is not leader and compare(own, leader)) or {}
+            rows.append(
+                {"board": title, "form": form, "rank": rank}
+                | standing
+                | {"difference": gap.get("difference"), "difference_interval": gap.get("interval")}
+                | {"level": rank is not None and gap.get("better") is None}
+            )
     return rows
 
 
-def _standing(own: Sequence[Result], cases: Sequence[str], budgeted: bool) -> dict[str, Any]:
+def _standing(own: Sequence[Result], cases: Sequence[str], form: Form) -> dict[str, Any]:
     score, interval, oracle = None, None, any(result.oracle for result in own)
-    fault = _gap(own, len(cases)) or (None if budgeted else _unmeasured(own))
-    if fault is None and budgeted:
-        score, interval = _pooled_rate(own)
-    elif fault is None:
+    fault = _gap(own, len(cases)) or (_unmeasured(own) if form == "confidence" else None)
+    if fault is None and form == "confidence":
         score, interval = geometric_mean([r for result in own if (r := result.floor_ratios())])
         fault = _excess_errors(own) or _under_floor(own)
+    elif fault is None:
+        score, interval = _pooled(own)
     if any(result.retired for result in own) and not (fault and fault[0] == "not-applicable"):
         fault = "retired", "is another revision of that agent, whose stored trials are kept"
     if fault is None and oracle:
         fault = "oracle", "is told the true θ"
-    # The weakest guarantee that it gave on any case.
-    order = {"proved": 3, "asymptotic": 2, "empirical": 1}
-    guarantees = [r.guarantee for r in own if r.not_applicable is None] or [own[0].guarantee]
+    applied = [result for result in own if result.not_applicable is None]
+    ran = [result for result in own if result.trials]
     scores = {result.case: case_score(result) for result in own}
     known = [value for value in scores.values() if value is not None]
+    means = np.array([np.mean([(t.correct, t.samples) for t in r.trials], axis=0) for r in ran])
+    accuracy, samples = (None, None) if score is None else means.mean(axis=0).tolist()
     return {
         "agent": own[0].agent,
-        "guarantee": min(guarantees, key=lambda guarantee: order.get(guarantee, 0)),
+        "guarantee": weakest(result.guarantee for result in ran or applied or own),
         "oracle": oracle,
         "score": score,
         "interval": interval and list(interval),
-        "worst": None if score is None else (min if budgeted else max)(known),
-        "trials": min((len(r.trials) for r in own if r.not_applicable is None), default=0),
+        "worst": None if score is None else (max if form == "confidence" else min)(known),
+        "trials": min((len(result.trials) for result in applied), default=0),
         "flag": fault and fault[0],
         "reason": fault and fault[1],
         "cases": dict.fromkeys(cases) | scores,
+        "unverified": list(dict.fromkeys(why for result in ran for why in result.unverified)),
+        "accuracy": accuracy,
+        "mean_samples": samples,
     }
 
 
 def case_score(result: Result) -> float | None:
-    """The identification rate under a budget, and otherwise the mean of samples over the floor."""
-    budgeted = result.settings.budget is not None
-    values = [trial.correct for trial in result.trials] if budgeted else result.floor_ratios()
+    """The mean of samples over the floor, the identification rate at a budget, or the return."""
+    values = result.scores()
     return float(np.mean(values)) if values else None
 
 
-def _pooled_rate(own: Sequence[Result]) -> tuple[float, tuple[float, float]]:
-    """Cases weigh the same. Their rates differ, which only makes the exact interval safer."""
+def _pooled(own: Sequence[Result]) -> tuple[float, tuple[float, float] | None]:
+    """Cases weigh the same. Their means differ, which only makes the interval safer."""
     each = min(len(result.trials) for result in own)
-    correct = sum(trial.correct for result in own for trial in result.trials[:each])
-    return correct / (each * len(own)), rate_interval(correct, each * len(own))
+    values = [value for result in own for value in result.scores()[:each]]
+    if own[0].settings.form == "return":
+        return float(np.mean(values)), mean_interval(values)
+    return sum(values) / len(values), rate_interval(round(sum(values)), len(values))
 
 
 def _gap(own: Sequence[Result], cases: int) -> tuple[str, str] | None:

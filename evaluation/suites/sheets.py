@@ -9,24 +9,70 @@ from operator import itemgetter
 from typing import Any
 
 from evaluation.scores.results import Result, Results
-from evaluation.scores.tables import Sheet, count, counted, percent
+from evaluation.scores.tables import Sheet, count, counted, percent, unverified_notes
 from evaluation.suites.scoring import case_score, leaderboard
 
-_MEANING = {
-    "confidence": "Samples over the floor, geometric mean of {}; lower is better.",
-    "budget": "Correct at the budget, mean of {}; higher is better.",
+LEVEL = "≈"
+"""Marks an agent that cannot be told from its board's leader."""
+
+_MEASURES = {
+    "confidence": "Samples over the floor",
+    "budget": "Correct at the budget",
+    "return": "1 for a right answer, less the cost of the pulls",
 }
+_FORMS = {"confidence": "fixed confidence", "budget": "fixed budget", "return": "return"}
 _MOST_COLUMNS = 5
-_CASE_MEANING = {"confidence": "Samples over the floor.", "budget": "Correct at the budget."}
+
+Rows = Sequence[dict[str, Any]]
+
+
+def boards(results: Results) -> list[list[dict[str, Any]]]:
+    """The rows of `leaderboard`, as one list for each board."""
+    return [list(rows) for _, rows in itertools.groupby(leaderboard(results), itemgetter("board"))]
 
 
 def board_sheets(results: Results, by_case: bool = False) -> list[Sheet]:
-    """One sheet for each board. `by_case` adds a column for each of its cases."""
+    """One sheet for each board. `by_case` follows each with its cases' own scores."""
+    sheets = []
+    for rows in boards(results):
+        sheets += [board_sheet(rows), *(board_cases(rows, results) if by_case else [])]
+    return sheets
+
+
+def board_sheet(rows: Rows) -> Sheet:
+    """One board's ranks and scores."""
+    form, shown = rows[0]["form"], [row for row in rows if row["flag"] != "not-applicable"]
+    headers = ["rank", "agent", "guarantee", "score", "95% interval", "against the leader"]
+    headers += ["correct", "pulls"] * (form == "return")
+    headers += ["worst case"] * (len(rows[0]["cases"]) > 1) + ["trials"]
+    cells = [[_cells(row)[header] for header in headers] for row in shown]
+    notes = [f"{LEVEL} cannot be told from the leader."] * any(map(is_level, rows))
+    for row in shown:
+        if row["flag"]:
+            notes.append(f"Not ranked: {name(row)} {row['reason']}.")
+        if row["oracle"] and row["flag"] != "oracle":
+            notes.append(f"{name(row)} is told the true θ.")
+    notes += unverified_notes((row["agent"], row["unverified"]) for row in shown)
+    if absent := [row["agent"] for row in rows if row["flag"] == "not-applicable"]:
+        notes.append(f"Not applicable: {', '.join(absent)}.")
+    return Sheet(rows[0]["board"], meaning(rows), headers, cells, 3, notes)
+
+
+def board_cases(rows: Rows, results: Results, width: int = 8) -> list[Sheet]:
+    """Each agent's score on each case of a board that has several, `width` cases to a sheet."""
+    form, cases = rows[0]["form"], list(rows[0]["cases"])
     found = {(result.case, result.agent): result for result in results}
-    return [
-        _sheet(title, list(rows), found, by_case)
-        for title, rows in itertools.groupby(leaderboard(results), itemgetter("board"))
-    ]
+    shown, names = [row for row in rows if row["flag"] != "not-applicable"], _brief(cases)
+    sheets = []
+    for start in range(0, len(cases) * (len(cases) > 1 and bool(shown)), width):
+        part = slice(start, start + width)
+        cells = [
+            [name(row), *(_cell(found.get((case, row["agent"])), form) for case in cases[part])]
+            for row in shown
+        ]
+        title = f"{rows[0]['board']}, by case"
+        sheets.append(Sheet(title, f"{_MEASURES[form]}.", ["agent", *names[part]], cells))
+    return sheets
 
 
 def case_sheets(results: Results) -> list[Sheet]:
@@ -35,17 +81,77 @@ def case_sheets(results: Results) -> list[Sheet]:
     agents, rest = everyone[:_MOST_COLUMNS], len(everyone) - _MOST_COLUMNS
     notes = [f"--json and the report have {counted(rest, 'more agent')}."] * (rest > 0)
     oracles = {result.agent for result in results if result.oracle}
-    rows: dict[str, list[list[str]]] = {"confidence": [], "budget": []}
+    rows: dict[str, list[list[str]]] = {form: [] for form in _FORMS}
     for case, members in results.by_case().items():
-        form = "confidence" if members[0].settings.budget is None else "budget"
-        found = {result.agent: result for result in members}
+        form, found = members[0].settings.form, {result.agent: result for result in members}
         rows[form].append([case, *(_cell(found.get(agent), form) for agent in agents)])
     headers = ["case", *(agent + "*" * (agent in oracles) for agent in agents)]
     return [
-        Sheet(f"{results.suite}, fixed {form}", _CASE_MEANING[form], headers, cells, 1, notes)
+        Sheet(f"{results.suite}, {_FORMS[form]}", f"{_MEASURES[form]}.", headers, cells, 1, notes)
         for form, cells in rows.items()
         if cells
     ]
+
+
+def meaning(rows: Rows) -> str:
+    """What a board's score is, in a sentence."""
+    form = rows[0]["form"]
+    scored = sum(any(row["cases"][case] is not None for row in rows) for case in rows[0]["cases"])
+    mean, side = ("geometric mean", "lower") if form == "confidence" else ("mean", "higher")
+    return f"{_MEASURES[form]}{f', {mean} of {scored} cases' * (scored > 1)}; {side} is better."
+
+
+def name(row: dict[str, Any]) -> str:
+    """The agent's name, with a star for an oracle."""
+    return str(row["agent"] + "*" * row["oracle"])
+
+
+def is_level(row: dict[str, Any]) -> bool:
+    """Whether this row is not the leader's, but cannot be told from it."""
+    return bool(row["level"] and row["difference"] is not None)
+
+
+def figure(value: float | None, form: str) -> str:
+    """A score, in a few characters."""
+    if value is None:
+        return "-"
+    if form != "confidence":
+        return percent(value) if form == "budget" else f"{value:.3f}"
+    return count(value) if value >= 100 else f"{value:.{1 if value >= 10 else 2}f}"
+
+
+def difference(value: float | None, interval: Sequence[float] | None, form: str) -> str:
+    """What `Results.compare` found: a factor on the samples, points of accuracy, or a return.
+
+    >>> difference(0.12, (0.07, 0.17), "confidence"), difference(-0.03, (-0.05, -0.01), "budget")
+    ('×1.12 (1.07 to 1.17)', '-3.0 points (-5.0 to -1.0)')
+    """
+    if value is None:
+        return "-"
+    numbers = [value, *(interval or ())]
+    if form == "confidence":
+        centre, *ends = (figure(1 + number, form) for number in numbers)
+        centre = f"×{centre}"
+    else:
+        centre, *ends = (f"{100 * n:+.1f}" if form == "budget" else f"{n:+.3f}" for n in numbers)
+        centre += " points" * (form == "budget")
+    return centre + f" ({' to '.join(ends)})" * bool(ends)
+
+
+def _cells(row: dict[str, Any]) -> dict[str, str]:
+    form, ends = row["form"], row["interval"] or [None]
+    return {
+        "rank": f"{row['rank'] or '-'}" + f" {LEVEL}" * is_level(row),
+        "agent": name(row),
+        "guarantee": row["guarantee"],
+        "score": figure(row["score"], form),
+        "95% interval": (" to " if form == "return" else "–").join(figure(e, form) for e in ends),
+        "against the leader": difference(row["difference"], row["difference_interval"], form),
+        "correct": figure(row["accuracy"], "budget"),
+        "pulls": count(row["mean_samples"]),
+        "worst case": figure(row["worst"], form),
+        "trials": f"{row['trials']:,}",
+    }
 
 
 def _cell(result: Result | None, form: str) -> str:
@@ -53,51 +159,10 @@ def _cell(result: Result | None, form: str) -> str:
         return "-"
     if result.not_applicable is not None:
         return "n/a"
-    return "failed" if result.failures else _figure(case_score(result), form)
-
-
-def _sheet(
-    title: str, rows: Sequence[dict[str, Any]], found: dict[tuple[str, str], Result], by_case: bool
-) -> Sheet:
-    form, cases = rows[0]["form"], list(rows[0]["cases"])
-    columns = cases if by_case and len(cases) > 1 else []
-    absent = [row["agent"] for row in rows if row["flag"] == "not-applicable"]
-    cells, notes = [], []
-    for row in rows:
-        if row["flag"] == "not-applicable":
-            continue
-        name, ends = row["agent"] + "*" * row["oracle"], row["interval"] or [None]
-        cells.append(
-            [
-                *(str(row["rank"] or "-"), name, row["guarantee"], _figure(row["score"], form)),
-                "–".join(_figure(end, form) for end in ends),
-                _figure(row["worst"], form),
-                f"{row['trials']:,}",
-                *(_cell(found.get((case, row["agent"])), form) for case in columns),
-            ]
-        )
-        if row["flag"]:
-            notes.append(f"Not ranked: {name} {row['reason']}.")
-        if row["oracle"] and row["flag"] != "oracle":
-            notes.append(f"{name} is told the true θ.")
-    if absent:
-        notes.append(f"Not applicable: {', '.join(absent)}.")
-    headers = ["rank", "agent", "guarantee", "score", "95% interval", "worst case", "trials"]
-    headers += _brief(columns)
-    scored = [case for case in cases if any(row["cases"][case] is not None for row in rows)]
-    meaning = _MEANING[form].format(counted(len(scored), "case"))
-    return Sheet(title, meaning, headers, cells, 3, notes)
+    return "failed" if result.failures else figure(case_score(result), form)
 
 
 def _brief(cases: list[str]) -> list[str]:
     """The names without their budgets, unless those tell them apart."""
     names = [re.sub(r", budget=\d+", "", case) for case in cases]
     return names if len(set(names)) == len(names) else cases
-
-
-def _figure(value: float | None, form: str) -> str:
-    if value is None:
-        return "-"
-    if form == "budget":
-        return percent(value)
-    return count(value) if value >= 100 else f"{value:.{1 if value >= 10 else 2}f}"

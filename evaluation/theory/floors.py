@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 
 import numpy as np
@@ -13,6 +14,9 @@ from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import NotIdentifiedError
 from evaluation.theory import truth
+
+_MOST_KNOWN = 50_000
+_known: dict[bytes, float] = {}
 
 
 def goal_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
@@ -28,12 +32,31 @@ def goal_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
 
 def floor_design(instance: Instance, hide_gamma: bool = False, goal: Goal | str = "best") -> Design:
     """ρ* with each instrument weighted by Var(ε | x, z), or by Var(ε | z) if Γ is hidden."""
+    arms, largest = _weighted_arms(instance, hide_gamma)
+    design = goal_design(instance, Goal.parse(goal), arms)
+    return Design(design.weights, design.value * largest, design.lower_bound * largest)
+
+
+def _weighted_arms(instance: Instance, hide_gamma: bool) -> tuple[Floats, float]:
+    """Each arm over its noise's standard deviation, in units of the largest variance."""
     variances = instance.variances("epsilon" if hide_gamma else "epsilon_given_x")
     # A noiseless instrument is all but free; the relative floor keeps the design well posed.
     largest = variances.max()
     relative = np.maximum(variances / largest, 1e-12) if largest else np.ones(len(variances))
-    design = goal_design(instance, Goal.parse(goal), instance.arms / np.sqrt(relative)[:, None])
-    return Design(design.weights, design.value * largest, design.lower_bound * largest)
+    return instance.arms / np.sqrt(relative)[:, None], largest
+
+
+def _rho(instance: Instance, hide_gamma: bool, goal: Goal) -> float:
+    """The value of `floor_design`. Every agent of a run meets the same instances, so it is kept."""
+    arms, largest = _weighted_arms(instance, hide_gamma)
+    digest = hashlib.blake2b(f"{goal}{arms.shape}".encode(), digest_size=16)
+    for array in (arms, instance.targets, instance.theta):
+        digest.update(array.tobytes())
+    if (value := _known.get(key := digest.digest())) is None:
+        if len(_known) >= _MOST_KNOWN:
+            _known.clear()
+        value = _known[key] = goal_design(instance, goal, arms).value
+    return value * largest
 
 
 def floor(
@@ -54,4 +77,4 @@ def floor(
         return math.inf
     # From δ = ½ on, the change of measure bounds nothing.
     kl = (1 - 2 * delta) * math.log((1 - delta) / delta) if delta < 0.5 else 0.0
-    return float(2 * floor_design(instance, hide_gamma, goal).value * kl)
+    return float(2 * _rho(instance, hide_gamma, goal) * kl)

@@ -11,11 +11,14 @@ from evaluation.cli.running import exit_on_failures, running
 from evaluation.report import write_report
 from evaluation.scores.tables import sheet_tables
 from evaluation.suites import benchmark, leaderboard
+from evaluation.suites.own import own_sheets
 from evaluation.suites.sheets import board_sheets, case_sheets
 
 
 def command(
-    suite: Annotated[str, typer.Argument(metavar="SUITE", help="core, paper, or a TOML file.")],
+    suite: Annotated[
+        str, typer.Argument(metavar="SUITE", help="core, tasks, paper, or a TOML file.")
+    ],
     agent: Annotated[
         list[str] | None, typer.Option(help=f"{options.AGENT_HELP} By default, the baselines.")
     ] = None,
@@ -53,7 +56,7 @@ def command(
         rows = {"leaderboard": leaderboard(results), "results": results.summary()}
         show_json({"suite": results.suite, **rows})
     else:
-        show(sheet_tables([*case_sheets(results), *board_sheets(results)]))
+        show(sheet_tables([*case_sheets(results), *board_sheets(results), *own_sheets(results)]))
     if report and out is not None:
         complain(f"Wrote {write_report(out)[0]}, with its tables beside it.")
     exit_on_failures(results)

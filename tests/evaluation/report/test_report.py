@@ -2,7 +2,6 @@ import base64
 import csv
 import html
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -17,9 +16,11 @@ from markdown_it import MarkdownIt
 from cpet_gym import InputError
 from evaluation import benchmark, evaluate, load, write_report
 from evaluation.cli.output import show
-from evaluation.report.charts import case_figure
+from evaluation.report import overview
+from evaluation.report.charts import case_figure, panels
 from evaluation.report.exports import to_csv
 from evaluation.scores.tables import sheet_tables
+from evaluation.suites.own import own_sheets
 from evaluation.suites.sheets import board_sheets, case_sheets
 
 DATA = Path(__file__).parent.parent / "data"
@@ -36,7 +37,7 @@ def folder(tmp_path_factory):
     suite = {"name": CASE, "case": [case, case | {"name": "hidden", "hide_gamma": True}]}
     (folder / "suite.json").write_text(json.dumps(suite))
     agents = {AGENT: "track-iv", "oracle": "oracle", "flaky": f"{DATA}/own_agents.py:Flaky"}
-    benchmark(folder / "suite.json", agents, 12, out=folder)
+    benchmark(folder / "suite.json", agents | {"cpeg": "cpeg"}, 12, out=folder)
     write_report(folder)
     return folder
 
@@ -51,45 +52,76 @@ def test_the_page_holds_everything_and_loads_nothing(folder):
     assert not re.search("<script|<b>|\x1b", page)
     for words in (SHOWN, AGENT, "oracle* is told the true θ", "ZeroDivisionError: a fifth"):
         assert words in html.unescape(page)
-    figure = base64.b64decode(re.findall(r'svg\+xml;base64,([^"]*)', page)[0])
-    assert {AGENT, "oracle*", "ρ* design"} <= set(ElementTree.fromstring(figure).itertext())
+    figures = map(base64.b64decode, re.findall(r'svg\+xml;base64,([^"]*)', page))
+    words = {text for figure in figures for text in ElementTree.fromstring(figure).itertext()}
+    assert {AGENT, "oracle*", "ρ* design"} <= words
 
 
-def test_chromium_draws_the_page_with_names_as_text(folder, tmp_path):
-    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
-    if browser is None:
-        pytest.skip("Chromium is not on PATH")
-    # The page may run no script, so another page frames it and reports what the browser made of it.
-    (tmp_path / "probe.html").write_text(
-        f"""<iframe width=400 src="{(folder / "report.html").as_uri()}"></iframe><pre></pre>
-        <script>onload = () => {{
-          const page = frames[0].document, all = (query) => [...page.querySelectorAll(query)];
-          document.querySelector("pre").textContent = JSON.stringify({{
-            heading: all("h1")[0].innerText, first: all("td")[1].innerText,
-            foreign: all("script, b").length, drawn: all("img").map((i) => i.naturalWidth > 0),
-            spills: page.documentElement.scrollWidth > frames[0].innerWidth,
-          }});
-        }}</script>"""
-    )
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
-    flags += ["disable-background-networking", "disable-component-update"]
-    flags += ["allow-file-access-from-files", f"user-data-dir={tmp_path / 'profile'}"]
-    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [browser, *(f"--{flag}" for flag in flags), (tmp_path / "probe.html").as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom)[1])) == {
+LAYOUT = """() => {
+  const all = (query) => [...document.querySelectorAll(query)];
+  all("details").forEach((details) => (details.open = true));
+  const outside = (e) => e.getBoundingClientRect().right > innerWidth;
+  const first = (query) => all(query)[0].getBoundingClientRect();
+  return {
+    heading: all("h1")[0].innerText,
+    first: all("#leaderboard td")[1].textContent,
+    foreign: all("script, b").length,
+    undrawn: all("img").filter((image) => !image.naturalWidth).length,
+    // Text in a chart is 9 of its 288 units high.
+    tiny: all("img").filter((image) => (image.width * 9) / 288 < 10).length,
+    clipped: all("td, img, .score, .tick, pre").filter(outside).length,
+    spills: document.documentElement.scrollWidth > innerWidth,
+    opens: first(".verdict").bottom < innerHeight && first(".strip").top < first("#board-1").top,
+    boards: all(".strip").length,
+  };
+}"""
+
+
+@pytest.mark.parametrize("width", [390, 1280])
+def test_in_a_browser_everything_is_in_sight_and_names_are_text(folder, chromium, width):
+    page = chromium.new_page(viewport={"width": width, "height": 800})
+    page.goto((folder / "report.html").as_uri())
+    assert page.evaluate(LAYOUT) == {
         "heading": f"{SHOWN}-v1",
         "first": AGENT,
-        "foreign": 0,
-        "drawn": [True, True],
+        **dict.fromkeys(("foreign", "undrawn", "tiny", "clipped"), 0),
         "spills": False,
+        "opens": True,
+        "boards": 2,
     }
 
 
+def test_the_page_compares_the_users_agent_with_the_best_built_in_one(folder):
+    results = load(folder)
+    mine, flaky = own_sheets(results)
+    (paired,) = results.compare(AGENT, "cpeg")
+    assert mine.subtitle == "Of 2 boards: ahead on 1, unopposed on 1."
+    assert mine.rows[0][:3] == ["Fixed confidence, Γ known", "ahead", "cpeg"]
+    assert mine.rows[0][-1].startswith(f"×{1 + paired['difference']:.2f} (")
+    assert "not ranked" in flaky.subtitle
+    assert "it failed in" in flaky.notes[0]
+
+
+def test_the_picture_of_a_board_puts_scores_on_its_axis():
+    row = {"board": "b", "form": "confidence", "flag": None, "oracle": False, "difference": None}
+    rows = [
+        row | {"agent": name, "rank": rank, "level": rank == 1, "cases": {"x": score}}
+        | {"score": score, "interval": [score / 2, score * 2]}
+        for rank, (name, score) in enumerate({"ours": 2, "yours": 50}.items(), 1)
+    ]  # fmt: skip
+    strip = overview.strip(rows, ["yours"])
+    assert strip.ticks == [(4, "floor"), (50, "10"), (96, "100")]
+    assert [mark.kinds for mark in strip.marks] == ["leader", "own"]
+    assert strip.marks[1].places == pytest.approx(4 + 46 * np.log10([25, 50, 100]), abs=0.01)
+
+
 def test_the_figure_draws_the_results_own_numbers():
-    results = evaluate("CPETLB-Compliance-v0", ["oracle", "uniform"], 8, checkpoints=[50, 5000])
+    players = ["oracle", "uniform"]
+    results = evaluate("CPETLB-Compliance-v0", players, 8, checkpoints=[50, 5000])
+    wrong = replace(results[0].trials[0], correct=False)
+    results = [replace(results[0], trials=[wrong, *results[0].trials[1:]]), results[1]]
     rates, samples, pulls, curves = case_figure(results, {"oracle": 0, "uniform": 1}).axes
-    row = results.summary()[0]
+    row = results[0].summary()
     assert list(rates.lines[0].get_xdata()) == row["rate_interval"]
     assert samples.lines[2].get_xdata() == [row["median_samples"]]
     design, oracle, uniform = np.asarray(pulls.images[0].get_array())
@@ -99,12 +131,33 @@ def test_the_figure_draws_the_results_own_numbers():
     assert drawn == [[p["samples"], p["identification_rate"]] for p in results[1].curve()]
 
 
+def test_a_panel_in_which_all_agents_have_one_point_is_left_out():
+    def titles(env, players, **settings):
+        results = evaluate(env, players, 6, **settings)
+        return [panel.title for panel in panels(results, dict.fromkeys(players, 0))]
+
+    always_right = titles("CPETLB-Compliance-v0", ["cpeg", "uniform"])
+    assert not any("Right answers, with" in title for title in always_right)
+    assert "Samples: median, quartiles and range" in always_right
+    one_even_batch = titles("family:compliance", ["round-robin", "ab-naive"], budget=4000)
+    assert one_even_batch == ["Right answers, with 95% intervals"]
+
+
+def test_a_familys_samples_are_shown_against_each_trials_own_floor():
+    results = evaluate("family:compliance", "track-iv", 5)
+    floors = [trial.floor for trial in results[0].trials]
+    assert f"floors from {min(floors):,.0f} to {max(floors):,.0f} samples" in repr(results)
+    samples = case_figure(results, {"track-iv": 0}).axes[1]
+    assert samples.lines[2].get_xdata() == [np.median(results[0].floor_ratios())]
+    assert list(samples.lines[3].get_xdata()) == [1, 1]
+
+
 def test_csv_keeps_every_digit_and_starts_no_formula(folder):
     rows = list(csv.DictReader(read(folder, "summary.csv").splitlines()))
     first = load(folder).summary()[0]
     assert (rows[0]["agent"], rows[0]["case"]) == (f"'{AGENT}", SHOWN)
     assert float(rows[0]["rate_interval_low"]) == first["rate_interval"][0]
-    assert (rows[4]["trials"], rows[4]["mean_samples"]) == ("0", "")
+    assert (rows[5]["trials"], rows[5]["mean_samples"]) == ("0", "")
     assert f",1,'{AGENT}," in read(folder, "leaderboard.csv")
     names = ["+1", "-1", "@a", " =1", "\t=1", "a;=1"]
     assert to_csv([{"name": name} for name in names]).splitlines()[1:] == [
@@ -128,14 +181,19 @@ def test_latex_escapes_names(folder):
     assert r"=1+\textless{}b\textgreater{}\_\$x\textasciicircum{}\$" in text
 
 
-def test_latex_compiles(folder, tmp_path):
+@pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
+def test_latex_compiles_and_with_graphicx_fits_the_page(folder, tmp_path, packages):
     if not shutil.which("pdflatex") or subprocess.call(["kpsewhich", "booktabs.sty"]):
         pytest.skip("pdflatex with booktabs is not installed")
-    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "paper.tex").write_text(f"{start}\n{read(folder, 'tables.tex')}\\end{{document}}")
+    start = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"
+    tasks = evaluate("family:compliance", ["round-robin"] * 2, 3, budget=99, pull_cost=1e-3)
+    tables = read(folder, "tables.tex") + write_report(tasks, tmp_path / "a.tex")[0].read_text()
+    (tmp_path / "paper.tex").write_text(f"{start}\n{tables}\\end{{document}}")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
+    assert r"$\approx$" in tables
+    assert ("Overfull" in run.stdout) == (packages == "booktabs"), run.stdout
 
 
 def test_the_terminal_shows_names_as_text(folder, capsys):
@@ -171,7 +229,8 @@ def test_an_unfinished_run_a_tie_and_a_family_can_be_reported(tmp_path):
     idle = replace(tied, case="idle", trials=[])
     (page,) = write_report(replace(family, results=[tied, idle, *family]), tmp_path / "page.html")
     text = page.read_text(encoding="utf-8")
-    assert (text.count("<img"), "Unfinished: 2 of the planned" in text) == (2, True)
+    assert "Unfinished: 2 of the planned" in text
+    assert ["<img" in case for case in text.split("<article")[1:]] == [True, False, True]
     assert not re.search(r"\b(nan|None|inf)\b", re.sub('src="[^"]*"', "", text))
 
 

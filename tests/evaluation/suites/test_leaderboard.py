@@ -6,18 +6,20 @@ from scipy import stats
 
 from agents.paper import CPEG
 from cpet_gym.support.errors import NotApplicableError
-from evaluation import Result, Trial, benchmark, leaderboard
+from evaluation import Result, Results, Trial, benchmark, leaderboard
 from evaluation.running import loop
 from evaluation.scores.results import Settings
 from evaluation.scores.statistics import geometric_mean, mean_interval
 from evaluation.suites import read_suite
+from evaluation.suites.sheets import board_sheets
 
 TRIAL = Trial(0, 0, 0, True, True, 100, 1, 0.0, None, 50.0, (100,), ((100, True),))
-RIGHT, WRONG = TRIAL, replace(TRIAL, correct=False, shortfall=1.0)
+RIGHT = [replace(TRIAL, number=number) for number in range(100)]
+WRONG = [replace(trial, correct=False, shortfall=1.0) for trial in RIGHT]
 
 
 def made_up(case, errors, trials=100, agent="a", **settings):
-    outcomes = [WRONG] * errors + [RIGHT] * (trials - errors)
+    outcomes = WRONG[:errors] + RIGHT[errors:trials]
     return Result(case, agent, Settings(**settings), outcomes)
 
 
@@ -68,7 +70,7 @@ class Quitter(CPEG):
 
 def test_no_trick_earns_a_rank(monkeypatch):
     monkeypatch.setattr(loop, "MAX_BATCHES", 50)
-    core = read_suite("core")
+    core = read_suite("core-v1")
     names = ("confounding", "crossover", "dimension")
     part = replace(core, cases=tuple(case for case in core.cases if case.name in names))
     agents = {"guess": Guess(1), "dawdle": Dawdle(1), "hoard": Hoard(1), "picky": Picky}
@@ -92,8 +94,8 @@ def test_no_trick_earns_a_rank(monkeypatch):
     assert lucky[0]["flag"] == "under-floor"
 
 
-def test_no_fixed_answer_does_well_on_any_board_of_core():
-    for row in leaderboard(benchmark("core", [Guess(answer) for answer in range(4)], 3)):
+def test_no_fixed_answer_does_well_on_any_board_of_core_v1():
+    for row in leaderboard(benchmark("core-v1", [Guess(answer) for answer in range(4)], 3)):
         assert row["flag"] == "errors" if row["form"] == "confidence" else row["score"] <= 1 / 3
 
 
@@ -111,6 +113,39 @@ def test_a_fixed_budget_ranks_by_the_rate_and_level_agents_share_a_rank():
     assert [(row["agent"], row["rank"], row["score"]) for row in board] == [
         *(("a", 1, 0.7), ("b", 1, 0.7), ("c", 3, 0.6))
     ]
+
+
+def test_a_board_marks_the_agents_that_it_cannot_tell_from_its_leader():
+    errors = {"leader": 30, "close": 33, "behind": 40}
+    results = Results([made_up("x", n, agent=name, budget=9) for name, n in errors.items()])
+    board = leaderboard(results)
+    # The last one's own interval overlaps the leader's, but it never won a trial that they split.
+    assert board[2]["interval"][1] > board[0]["interval"][0]
+    assert [(row["level"], row["difference"]) for row in board] == [
+        *((True, None), (True, -0.03), (False, -0.1))
+    ]
+    assert [row[0] for row in board_sheets(results)[0].rows] == ["1", "2 ≈", "3"]
+
+
+def test_declining_a_goal_or_a_named_board_costs_no_other_rank():
+    declined = {"trials": [], "not_applicable": "no"}
+    goal, named = made_up("y", 0, goal="top(2)"), replace(made_up("z", 0), board="heavy tails")
+    board = leaderboard([replace(named, **declined), replace(goal, **declined), made_up("x", 0)])
+    assert [(row["board"], row["rank"]) for row in board] == [
+        ("Fixed confidence, Γ known", 1),
+        ("Fixed confidence, Γ known, goal top", None),
+        ("Fixed confidence, heavy tails", None),
+    ]
+
+
+def test_with_a_cost_of_pulls_a_board_ranks_by_return():
+    careful = made_up("x", 10, agent="careful", budget=500, pull_cost=0.001)
+    hasty = made_up("x", 15, agent="hasty", budget=500, pull_cost=0.001)
+    hasty = replace(hasty, trials=[replace(trial, samples=20) for trial in hasty.trials])
+    first, second = leaderboard([careful, hasty])
+    assert (first["agent"], first["form"], first["mean_samples"]) == ("hasty", "return", 20)
+    figures = [first["score"], first["accuracy"], second["score"], second["difference"]]
+    assert figures == pytest.approx([0.83, 0.85, 0.8, -0.03])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,169 @@
+"""The benchmark's families, in which nothing that an agent is told gives the answer away.
+
+Each draws its order of treatments, its Γ, its selection bias and the size of its gaps afresh, and
+independently. Name one wherever an environment is wanted, as in `family:compliance(gap=0.2)`.
+Published suites rest on these draws: never change one, but add another family.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from cpet_gym.instances import catalogue
+from cpet_gym.model.instance import Instance
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_DIMENSION, MAX_MAGNITUDE, check_size
+from cpet_gym.support.literals import format_call
+
+PREFIX = "family:"
+
+_WEAK_UPLIFT = 0.1
+
+
+def compliance(
+    rng: Generator,
+    treatments: int = 4,
+    gap: float = 0.1,
+    step: float = 1.5,
+    vary: float = 3.0,
+    uplift: ArrayLike = (0.5, 0.7),
+    weak: int = 0,
+    crossover: bool = False,
+    bias: float = 1.5,
+    outcome: str = "gaussian",
+) -> Instance:
+    """Encouragements that some users follow, with a selection bias and unit noise.
+
+    Args:
+        treatments: How many there are. Each has one encouragement, in a random order.
+        gap: The typical lead of the best treatment over the second.
+        step: The typical lead of each later treatment over the next, as a multiple of `gap`.
+        vary: All leads are multiplied by one factor from `1/vary` to `vary`, even in its logarithm.
+        uplift: `(low, high)`. Each encouragement is followed by a share of users in this range.
+        weak: Further encouragements, each followed by under a tenth of users.
+        crossover: Whether what the other users take depends on the encouragement.
+        bias: Each treatment's selection bias is uniform from `-bias` to `bias`.
+        outcome: `"gaussian"`, or `"binary"`, for which `gap` and `bias` must be small.
+    """
+    gamma = _uptake(rng, treatments, uplift, weak, crossover)
+    theta, shift = _ladder(rng, gamma.shape[1], gap, step, vary), _bias(rng, gamma, bias)
+    if outcome == "binary":
+        theta += 2 * bias + rng.uniform(0.01, 0.03) - theta.min()
+    return catalogue.compliance(gamma, theta, shift, 1.0, outcome)
+
+
+def linear(
+    rng: Generator, d: int = 12, gap: float = 0.1, step: float = 1.5, vary: float = 3.0
+) -> Instance:
+    """A linear model with a dense Γ and confounded normal noise, whose targets are θ's entries.
+
+    `gap`, `step` and `vary` are as for `compliance`.
+    """
+    d = checks.integer("d", d, 2, MAX_DIMENSION)
+    gamma = rng.permutation(np.eye(d)) + rng.uniform(-0.3, 0.3, (d, d)) / math.sqrt(d)
+    theta = _ladder(rng, d, gap, step, vary)
+    return catalogue.linear_sem(np.eye(d), np.eye(d), gamma, theta, _confounded(rng, d))
+
+
+def transductive(
+    rng: Generator, pairs: int = 3, angle: float = 0.1, gap: float = 0.1, vary: float = 3.0
+) -> Instance:
+    """Targets in close pairs. Only an instrument that looks useless tells a pair's two apart.
+
+    Args:
+        pairs: How many there are. Their values are about 1 apart.
+        angle: The angle within a pair, in radians.
+        gap: The typical lead within a pair, over the distance between its targets. Either may lead.
+        vary: As for `compliance`.
+    """
+    pairs = checks.integer("pairs", pairs, 2, MAX_DIMENSION // 2)
+    angle = checks.number("angle", angle, 0, 1, strict=True)
+    main, side = np.split(rng.permutation(np.eye(2 * pairs)), 2)
+    values = _ladder(rng, pairs, 1.0, 1.0, 1.0)
+    leads = _scale(rng, gap, vary) * rng.choice([-1, 1], pairs) * 2 * math.sin(angle / 2)
+    theta = values @ main + (values * (1 - math.cos(angle)) + leads) / math.sin(angle) @ side
+    targets = rng.permutation(np.vstack([main, math.cos(angle) * main + math.sin(angle) * side]))
+    unit = np.eye(2 * pairs)
+    return catalogue.linear_sem(unit, targets, unit, theta, _confounded(rng, 2 * pairs))
+
+
+FAMILIES: dict[str, Callable[..., Instance]] = {
+    PREFIX + family.__name__: family for family in (compliance, linear, transductive)
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Challenge:
+    """One of `FAMILIES` with its arguments: a function from a generator to an instance.
+
+    >>> Challenge("family:compliance", {"weak": 12})(np.random.default_rng(0))
+    <Instance Compliance: 16 instruments, 4 targets, d = 4>
+    """
+
+    name: str
+    arguments: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        family = FAMILIES[checks.choice("family", self.name, tuple(FAMILIES))]
+        checks.call(partial(family, np.random.default_rng(0)), self.arguments, self.name)
+
+    def __call__(self, rng: Generator) -> Instance:
+        return FAMILIES[self.name](rng, **self.arguments)
+
+    def __repr__(self) -> str:
+        return format_call(self.name, self.arguments)
+
+
+def _scale(rng: Generator, gap: float, vary: float) -> float:
+    gap = checks.number("gap", gap, 0, MAX_MAGNITUDE, strict=True)
+    return float(gap * checks.number("vary", vary, 1, 1e6) ** rng.uniform(-1, 1))
+
+
+def _ladder(rng: Generator, size: int, gap: float, step: float, vary: float) -> Floats:
+    """Values in a random order. No two are close, and zero lies well between two of them."""
+    leads = _scale(rng, gap, vary) * rng.uniform(0.8, 1.25, size - 1)
+    leads[1:] *= checks.number("step", step, 0, MAX_MAGNITUDE, strict=True)
+    values, rung = -np.append(0.0, leads.cumsum()), rng.integers(size - 1)
+    return rng.permutation(values - values[rung] + rng.uniform(1 / 3, 2 / 3) * leads[rung])
+
+
+def _uptake(
+    rng: Generator, treatments: int, uplift: ArrayLike, weak: int = 0, crossover: bool = False
+) -> Floats:
+    """Γ: a share of users take what is promoted, and the others what they like."""
+    d, weak = checks.integer("treatments", treatments, 2), checks.integer("weak", weak, 0)
+    check_size(d + weak, d)
+    low, high = checks.array("uplift", uplift, (2,))
+    if not 0 < low <= high <= 1:
+        raise InputError(f"uplift must be (low, high) with 0 < low ≤ high ≤ 1, not {uplift!r}")
+    followed = np.append(rng.uniform(low, high, d), rng.uniform(0, _WEAK_UPLIFT, weak))[:, None]
+    promoted = np.eye(d)[np.append(np.arange(d), rng.integers(d, size=weak))]
+    if checks.flag("crossover", crossover):
+        liked = 0.2 / d + 0.8 * rng.dirichlet(np.full(d, 0.3), d + weak)
+    else:
+        liked = 0.5 / d + 0.5 * rng.dirichlet(np.full(d, 2.0))
+    return rng.permutation(followed * promoted + (1 - followed) * liked)
+
+
+def _bias(rng: Generator, gamma: Floats, bias: float) -> Floats:
+    """It is independent of θ. One that always flattered the worst would give the answer away."""
+    size = checks.number("bias", bias, 0, MAX_MAGNITUDE)
+    return rng.uniform(-size, size, gamma.shape[1])
+
+
+def _confounded(rng: Generator, d: int) -> Floats:
+    """The covariance of (η, ε), where ε is unit noise plus a random mix of η's entries."""
+    mix = np.eye(d + 1)
+    mix[:d, :d] /= math.sqrt(d)
+    mix[d, :d] = rng.uniform(-1.5, 1.5, d) / math.sqrt(d)
+    return mix @ mix.T

@@ -1,0 +1,60 @@
+"""How a user's agents compare with the best built-in agent on each board."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+from agents import registry
+from evaluation.scores.boards import by_board
+from evaluation.scores.comparison import compare
+from evaluation.scores.results import Results
+from evaluation.scores.tables import Sheet, counted
+from evaluation.suites import sheets
+
+_HEADERS = ("board", "verdict", "best built-in", "its score", "your score", "yours against it")
+
+
+def own_agents(results: Results) -> list[str]:
+    """The agents that are not a built-in one with its default options."""
+    names = dict.fromkeys(result.agent for result in results if not result.retired)
+    return [name for name in names if name not in registry.built_in()]
+
+
+def own_sheets(results: Results, boards: Sequence[sheets.Rows] | None = None) -> list[Sheet]:
+    """One sheet for each of `own_agents`. None unless some built-in agent has a rank."""
+    if not (own := own_agents(results)):
+        return []
+    boards = sheets.boards(results) if boards is None else boards
+    if not any(row["rank"] and row["agent"] not in own for rows in boards for row in rows):
+        return []
+    return [_sheet(agent, own, boards, results) for agent in own]
+
+
+def _sheet(
+    agent: str, own: Sequence[str], boards: Sequence[sheets.Rows], results: Results
+) -> Sheet:
+    members, cells, absent = by_board(results), [], []
+    reasons: dict[str, list[str]] = {}
+    for rows in boards:
+        title, form = rows[0]["board"], rows[0]["form"]
+        mine = next((row for row in rows if row["agent"] == agent), None)
+        best = next((row for row in rows if row["rank"] and row["agent"] not in own), None)
+        if mine is None or mine["flag"] == "not-applicable":
+            absent.append(title)
+            continue
+        verdict, gap = "not ranked" if mine["flag"] else "unopposed", "-"
+        if mine["flag"]:
+            reasons.setdefault(mine["reason"], []).append(title)
+        elif best and (found := compare(members[title][agent], members[title][best["agent"]])):
+            verdict = {None: "level", agent: "ahead"}.get(found["better"], "behind")
+            gap = sheets.difference(found["difference"], found["interval"], form)
+        rival = [best["agent"], sheets.figure(best["score"], form)] if best else ["-", "-"]
+        cells.append([title, verdict, *rival, sheets.figure(mine["score"], form), gap])
+    tally = Counter(cell[1] for cell in cells) + Counter({"not applicable": len(absent)})
+    order = ("ahead", "level", "behind", "unopposed", "not ranked", "not applicable")
+    told = ", ".join(f"{verdict} on {tally[verdict]}" for verdict in order if tally[verdict])
+    notes = [f"Not ranked on {'; '.join(titles)}: it {why}." for why, titles in reasons.items()]
+    notes += [f"Not applicable to {'; '.join(absent)}."] * bool(absent)
+    title = f"{agent} against the best built-in agent"
+    return Sheet(title, f"Of {counted(len(boards), 'board')}: {told}.", _HEADERS, cells, 3, notes)
