@@ -1,6 +1,10 @@
 """The judge: run agents, and report how often and how soon they are right."""
 
-from cpet_gym.support import moved
+# ruff: noqa: E402
+from cpet_gym.support import home, moved
+
+home.require_agents()
+
 from evaluation.analysis import analyze
 from evaluation.report import write_report
 from evaluation.running.api import evaluate

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,11 +18,12 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from cpet_gym.instances import catalogue
+from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
-from cpet_gym.support.limits import MAX_DIMENSION, MAX_MAGNITUDE, check_size
+from cpet_gym.support.limits import MAX_DIMENSION, MAX_MAGNITUDE, MAX_SAMPLES, check_size
 from cpet_gym.support.literals import format_call
 
 PREFIX = "family:"
@@ -97,8 +98,42 @@ def transductive(
     return catalogue.linear_sem(unit, targets, unit, theta, _confounded(rng, 2 * pairs))
 
 
+def drifting(
+    rng: Generator,
+    drift: str = "trend",
+    drift_size: float = 1.0,
+    uptake_drift: float = 0.0,
+    gap: float = 0.1,
+    vary: float = 3.0,
+    days: float = 30.0,
+) -> Instance:
+    """`compliance` with four treatments, while the outcome's level moves.
+
+    `drift`, `drift_size` and `uptake_drift` are as for `CPETLB-Drifting-v0`. A day's traffic is
+    such that a run of typical length, `100/gap²` pulls, lasts about `days` days.
+    """
+    still = compliance(rng, gap=gap, vary=vary)
+    length = checks.number("days", days, 0, strict=True) * 2 ** rng.uniform(-1, 1)
+    day = math.ceil(min(100 / gap / gap / length, MAX_SAMPLES))
+    return replace(still, name="Drifting", drift=Drift(drift, drift_size, day, uptake_drift))
+
+
+def revenue(
+    rng: Generator, gap: float = 0.5, vary: float = 3.0, spend: float = 30.0, tail: float = 1.5
+) -> Instance:
+    """`compliance` with four treatments and revenue as the outcome: mostly zero, at times huge.
+
+    The worst treatment earns 1 to 1.5 for each user. `spend` and `tail` are as for
+    `CPETLB-Revenue-v0`.
+    """
+    gamma, theta = _uptake(rng, 4, (0.5, 0.7)), _ladder(rng, 4, gap, 1.5, vary)
+    theta += rng.uniform(1, 1.5) - theta.min()
+    return catalogue.revenue(gamma, theta, _bias(rng, gamma, 0.5), spend, tail)
+
+
 FAMILIES: dict[str, Callable[..., Instance]] = {
-    PREFIX + family.__name__: family for family in (compliance, linear, transductive)
+    PREFIX + family.__name__: family
+    for family in (compliance, linear, transductive, drifting, revenue)
 }
 
 
@@ -158,7 +193,7 @@ def _uptake(
 def _bias(rng: Generator, gamma: Floats, bias: float) -> Floats:
     """It is independent of θ. One that always flattered the worst would give the answer away."""
     size = checks.number("bias", bias, 0, MAX_MAGNITUDE)
-    return rng.uniform(-size, size, gamma.shape[1])
+    return rng.uniform(-size, size, len(gamma.T))
 
 
 def _confounded(rng: Generator, d: int) -> Floats:

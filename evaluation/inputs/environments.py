@@ -28,6 +28,7 @@ from cpet_gym.instances import challenges
 from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError, unknown_name
 from cpet_gym.support.literals import format_call, parse_call
+from cpet_gym.tasks.rules import Task
 
 _LONGEST_LABEL = 120
 _REPLAY = "CPETLB-Replay-v0"
@@ -48,6 +49,7 @@ class Scenario:
         task_options: A task's rules, such as `reward` and `pulls_per_action`. Training follows
             them; in a trial they are the agent's business.
         pull_cost: The cost of a pull that applies unless the user gives one.
+        task: The rules by which a bare policy plays, if the user named a task.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Scenario:
     exact: bool = False
     task_options: Mapping[str, Any] = field(default_factory=dict, compare=False)
     pull_cost: float = 0.0
+    task: Task | None = field(default=None, compare=False)
 
     def environment(self, seed: int) -> gym.Env:
         """The environment of the trial whose instance seed is `seed`."""
@@ -173,9 +176,8 @@ def _from_env(label: str | None, env: gym.Env) -> Scenario:
     task, name = game.task, label or families.name_of(game.family)
     options = {"reward": game.reward, "pulls_per_action": task.pulls_per_action}
     options |= {key: getattr(task, key) for key in ("stop", "pull_cost", "observation_version")}
-    return Scenario(
-        name, None, game.family, task.budget, task.hide_gamma, game.exact, options, task.pull_cost
-    )
+    scenario = Scenario(name, None, game.family, task.budget, task.hide_gamma, game.exact, options)
+    return replace(scenario, pull_cost=task.pull_cost, task=task)
 
 
 __getattr__ = moved.forward(__name__)

@@ -81,9 +81,9 @@ def attempt_trials(
     """As `run_trials`. With `keep_going`, an exception becomes a `Failure`."""
 
     @lru_cache(1)
-    def pose(instance: Instance) -> tuple[Problem, float]:
-        problem = settings.problem(instance)
-        return problem, floor(instance, settings.delta, settings.hide_gamma, problem.goal)
+    def pose(env: gym.Env) -> tuple[Problem, float]:
+        problem = assumptions.problem_of(env, settings)
+        return problem, floor(instance_of(env), problem.delta, problem.gamma is None, problem.goal)
 
     outcomes: list[Outcome] = []
     with one_thread():
@@ -92,7 +92,7 @@ def attempt_trials(
             try:
                 env = scenario.environment(instance_seed)
                 instance = instance_of(env)
-                problem, yardstick = pose(instance)
+                problem, yardstick = pose(env)
                 agent = prepare(contender, instance, problem, agent_seed)
                 sampler = Sampler(env, noise_seed, limited=settings.budget is None)
                 run = _Run(contender.name, agent, instance, problem, sampler, settings)

@@ -37,6 +37,10 @@ class Case:
     board: str = ""
     trials: int | None = None
 
+    def __post_init__(self) -> None:
+        if not self.settings.hide_gamma and self.instance.hides_gamma:
+            self.__dict__["settings"] = replace(self.settings, hide_gamma=True)
+
     @cached_property
     def env(self) -> gym.Env:
         """The environment of trial 0."""
@@ -76,7 +80,7 @@ class Case:
         settings, built = self.settings, False
         with one_thread():
             result = Result(self.scenario.name, contender.name, settings, [], case=self.name)
-            problem = settings.problem(self.instance)
+            problem = assumptions.problem_of(self.env, settings)
             result = replace(result, about=self.about, board=self.board, design=self.design)
             try:
                 agent = contender.build()

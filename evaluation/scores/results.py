@@ -12,6 +12,7 @@ from evaluation.scores import comparison
 from evaluation.scores.boards import by_board
 from evaluation.scores.result import Result
 from evaluation.scores.settings import Settings
+from evaluation.support.console import for_console
 
 __all__ = ["Result", "Results", "Settings"]
 
@@ -56,7 +57,7 @@ class Results(Sequence[Result]):
     def __repr__(self) -> str:
         from evaluation.scores.tables import summary_text
 
-        return summary_text(self.summary())
+        return for_console(summary_text(self.summary()))
 
     def by_case(self) -> dict[str, list[Result]]:
         """The results under each case's name."""

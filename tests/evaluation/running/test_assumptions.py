@@ -1,12 +1,30 @@
 import json
 
 import gymnasium as gym
+import numpy as np
+import pandas as pd
 import pytest
 
+from agents import BatchAgent
 from cpet_gym import CPETEnv, instances
-from evaluation import evaluate, leaderboard, load, write_report
+from evaluation import evaluate, floor, leaderboard, load, write_report
 
 ENV = "CPETLB-Compliance-v0"
+
+
+class Wary(BatchAgent):
+    guarantee = "proved"
+
+    def start(self):
+        self.handles_drift = self.problem.drifts
+
+    def plan(self):
+        return np.full(3, 20)
+
+    def learn(self, batch): ...
+
+    def recommend(self):
+        return 0
 
 
 def scaled():
@@ -67,3 +85,40 @@ def test_resuming_a_folder_of_format_1_corrects_the_labels_of_all_its_agents(tmp
     assert [result.guarantee for result in load(tmp_path)] == ["proved"] * 2
     evaluate(scaled(), "cpeg", 1, budget=60, out=tmp_path)
     assert [result.guarantee for result in load(tmp_path)] == ["unverified"] * 2
+
+
+def test_drift_leaves_a_guarantee_only_to_an_agent_that_allows_for_it():
+    players = ["cpeg", "track-iv(drift=False)", Wary]
+    (_, why), *others = found = labels("CPETLB-Drifting-v0", players)
+    assert [guarantee for guarantee, _ in found] == ["unverified", "unverified", "proved"]
+    assert "drifts" in why
+    assert others[1][1] == ""
+
+
+def test_one_drifting_instance_of_a_family_is_enough(tmp_path):
+    def family(rng):
+        return instances.drifting() if 0.3 < rng.random() < 0.5 else instances.compliance()
+
+    assert labels(family, "cpeg") == [("proved", "")]
+    assert labels(family, "cpeg", 30, out=tmp_path)[0][0] == "unverified"
+    assert "drifts" in load(tmp_path)[0].unverified[0]
+
+
+@pytest.mark.parametrize(("direct", "guarantee"), [(0, "proved"), (1, "unverified")])
+def test_a_log_whose_encouragements_disagree_has_no_guarantee(direct, guarantee):
+    rng, nudge = np.random.default_rng(0), np.arange(900) % 3
+    taken = (rng.random(900) < 0.1 + 0.4 * nudge).astype(int)
+    outcome = taken + direct * (nudge == 1) + rng.normal(size=900)
+    log = pd.DataFrame({"encouragement": nudge, "treatment": taken, "outcome": outcome})
+    ((label, why),) = labels(gym.make("CPETLB-Replay-v0", log=log), "cpeg")
+    assert (label, "J test" in why) == (guarantee, bool(direct))
+
+
+def test_an_agent_is_told_when_the_bounds_are_not_verified_or_gamma_drifts():
+    agent = Wary()
+    for env, verified in [(ENV, True), (scaled(), False)]:
+        labels(env, agent)
+        assert agent.problem.verified == verified
+    (row,) = evaluate("CPETLB-Drifting-v0(uptake_drift=0.3)", agent, 1, budget=60).summary()
+    assert row["hide_gamma"]
+    assert row["floor"] == floor(instances.drifting(), hide_gamma=True)

@@ -2,6 +2,7 @@ import hashlib
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import pytest
 
@@ -26,6 +27,12 @@ def stated(settings):
     return {k: v for k, v in vars(settings).items() if (k, v) not in unstated.items()}
 
 
+def drawn(instance):
+    moments = instance.noise.population()
+    arrays = (instance.gamma, instance.targets, instance.theta, moments.scatter)
+    return [repr(instance.drift), *(f"{(a.ravel() * range(a.size)).sum():.6g}" for a in arrays)]
+
+
 def test_a_published_suite_never_changes():
     """Scores and stored folders rest on these. A change needs a new version of the suite."""
     digests = {}
@@ -34,12 +41,59 @@ def test_a_published_suite_never_changes():
         facts = [
             (c.name, c.scenario.name, stated(c.settings), c.instance.theta.tolist()) for c in cases
         ]
+        if name not in ("core-v1", "paper-v1"):
+            facts = [
+                (c.name, c.board, c.trials, vars(c.settings), drawn(c.instance)) for c in cases
+            ]
         digests[name] = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
-    assert digests == {"core-v1": "89b9afc6aeba", "paper-v1": "9bf6425017cd"}
+    assert digests == {
+        "core-v1": "89b9afc6aeba",
+        "core-v2": "COREV2",
+        "paper-v1": "9bf6425017cd",
+    }
 
 
-def test_each_core_case_holds_its_own_difficulty_in_both_forms():
-    cases = read_suite("core").cases
+def test_in_core_every_trial_has_a_fresh_instance_that_all_agents_share():
+    core = read_suite("core")
+    assert core.name == "core-v2"
+    assert all(case.scenario.family is not None for case in core.cases)
+    part = replace(core, cases=[c for c in core.cases if c.name == "hidden-nudges-budget"])
+    first, second = (
+        [t.floor for t in r.trials] for r in benchmark(part, ["ab-itt", "ab-naive"], 5)
+    )
+    assert first == second
+    assert len(set(first)) == 5
+
+
+def test_every_case_of_core_is_confounded():
+    for case in read_suite("core").cases:
+        instance = case.instance
+        assert (instance.variances("epsilon") > instance.variances("epsilon_given_x")).all()
+
+
+def test_a_folder_that_was_started_on_core_v1_resumes_as_core(cpet, tmp_path):
+    before = benchmark("core-v1", "round-robin", 1, out=tmp_path)
+    status, out, _ = cpet(
+        "bench", "core", "--agent", "round-robin", "--trials", 2, "--out", tmp_path
+    )
+    assert (status, out.split(",")[0]) == (0, "core-v1")
+    assert [r.trials[:1] for r in load(tmp_path)] == [r.trials for r in before]
+    with pytest.raises(InputError, match="suite is 'core-v1' there"):
+        benchmark("core-v2", "round-robin", 1, out=tmp_path)
+
+
+def test_a_case_may_have_its_own_board_and_number_of_trials(suite):
+    text = f"trials = 2\nbudget = 30\n{CASE}" + CASE.replace('"a"', '"b"')
+    text += 'trials = 3\nboard = "mine"\nbatches = 1'
+    board = leaderboard(benchmark(suite(text), "round-robin"))
+    assert [(row["board"], row["trials"]) for row in board] == [
+        *(("Fixed budget, Γ known", 2), ("Fixed budget, mine", 3))
+    ]
+    assert [len(r.trials) for r in benchmark(suite(text), "round-robin", 1)] == [1, 1]
+
+
+def test_each_case_of_core_v1_holds_its_own_difficulty_in_both_forms():
+    cases = read_suite("core-v1").cases
     assert [case.settings.budget is None for case in cases] == [True, False] * 10
     facts = {case.name: describe(case.scenario) for case in cases[::2]}
     misled = {key: [n for n, f in facts.items() if f[key] != f["best"]] for key in facts["binary"]}
@@ -169,4 +223,4 @@ def test_the_manuals_suite_reads_as_it_says(root, suite):
     page = (root / "docs/benchmark.md").read_text(encoding="utf-8")
     found = read_suite(suite(re.search("```toml\n(.*?)```", page, re.S)[1]))
     assert (found.name, found.trials, len(found.cases)) == ("compliance-sweep-v1", 200, 8)
-    assert all(f"`{case.name}`" in page for case in read_suite("core").cases[::2])
+    assert all(f"`{case.name}`" in page for case in read_suite("core-v1").cases[::2])
