@@ -8,6 +8,7 @@ import itertools
 import math
 import os
 import reprlib
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,6 +29,8 @@ _SETTINGS = ("delta", "budget", "hide_gamma", "checkpoints", "goal", "batches", 
 _KEYS = ("name", "version", "trials", "baselines", *_SETTINGS, "case")
 _CURVE_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 _LONGEST_VALUE = 40
+_RESERVED = ("core-v1", "paper-v1")
+"""A user's file may be older than any other built-in suite whose name it shares."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,10 @@ def read_suite(source: str | os.PathLike[str]) -> Suite:
     with _within(repr(text)):
         suite = _suite(content, path)
         if text not in known and suite.name in known and suite.name == known[suite.name].stem:
-            raise InputError(f"{suite.name!r} is a built-in suite; give yours another `name`")
+            clash = f"{suite.name!r} is a built-in suite; give yours another `name`"
+            if suite.name in _RESERVED:
+                raise InputError(clash)
+            warnings.warn(clash, stacklevel=2)
     return suite
 
 

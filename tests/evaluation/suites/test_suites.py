@@ -48,7 +48,7 @@ def test_a_published_suite_never_changes():
         digests[name] = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
     assert digests == {
         "core-v1": "89b9afc6aeba",
-        "core-v2": "COREV2",
+        "core-v2": "e0070e3990d0",
         "paper-v1": "9bf6425017cd",
     }
 
@@ -164,6 +164,11 @@ def test_a_bad_suite_is_refused_with_the_place_and_the_cause(cpet, suite, text, 
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert "mine.toml" in err
     assert message in err
+
+
+def test_a_users_suite_still_runs_when_a_later_built_in_one_takes_its_name(suite):
+    with pytest.warns(UserWarning, match="'core-v2' is a built-in suite"):
+        assert len(read_suite(suite(f'name = "core"\nversion = 2\n{CASE}')).cases) == 1
 
 
 def test_an_unknown_suite_gets_a_suggestion():
