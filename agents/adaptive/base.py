@@ -60,22 +60,35 @@ class GrowingAgent(BatchAgent):
 
     @property
     def estimates(self) -> Floats:
-        """`(T,)` estimated value of each target. Raises `NotIdentifiedError` until there is one."""
+        """`(T,)` estimated value of each target. Raises `NotIdentifiedError` until there is one.
+
+        Under drift only differences exist, so each value is given less the first target's.
+        """
         if (values := self._values()) is None:
             raise NotIdentifiedError("the pulls so far do not identify θ, so there is no estimate")
-        return values
+        return values - values[0] if self.handles_drift else values
 
     @property
     def intervals(self) -> Floats:
-        """`(T, 2)` bounds on each target's value, infinite while the data cannot bound it."""
-        return self._bounds(self.problem.targets)
+        """`(T, 2)` bounds on each of `estimates`, infinite while the data cannot bound it."""
+        targets = self.problem.targets
+        return (
+            self._differences(targets - targets[0], 0)
+            if self.handles_drift
+            else self._bounds(targets)
+        )
 
     @property
     def gap_intervals(self) -> Floats:
-        """`(T, 2)` bounds on how far the recommended target is ahead of each target."""
-        targets = self.problem.targets
-        bounds = self._bounds(targets[self.recommend()] - targets)
-        bounds[self.recommend()] = np.zeros(2)
+        """`(T, 2)` bounds on how far the best-looking target is ahead of each target."""
+        targets, leader = self.problem.targets, self.recommend()
+        if isinstance(leader, tuple):
+            leader = 0 if (values := self._values()) is None else int(values.argmax())
+        return self._differences(targets[leader] - targets, leader)
+
+    def _differences(self, directions: Floats, own: int) -> Floats:
+        bounds = self._bounds(directions)
+        bounds[own] = np.zeros(2)
         return bounds
 
     @abstractmethod

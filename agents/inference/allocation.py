@@ -8,6 +8,10 @@ from agents.design import apportion
 from cpet_gym.stats.iv import covariance_root
 from cpet_gym.support.arrays import Floats, Ints
 
+DOUBT_SPREAD = 2.0
+"""Under a budget, a gap is taken to be this many times as uncertain, in variance, as it looks: a
+target that started badly gets few pulls, and so few chances to recover."""
+
 
 def over_gaps(contrasts: Floats, gaps: Floats, errors: Floats) -> Floats:
     """Each contrast over its estimated gap, which is taken as two standard errors at least.
@@ -27,6 +31,22 @@ def hardness_shares(arms: Floats, directions: Floats) -> Floats:
         arms: `(K, d)` mean treatments over their noise's standard deviation.
         directions: `(m, d)` contrasts over their gaps.
     """
+    return _improved(arms, directions, worst=True)
+
+
+def doubt_shares(arms: Floats, contrasts: Floats, scores: Floats, errors: Floats) -> Floats:
+    """Proportions that most lower the chance of a wrong answer, when the budget is what ends a run.
+
+    A claim's chance of ending up wrong falls with its final standard error, at a rate that is the
+    present density of its gap at zero. So these minimise the errors' sum under those weights.
+    """
+    exponents = np.minimum(scores, 1e6) ** 2 / (2 * DOUBT_SPREAD)
+    densities = np.exp(exponents.min() - exponents) / np.maximum(errors, 1e-100)
+    return _improved(arms, contrasts * (densities / densities.max())[:, None], worst=False)
+
+
+def _improved(arms: Floats, directions: Floats, worst: bool) -> Floats:
+    """Minimise the `worst` of the directions' variances, or else the sum of their roots."""
     size, d = arms.shape
     shares = np.full(size, 1 / size)
     if not directions.any() or (root := covariance_root(arms, np.ones(size))) is None:
@@ -34,7 +54,8 @@ def hardness_shares(arms: Floats, directions: Floats) -> Floats:
     arms, directions = arms @ root, directions @ root
     directions /= np.abs(directions).max()
     costs = (directions @ arms.T) ** 2
-    attention = np.sqrt(costs).sum(axis=1) ** 2
+    reach = np.sqrt(costs).sum(axis=1)
+    attention = reach**2 if worst else (reach > 0) / np.maximum(reach, 1e-100)
     for _ in range(6 if size == d else 40):
         attention /= attention.max()
         shares = np.sqrt(attention @ costs)
@@ -45,7 +66,10 @@ def hardness_shares(arms: Floats, directions: Floats) -> Floats:
             weighted = arms.T * shares
             costs = (directions @ np.linalg.solve(weighted @ arms, weighted)) ** 2
         variances = costs @ (1 / shares)
-        attention *= variances if size == d else np.sqrt(variances)
+        if worst:
+            attention *= variances if size == d else np.sqrt(variances)
+        else:
+            attention = (variances > 0) / np.sqrt(np.maximum(variances, 1e-200))
     return shares
 
 

@@ -6,7 +6,7 @@ has mean zero, so it serves as a control variate and removes the part of ε that
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Fit:
         arms: `(K, d)` mean treatments that the estimate rests on.
         variances: `(K,)` noise variance of one pull of each instrument.
         precisions: `(K,)` inverse variance of each instrument's mean; zero if never pulled.
+        means: `(K,)` the mean outcomes that were fitted, less `offset`.
+        slope: `(d,)` with Γ known, the control variate's coefficients.
         unexplained: `(K,)` with Γ known, how much of `x̄ − Γᵀz` lies in directions in which `x`
             has never varied, so that the control variate cannot correct for it.
     """
@@ -46,6 +48,8 @@ class Fit:
     variances: Floats
     precisions: Floats
     unexplained: Floats | None = None
+    means: Floats = field(default_factory=lambda: np.zeros(0))
+    slope: Floats | None = None
 
     def value(self, directions: Floats) -> Floats:
         """The estimate of `directions @ θ`."""
@@ -85,19 +89,20 @@ def _controlled(arms: Floats, batch: Batch) -> Fit | None:
     axes, spreads = axes[:, spreads > 1e-12], spreads[spreads > 1e-12]
     whiten = axes / np.sqrt(spreads) / scale[:, None]
     slope = whiten @ (within[:-1, -1] @ whiten)
-    drift = (batch.x_means - arms) * (batch.counts > 0)[:, None]
-    standard = drift @ whiten
+    excess = (batch.x_means - arms) * (batch.counts > 0)[:, None]
+    standard = excess @ whiten
 
     offset = common_offset(arms, batch)
-    means = batch.y_means - offset - drift @ slope
+    means = batch.y_means - offset - excess @ slope
     variances, pooled = _variances(batch, batch.residual_squares(slope), len(spreads))
     slope_error = pooled * batch.counts * (standard**2).sum(axis=1)
     result = _weighted(
         arms, means, offset, variances, _precisions(batch, variances + slope_error, means)
     )
     if result is not None:
+        result.slope = slope
         explained = (standard * np.sqrt(spreads)) @ axes.T * scale
-        result.unexplained = np.abs((drift - explained) / np.abs(arms).max(axis=0)).max(axis=1)
+        result.unexplained = np.abs((excess - explained) / np.abs(arms).max(axis=0)).max(axis=1)
     return result
 
 
@@ -125,7 +130,8 @@ def _precisions(batch: Batch, variances: Floats, means: Floats) -> Floats:
 def _weighted(
     arms: Floats, means: Floats, offset: float, variances: Floats, precisions: Floats
 ) -> Fit | None:
-    if (found := iv.solve(iv.weigh(precisions, arms))).rank < arms.shape[1]:
+    roots = np.sqrt(precisions)
+    if not (found := iv.solve(roots[:, None] * arms)).full:
         return None
-    centred = found.estimate(np.sqrt(precisions) * means)
-    return Fit(centred, offset, found.root, arms, variances, precisions)
+    centred = found.estimate(roots * means)
+    return Fit(centred, offset, found.root, arms, variances, precisions, means=means)

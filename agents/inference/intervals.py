@@ -2,44 +2,20 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from agents.inference.fit import PRIOR_PULLS, Fit
 from agents.inference.model import Model
 from cpet_gym.stats.batch import Batch
+from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats, rank
 
 _CHUNK_ENTRIES = 2_000_000
-_SPENDING_SCALE = 15
-_SPENDING_AREA = _SPENDING_SCALE * math.pi / math.sqrt(8) - math.log(20)
 
 
-def threshold(samples: int, delta: float, growth: float = 0.0) -> float:
-    """The squared z-score that pure noise passes, upwards and at any look, with chance `delta`.
-
-    In log time a z-score is an Ornstein-Uhlenbeck process, which crosses a high level `z` at the
-    rate `z·φ(z) / 2`. The level sets that rate to `delta` times a density over log time: nearly
-    flat up to a million samples, then falling fast enough to sum to one.
-
-    Args:
-        samples: The pulls so far.
-        delta: The chance to spend, over all looks from 20 pulls on.
-        growth: The least share by which the samples grow between looks. Crossings between looks go
-            unseen, which lowers the level (Siegmund's correction).
-
-    >>> round(threshold(10_000, 0.1), 1), round(threshold(10_000, 0.1, growth=0.1), 1)
-    (9.1, 8.0)
-    """
-    density = 1 / (_SPENDING_AREA * (1 + (math.log(max(samples, 1)) / _SPENDING_SCALE) ** 4))
-    level = base = -2 * math.log(2 * math.sqrt(2 * math.pi) * density) - 2 * math.log(delta)
-    for _ in range(4):
-        level = base + math.log(level)
-    return (math.sqrt(level) - 0.583 * math.sqrt(math.log1p(min(growth, 0.5)))) ** 2
-
-
-def intervals(model: Model, batch: Batch, fit: Fit, directions: Floats, level: float) -> Floats:
+def intervals(
+    model: Model, batch: Batch, fit: Fit, directions: Floats, level: float | Floats
+) -> Floats:
     """`(m, 2)` bounds on `directions @ θ`, for a squared z-score of `level`.
 
     With Γ known they are Student intervals. With Γ hidden they invert an Anderson-Rubin test, and
@@ -49,9 +25,8 @@ def intervals(model: Model, batch: Batch, fit: Fit, directions: Floats, level: f
     variances = (whitened**2).sum(axis=1)
     shares = (whitened @ (fit.arms @ fit.root).T) ** 2 * fit.precisions
     shares /= np.where(variances > 0, variances, 1.0)[:, None]
-    # Satterthwaite's degrees of freedom, then the level that gives a t-score the same likelihood.
-    scarcity = np.maximum(shares**2 @ _scarcities(model, batch, fit), 1e-30)
-    levels = np.expm1(np.minimum(level * scarcity, 100)) / scarcity
+    # Satterthwaite's degrees of freedom.
+    levels = student_levels(level, shares**2 @ scarcities(batch, fit))
     if model.known_arms is not None:
         shifts, widths = np.zeros(len(levels)), np.sqrt(levels * variances)
     else:
@@ -72,6 +47,12 @@ def intervals(model: Model, batch: Batch, fit: Fit, directions: Floats, level: f
     return np.column_stack([centres - widths, centres + widths])
 
 
+def student_levels(level: float | Floats, scarcity: Floats) -> Floats:
+    """The squared t-score with the likelihood of `level`, at `1 / scarcity` degrees of freedom."""
+    scarcity = np.maximum(scarcity, 1e-30)
+    return np.expm1(np.minimum(level * scarcity, 100)) / scarcity
+
+
 def over_identification(model: Model, batch: Batch, fit: Fit) -> tuple[float, int]:
     """Hansen's J statistic and its degrees of freedom: do the spare instruments agree on θ?"""
     pulled = batch.counts > 0
@@ -83,40 +64,52 @@ def over_identification(model: Model, batch: Batch, fit: Fit) -> tuple[float, in
     return float(fit.precisions @ projected**2), spare
 
 
-def _scarcities(model: Model, batch: Batch, fit: Fit) -> Floats:
+def scarcities(batch: Batch, fit: Fit) -> Floats:
     """`(K,)` one over the degrees of freedom of each instrument's variance.
 
     A variance that comes from the `k` users of one rare cell is known as well as a Poisson count of
     `k`, whose lower tail a t-score matches at about `1.5·k` degrees of freedom.
     """
-    scarcities = 1 / (batch.counts + PRIOR_PULLS - 1)
+    plain = 1 / (batch.counts + PRIOR_PULLS - 1)
     users = batch.counts[:, None] * batch.x_means
     spreads = batch.scatter.diagonal(axis1=1, axis2=2)[:, :-1]
-    if model.known_arms is not None or not np.allclose(spreads, users * (1 - batch.x_means)):
-        return scarcities
+    if np.abs(spreads - users * (1 - batch.x_means)).max() > 1e-9 * batch.counts.max():
+        return plain
     users = np.maximum(users, 1)
-    explained = (batch.scatter[:, :-1] @ np.append(-fit.centred, 1.0)) ** 2 / users
+    slope = fit.centred if fit.slope is None else fit.slope
+    explained = (batch.scatter[:, :-1] @ np.append(-slope, 1.0)) ** 2 / users
     shares = explained / (np.maximum(batch.counts - 1, 1) * fit.variances)[:, None]
-    return np.maximum(scarcities, (shares**2 / (1.5 * users)).sum(axis=1))
+    return np.maximum(plain, (shares**2 / (1.5 * users)).sum(axis=1))
 
 
 def _anderson_rubin(
     model: Model, batch: Batch, fit: Fit, whitened: Floats, shares: Floats, levels: Floats
 ) -> Floats:
-    """The centre's shift and the half-width of each direction's Anderson-Rubin interval.
-
-    At `θ = θ̂ + root·u`, the instruments' misfit is `|u|² + J`, and the direction's noise variance,
-    relative to its value at θ̂, is `1 − 2 uᵀcross + uᵀ spread u`. The test keeps θ while their ratio
-    is at most `level + J`. That is a quadric in `u`: an ellipsoid if the first stage passes a rank
-    test at the same level, and unbounded otherwise. With two instruments it is Fieller's interval.
-    """
+    """`anderson_rubin`, with the moments of the noise taken from `batch`."""
     d = len(fit.centred)
     weights = shares / (np.maximum(batch.counts - 1, 1) * fit.variances)
     moments = (weights @ batch.scatter.reshape(model.size, -1)).reshape(-1, d + 1, d + 1)
     cross = moments[:, :d] @ np.append(-fit.centred, 1.0) @ fit.root
     spread = fit.root.T @ moments[:, :d, :d] @ fit.root
+    return anderson_rubin(whitened, cross, spread, levels, *over_identification(model, batch, fit))
 
-    misfit, spare = over_identification(model, batch, fit)
+
+def anderson_rubin(
+    whitened: Floats, cross: Floats, spread: Floats, levels: Floats, misfit: float, spare: int
+) -> Floats:
+    """`(2, m)` the centre's shift and the half-width of each direction's Anderson-Rubin interval.
+
+    At `θ = θ̂ + root·u`, the instruments' misfit is `|u|² + J`, and the direction's noise variance,
+    relative to its value at θ̂, is `1 − 2 uᵀcross + uᵀ spread u`. The test keeps θ while their ratio
+    is at most `level + J`. That is a quadric in `u`: an ellipsoid if the first stage passes a rank
+    test at the same level, and unbounded otherwise. With two instruments it is Fieller's interval.
+
+    Args:
+        whitened: `(m, d)` the directions times `root`.
+        cross, spread: `(m, d)` and `(m, d, d)`.
+        levels: `(m,)` squared z-scores.
+        misfit, spare: Hansen's J, and its degrees of freedom.
+    """
     if spare:
         # Moreira's conditional level, to first order: spare instruments cost only while weak.
         noise = np.einsum("mi,mij,mj->m", whitened, spread, whitened)
@@ -133,3 +126,6 @@ def _anderson_rubin(
     radius = levels + (tilt**2 * inverse).sum(axis=1)
     widths = np.sqrt(radius * (direction**2 * inverse).sum(axis=1))
     return np.array([-(direction * tilt * inverse).sum(axis=1), np.where(bounded, widths, np.inf)])
+
+
+__getattr__ = moved.forward(__name__)

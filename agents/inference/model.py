@@ -18,6 +18,10 @@ class Model:
 
     Attributes:
         targets: `(T, d)`.
+        goal: What must be said of them.
+        epsilon_bound: The problem's bound on ε, or None if it has none that can be trusted.
+        one_hot: Whether `x` is a choice among treatments. Where the problem does not say, it is
+            taken to be one if the targets are the unit vectors.
         known_arms: `(K, d)` true mean treatments `Γᵀz`, or None when Γ is hidden.
         features: `(K, p)` coordinates of the instruments in their span. None when they are
             linearly independent, so that each is simply its own category.
@@ -28,7 +32,9 @@ class Model:
 
     def __init__(self, problem: Problem, within: bool = False) -> None:
         z, self.within = problem.instruments, within
-        self.targets = problem.targets
+        self.targets, self.goal = problem.targets, problem.goal
+        self.epsilon_bound = problem.epsilon_bound if problem.verified else None
+        self.one_hot = _one_hot(problem)
         self.known_arms = None if problem.gamma is None else z @ problem.gamma
         basis = row_space(z)[0]
         self.features = None if basis.shape[1] == len(z) else basis
@@ -51,11 +57,26 @@ class Model:
             return self.known_arms
         return self.project(batch.counts, batch.x_means)
 
+    def candidates(self, tolerance: float) -> int:
+        """How many ways δ is split.
+
+        Without a tolerance, a wrong leader must beat every other target, which offsets there being
+        many candidates. With one it need not, so each claim that could be false gets its share.
+        """
+        size = len(self.targets)
+        return len(self.goal.pairs(self.goal.answer(np.zeros(size)), size)[0]) if tolerance else 1
+
     def even_shares(self) -> Floats:
         """Equal proportions on the core."""
         shares = np.zeros(self.size)
         shares[self.core] = 1 / len(self.core)
         return shares
+
+
+def _one_hot(problem: Problem) -> bool:
+    if problem.one_hot is not None:
+        return problem.one_hot
+    return np.array_equal(problem.targets, np.eye(problem.dimension))
 
 
 def check_level_free(problem: Problem, agent: str) -> None:
@@ -69,9 +90,9 @@ def check_level_free(problem: Problem, agent: str) -> None:
     if problem.gamma is None:
         # Differences between instruments can move x in this many dimensions at most.
         moved = rank(problem.instruments - problem.instruments[0])
-        identified = moved >= problem.dimension or (
-            moved == problem.dimension - 1 and not contrasts.sum(axis=1).round(12).any()
-        )
+        identified = moved >= problem.dimension
+        if _one_hot(problem):
+            identified = moved >= problem.dimension - 1 and not contrasts.sum(1).round(12).any()
     else:
         arms = problem.instruments @ problem.gamma
         solution = iv.solve(arms - arms[0], iv.column_sizes(arms))

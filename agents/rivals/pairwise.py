@@ -6,8 +6,6 @@ measures the sampling rule alone.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from agents.adaptive import TrackIV
@@ -35,8 +33,8 @@ class LinGapE(TrackIV):
     def allocate(self, evidence: Evidence, samples: int) -> Ints:
         if evidence.fit is None:
             return evidence.next_batch(samples)
-        hopes = math.sqrt(evidence.level) * evidence.errors - evidence.gaps
-        hopes[evidence.leader] = -np.inf
+        hopes = np.sqrt(evidence.levels) * evidence.errors - evidence.gaps
+        hopes[~evidence.claimed] = -np.inf
         arms = evidence.fit.arms / np.sqrt(evidence.fit.variances)[:, None]
         return evidence.next_batch(
             samples, hardness_shares(arms, evidence.contrasts[[hopes.argmax()]])
@@ -55,11 +53,12 @@ class TopTwo(TrackIV):
     """
 
     name = "top-two"
+    goals = ("best",)
 
     def allocate(self, evidence: Evidence, samples: int) -> Ints:
         if (fit := evidence.fit) is None or evidence.owed.sum() >= samples:
             return evidence.next_batch(samples)
-        targets = self.problem.targets - self.problem.targets[evidence.leader]
+        targets = evidence.model.targets - evidence.model.targets[evidence.leader]
         values = fit.value(targets)
         noise = targets @ fit.root @ self.rng.standard_normal((len(fit.root), _STEPS * _DRAWS))
         leaders = (values[:, None] + noise).argmax(axis=0).reshape(_STEPS, _DRAWS)
@@ -78,4 +77,6 @@ class TopTwo(TrackIV):
                 costs[leader] = np.inf
                 shares = (arms @ solved[costs.argmin()]) ** 2 * precisions + 1e-200
                 added += shares / shares.sum() * (free * times / leaders.size)
+        if self.handles_drift:
+            return evidence.next_batch(samples, added)
         return evidence.owed + apportion(added, free)

@@ -36,6 +36,11 @@ class Solution(NamedTuple):
         """The number of dimensions of θ that are identified."""
         return self.kept.sum(axis=-1)
 
+    @property
+    def full(self) -> bool:
+        """Whether all of θ is identified, for one set of rows."""
+        return len(self.kept) == len(self.root) and bool(self.kept[-1])
+
     def estimate(self, response: Floats) -> Floats:
         """`(d,)` θ̂ for a `(m,)` whitened response."""
         return (self.root @ (self.rotation.mT @ response[..., None]))[..., 0]
@@ -61,7 +66,8 @@ def solve(rows: Floats, units: Floats | None = None) -> Solution:
     units = column_sizes(rows) if units is None else units
     rotation, scales, basis = np.linalg.svd(rows / units, full_matrices=False)
     kept = scales > RANK_TOLERANCE * np.maximum(scales[..., :1], 1.0)
-    root = basis.mT / np.where(kept, scales, np.inf)[..., None, :] / units.mT
+    scales[~kept] = np.inf
+    root = basis.mT / scales[..., None, :] / units.mT
     return Solution(root, rotation, basis, kept, units)
 
 
@@ -95,7 +101,7 @@ def whiten(gram: Floats, moments: Floats) -> Floats:
 def covariance_root(arms: Floats, weights: Floats | Ints) -> Floats | None:
     """`R` with `RRᵀ = (armsᵀ · weights · arms)⁻¹`, or None if that one matrix is singular."""
     solution = solve(weigh(weights, arms))
-    return solution.root if solution.rank == arms.shape[1] else None
+    return solution.root if solution.full else None
 
 
 def ridged(gram: Floats, moment: Floats, ridge: Floats | float) -> tuple[Floats, Floats]:

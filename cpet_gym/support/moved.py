@@ -55,6 +55,7 @@ MODULES = {
 }
 
 NAMES = {
+    "agents.inference.intervals.threshold": "agents.inference.looks:threshold",
     "agents.inference.model.covariance_root": "cpet_gym.stats.iv:covariance_root",
     "agents.phased.AGENTS": "agents.paper.known_gamma:AGENTS",
     "agents.phased.ActionElimination": "agents.paper.known_gamma:ActionElimination",

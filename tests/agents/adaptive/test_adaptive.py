@@ -62,12 +62,13 @@ def test_tied_runners_up_do_not_starve_the_best():
 @pytest.mark.parametrize("hide_gamma", [False, True])
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e6), (0.01, -300)])
 def test_track_iv_ignores_the_outcomes_units_and_offset(scale, offset, hide_gamma):
-    def run(**change):
-        return list(
-            looks(agents.make("track-iv"), instances.jump_around(), 3, hide_gamma, **change)
-        )
+    def run(scale, offset):
+        instance = instances.jump_around()
+        instance.noise.epsilon_bound *= scale**2
+        agent = agents.make("track-iv")
+        return list(looks(agent, instance, 3, hide_gamma, 0.1, lambda b: b.rescaled(scale, offset)))
 
-    assert run(change=lambda batch: batch.rescaled(scale, offset)) == run()
+    assert run(scale, offset) == run(1, 0)
 
 
 @pytest.mark.parametrize("hide_gamma", [False, True])
