@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WIDTH, _ROW, _LETTER = 4.0, 0.21, 0.068
+_WIDTH, _ROW, _LETTER = 4.0, 0.21, 0.074
 """In inches: a panel, which reads at a phone's width; an agent's row; a letter of its name."""
 
 _LEAST_SPREAD = 0.05
@@ -65,9 +65,10 @@ def panels(results: Sequence[Result], order: Mapping[str, int]) -> list[Panel]:
         floor = 1.0 if relative else None if rows[0]["floor_varies"] else rows[0]["floor"]
         what = "Samples over the trial's floor" if relative else "Samples"
         draw = partial(drawing.samples, taken=taken, styles=styles, names=names)
-        title = f"{what}: median, quartiles and range"
+        title = f"Samples{' over the floor' * relative}: quartiles and range"
         found.append(Panel(title, partial(draw, floor=floor, label=what), height, left))
-    if (grid := _share_grid(results)) is not None:
+    # A mean over a family's instances would hide where the pulls went on each.
+    if not rows[0]["floor_varies"] and (grid := _share_grid(results)) is not None:
         design = results[0].design
         title = "Share of pulls (%)" + ", against the ρ* design" * bool(design)
         slant = 0.4 * drawing.crowded(design, grid.shape[1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -115,6 +116,8 @@ def crowded(design: Design, size: int) -> bool:
 def short(name: str, longest: int = _LONGEST_NAME) -> str:
     """Both ends are kept, since names differ in their options or in their class."""
     half = longest // 2
+    if len(name) > longest:
+        name = re.sub(r"^[^(]*[/\\]", "", name)  # A file's folder says least.
     return plotting.label(name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}")
 
 
@@ -143,7 +146,7 @@ def _log_axis(axes: Axes, least: float, most: float, label: str) -> None:
     axes.set_xscale("log")
     axes.set_xlim(least, most)
     steps = (1, 2, 5) if most < 15 * least else (1, 3) if most < 100 * least else (1,)
-    axes.xaxis.set_major_locator(LogLocator(subs=steps, numticks=5))
+    axes.xaxis.set_major_locator(LogLocator(subs=steps, numticks=4))
     axes.xaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_formatter(lambda value, _: count(value).replace(".00e", "e"))
     axes.set_xlabel(label)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
@@ -19,12 +20,13 @@ class Mark:
     """One agent on one board.
 
     Attributes:
+        name: In the pieces between which a line may break.
         kinds: Of `leader`, `level`, `unranked` and `own`, those that apply.
         places: Its interval's low end, its score and the high end, from 0 to 100 along the axis.
             Empty if it has no score.
     """
 
-    name: str
+    name: Sequence[str]
     text: str
     kinds: str
     places: Sequence[float]
@@ -58,7 +60,8 @@ def strip(rows: sheets.Rows, own: Collection[str]) -> Strip:
         text = sheets.figure(row["score"], form) + f" {sheets.LEVEL}" * sheets.is_level(row)
         places = [place(end) for end in spans.get(row["agent"], ())]
         note = "" if not row["flag"] else f" ({row['flag'].replace('-', ' ')})"
-        marks.append(Mark(sheets.name(row) + note, text, " ".join(kinds), places))
+        pieces = re.split(r"(?<=[/:,])", sheets.name(row) + note)
+        marks.append(Mark(pieces, text, " ".join(kinds), places))
     ticks = [(place(at), text) for at, text in _ticks(min(ends), max(ends), form)]
     return Strip(rows[0]["board"], sheets.meaning(rows), marks, ticks if spans else [])
 
@@ -80,6 +83,6 @@ def _ticks(low: float, high: float, form: str) -> list[tuple[float, str]]:
     if low == high:
         return []
     unit = 10.0 ** math.floor(math.log10((high - low) / 4))
-    step = next(unit * k for k in (1, 2, 5, 10, 20) if (high - low) / (unit * k) < 4)
+    step = next(unit * k for k in (1, 2, 2.5, 5, 10, 20) if (high - low) / (unit * k) < 4)
     values = (np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step).tolist()
     return [(v, f"{100 * v:.4g}%" if form == "budget" else f"{v:.4g}") for v in values]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -177,7 +178,8 @@ def _cells(row: dict[str, Any]) -> list[str]:
 def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
     agent = row["agent"]
     if row["not_applicable"] is not None:
-        yield f"{agent} does not apply: {row['not_applicable'].partition('. ')[0].rstrip('.')}."
+        why = row["not_applicable"].partition(". ")[0].rstrip(".")
+        yield f"{agent} does not apply: {re.sub(f'^{re.escape(agent)} ', 'it ', why)}."
     if row["failures"]:
         yield f"{agent}: {counted(row['failures'], 'trial')} failed, which its figures leave out."
     if row["missing"]:

@@ -54,7 +54,8 @@ def _sheet(
     tally = Counter(cell[1] for cell in cells) + Counter({"not applicable": len(absent)})
     order = ("ahead", "level", "behind", "unopposed", "not ranked", "not applicable")
     told = ", ".join(f"{verdict} on {tally[verdict]}" for verdict in order if tally[verdict])
-    notes = [f"Not ranked on {'; '.join(titles)}: it {why}." for why, titles in reasons.items()]
+    notes = ["Level means that these trials cannot tell the two apart."] * bool(tally["level"])
+    notes += [f"Not ranked on {'; '.join(titles)}: it {why}." for why, titles in reasons.items()]
     notes += [f"Not applicable to {'; '.join(absent)}."] * bool(absent)
     title = f"{agent} against the best built-in agent"
     return Sheet(title, f"Of {counted(len(boards), 'board')}: {told}.", _HEADERS, cells, 3, notes)

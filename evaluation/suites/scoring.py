@@ -64,7 +64,7 @@ def _standing(own: Sequence[Result], cases: Sequence[str], form: Form) -> dict[s
     fault = _gap(own, len(cases)) or (_unmeasured(own) if form == "confidence" else None)
     if fault is None and form == "confidence":
         score, interval = geometric_mean([r for result in own if (r := result.floor_ratios())])
-        fault = _excess_errors(own) or _under_floor(own)
+        fault = _excess_errors(own) or _under_floor(own) or _suspect(own, score)
     elif fault is None:
         score, interval = _pooled(own)
     if any(result.retired for result in own) and not (fault and fault[0] == "not-applicable"):
@@ -160,6 +160,16 @@ def _under_floor(own: Sequence[Result]) -> tuple[str, str] | None:
     scored = [(result, case_score(result)) for result in own]
     if low := [result for result, ratio in scored if ratio is not None and ratio < LEAST_RATIO]:
         return "under-floor", f"answers with under {LEAST_RATIO:.0%} of the floor, on {_names(low)}"
+    return None
+
+
+def _suspect(own: Sequence[Result], score: float) -> tuple[str, str] | None:
+    """To beat the floor is a strong claim. It does not stand with more errors than δ allows."""
+    trials = [(trial, result.settings.delta) for result in own for trial in result.trials]
+    errors = sum(trial.stopped and not trial.correct for trial, _ in trials)
+    if score < 1 and errors > sum(delta for _, delta in trials):
+        share = percent(errors / len(trials))
+        return "under-floor", f"takes fewer samples than the floor, and errs in {share} of trials"
     return None
 
 

@@ -71,7 +71,7 @@ LAYOUT = """() => {
     tiny: all("img").filter((image) => (image.width * 9) / 288 < 10).length,
     clipped: all("td, img, .score, .tick, pre").filter(outside).length,
     spills: document.documentElement.scrollWidth > innerWidth,
-    opens: first(".verdict").bottom < innerHeight && first(".strip").top < first("#board-1").top,
+    opens: first(".verdict").bottom < innerHeight && first(".strip").top < first("td").top,
     boards: all(".strip").length,
   };
 }"""
@@ -138,7 +138,7 @@ def test_a_panel_in_which_all_agents_have_one_point_is_left_out():
 
     always_right = titles("CPETLB-Compliance-v0", ["cpeg", "uniform"])
     assert not any("Right answers, with" in title for title in always_right)
-    assert "Samples: median, quartiles and range" in always_right
+    assert "Samples: quartiles and range" in always_right
     one_even_batch = titles("family:compliance", ["round-robin", "ab-naive"], budget=4000)
     assert one_even_batch == ["Right answers, with 95% intervals"]
 

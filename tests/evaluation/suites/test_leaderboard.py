@@ -23,6 +23,11 @@ def made_up(case, errors, trials=100, agent="a", **settings):
     return Result(case, agent, Settings(**settings), outcomes)
 
 
+def hasty(errors):
+    result = made_up("x", errors)
+    return replace(result, trials=[replace(trial, samples=40) for trial in result.trials])
+
+
 class Guess:
     """Stops at once, and claims that any answer is within its tolerance."""
 
@@ -140,12 +145,11 @@ def test_declining_a_goal_or_a_named_board_costs_no_other_rank():
 
 def test_with_a_cost_of_pulls_a_board_ranks_by_return():
     careful = made_up("x", 10, agent="careful", budget=500, pull_cost=0.001)
-    hasty = made_up("x", 15, agent="hasty", budget=500, pull_cost=0.001)
-    hasty = replace(hasty, trials=[replace(trial, samples=20) for trial in hasty.trials])
-    first, second = leaderboard([careful, hasty])
-    assert (first["agent"], first["form"], first["mean_samples"]) == ("hasty", "return", 20)
+    quick = replace(hasty(15), agent="hasty", settings=careful.settings)
+    first, second = leaderboard([careful, quick])
+    assert (first["agent"], first["form"], first["mean_samples"]) == ("hasty", "return", 40)
     figures = [first["score"], first["accuracy"], second["score"], second["difference"]]
-    assert figures == pytest.approx([0.83, 0.85, 0.8, -0.03])
+    assert figures == pytest.approx([0.81, 0.85, 0.8, -0.01])
 
 
 @pytest.mark.parametrize(
@@ -155,6 +159,8 @@ def test_with_a_cost_of_pulls_a_board_ranks_by_return():
         ([made_up("x", 16)], "errors"),
         ([made_up(case, 14) for case in "uvwxyz"], "errors"),
         ([made_up("x", 0), made_up("y", 6, delta=0.01)], "errors"),
+        ([hasty(10)], None),
+        ([hasty(11)], "under-floor"),
         ([made_up("x", 0, trials=1)], "too-few-trials"),
         ([replace(made_up("x", 0), planned=101)], "incomplete"),
     ],
