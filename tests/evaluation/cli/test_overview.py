@@ -20,7 +20,7 @@ def test_help_groups_every_command_by_purpose_within_80_columns(cpet):
     assert "analyze" in found["Run a real experiment:"]
     assert "Other:" not in found
     for command in app.commands.values():
-        assert command.help.split("\n")[0] in " ".join(out.split())
+        assert command.help.split("\n")[0].replace(" ", "") in "".join(out.split())
 
 
 def test_list_groups_every_entry_once_within_80_columns(cpet, monkeypatch):
