@@ -1,8 +1,9 @@
-"""Agents that play the identification task: trained policies, and their uniform baseline."""
+"""Players of the identification task: trained policies, and the rules to compare them with."""
 
 from agents.policy.adapter import PolicyAgent
 from agents.policy.baseline import RoundRobin
+from agents.policy.greedy import Greedy
 
-AGENTS = (RoundRobin,)
+AGENTS = (RoundRobin, Greedy)
 
-__all__ = ["AGENTS", "PolicyAgent", "RoundRobin"]
+__all__ = ["AGENTS", "Greedy", "PolicyAgent", "RoundRobin"]

@@ -11,8 +11,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
-
 import cpet_gym
 from agents.policy import sb3
 from agents.policy.sb3 import stable_baselines3
@@ -94,6 +92,16 @@ def unpack(content: bytes, name: str) -> Any:
     raise InputError(f"cannot load the policy file {name!r}: {cause}")
 
 
+def policy_class(algo: str, task: Task) -> Any:
+    """The network that `cpet train` gives this algorithm on this task."""
+    library = stable_baselines3()
+    if task.observation_version == 1:
+        return getattr(library, algo.upper()).policy_aliases["MlpPolicy"]
+    from agents.policy import network
+
+    return network.RowDQNPolicy if algo == "dqn" else network.RowPolicy
+
+
 def _manifest(text: bytes) -> dict[str, Any]:
     manifest = json.loads(text)
     if (found := checks.integer("its format", manifest["format"], 1)) > FORMAT:
@@ -106,6 +114,6 @@ def _manifest(text: bytes) -> dict[str, Any]:
 
 def _rebuild(members: zipfile.ZipFile, manifest: dict[str, Any]) -> Any:
     task = manifest["task"]
-    build = getattr(stable_baselines3(), manifest["algo"].upper()).policy_aliases["MlpPolicy"]
-    spaces = task.observation_space(), gym.spaces.Discrete(task.n_instruments)
+    build = policy_class(manifest["algo"], task)
+    spaces = task.observation_space(), task.action_space()
     return sb3.filled(members, build, *spaces, sb3.no_learning, net_arch=manifest["net_arch"])

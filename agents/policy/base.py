@@ -9,6 +9,7 @@ import numpy as np
 
 from agents.interface.base import BatchAgent
 from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
 from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 from cpet_gym.tasks.rules import Episode, Task
@@ -60,6 +61,13 @@ class Player(TaskAgent):
     def learn(self, batch: Batch) -> None:
         super().learn(batch)
         self._look_ahead()
+
+    def _task_with_rows(self, pulls_per_action: int | None) -> Task:
+        """The task on `self.problem` with version 2 of the observation."""
+        budget = self._budget()
+        if pulls_per_action is not None:
+            pulls_per_action = min(checks.integer("pulls_per_action", pulls_per_action, 1), budget)
+        return Task.on(self.problem, budget, pulls_per_action, observation_version=2)
 
     def _look_ahead(self) -> None:
         """An agent must say that it is done before it is asked for pulls."""

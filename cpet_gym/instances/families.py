@@ -5,17 +5,19 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from cpet_gym.instances import catalogue
+from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.model.instance import Builder, Instance
-from cpet_gym.noise import ShiftedNoise
+from cpet_gym.noise import GaussianCells, ShiftedNoise
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_MAGNITUDE, check_size
 
 Family: TypeAlias = Callable[[np.random.Generator], Instance]
 
@@ -24,6 +26,17 @@ N_SEEDS = 2**64
 """Instance seeds in each split."""
 
 JITTER = 0.15
+
+DRIFT = Drift(size=1.0, day=50, uptake=0.3)
+"""How far and how fast a drifting `Nudges` moves. Its kind is drawn for each instance."""
+
+
+def generator(seed: int, split: str) -> np.random.Generator:
+    """Generator number `seed` of a split."""
+    seed = checks.integer("instance_seed", seed, 0, N_SEEDS - 1)
+    return np.random.default_rng(
+        seed + N_SEEDS * (checks.choice("split", split, SPLITS) == "train")
+    )
 
 
 def draw(family: Family, seed: int, split: str = "test") -> Instance:
@@ -35,13 +48,12 @@ def draw(family: Family, seed: int, split: str = "test") -> Instance:
     >>> draw(jump_around, 0)
     <Instance JumpAround: 6 instruments, 6 targets, d = 6>
     """
-    seed = checks.integer("instance_seed", seed, 0, N_SEEDS - 1)
+    rng = generator(seed, split)
     if not callable(family):
         raise InputError(
             f"family must be a function from a generator to an Instance, not {reprlib.repr(family)}"
         )
-    training = checks.choice("split", split, SPLITS) == "train"
-    instance = family(np.random.default_rng(seed + N_SEEDS * training))
+    instance = family(rng)
     if not isinstance(instance, Instance):
         raise InputError(f"a family must return an Instance, not {reprlib.repr(instance)}")
     return instance
@@ -49,9 +61,25 @@ def draw(family: Family, seed: int, split: str = "test") -> Instance:
 
 def name_of(family: Family) -> str:
     """What tables call a family."""
-    if isinstance(family, Around):
+    if isinstance(family, Around | Nudges):
         return repr(family)
     return str(getattr(family, "__name__", type(family).__name__))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Redraws the θ of one of the paper's two models, and its preference variance from a range."""
+
+    build: Builder
+    variances: tuple[float, float]
+
+    @cached_property
+    def theta(self) -> Floats:
+        """The model's own θ."""
+        return self.build().theta
+
+    def __call__(self, rng: np.random.Generator) -> Instance:
+        return self.build(redrawn(rng, self.theta, 1)[0], rng.uniform(*self.variances))
 
 
 def jump_around(rng: np.random.Generator) -> Instance:
@@ -59,8 +87,7 @@ def jump_around(rng: np.random.Generator) -> Instance:
 
     The preference variance is uniform on 0.2 to 0.35, so Γ varies too.
     """
-    theta = _redrawn(rng, _default_theta(catalogue.jump_around))
-    return catalogue.jump_around(theta, rng.uniform(0.2, 0.35))
+    return LEVELS[jump_around](rng)
 
 
 def membership(rng: np.random.Generator) -> Instance:
@@ -68,8 +95,66 @@ def membership(rng: np.random.Generator) -> Instance:
 
     The preference variance is uniform on 0.275 to 0.425.
     """
-    theta = _redrawn(rng, _default_theta(catalogue.membership))
-    return catalogue.membership(theta, rng.uniform(0.275, 0.425))
+    return LEVELS[membership](rng)
+
+
+LEVELS: dict[Family, Levels] = {
+    jump_around: Levels(catalogue.jump_around, (0.2, 0.35)),
+    membership: Levels(catalogue.membership, (0.275, 0.425)),
+}
+
+
+@dataclass(frozen=True)
+class Nudges:
+    """Many encouragements for few treatments. Each treatment has one strong encouragement.
+
+    Between 40% and 70% of users follow a strong encouragement, and under 10% follow any other,
+    which promotes a treatment at random. The rest choose by habit: shares that are drawn from a
+    Dirichlet(10) law. θ is N(0, 0.4²) and the selection bias N(0, 0.7²), in each entry.
+
+    Args:
+        n_instruments: Encouragements, in random order. At least as many as the treatments.
+        n_treatments: Treatments, which are also the targets.
+        noise_sd: The standard deviation of the outcome's normal noise.
+        drifts: Whether the level and the uptake move, by a kind of drift drawn at random.
+
+    >>> draw(Nudges(30, 5), 0)
+    <Instance Nudges: 30 instruments, 5 targets, d = 5>
+    """
+
+    n_instruments: int = 16
+    n_treatments: int = 4
+    noise_sd: float = 1.0
+    drifts: bool = False
+
+    def __post_init__(self) -> None:
+        d = checks.integer("n_treatments", self.n_treatments, 2)
+        self.__dict__.update(
+            n_treatments=d,
+            n_instruments=checks.integer("n_instruments", self.n_instruments, d),
+            noise_sd=checks.number("noise_sd", self.noise_sd, 0, MAX_MAGNITUDE),
+            drifts=checks.flag("drifts", self.drifts),
+        )
+        check_size(self.n_instruments, d)
+
+    def tables(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats, Floats]:
+        """Γ, θ and the bias of `count` instances."""
+        size, d = self.n_instruments, self.n_treatments
+        places, shares = rng.random((2, count, size))
+        places = places.argsort(axis=1)
+        strong = places < d
+        promoted = np.where(strong, places, rng.integers(d, size=places.shape))
+        shares = np.where(strong, 0.4 + 0.3 * shares, 0.1 * shares)[..., None]
+        habit = rng.dirichlet(np.full(d, 10.0), (count, 1))
+        gamma = (1 - shares) * habit + shares * np.eye(d)[promoted]
+        return gamma, rng.normal(0, 0.4, (count, d)), rng.normal(0, 0.7, (count, d))
+
+    def __call__(self, rng: np.random.Generator) -> Instance:
+        gamma, theta, bias = (table[0] for table in self.tables(rng, 1))
+        drift = replace(DRIFT, kind=list(KINDS)[rng.integers(len(KINDS))]) if self.drifts else None
+        noise = GaussianCells(gamma, theta, bias, self.noise_sd)
+        geometry = np.eye(self.n_instruments), np.eye(self.n_treatments)
+        return Instance("Nudges", *geometry, gamma, theta, noise, drift=drift)
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,22 +182,26 @@ class Around:
         checks.flag("shuffle", self.shuffle)
 
     def __call__(self, rng: np.random.Generator) -> Instance:
-        centre = self.instance
-        theta = _redrawn(rng, centre.theta, self.jitter, self.shuffle)
+        centre, theta = self.instance, self.thetas(rng, 1)[0]
         return replace(centre, theta=theta, noise=ShiftedNoise(centre.noise, theta - centre.theta))
+
+    def thetas(self, rng: np.random.Generator, count: int) -> Floats:
+        """The θ of `count` instances."""
+        return redrawn(rng, self.instance.theta, count, self.jitter, self.shuffle)
 
     def __repr__(self) -> str:
         return f"Around({self.instance.name}, jitter={self.jitter}, shuffle={self.shuffle})"
 
 
-@cache
-def _default_theta(build: Builder) -> Floats:
-    return build().theta
-
-
-def _redrawn(
-    rng: np.random.Generator, values: Floats, jitter: float = JITTER, shuffle: bool = True
+def redrawn(
+    rng: np.random.Generator,
+    values: Floats,
+    count: int,
+    jitter: float = JITTER,
+    shuffle: bool = True,
 ) -> Floats:
+    """`count` rows of `values`, each shuffled and jittered as `Around` describes."""
     scale = values.std() if np.ptp(values) else abs(values[0]) or 1.0
-    noise = jitter * scale * rng.standard_normal(len(values))
-    return (rng.permutation(values) if shuffle else values) + noise
+    noise = jitter * scale * rng.standard_normal((count, len(values)))
+    rows = np.tile(values, (count, 1))
+    return (rng.permuted(rows, axis=1) if shuffle else rows) + noise

@@ -10,6 +10,7 @@ import gymnasium as gym
 from cpet_gym.instances import families
 from cpet_gym.support import checks
 from cpet_gym.tasks.single import IdentifyEnv
+from cpet_gym.tasks.vector import IdentifyVectorEnv
 
 
 class RegisteredTask(IdentifyEnv):
@@ -20,6 +21,12 @@ class RegisteredTask(IdentifyEnv):
     def __init__(self, **arguments: Any) -> None:
         owner = type(self).__name__.removesuffix("Env")
         checks.call(partial(IdentifyEnv.__init__, self), self.defaults | arguments, owner)
+
+    @classmethod
+    def vector(cls, num_envs: int = 1, **arguments: Any) -> IdentifyVectorEnv:
+        """The native vector of this task, with the options of both."""
+        arguments.pop("disable_env_checker", None)
+        return IdentifyVectorEnv(num_envs=num_envs, **cls.defaults | arguments)
 
 
 class JumpAroundIdentifyEnv(RegisteredTask):
@@ -34,9 +41,29 @@ class MembershipIdentifyEnv(RegisteredTask):
     defaults: ClassVar = {"family": families.membership, "budget": 2400}
 
 
+class NudgesIdentifyEnv(RegisteredTask):
+    """Find the best of four treatments in 1,280 pulls. Four of 16 encouragements are strong."""
+
+    defaults: ClassVar = {
+        "family": families.Nudges(),
+        "budget": 1280,
+        "hide_gamma": True,
+        "observation_version": 2,
+    }
+
+
+class DriftingIdentifyEnv(RegisteredTask):
+    """Find the best of four treatments in 1,280 pulls, while the level and the uptake drift."""
+
+    defaults: ClassVar = NudgesIdentifyEnv.defaults | {"family": families.Nudges(8, drifts=True)}
+
+
 TASKS: dict[str, type[RegisteredTask]] = {
     f"CPETLB-{env.__name__.removesuffix('Env')}-v0": env for env in RegisteredTask.__subclasses__()
 }
 
 for _id, _task in TASKS.items():
-    gym.register(_id, f"{_task.__module__}:{_task.__name__}")
+    _path = f"{_task.__module__}:{_task.__name__}"
+    # Gymnasium finds an entry point by a module-level name.
+    globals()[f"{_task.__name__}_vector"] = _task.vector
+    gym.register(_id, _path, vector_entry_point=f"{_path}_vector")

@@ -88,7 +88,7 @@ class Standing:
         pulled, some, ones = weights > 0, np.maximum(total, 1.0), np.ones(arms.shape[-1])
         # Where x sums to one, θ carries the outcome's level. Taking it out keeps the ridge neutral.
         astray = np.abs(arms @ ones - 1) >= 1e-9
-        simplex = ~(astray & pulled if self.hidden else astray).any(axis=-1)
+        simplex: Any = ~(astray & pulled if self.hidden else astray).any(axis=-1)
         level = np.vecdot(weights, y_means) / some * simplex
         means = y_means - level[..., None]
         # Elsewhere each coordinate of x may have units of its own.

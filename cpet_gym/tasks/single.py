@@ -16,6 +16,7 @@ from cpet_gym.instances import families
 from cpet_gym.instances.families import Family
 from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError, unknown_name
 from cpet_gym.tasks.rules import Episode, Task
 
@@ -24,6 +25,34 @@ REWARDS = ("sparse", "dense")
 
 Observation = NDArray[np.float32]
 Step = tuple[Observation, float, bool, bool, dict[str, Any]]
+
+
+def reset_options(options: Any, *others: str) -> dict[str, Any]:
+    """`reset`'s options, which may hold `instance_seed` and `others`."""
+    if not isinstance(options := options or {}, dict):
+        raise InputError(f"options must be a dict, not {reprlib.repr(options)}")
+    for name in options.keys() - (known := ["instance_seed", *others]):
+        raise unknown_name("reset option", name, known)
+    return options
+
+
+def check_fits(task: Task, instance: Instance) -> None:
+    """Refuse an instance that the rules, which follow the family's first one, do not cover."""
+    if (shape := (len(instance.instruments), *instance.targets.shape)) != task.shape:
+        raise InputError(
+            f"the instances must all have one shape (instruments, targets, d), but {shape} "
+            f"follows {task.shape}"
+        )
+    if instance.drift and not (task.drifts and (task.hide_gamma or not instance.drift.uptake)):
+        raise InputError(
+            "a family's instances must all drift alike: this one's level or uptake moves, and the "
+            "first one's did not"
+        )
+
+
+def estimator_noise(task: Task, instance: Instance) -> Floats:
+    """`(K,)` true variance of the noise that the task's estimator meets."""
+    return instance.variances("epsilon" if task.hide_gamma else "epsilon_given_x")
 
 
 class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -51,7 +80,11 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         pull_cost: float = 0.0,
         observation_version: int = 1,
     ) -> None:
-        rules = {"stop": stop, "pull_cost": pull_cost, "observation_version": observation_version}
+        rules: dict[str, Any] = {
+            "stop": stop,
+            "pull_cost": pull_cost,
+            "observation_version": observation_version,
+        }
         gym.utils.RecordConstructorArgs.__init__(
             self,
             family=family,
@@ -82,23 +115,19 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        if not isinstance(options := options or {}, dict):
-            raise InputError(f"options must be a dict, not {reprlib.repr(options)}")
-        for name in options.keys() - {"instance_seed"}:
-            raise unknown_name("reset option", name, ["instance_seed"])
+        options = reset_options(options)
         self._episode = None
         self.env.reset(seed=seed)
         # The noise has a stream of its own, so the instances do not depend on the actions.
         drawn = int(self.np_random.integers(families.N_SEEDS, dtype=np.uint64))
         instance = families.draw(self.family, options.get("instance_seed", drawn), self.split)
+        check_fits(self.task, instance)
         self._core.replace_instance(instance)
-        self._sampler = Sampler(self.env, None, limited=False)
+        self._pull = Sampler(self.env, None, limited=False).pull
         self._episode = Episode(self.task, instance.problem(hide_gamma=self.task.hide_gamma))
         self._worth = 0.0
         if self.reward == "dense":
-            self._noise = instance.variances(
-                "epsilon" if self.task.hide_gamma else "epsilon_given_x"
-            )
+            self._noise = estimator_noise(self.task, instance)
         return self._episode.observation(), {}
 
     def step(self, action: Any) -> Step:
@@ -106,7 +135,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             raise gym.error.ResetNeeded("call reset() first: no episode is under way")
         counts, before = episode.counts(action), episode.remaining
         if not (stopped := action == self.task.n_instruments):
-            episode.add(self._sampler.pull(counts))
+            episode.add(self._pull(counts))
         terminated, worth, info = bool(stopped or not episode.remaining), 0.0, {}
         if terminated:
             self._episode, answer = None, episode.evidence.leader
@@ -189,7 +218,7 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         rules = budget, pulls_per_action, reward, hide_gamma, split
         self._game = IdentifyBest(self._core, family, *rules, stop, pull_cost, observation_version)
         self.family, self.task, self.render_mode = family, self._game.task, render_mode
-        self.reward, self.exact = self._game.reward, self._core.exact
+        self.reward, self.exact, self.split = self._game.reward, self._core.exact, split
         self.action_space = self._game.action_space
         self.observation_space = self._game.observation_space
 

@@ -4,29 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import math
 import os
 import random
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from agents.policy import archive
-from cpet_gym import IdentifyBest, IdentifyEnv
+from cpet_gym import IdentifyBest, IdentifyEnv, families
+from cpet_gym.envs.sampler import user_layers
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.single import DEFAULT_BUDGET
-from evaluation.inputs.environments import Scenario, resolve_environment
-
-COPIES = 16
-"""Episodes played side by side, so that the network chooses their actions in one call."""
-
-_ROLLOUT = 96
+from evaluation.inputs.environments import Scenario, instance_of, resolve_environment
+from evaluation.training.curve import Curve, check_picture
+from evaluation.training.settings import copies, hyperparameters
 
 
 def train(
@@ -41,6 +36,10 @@ def train(
     reward: str | None = None,
     hide_gamma: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    stop: bool = False,
+    pull_cost: float | None = None,
+    observation_version: int | None = None,
+    curve: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Train on the training split, write the policy file, and return what was done.
 
@@ -56,6 +55,15 @@ def train(
         reward: `"dense"`, unless this or the task says `"sparse"`.
         hide_gamma: Train without Γ.
         progress: Called with the steps taken and the steps in all.
+        stop: Add the stop action.
+        pull_cost: In place of the task's.
+        observation_version: In place of the task's. Version 1 trains stable-baselines3's
+            `MlpPolicy`. Version 2 trains `RowPolicy`, which plays problems of any size.
+        curve: A picture to draw the learning curve in: .png, .svg, .pdf or .jpg.
+
+    Returns:
+        `out`, `algo`, `env`, `steps`, `seed`, `reward`, the `task`'s settings, and the `curve`: up
+        to 40 points, each with `steps`, `episodes`, `right`, `pulls` and `return`.
     """
     checks.choice("algorithm", algo, archive.ALGORITHMS)
     steps = checks.integer("steps", steps, 1)
@@ -63,28 +71,36 @@ def train(
     scenario = resolve_environment(env)
     options = {"reward": "dense", "budget": scenario.budget or DEFAULT_BUDGET}
     options |= scenario.task_options
-    given = {"budget": budget, "pulls_per_action": pulls_per_action, "reward": reward}
+    given = {
+        "budget": budget,
+        "pulls_per_action": pulls_per_action,
+        "reward": reward,
+        "stop": checks.flag("stop", stop) or None,
+        "pull_cost": pull_cost,
+        "observation_version": observation_version,
+    }
     options |= {name: value for name, value in given.items() if value is not None}
     options["hide_gamma"] = checks.flag("hide_gamma", hide_gamma) or scenario.hide_gamma
-    make = partial(_task_env, scenario, options)
-    task = make().get_wrapper_attr("task")
+    task = IdentifyEnv(_family(scenario), **options).task
     library = archive.stable_baselines3()
-    path = _writable(out)
+    path, picture = _writable(out, ".zip"), curve and _writable(check_picture(curve))
     from stable_baselines3.common.logger import Logger
-    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    record = Curve(task, steps)
 
     def tick(variables: dict[str, Any], _: dict[str, Any]) -> bool:
+        taken = variables["self"].num_timesteps
+        record.add(taken, [variables["infos"][at] for at in np.flatnonzero(variables["dones"])])
         if progress is not None:
-            progress(min(variables["self"].num_timesteps, steps), steps)
+            progress(min(taken, steps), steps)
         return True
 
-    with _borrowed_globals():
-        envs, settings = DummyVecEnv([make] * COPIES), hyperparameters(algo, steps)
-        model = getattr(library, algo.upper())(
-            "MlpPolicy", envs, device="cpu", **settings, seed=seed
-        )
-        # stable-baselines3 seeds copy i with seed + i, so runs 0 and 1 would share most episodes.
-        envs.seed(seed * COPIES)
+    with borrowed_globals():
+        envs = _copies_of(scenario, options, copies(algo, steps, task))
+        settings = {**hyperparameters(algo, steps, task), "device": "cpu", "seed": seed}
+        model = getattr(library, algo.upper())(archive.policy_class(algo, task), envs, **settings)
+        # Separate copies get the seeds s, s + 1, …, so runs 0 and 1 would share most episodes.
+        envs.seed(seed * envs.num_envs)
         model.set_logger(Logger(None, []))
         model.learn(steps, callback=tick)
     training = {
@@ -94,60 +110,46 @@ def train(
         "reward": options["reward"],
     }
     archive.write(path, model, algo, task, training)
-    return {"out": str(path), "algo": algo, **training, "task": task.settings()}
+    if picture:
+        record.draw(
+            picture, f"{algo.upper()} on {scenario.name}", _native(scenario) and _family(scenario)
+        )
+    done = {"out": str(path), "algo": algo, **training}
+    return done | {"task": task.settings(), "curve": record.points()}
 
 
-def hyperparameters(algo: str, steps: int) -> dict[str, Any]:
-    """What `train` gives stable-baselines3. Nothing is discounted: only the final answer counts."""
-    from stable_baselines3.common.utils import LinearSchedule
-
-    if algo == "ppo":
-        rollout = min(_ROLLOUT, math.ceil(steps / COPIES))
-        return {
-            "gamma": 1.0,
-            "gae_lambda": 0.8,
-            "n_steps": rollout,
-            "batch_size": COPIES * rollout // 4,
-            "n_epochs": 6,
-            "ent_coef": 0.003,
-            "learning_rate": LinearSchedule(1.5e-3, 0.0, 1.0),
-        }
-    if algo == "a2c":
-        return {
-            "gamma": 1.0,
-            "gae_lambda": 0.8,
-            "n_steps": 8,
-            "normalize_advantage": True,
-            "ent_coef": 0.003,
-            "learning_rate": LinearSchedule(1.5e-3, 0.0, 1.0),
-        }
-    return {
-        "gamma": 1.0,
-        "buffer_size": min(steps + COPIES, 200_000),
-        "learning_starts": min(steps // 10, 2000),
-        "train_freq": 1,
-        "batch_size": 128,
-        "target_update_interval": 2000,
-        "exploration_fraction": 0.3,
-        "learning_rate": LinearSchedule(1e-3, 0.0, 1.0),
-    }
+def _family(scenario: Scenario) -> families.Family:
+    if scenario.env is not None:
+        return families.Around(instance_of(scenario.env))
+    assert scenario.family is not None
+    return scenario.family
 
 
-def _task_env(scenario: Scenario, options: dict[str, Any]) -> gym.Env:
-    if scenario.family is not None:
-        return IdentifyEnv(scenario.family, split="train", exact=scenario.exact, **options)
-    assert scenario.env is not None
-    return IdentifyBest(copy.deepcopy(scenario.env), split="train", **options)
+def _native(scenario: Scenario) -> bool:
+    """Whether the batched task applies. It would bypass a user's wrappers."""
+    return scenario.env is None or not user_layers(scenario.env)
 
 
-def _writable(out: str | os.PathLike[str]) -> Path:
-    """The policy's path, tried now so that no training is lost to it later."""
+def _copies_of(scenario: Scenario, options: dict[str, Any], count: int) -> Any:
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    from evaluation.training.vec_env import TaskVecEnv
+
+    base: Any = scenario.env
+    if _native(scenario):
+        exact = scenario.exact if base is None else base.unwrapped.exact
+        return TaskVecEnv(_family(scenario), count, exact=exact, **options)
+    return DummyVecEnv([lambda: IdentifyBest(copy.deepcopy(base), **options)] * count)
+
+
+def _writable(out: str | os.PathLike[str], ending: str = "") -> Path:
+    """The file's path, tried now so that no training is lost to it later."""
     path = Path(out).expanduser()
     try:
-        if path.suffix.lower() != ".zip" and not path.is_dir():
-            path = path.with_name(f"{path.name}.zip")
+        if not path.name.lower().endswith(ending) and not path.is_dir():
+            path = path.with_name(f"{path.name}{ending}")
         if path.is_dir():
-            raise InputError(f"cannot write {str(path)!r}: it is a folder. Name a .zip file")
+            raise InputError(f"cannot write {str(path)!r}: it is a folder. Name a file")
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
@@ -156,7 +158,7 @@ def _writable(out: str | os.PathLike[str]) -> Path:
 
 
 @contextlib.contextmanager
-def _borrowed_globals() -> Iterator[None]:
+def borrowed_globals() -> Iterator[None]:
     """Put back the global generators that stable-baselines3 seeds, and torch's thread count."""
     import torch
 

@@ -1,0 +1,163 @@
+"""stable-baselines3 policies for version 2 of the observation. They need the `sb3` extra.
+
+One small network scores every instrument, from its own row and a summary of all rows. So the
+weights fit any number of instruments, and reordering the instruments reorders the scores.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.distributions import CategoricalDistribution
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch import Tensor, nn
+
+from agents.policy.weights import SHARPNESS, SPREAD
+from cpet_gym.support.errors import InputError
+from cpet_gym.tasks.rows import COLUMNS, OWN
+
+WIDTHS = [32, 64]
+"""The default `net_arch`: the width of the layers for each row, and of those for the summary."""
+
+
+class RowNetwork(nn.Module):
+    """Gives a score for each instrument, a score for stopping, and the state's value.
+
+    `agents.policy.weights` computes the first two on numpy alone.
+    """
+
+    def __init__(self, narrow: int, wide: int) -> None:
+        super().__init__()
+        summary = len(COLUMNS) + len(OWN)
+        self.row = nn.Linear(len(OWN), narrow, bias=False)
+        self.context = _layers(summary, wide, narrow)
+        self.score = _layers(narrow, narrow, 1)
+        self.direct = nn.Linear(len(OWN), 1, bias=False)
+        self.stop = _layers(summary, wide, wide, 1)
+        self.value = _layers(summary, wide, wide, 1)
+        # Play starts out uniform, and seldom stops.
+        for layer in (self.score[-1], self.direct, self.stop[-1]):
+            nn.init.zeros_(layer.get_parameter("weight"))
+        nn.init.constant_(self.stop[-1].get_parameter("bias"), -4 / SHARPNESS)
+
+    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`(n, K)`, `(n, 1)` and `(n, 1)`, for `n` observations."""
+        rows = observations.reshape(len(observations), -1, len(COLUMNS)).float()
+        own = SPREAD * (rows[..., : len(OWN)] - 0.5)
+        shared = SPREAD * (rows[:, 0, len(OWN) :] - 0.5)
+        summary = torch.cat([own.mean(1), own.amax(1), shared], 1)
+        hidden = (self.row(own) + self.context(summary)[:, None]).relu_()
+        scores = (self.score(hidden) + self.direct(own))[..., 0]
+        return SHARPNESS * scores, SHARPNESS * self.stop(summary), self.value(summary)
+
+
+class _AnySize(BasePolicy):
+    """`predict` takes observations with any number of rows."""
+
+    any_size = True
+
+    def __init__(self, *arguments: Any, net_arch: Any = None, **options: Any) -> None:
+        super().__init__(*arguments, net_arch=net_arch or list(WIDTHS), **options)
+
+    def obs_to_tensor(self, observation: Any) -> tuple[Tensor, bool]:
+        values = np.asarray(observation, dtype=np.float32)
+        if values.ndim not in (1, 2) or not values.size or values.shape[-1] % len(COLUMNS):
+            raise InputError(
+                f"the policy takes rows of {len(COLUMNS)} values laid end to end (observation "
+                f"version 2), not an array of shape {values.shape}"
+            )
+        return torch.tensor(np.atleast_2d(values), device=self.device), values.ndim == 2
+
+
+class RowPolicy(_AnySize, ActorCriticPolicy):
+    """The policy of PPO or A2C that does not depend on the instruments' number or order.
+
+    Give it in place of `"MlpPolicy"`, on a task with `observation_version=2`. `net_arch` is two
+    widths, by default `[32, 64]`. It first decides whether to stop, and then what to pull.
+
+    Attributes:
+        stops: Whether its last action is the stop action, as in the task that it was built for.
+    """
+
+    def _build(self, lr_schedule: Any) -> None:
+        self.stops = _has_stop(self.observation_space, self.action_space)
+        self.network = RowNetwork(*_widths(self))
+        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        scores, stop, values = self.network(obs)
+        choice = self._choice(scores, stop)
+        if not deterministic:
+            actions = choice.sample()
+        else:
+            actions = scores.argmax(1).masked_fill((stop[:, 0] > 0) & self.stops, scores.shape[1])
+        return actions, values, choice.log_prob(actions)
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        scores, stop, values = self.network(obs)
+        choice = self._choice(scores, stop)
+        return values, choice.log_prob(actions), choice.entropy()
+
+    def get_distribution(self, obs: Any) -> CategoricalDistribution:
+        return self._choice(*self.network(obs)[:2])
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return self.network(obs)[2]
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self(observation, deterministic)[0]
+
+    def _choice(self, scores: Tensor, stop: Tensor) -> CategoricalDistribution:
+        if self.stops:
+            scores = torch.cat([scores.log_softmax(1), stop], 1)
+        return CategoricalDistribution(scores.shape[1]).proba_distribution(scores)
+
+
+class _RowValues(QNetwork):
+    network: RowNetwork
+    stops: bool
+
+    def forward(self, obs: Any) -> Tensor:
+        scores, stop, value = self.network(obs)
+        # One pull's advantage over another is a small part of the return.
+        values = value + (scores - scores.mean(1, keepdim=True)) / 100
+        return torch.cat([values, 1 + stop / 4], 1) if self.stops else values
+
+
+class RowDQNPolicy(_AnySize, DQNPolicy):
+    """`RowPolicy`, for DQN."""
+
+    def make_q_net(self) -> QNetwork:
+        spaces = self.observation_space, self.action_space
+        values = _RowValues(*spaces, nn.Identity(), 1, [])  # type: ignore[arg-type]
+        del values.q_net
+        values.stops, values.network = _has_stop(*spaces), RowNetwork(*_widths(self))
+        return values.to(self.device)
+
+
+def _layers(*sizes: int) -> nn.Sequential:
+    stack = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.ReLU(inplace=True))]
+    return nn.Sequential(*stack[:-1])
+
+
+def _widths(policy: Any) -> list[int]:
+    if not isinstance(policy.net_arch, list | tuple) or len(policy.net_arch) != 2:
+        raise InputError(f"net_arch must be two widths, such as {WIDTHS}, not {policy.net_arch}")
+    return list(policy.net_arch)
+
+
+def _has_stop(observations: gym.Space[Any], actions: gym.Space[Any]) -> bool:
+    shape = observations.shape or (1, 1)
+    rows, spare = divmod(shape[0], len(COLUMNS))
+    if len(shape) > 1 or spare or getattr(actions, "n", -1) not in (rows, rows + 1):
+        raise InputError(
+            "this policy needs a row for each instrument: make the task with "
+            f"observation_version=2. Its observations here have the shape {observations.shape}"
+        )
+    return bool(getattr(actions, "n", -1) > rows)

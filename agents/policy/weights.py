@@ -1,0 +1,34 @@
+"""The network of `RowPolicy`, played on numpy alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cpet_gym.tasks.rows import COLUMNS, OWN
+
+SPREAD = 3.0
+"""Scales the centred observation to about unit size."""
+
+SHARPNESS = 3.0
+"""Scales the scores, so that few updates are needed to make a choice firm."""
+
+
+def network_actions(weights: Mapping[str, Any], observations: np.ndarray, stop: bool) -> Any:
+    """The most likely action for each observation, given a `RowNetwork`'s `state_dict`."""
+
+    def layers(name: str, values: np.ndarray) -> np.ndarray:
+        for index in range(0, sum(key.startswith(f"{name}.") for key in weights), 2):
+            values = np.maximum(values, 0) if index else values
+            values = values @ weights[f"{name}.{index}.weight"].T + weights[f"{name}.{index}.bias"]
+        return values
+
+    rows = SPREAD * (observations.reshape(*observations.shape[:-1], -1, len(COLUMNS)) - 0.5)
+    own, shared = rows[..., : len(OWN)], rows[..., 0, len(OWN) :]
+    summary = np.concatenate([own.mean(axis=-2), own.max(axis=-2), shared], axis=-1)
+    hidden = own @ weights["row.weight"].T + layers("context", summary)[..., None, :]
+    scores = layers("score", np.maximum(hidden, 0)) + own @ weights["direct.weight"].T
+    best = scores[..., 0].argmax(axis=-1)
+    return np.where(layers("stop", summary)[..., 0] > 0, rows.shape[-2], best) if stop else best

@@ -1,0 +1,186 @@
+"""Many copies of an identification task, stepped by array operations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from cpet_gym.envs.native import NativeVector
+from cpet_gym.envs.rendering import Tally
+from cpet_gym.instances.families import Family
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks
+from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.support.errors import InputError
+from cpet_gym.tasks.comparisons import Comparisons
+from cpet_gym.tasks.observation import Standing
+from cpet_gym.tasks.single import IdentifyEnv, Observation, reset_options
+from cpet_gym.tasks.worlds import Worlds
+
+
+class IdentifyVectorEnv(NativeVector):
+    """`num_envs` episodes of `IdentifyEnv`, each on an instance of its own.
+
+    `gym.make_vec` gives it for a task id. The law and the observation are the single environment's.
+    All copies draw from one stream, so the numbers differ from those of a sync vector with the same
+    seed. The instances that a seeded `reset` draws do not depend on the actions that follow.
+
+    Args:
+        family: Any family. One of your own is called once for each episode.
+        num_envs: The number of copies.
+        autoreset_mode: Any of Gymnasium's three, as an `AutoresetMode` or its value.
+        max_episode_steps: Steps until `truncated`; by default there is no limit.
+        arguments: The other arguments of `IdentifyEnv`.
+
+    Attributes:
+        task: The rules, as for `IdentifyEnv`.
+        worlds: The copies' instances, with their truth. Policies must not read it.
+
+    >>> import gymnasium as gym
+    >>> envs = gym.make_vec("CPETLB-JumpAroundIdentify-v0", 3, stop=True)
+    >>> _ = envs.reset(seed=0)
+    >>> observations, rewards, terminated, truncated, infos = envs.step([0, 5, 6])
+    >>> observations.shape, terminated.tolist()
+    ((3, 67), [False, False, True])
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        num_envs: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **arguments: Any,
+    ) -> None:
+        single = checks.call(IdentifyEnv, {"family": family, **arguments}, "the task")
+        super().__init__(single, num_envs, max_episode_steps, autoreset_mode)
+        self.family, self.task, self.reward = family, single.task, single.reward
+        self.worlds = Worlds(single, self.num_envs)
+        self._labels = single.instance.instrument_labels
+        copies, size, width = self.num_envs, self.task.n_instruments, self.task.dimension + 1
+        self._seen = Batch(
+            np.zeros((copies, size), dtype=np.int64),
+            np.zeros((copies, size, width)),
+            np.zeros((copies, 1, width, width)),
+        )
+        self._comparisons = Comparisons.of(self._seen) if self.task.drifts else None
+        self._partner, self._spent = np.zeros((2, copies), dtype=np.int64)
+        self._worth, self._ended = np.zeros(copies), np.zeros(copies, dtype=bool)
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Reset every copy, or those marked in `options["reset_mask"]`.
+
+        `options["instance_seed"]` picks the instances: one number, or one for each copy.
+        """
+        options = reset_options(options, "reset_mask")
+        seeds = options.get("instance_seed")
+        if seeds is not None:
+            seeds = list(seeds) if np.ndim(seeds) else [seeds] * self.num_envs
+            if len(seeds) != self.num_envs:
+                raise InputError(
+                    f"give one instance_seed, or one for each of {self.num_envs} copies"
+                )
+        copies = np.flatnonzero(self._begin(seed, options))
+        self._restart(copies, seeds and [seeds[copy] for copy in copies])
+        return self._observe(slice(None))[1], {}
+
+    def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
+        task, waiting = self.task, self._ended.copy()
+        chosen = self._checked(actions, bool(waiting.any()))
+        self._steps += 1
+        self._restart(np.flatnonzero(waiting))
+        stopped = (chosen == task.n_instruments) & ~waiting
+        sizes = np.minimum(task.pulls_per_action, task.budget - self._spent) * ~(stopped | waiting)
+        self._pull(np.where(sizes > 0, chosen, self._partner), sizes)
+        standing, observations = self._observe(slice(None))
+        terminated = stopped | (self._spent == task.budget)
+        truncated = self._steps >= self._limit
+        right = terminated & (self.worlds.gaps[np.arange(self.num_envs), standing.leader] == 0)
+        worth = right.astype(np.float64)
+        if self.reward == "dense":
+            settled = waiting | (terminated & task.stop)
+            worth = np.where(settled, worth, self._chance_of_success(standing))
+        rewards, self._worth = worth - self._worth - task.pull_cost * sizes, worth
+        self._ended = terminated | truncated
+        infos: dict[str, Any] = {}
+        if terminated.any():
+            ends = {"recommendation": standing.leader, "is_success": right, "pulls": self._spent}
+            for name, values in ends.items():
+                infos |= {name: values * terminated, f"_{name}": terminated.copy()}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            infos = self._replace_ended(observations, infos)
+        return observations, rewards, terminated, truncated, infos
+
+    def _replace_ended(self, observations: Observation, infos: dict[str, Any]) -> dict[str, Any]:
+        """Reset the ended copies within `observations`, and move their last words into the info."""
+        ended, copies = self._ended.copy(), np.flatnonzero(self._ended)
+        final = np.full(self.num_envs, None, dtype=object)
+        final[copies] = np.fromiter(observations[copies], object, len(copies))
+        self._restart(copies)
+        observations[copies] = self._observe(copies)[1]
+        masks = {"_final_obs": ended, "_final_info": ended.copy()}
+        return {"final_obs": final, "final_info": infos, **masks}
+
+    def _restart(self, copies: Ints, seeds: list[int] | None = None) -> None:
+        if not len(copies):
+            return
+        self._ended[copies] = True  # So it stays, if the family fails.
+        self.worlds.draw(self.np_random, copies, seeds)
+        sums = [] if self._comparisons is None else vars(self._comparisons).values()
+        own = self._partner, self._spent, self._steps, self._worth, self._ended
+        for values in (*vars(self._seen).values(), *sums, *own):
+            values[copies] = 0
+
+    def _pull(self, chosen: Ints, total: Ints) -> None:
+        """Pull, and merge the result as `Batch` does, but only in the rows that change."""
+        instruments, sizes = chosen[:, None], total[:, None]
+        if self._comparisons is not None:
+            half = total // 2 * (chosen != self._partner)
+            instruments = np.column_stack([chosen, self._partner])
+            sizes, self._partner = np.column_stack([total - half, half]), chosen
+        means, scatter = self.worlds.pull(self._rng, instruments, sizes, self._spent)
+        self._spent += total
+        seen, copies = self._seen, np.arange(self.num_envs)
+        if self._comparisons is not None:
+            counts, spread = np.zeros_like(seen.counts), np.zeros_like(seen.means)
+            for side in (1, 0):
+                cells = copies, instruments[:, side]
+                counts[cells], spread[cells] = sizes[:, side], means[:, side]
+            self._comparisons += Comparisons.of(Batch(counts, spread, scatter))
+        for side, size in enumerate(sizes.T):
+            cells = copies, instruments[:, side]
+            before, old = seen.counts[cells], seen.means[cells]
+            share, shift = size / np.maximum(before + size, 1), means[:, side] - old
+            seen.counts[cells], seen.means[cells] = before + size, old + share[:, None] * shift
+            between = np.einsum("ni,nj->nij", shift * (before * share)[:, None], shift)
+            seen.scatter[:, 0] += between + scatter[:, side]
+
+    def _observe(self, copies: Ints | slice) -> tuple[Standing, Observation]:
+        truth, sums = self.worlds.truth, self._comparisons
+        standing = Standing(
+            Batch(*(values[copies] for values in vars(self._seen).values())),
+            truth.targets[copies],
+            None if self.task.hide_gamma else truth.arms[copies],
+            sums and Comparisons(*(values[copies] for values in vars(sums).values())),
+        )
+        return standing, self.task.observe(standing, sums and self._partner[copies])
+
+    def _chance_of_success(self, standing: Standing) -> Floats:
+        from scipy.special import ndtr
+
+        gaps = self.worlds.gaps
+        noise = np.vecdot(self.worlds.truth.noise, standing.weights) / np.maximum(self._spent, 1)
+        sd = np.sqrt(np.maximum(noise, 1e-4 * gaps.max(axis=1) ** 2))[:, None]
+        errors = sd * np.sqrt(standing.gap_variances(gaps.argmin(axis=1)))
+        return ndtr(np.divide(gaps, errors, np.full(gaps.shape, np.inf), where=gaps > 0)).prod(1)
+
+    def _shown(self) -> list[Tally]:
+        tallies = [Tally(self._labels) for _ in range(self.num_envs)]
+        for tally, counts, means in zip(tallies, self._seen.counts, self._seen.means, strict=True):
+            tally.add(slice(None), counts, counts * means[:, -1])
+        return tallies

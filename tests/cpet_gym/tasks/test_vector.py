@@ -1,0 +1,233 @@
+"""The batched task, against the single environment."""
+
+import copy
+import pickle
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+from scipy.stats import ks_2samp
+
+from cpet_gym import TASKS, Batch, CPETEnv, Drift, IdentifyEnv, InputError, families, instances
+from cpet_gym.tasks import laws
+from cpet_gym.tasks.single import estimator_noise
+from cpet_gym.tasks.vector import IdentifyVectorEnv
+
+TASK = "CPETLB-JumpAroundIdentify-v0"
+SHORT = {"budget": 50, "pulls_per_action": 20}
+MOVING = instances.drifting(drift="weekly", drift_size=2, day=9, uptake_drift=0.8)
+LAWS = [
+    (instances.compliance(bias=[-1, 0, 2]), laws.GaussianLaw),
+    (instances.compliance(outcome="binary"), laws.BinaryLaw),
+    (instances.jump_around(), laws.LevelLaw),
+    (instances.interpolation(), laws.SphereLaw),
+    (instances.linear_sem(), laws.LinearLaw),
+    (instances.worst_case(), laws.LinearLaw),
+    (MOVING, laws.DriftingLaw),
+    (instances.revenue(tail=0.3, spend=4), laws.AnyLaw),
+]
+
+
+def alike(first, second):
+    """Whether no column's two samples differ, by a test that noise fails once in 10,000."""
+    first, second = (each.reshape(len(each), -1).round(7) for each in (first, second))
+    return ks_2samp(first, second, method="asymp").pvalue.min() > 1e-4 / first.shape[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {}) for name in TASKS),
+        (TASK, {"hide_gamma": True, "stop": True}),
+        (TASK, {"observation_version": 2, "stop": True}),
+        ("CPETLB-DriftingIdentify-v0", {"observation_version": 1, "stop": True}),
+        (TASK, {"family": families.Around(instances.linear_sem()), "observation_version": 2}),
+        (TASK, {"family": lambda rng: instances.drifting(theta=rng.normal(size=3))}),
+    ],
+)
+def test_given_the_same_pulls_each_copy_sees_and_earns_what_a_single_task_does(name, options):
+    options = options | {"budget": 371, "pulls_per_action": 37, "reward": "dense"}
+    envs = gym.make_vec(name, 3, pull_cost=1e-3, autoreset_mode="SameStep", **options)
+    pulls, draw, rng = [], envs.worlds.pull, np.random.default_rng(0)
+    envs.worlds.pull = lambda *wanted: pulls.append((*wanted[1:3], *draw(*wanted))) or pulls[-1][2:]
+    first = envs.reset(seed=0, options={"instance_seed": [5, 6, 7]})[0]
+    size = envs.task.n_instruments
+    actions = np.column_stack([rng.permutation(np.arange(11) % size) for _ in range(3)])
+    actions[4] = actions[3]
+    actions[-1, 0] = envs.task.n_actions - 1
+    steps = [envs.step(row) for row in actions]
+    for index in range(3):
+        env = gym.make(name, pull_cost=1e-3, **options).unwrapped
+        assert np.array_equal(env.reset(options={"instance_seed": 5 + index})[0], first[index])
+        for action, step, (pulled, sizes, means, scatter) in zip(
+            actions, steps, pulls, strict=True
+        ):
+            batch = Batch.empty(size, envs.task.dimension)
+            for side in np.flatnonzero(sizes[index]):
+                at, where = pulled[index, side], (index, side)
+                batch.counts[at], batch.means[at] = sizes[where], means[where]
+                batch.scatter[at] = scatter[where]
+            env._game._pull = lambda counts, b=batch: b if (counts == b.counts).all() else None
+            seen, reward, ended, _, info = env.step(action[index])
+            theirs = step[4]["final_obs"][index] if ended else step[0][index]
+            # Until θ is identified, rounding error breaks the ties between the targets.
+            if env._game._episode is None or env._game._episode.evidence.covariance.max() < 1e3:
+                np.testing.assert_allclose(theirs, seen, atol=2e-4)
+            assert (step[1][index], step[2][index]) == (pytest.approx(reward, abs=1e-6), ended)
+        assert info == {key: step[4]["final_info"][key][index] for key in info}
+        assert len(info) == 3
+
+
+@pytest.mark.parametrize(("instance", "kind"), LAWS, ids=lambda item: getattr(item, "name", ""))
+def test_each_law_is_that_of_the_base_environment(instance, kind):
+    rng, count = np.random.default_rng(0), 400
+    law = laws.law_of(instance, rng, singly=True, exact=False)
+    assert type(law) is kind
+    law = kind(*(field.repeat(count, axis=0) for field in vars(law).values()))
+    wanted = (np.tile(pair, (count, 1)) for pair in ([2, 1], [30, 3]))
+    ours = law.pull(rng, np.arange(count), *wanted, np.zeros(count, dtype=np.int64))
+    env, theirs = CPETEnv(instance), []
+    for _ in range(count):
+        env.reset(seed=int(rng.integers(2**32)))
+        theirs.append(env.pull(np.bincount([2] * 30 + [1] * 3, minlength=env.action_space.n)))
+    assert alike(ours[0], np.array([batch.means[[2, 1]] for batch in theirs]))
+    assert alike(ours[1], np.array([batch.scatter[[2, 1]] for batch in theirs]))
+
+
+def test_under_drift_each_copy_keeps_its_own_clock():
+    law = laws.law_of(replace(MOVING, drift=Drift("trend", 28e3, 10)), None, True, False)
+    for time, level in [(0, 0), (70, 7e3), (75, 7.5e3), (10**9, 28e3)]:
+        wanted = np.array([[0]]), np.array([[10]]), np.array([time])
+        means = law.pull(np.random.default_rng(0), np.array([0]), *wanted)[0]
+        assert means[0, 0, -1] == pytest.approx(level, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("family", "hidden"),
+    [
+        (families.jump_around, False),
+        (families.membership, True),
+        (families.Nudges(5, 3), True),
+        (families.Nudges(3, 2, 0.5), False),
+        (families.Around(instances.linear_sem()), False),
+    ],
+)
+def test_a_batched_reset_draws_from_the_family(family, hidden):
+    envs = IdentifyVectorEnv(family, 1000, hide_gamma=hidden, reward="dense")
+    envs.reset(seed=0)
+    drawn, truth = [families.draw(family, seed) for seed in range(250)], envs.worlds.truth
+    assert alike(truth.theta, np.array([each.theta for each in drawn]))
+    assert alike(truth.arms, np.array([each.arms for each in drawn]))
+    assert alike(envs.worlds.gaps, np.array([each.gaps for each in drawn]))
+    assert alike(truth.noise, np.array([estimator_noise(envs.task, each) for each in drawn]))
+
+
+@pytest.mark.parametrize(
+    "family", [families.Nudges(3, 2, drifts=True), families.Around(instances.compliance())]
+)
+def test_whole_episodes_have_the_single_tasks_law(family):
+    options = {"budget": 240, "pulls_per_action": 80, "observation_version": 2}
+    envs, env = IdentifyVectorEnv(family, 2000, **options), IdentifyEnv(family, **options)
+    envs.reset(seed=0), env.reset(seed=0)
+    ours, theirs = [envs.step(np.full(2000, action)) for action in (1, 2, 0)][-1][0], []
+    for _ in range(250):
+        env.reset()
+        theirs.append([env.step(action) for action in (1, 2, 0)][-1][0])
+    assert alike(ours, np.array(theirs))
+
+
+def test_a_family_may_mix_kinds_of_noise_and_an_action_may_hold_a_billion_pulls():
+    builders = instances.compliance, instances.jump_around, instances.interpolation
+
+    def family(rng):
+        return builders[rng.integers(3)](theta=rng.normal(size=3))
+
+    for pulls in (1000, 10**9):
+        envs = IdentifyVectorEnv(family, 30, budget=3 * pulls, pulls_per_action=pulls)
+        envs.reset(seed=0)
+        rewards = [envs.step(np.full(30, action))[1] for action in range(3)]
+        assert rewards[-1].mean() > 0.9
+
+
+def test_the_three_autoreset_modes():
+    modes = [gym.make_vec(TASK, 2, stop=True, autoreset_mode=m, **SHORT) for m in AutoresetMode]
+    later, same, never = modes
+    for envs in modes:
+        start = envs.reset(seed=0)[0]
+    (seen, _, ended, _, info), (fresh, *_, final), _ = (envs.step([6, 1]) for envs in modes)
+    assert (
+        ended.tolist() == info["_pulls"].tolist() == final["_final_obs"].tolist() == [True, False]
+    )
+    assert np.array_equal(final["final_obs"][0], seen[0])
+    assert final["final_info"].keys() == info.keys()
+    assert not np.array_equal(fresh[0], start[0])
+    seen, rewards, ended, *_ = later.step([6, 1])
+    assert (np.array_equal(seen[0], fresh[0]), rewards[0], ended[0]) == (True, 0, False)
+    assert same.step([1, 1])[0][:, 0].tolist() == pytest.approx([0.4, 0.8])
+    with pytest.raises(gym.error.ResetNeeded, match="reset_mask"):
+        never.step([1, 1])
+    seen = never.reset(options={"reset_mask": np.array([True, False])})[0]
+    assert (np.array_equal(seen[0], fresh[0]), seen[1, 0]) == (True, pytest.approx(0.4))
+
+
+@pytest.mark.parametrize("name", [TASK, "CPETLB-JumpAround-v0"])
+@pytest.mark.parametrize("mode", [AutoresetMode.SAME_STEP, "SameStep"])
+def test_tasks_and_base_ids_spell_the_autoreset_mode_alike(name, mode):
+    native = gym.make_vec(name, 2, autoreset_mode=mode, max_episode_steps=1)
+    sync = gym.make_vec(name, 2, "sync", {"autoreset_mode": mode}, max_episode_steps=1)
+    for envs in (native, sync):
+        envs.reset(seed=0)
+        *_, truncated, info = envs.step(np.array([0, 1]))
+        assert envs.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
+        assert truncated.all()
+        assert info["final_obs"][1] in envs.single_observation_space
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_a_seed_or_a_copy_repeats_the_run_and_the_splits_differ(name):
+    envs = gym.make_vec(name, 4, render_mode="ansi", **SHORT)
+    envs.reset(seed=1)
+    theta, first = envs.worlds.truth.theta.copy(), envs.step([0, 1, 2, 3])[0]
+    assert len(np.unique(theta, axis=0)) == 4
+    assert sum(int(line.split()[1]) for line in envs.render()[1].splitlines()[1:]) == 20
+    twins = [copy.deepcopy(envs), pickle.loads(pickle.dumps(envs))]
+    runs = [[each.step([3, 2, 1, 0])[0] for _ in range(5)] for each in (envs, *twins)]
+    assert np.array_equal(runs[0], runs[1])
+    assert np.array_equal(runs[0], runs[2])
+    assert all(seen in envs.observation_space for seen in runs[0])
+    envs.reset(seed=1)
+    assert np.array_equal(envs.step([0, 1, 2, 3])[0], first)
+    test = gym.make_vec(name, 4, split="test")
+    test.reset(seed=1)
+    assert not np.isin(test.worlds.truth.theta, theta).any()
+
+
+def test_gymnasiums_statistics_wrapper_counts_the_return():
+    envs = gym.wrappers.vector.RecordEpisodeStatistics(
+        gym.make_vec(TASK, 5, pull_cost=0.01, **SHORT)
+    )
+    envs.reset(seed=0)
+    info = [envs.step(np.arange(5)) for _ in range(3)][-1][4]
+    assert info["episode"]["r"] == pytest.approx(info["is_success"] - 0.5)
+
+
+def test_misuse_of_the_vector_is_refused():
+    envs = gym.make_vec(TASK, 2)
+    with pytest.raises(gym.error.ResetNeeded):
+        envs.step([0, 0])
+    envs.reset()
+    for actions in ([0], [0, 6], [-1, 0], [0.0, 1.0], None):
+        with pytest.raises(InputError, match="2 whole numbers from 0 to 5"):
+            envs.step(actions)
+    for options, message in [({"mask": 1}, "reset_mask"), ({"instance_seed": [1]}, "each of 2")]:
+        with pytest.raises(InputError, match=message):
+            envs.reset(options=options)
+    with pytest.raises(InputError, match="Did you mean 'budget'"):
+        gym.make_vec(TASK, 2, budgte=1)
+    with pytest.raises(InputError, match="must all have one shape"):
+        IdentifyVectorEnv(lambda rng: instances.soare(int(rng.integers(2, 50))), 4).reset(seed=0)
+    kinds = iter([instances.compliance()] * 2 + [MOVING])
+    with pytest.raises(InputError, match="must all drift alike"):
+        IdentifyVectorEnv(lambda rng: next(kinds)).reset()
