@@ -69,7 +69,7 @@ def train(
     steps = checks.integer("steps", steps, 1)
     seed = checks.integer("seed", seed, 0, 2**32 - 1)
     scenario = resolve_environment(env)
-    options = {"reward": "dense", "budget": scenario.budget or DEFAULT_BUDGET}
+    options: dict[str, Any] = {"reward": "dense", "budget": scenario.budget or DEFAULT_BUDGET}
     options |= scenario.task_options
     given = {
         "budget": budget,
@@ -83,7 +83,7 @@ def train(
     options["hide_gamma"] = checks.flag("hide_gamma", hide_gamma) or scenario.hide_gamma
     task = IdentifyEnv(_family(scenario), **options).task
     library = archive.stable_baselines3()
-    path, picture = _writable(out, ".zip"), curve and _writable(check_picture(curve))
+    path, picture = _writable(out, ".zip"), _writable(check_picture(curve)) if curve else None
     from stable_baselines3.common.logger import Logger
 
     record = Curve(task, steps)

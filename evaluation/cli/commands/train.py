@@ -68,7 +68,8 @@ def command(
         score += ["--pull-cost", repr(cost)]
     show(
         f"Trained {algo} for {done['steps']:,} steps on the {done['reward']} reward: "
-        f"{'up to ' * ('stop' in task)}{task['budget']:,} pulls an episode, {task['pulls_per_action']:,} an action, "
+        f"{'up to ' * ('stop' in task)}{task['budget']:,} pulls an episode, "
+        f"{task['pulls_per_action']:,} an action, "
         f"Γ {'hidden' if task['hide_gamma'] else 'known'}.",
         *([f"Drew the learning curve in {curve}."] if curve else []),
         f"Wrote {done['out']}. Score it with:",

@@ -84,6 +84,6 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-def test_a_family_s_floor_is_shown_as_a_mean():
-    assert "mean floor" in str(evaluate(families.jump_around, ["round-robin"], 3, budget=60))
+def test_a_family_s_floor_is_shown_as_a_range():
+    assert "floors from" in str(evaluate(families.jump_around, ["round-robin"], 3, budget=60))
     assert ", floor" in str(evaluate(instances.jump_around(), ["round-robin"], 3, budget=60))

@@ -16,7 +16,7 @@ import torch
 from gymnasium.wrappers import NormalizeObservation, TransformReward
 
 from agents.policy import PolicyAgent, RoundRobin, archive
-from cpet_gym import TASKS, IdentifyBest, IdentifyEnv, InputError, families, instances
+from cpet_gym import ENVIRONMENTS, TASKS, IdentifyBest, IdentifyEnv, InputError, families, instances
 from evaluation import evaluate
 from evaluation.inputs.agents import resolve_agent
 from evaluation.inputs.environments import resolve_environment
@@ -199,7 +199,7 @@ def test_a_task_object_stands_for_its_family_and_hides_no_wrapper():
 def test_list_shows_the_tasks_apart(cpet):
     listed = json.loads(cpet("list", "--json")[1])
     assert [row["id"] for row in listed["tasks"]] == list(TASKS)
-    assert len(listed["environments"]) == 9
+    assert len(listed["environments"]) == len(ENVIRONMENTS)
     assert TASK in cpet("list")[1]
 
 
