@@ -58,11 +58,11 @@ class Schedule:
     """The sizes and thresholds of a run that has `batches` batches and `horizon` pulls at most.
 
     Each look gets its own share of δ. The first comes before any design, and by the last most runs
-    have ended, so these two get a quarter of what each other look gets.
+    have ended, so these two get a sixth of what each other look gets.
 
     >>> schedule = Schedule(batches=4, horizon=20_000)
     >>> [round(schedule.level(look, 0.1) ** 0.5, 2) for look in (1, 2, 3, 4)]
-    [2.33, 1.75, 1.75, 2.33]
+    [2.45, 1.72, 1.72, 2.45]
     """
 
     batches: int
@@ -71,8 +71,8 @@ class Schedule:
     def level(self, look: int, delta: float) -> float:
         """The squared z-score to pass after batch number `look`, counted from one."""
         ends = min(self.batches, 2)
-        weight = 1 if look in (1, self.batches) else 4
-        chance = delta * weight / (ends + 4 * (self.batches - ends))
+        weight = 1 if look in (1, self.batches) else 6
+        chance = delta * weight / (ends + 6 * (self.batches - ends))
         return max(-NormalDist().inv_cdf(chance), 0.0) ** 2
 
     def total(self, look: int, samples: int, score: float, delta: float) -> int:
@@ -84,7 +84,7 @@ class Schedule:
         if (left := self.batches - look + 1) <= 1:
             return self.horizon
         if look == 1:
-            return math.ceil(self.horizon * max(0.25 / (self.batches - 1) ** 1.3, 1 / WINDOW))
+            return math.ceil(self.horizon * max(0.25 / (self.batches - 1) ** 1.4, 1 / WINDOW))
         even = (self.horizon / samples) ** (1 / left)
         wanted = ((math.sqrt(self.level(look, delta)) + 3) / (max(score, 0.0) + 2)) ** 2
         return min(math.ceil(samples * min(max(wanted, even**0.3), even**1.4)), self.horizon)

@@ -62,14 +62,12 @@ class Guard:
         counts, bound = batch.counts, model.epsilon_bound
         squares, freedom = batch.residual_squares(fit.centred), np.maximum(counts - 1, 1)
         room = np.full(len(counts), np.inf)
-        if bound is not None:
-            most = bound * (freedom.sum() + 5 * math.sqrt(2 * freedom.sum()))
-            if squares.sum() <= most + 1e-12 * batch.scatter[:, -1, -1].sum():
-                room = np.maximum(bound - squares / freedom, 0.0)
-            elif model.within:
-                room[:] = bound  # The excess is the level's, which the bound leaves out.
-            else:
-                bound = None  # The data refute it.
+        if bound is not None and not _refutes(batch, squares, bound):
+            room = np.maximum(bound - squares / freedom, 0.0)
+        elif bound is not None and model.within:
+            room[:] = bound  # The excess is the level's, which the bound leaves out.
+        else:
+            bound = None
         self.needed = np.full(len(counts), burn_in or burn_in_pulls(len(fit.root), delta, rarest))
         if burn_in is not None:
             rarest = min(burn_in_pulls(len(fit.root), delta, 1.0) / burn_in, 1.0)
@@ -127,6 +125,16 @@ class Guard:
             if uptake := seen.x_means[source, treatment]:
                 total = min(seen.counts[source] + short[treatment] / uptake, MAX_SAMPLES)
                 self.needed[source] = max(self.needed[source], math.ceil(total))
+
+
+def _refutes(batch: Batch, squares: Floats, bound: float) -> bool:
+    """Whether the noise is clearly above `bound` at every θ, given `squares` at the estimate."""
+    freedom, within = batch.total - np.count_nonzero(batch.counts), batch.scatter.sum(axis=0)
+    most = bound * (freedom + 5 * math.sqrt(2 * freedom)) + 1e-12 * within[-1, -1]
+    if squares.sum() <= most:
+        return False
+    slope = iv.solve(within[:-1, :-1]).estimate(within[:-1, -1])
+    return bool(batch.residual_squares(slope).sum() > most)
 
 
 def _unseen_cells(seen: Batch, promised: Floats, fit: Fit, bound: float | None) -> Floats:

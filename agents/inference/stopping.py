@@ -30,6 +30,10 @@ EXPLORATION = 0.02
 LEAST_SHARE = 0.05
 """Under drift, this much of every batch is spread evenly, so that each has something to compare."""
 
+FREE_CLAIMS = 4
+"""A set's wrong claim must still stand at the look at which all the others do. That offsets there
+being several, so δ is split only beyond this many. The calibration sweep checks the allowance."""
+
 CONSTANT_PULLS = 10**6
 """Pulls after which an outcome that has never varied is believed to be constant."""
 
@@ -52,7 +56,7 @@ class Evidence:
         horizon: The most pulls that there will ever be.
         level: The squared z-score to pass, for a caller that plans its own looks.
         within: The same pulls, centred batch by batch. They are then fitted in place of `batch`.
-        first_pulls: What each core instrument is owed at the start.
+        first_pulls: What each core instrument is owed at the start. Fewer allow no earlier stop.
 
     Attributes:
         fit: The estimate of θ, or None while the data do not identify it.
@@ -141,7 +145,7 @@ class Evidence:
         costs = np.zeros(size)
         np.maximum.at(costs, owners, (gaps.min() / gaps) ** 2)
         shares = 0.9 * costs / costs.sum() + 0.1 / len(np.unique(owners))
-        return self.level - 2 * np.log(np.minimum(shares[owners], 1.0))
+        return self.level - 2 * np.log(np.minimum(FREE_CLAIMS * shares[owners], 1.0))
 
     def bounds(self, directions: Floats) -> Floats:
         """`(m, 2)` intervals for `directions @ θ`, infinite where the data cannot bound them."""
@@ -162,6 +166,9 @@ class Evidence:
     def separated(self) -> bool:
         """Whether no claim's interval lets it fail by more than the tolerance."""
         if self.fit is None or self.score**2 <= self.level or self._constant:
+            return False
+        early = self.batch.total < FIRST_PULLS * len(self.model.core)
+        if early and self._first_pulls < FIRST_PULLS:
             return False
         directions, bars, levels = self._claims
         lowest = intervals(self.model, self.batch, self.fit, directions, levels)[:, 0]
