@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -167,7 +168,7 @@ def _suspect(own: Sequence[Result], score: float) -> tuple[str, str] | None:
     """To beat the floor is a strong claim. It does not stand with more errors than δ allows."""
     trials = [(trial, result.settings.delta) for result in own for trial in result.trials]
     errors = sum(trial.stopped and not trial.correct for trial, _ in trials)
-    if score < 1 and errors > sum(delta for _, delta in trials):
+    if score < 1 and errors > math.fsum(delta for _, delta in trials):
         share = percent(errors / len(trials))
         return "under-floor", f"takes fewer samples than the floor, and errs in {share} of trials"
     return None
