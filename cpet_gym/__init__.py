@@ -20,6 +20,7 @@ from cpet_gym.support.errors import (
 from cpet_gym.tasks.catalogue import TASKS
 from cpet_gym.tasks.rules import Task
 from cpet_gym.tasks.single import IdentifyBest, IdentifyEnv
+from cpet_gym.tasks.vector import IdentifyVectorEnv
 
 __version__ = "0.2.0"
 
@@ -34,6 +35,7 @@ __all__ = [
     "Goal",
     "IdentifyBest",
     "IdentifyEnv",
+    "IdentifyVectorEnv",
     "InputError",
     "Instance",
     "NotApplicableError",

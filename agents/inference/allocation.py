@@ -56,7 +56,7 @@ def _improved(arms: Floats, directions: Floats, worst: bool) -> Floats:
     costs = (directions @ arms.T) ** 2
     reach = np.sqrt(costs).sum(axis=1)
     attention = reach**2 if worst else (reach > 0) / np.maximum(reach, 1e-100)
-    for _ in range(6 if size == d else 40):
+    for _ in range((6 if size == d else 40) // (2 - worst)):
         attention /= attention.max()
         shares = np.sqrt(attention @ costs)
         shares += 1e-6 * shares.max()

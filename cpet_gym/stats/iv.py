@@ -110,7 +110,8 @@ def ridged(gram: Floats, moment: Floats, ridge: Floats | float) -> tuple[Floats,
     The ridge gives an answer at any rank, with a huge variance where θ is not identified. It is
     several times cheaper than `solve`, and grows only as far as rounding error demands.
     """
-    shifted, axis = gram.copy(), np.arange(gram.shape[-1])
-    shifted[..., axis, axis] += ridge + 1e-12 * gram[..., axis, axis]
+    shifted = gram.copy()
+    diagonal = np.einsum("...ii->...i", shifted)
+    diagonal += ridge + 1e-12 * diagonal
     covariance = np.asarray(np.linalg.inv(shifted), dtype=np.float64)
     return (covariance @ moment[..., None])[..., 0], covariance

@@ -12,12 +12,19 @@ _EXACT_BELOW = 10**9
 
 def first_pulls(rng: np.random.Generator, counts: Ints, size: int) -> Ints:
     """The instruments of the first `size` pulls, when `counts` pulls come in random order."""
-    taken = counts if size >= counts.sum() else _take(rng, counts[None], np.array([size]))[0]
+    size = min(size, total := int(counts.sum()))
+    taken = deal(rng, counts, np.array([size, total - size]))[0]
     return rng.permutation(np.arange(len(counts)).repeat(taken))
 
 
 def deal(rng: np.random.Generator, counts: Ints, sizes: Ints) -> Ints:
     """`(len(sizes), K)` pulls of each instrument in consecutive spans of these sizes."""
+    if counts.sum() < _EXACT_BELOW:
+        table, room = np.zeros((len(sizes), len(counts)), dtype=np.int64), sizes.copy()
+        for instrument in np.flatnonzero(counts):
+            table[:, instrument] = rng.multivariate_hypergeometric(room, counts[instrument])
+            room -= table[:, instrument]
+        return table
     edges, table = np.array([0, len(sizes)]), counts[None]
     before = np.append(0, sizes.cumsum())
     # Halve every part at once, so that the cost follows the logarithm of the number of spans.
@@ -31,20 +38,16 @@ def deal(rng: np.random.Generator, counts: Ints, sizes: Ints) -> Ints:
 
 
 def _take(rng: np.random.Generator, table: Ints, sizes: Ints) -> Ints:
-    """From each row of `table`, that row's entry of `sizes` pulls, without replacement."""
+    """From each row of `table`, that row's entry of `sizes` pulls, by the normal approximation."""
     taken, rest, wanted = np.zeros_like(table), table.sum(axis=1), sizes.copy()
-    exact = rest.max() < _EXACT_BELOW
     for column in np.flatnonzero(table.any(axis=0)):
         own = table[:, column]
         rest = rest - own
-        if exact:
-            drawn = rng.hypergeometric(own, rest, wanted)
-        else:
-            total = np.maximum(own + rest, 2.0)
-            mean = wanted * (own / total)
-            sd = np.sqrt(mean * (rest / total) * (total - wanted) / (total - 1))
-            drawn = np.floor(rng.normal(mean, sd) + rng.random(len(own))).astype(np.int64)
-            drawn = drawn.clip(np.maximum(wanted - rest, 0), np.minimum(own, wanted))
+        total = np.maximum(own + rest, 2.0)
+        mean = wanted * (own / total)
+        sd = np.sqrt(mean * (rest / total) * (total - wanted) / (total - 1))
+        drawn = np.floor(rng.normal(mean, sd) + rng.random(len(own))).astype(np.int64)
+        drawn = drawn.clip(np.maximum(wanted - rest, 0), np.minimum(own, wanted))
         taken[:, column] = drawn
         wanted -= drawn
     return taken
