@@ -1,4 +1,4 @@
-"""Error rates on hard and random instances, the worst first. Prints the table of the docs.
+"""Error rates on hard and random instances. Prints the tables of docs/results/calibration.md.
 
 python benchmarks/calibration.py [--agent NAME] [--trials N] [--logs FOLDER] [--out FOLDER]
 """
@@ -7,71 +7,100 @@ import argparse
 import itertools
 from pathlib import Path
 
-from hard_instances import designed, random_instance, real_logs
+import hard_instances
+import numpy as np
 from joblib import Parallel, delayed
 from measure import report
+from random_instances import FAMILIES, random_instance
 
+from cpet_gym import NotApplicableError
 from evaluation import evaluate
 from evaluation.scores.statistics import excess_p_value
 from evaluation.scores.tables import percent
 
-DELTAS = (0.1, 0.01)
-RANDOM = 100
+SETTINGS = list(itertools.product((0.1, 0.01), (False, True)))
+"""δ, and whether Γ is hidden."""
+
+RANDOM = 25
+"""Instances of each random family. Each gets a fifth of the trials."""
+
+BEYOND = "Beyond the limits"
 
 
-def errors(instance, agent, trials, seed, hiding, out):
-    """Wrong stops for each δ and each of `hiding`, then the trials that did not stop."""
-    rows = []
-    for delta, hidden in itertools.product(DELTAS, hiding):
-        folder = out and out / f"{agent}-{seed}-{delta}-{'hidden' if hidden else 'known'}"
-        results = evaluate(instance, [agent], trials, delta, seed, hide_gamma=hidden, out=folder)
-        rows += results.summary()
-    unstopped = sum(round((1 - row["stopped_rate"]) * trials) for row in rows)
-    return [round(row["error_rate"] * trials) for row in rows], unstopped
+def errors(instance, agent, goal, trials, seed, out):
+    """`(settings, 3)`: the wrong stops, the trials, and those that did not stop."""
+    found = np.zeros((len(SETTINGS), 3), dtype=int)
+    for row, (delta, hidden) in enumerate(SETTINGS):
+        if instance.hides_gamma and not hidden:
+            continue
+        options = {"hide_gamma": hidden, "goal": goal, "out": out and out / f"{seed}-{row}"}
+        try:
+            (result,) = evaluate(instance, [agent], trials, delta, 4 * seed + row, **options)
+        except NotApplicableError:
+            continue
+        wrong = sum(t.stopped and t.shortfall > (t.tolerance or 0) for t in result.trials)
+        found[row] = wrong, trials, sum(not t.stopped for t in result.trials)
+    return found
 
 
-def main(agent, trials, logs, hiding, out):
-    named = [*designed(), *(real_logs(logs) if logs else ())]
-    cases = [(name, instance, trials) for name, instance in named]
-    cases += [(f"random {seed}", random_instance(seed), trials // 5) for seed in range(RANDOM)]
-    found = Parallel(-1)(
-        delayed(errors)(instance, agent, n, seed, hiding, out)
-        for seed, (_, instance, n) in enumerate(cases)
+def cases(agent, trials, logs):
+    """Each case's group, name, instance, agent, goal and trials."""
+    groups = {
+        "Weak instruments, near ties and unequal variances": hard_instances.designed(),
+        "Drift": hard_instances.drifting(),
+        "Heavy tails and rare groups": hard_instances.rare_users(),
+        BEYOND: hard_instances.beyond_the_limits(),
+    }
+    for group, members in groups.items():
+        yield from ((group, name, instance, agent, "best", trials) for name, instance in members)
+    for name, instance, options, goal in hard_instances.with_options():
+        if agent == "track-iv" or "horizon" not in options:
+            yield "Options and goals", name, instance, f"{agent}({options})", goal, trials
+    for family, seed in itertools.product(FAMILIES, range(RANDOM)):
+        instance = random_instance(family, seed)
+        yield "Random instances", family, instance, agent, "best", max(trials // 5, 1)
+    for name, instance in hard_instances.real_logs(logs) if logs else ():
+        yield "Real logs", name, instance, agent, "best", trials
+
+
+def main(agent, trials, logs, out, jobs):
+    planned = list(cases(agent, trials, logs))
+    found = Parallel(jobs)(
+        delayed(errors)(*case[2:], seed, out and out / agent) for seed, case in enumerate(planned)
     )
-    settings = list(itertools.product(DELTAS, hiding))
-    rows = [(name, n, wrong) for (name, _, n), (wrong, _) in zip(cases, found, strict=True)]
-
-    def worst(row):
-        return max(k / row[1] / delta for k, (delta, _) in zip(row[2], settings, strict=True))
-
-    drawn = rows[len(named) :]
-    pooled = [sum(column) for column in zip(*(row[2] for row in drawn), strict=True)]
-    name, n, wrong = max(drawn, key=worst)
-    shown = [*rows[: len(named)], (f"{name}, the worst of {RANDOM}", n, wrong)]
-    shown.append((f"all {RANDOM} random instances", n * RANDOM, pooled))
-    heads = [f"δ = {delta}, Γ {'hidden' if hidden else 'known'}" for delta, hidden in settings]
-    print("| instance | trials |", " | ".join(heads), "|")
-    print("| --- " * (len(heads) + 2) + "|")
-    for name, n, wrong in sorted(shown, key=worst, reverse=True):
-        print(f"| {name} | {n:,} |", " | ".join(percent(k / n) for k in wrong), "|")
-
-    p_values = [
-        excess_p_value(k, n, delta)
-        for _, n, wrong in rows
-        for k, (delta, _) in zip(wrong, settings, strict=True)
-    ]
-    print(f"\n{agent}: {len(p_values)} cells")
-    report("smallest one-sided p-value for an error rate above δ", min(p_values), at_least=0.05)
-    report("trials that did not stop", sum(unstopped for _, unstopped in found))
+    tables = {}
+    for (group, name, *_), counts in zip(planned, found, strict=True):
+        tables.setdefault(group, {}).setdefault(name, []).append(counts)
+    heads = [f"δ = {delta}, Γ {'hidden' if hidden else 'known'}" for delta, hidden in SETTINGS]
+    p_values, unstopped = {}, {}
+    for group, rows in tables.items():
+        print(f"\n### {group}\n\n| Instance | Trials |", " | ".join(heads), "|")
+        print("| --- " + "| ---: " * (len(heads) + 1) + "|")
+        for name, members in rows.items():
+            pooled = sum(members)
+            rates = [percent(wrong / n) if n else "-" for wrong, n, _ in pooled]
+            print(f"| {name} | {pooled[:, 1].max():,} |", " | ".join(rates), "|")
+            unstopped[name] = int(pooled[:, 2].sum())
+            # A random family is tested instance by instance, and as a whole.
+            tested = [*members, pooled][: len(members) + (len(members) > 1)] * (group != BEYOND)
+            for index, counts in enumerate(tested):
+                for (wrong, n, _), setting in zip(counts.tolist(), SETTINGS, strict=True):
+                    if n:
+                        cell = name, index, setting, f"{wrong} in {n}"
+                        p_values[cell] = excess_p_value(wrong, n, setting[0])
+    cell = min(p_values, key=p_values.get)
+    print(f"\n{agent}: {len(p_values)} cells; the smallest p-value is {p_values[cell]:.2g}: {cell}")
+    adjusted = min(p_values[cell] * len(p_values), 1.0)
+    report("that p-value, adjusted for the number of cells (Bonferroni)", adjusted, at_least=0.05)
+    print("trials that did not stop:", {name: n for name, n in unstopped.items() if n})
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--agent", default="track-iv")
-    parser.add_argument("--trials", type=int, default=500, help="a fifth on random instances")
-    parser.add_argument("--logs", type=Path, help="a folder of real experiment logs, as CSV")
-    parser.add_argument("--hidden-only", action="store_true", help="skip the runs with Γ known")
+    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--logs", type=Path, help="a folder of real experiments' logs, as CSV")
     parser.add_argument("--out", type=Path, help="keep the trials here, so that the run resumes")
+    parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    hiding = (True,) if given.hidden_only else (False, True)
-    main(given.agent, given.trials, given.logs, hiding, given.out)
+    main(given.agent, given.trials, given.logs, given.out, given.jobs)

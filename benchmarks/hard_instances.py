@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from random_instances import with_group
 
-from cpet_gym import InputError, Instance, WeakInstrumentWarning, instances
+from cpet_gym import Drift, InputError, Instance, instances
 from cpet_gym.instances.replay import replay
+from cpet_gym.model.drift import KINDS
 
 
 def two_arms(compliance: float, **arguments: object) -> Instance:
@@ -65,39 +68,63 @@ def designed() -> Iterator[tuple[str, Instance]]:
     )
 
 
+def drifting() -> Iterator[tuple[str, Instance]]:
+    """The noise's standard deviation is 0.5, so a size of 5 is ten times the noise."""
+    close = {"gamma": mixed(3, 0.6), "theta": [0.02, 0, -0.3], "bias": [0, 0.5, 0], "day": 500}
+    for kind in KINDS:
+        for size in (0.5, 5):
+            instance = instances.drifting(**close, drift=kind, drift_size=size)
+            yield f"{kind}, {size / 0.5:g} times the noise", instance
+    yield "walk, with drifting uptake", instances.drifting(**close, drift="walk", uptake_drift=0.8)
+    weak = two_arms(0.52, theta=[0.1, 0], bias=[0, 3], noise_sd=0.2)
+    yield "shock, with weak instruments", replace(weak, drift=Drift("shock", 2, 300))
+    uneven = instances.compliance([[1, 0], [0.5, 0.5]], [0.01, 0], [0, 10], 0.1)
+    yield "trend, with unequal variances", replace(uneven, drift=Drift("trend", 1, 1000))
+
+
+def rare_users() -> Iterator[tuple[str, Instance]]:
+    yield "Revenue", instances.revenue()
+    yield "Revenue, tail 2.5", instances.revenue(tail=2.5)
+    for share, lead in ((0.02, 0.5), (0.01, 0.5), (0.01, 0.03)):
+        instance = with_group(mixed(2, 0.6), np.array([lead - 1, 0]), np.eye(2)[0], share, 0.1)
+        yield f"{share:.0%} of takers make a lead of {lead}", instance
+    losses = np.eye(4)[0] - 1
+    yield (
+        "1% of each rival's takers lose much",
+        with_group(mixed(4, 0.9), -losses / 2, losses, 0.01, 0.1),
+    )
+
+
+def beyond_the_limits() -> Iterator[tuple[str, Instance]]:
+    """Rarer than the default guards against. A known Γ promises the cell, and not the group."""
+    yield (
+        "a cell of chance 0.00005",
+        two_arms(1 - 5e-5, theta=[0.1, 0], bias=[-4000, 0], noise_sd=0.1),
+    )
+    instance = with_group(mixed(2, 0.6), np.array([-0.5, 0]), np.eye(2)[0], 0.001, 0.1)
+    yield "0.1% of takers make a lead of 0.5", instance
+
+
+def with_options() -> Iterator[tuple[str, Instance, str, str]]:
+    """Near ties, with the agent's options and the goal."""
+    tie = two_arms(0.8, theta=[1e-5, 0], bias=[0, 0.5])
+    yield "near tie, horizon", tie, "horizon=50000", "best"
+    yield "near tie, 4 batches", tie, "horizon=50000, batches=4", "best"
+    yield "near tie, 8 batches", tie, "horizon=50000, batches=8", "best"
+    yield "just beyond a tolerance", two_arms(0.8, theta=[0.0201, 0]), "tolerance=0.02", "best"
+    near = instances.compliance(mixed(7, 0.6), 0.004 * np.array([0, 1, -1, 1.5, -1.5, 2, -2]))
+    for goal in ("top(3)", "beats(0)", "above(0.001)"):
+        yield f"seven close values, {goal}", near, "", goal
+    yield "seven close values, beats(0), horizon", near, "horizon=3000000", "beats(0)"
+
+
 def real_logs(folder: Path) -> Iterator[tuple[str, Instance]]:
+    """The logs in `folder` that have the three usual columns."""
     for path in sorted(folder.glob("*.csv")):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", WeakInstrumentWarning)
-            instance = replay(path)
+            warnings.simplefilter("ignore")
+            try:
+                instance = replay(path)
+            except InputError:
+                continue
         yield f"log {path.stem}", instance
-
-
-def random_instance(seed: int) -> Instance:
-    """A compliance table with normal or binary outcomes, or a confounded linear model."""
-    rng = np.random.default_rng([2024, seed])
-    while True:
-        d = int(rng.integers(2, 7))
-        size = d + int(rng.choice([0, 0, 1, 4]))
-        try:
-            if seed % 4 == 3:
-                noise = rng.normal(size=(d + 1, d + 1)) * 10 ** rng.uniform(-1, 0.3)
-                return instances.linear_sem(
-                    rng.normal(size=(size + 2, size)),
-                    rng.normal(size=(int(rng.integers(2, 12)), d)),
-                    rng.normal(size=(size, d)) * 10 ** rng.uniform(-1, 0),
-                    rng.normal(size=d) * 10 ** rng.uniform(-2, 0),
-                    noise @ noise.T,
-                )
-            strength = 10 ** rng.uniform(-1.3, 0)
-            table = rng.dirichlet(np.full(d, 10 ** rng.uniform(-0.5, 1)), size) * (1 - strength)
-            table += strength * np.eye(d)[np.arange(size) % d]
-            if seed % 4 == 2:
-                level = 10 ** rng.uniform(-2, -0.4)
-                theta, bias = level * rng.uniform(0.8, 1.2, d), level * rng.uniform(0, 0.6, d)
-                return instances.compliance(table, theta, bias, outcome="binary")
-            theta = rng.normal(size=d) * 10 ** rng.uniform(-2, 0)
-            bias = rng.normal(size=d) * 10 ** rng.uniform(-1, 0.7)
-            return instances.compliance(table, theta, bias, 10 ** rng.uniform(-1, 0))
-        except InputError:
-            continue

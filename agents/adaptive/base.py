@@ -41,13 +41,17 @@ class GrowingAgent(BatchAgent):
 
     def start(self) -> None:
         problem = self.problem
-        self.handles_drift = problem.drifts if self.drift is None else bool(self.drift)
+        self.handles_drift = self.expects_drift() if self.drift is None else bool(self.drift)
         if self.handles_drift:
             check_level_free(problem, self._title)
         self.model = Model(problem, within=self.handles_drift)
         self.seen = Batch.empty(self.problem.n_instruments, self.problem.dimension)
         # The answer while there is no estimate. A fixed one would flatter where it is the best.
         self.guess = int(self.rng.integers(self.problem.n_targets))
+
+    def expects_drift(self) -> bool:
+        """What `drift` is when it is not given."""
+        return self.problem.drifts
 
     def batch_size(self, score: float, needed: float) -> int:
         """Grow by `growth`, or up to double while a z-score of `score` is far below `needed`.

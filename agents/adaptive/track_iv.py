@@ -81,6 +81,13 @@ class TrackIV(GrowingAgent):
         self._first_pulls = min(FIRST_PULLS, max(affordable, 2))
         self._evidence = self._weigh(self.seen, self._within)
 
+    def expects_drift(self) -> bool:
+        # A wrapper may add a trend that the problem knows nothing of, and the cure costs little.
+        problem = self.problem
+        sums = problem.targets.sum(axis=1)
+        free = bool(problem.one_hot) and problem.goal.kind != "above" and not np.ptp(sums)
+        return problem.drifts or (free and not problem.verified)
+
     @property
     def exhausted(self) -> bool:
         """Whether the horizon or the last batch has been reached."""
