@@ -1,4 +1,7 @@
-"""Read experiment logs and settings files as people save them. docs/files.md gives the rules."""
+"""Read experiment logs and settings files as people save them.
+
+docs/reference/files.md gives the rules.
+"""
 
 from cpet_gym.files.log import LOG_SUFFIXES, read_log
 from cpet_gym.files.messages import GuessWarning

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from cpet_gym.files import keys
 from cpet_gym.files.chunk import CHUNK_ROWS, Coded, Column
+from cpet_gym.files.roles import TIME_OF_DAY, Form
 
 
-def column(array: Any, *, numeric: bool) -> Column:
-    """`array` as floats if `numeric` and its type allows, else coded."""
+def column(array: Any, form: Form) -> Column:
+    """`array` as floats or keys if `form` asks for them and its type allows, else coded."""
     import pyarrow as pa
 
     if isinstance(array, pa.ChunkedArray):
@@ -24,7 +26,14 @@ def column(array: Any, *, numeric: bool) -> Column:
     kind = array.type
     if pa.types.is_nested(kind):
         raise TypeError("nested values")
-    if numeric and (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
+    text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    if form == "key" and len(array) and (text or pa.types.is_integer(kind)):
+        return keys.of_arrow(array)
+    if form == "day" and (text or pa.types.is_timestamp(kind)):
+        from pyarrow import compute
+
+        array = compute.replace_substring_regex(array.cast(pa.string()), TIME_OF_DAY, "")
+    if form == "number" and (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
         if kind != pa.float64():
             array = array.cast(pa.float64(), safe=False)
         return _values(array, "f8", "f8", np.nan)

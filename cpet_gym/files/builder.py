@@ -1,39 +1,42 @@
-"""Decide which rows are users, and build the `ExperimentLog` from them."""
+"""Decide which rows are users, and build the `Rows` from them."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, cell
+from cpet_gym.files.columns import Interpreter, Meanings
 from cpet_gym.files.header import Header, folded
 from cpet_gym.files.labels import MAX_LABELS, label, means_total, tidy
-from cpet_gym.files.messages import listed, option, shown
+from cpet_gym.files.messages import shown
 from cpet_gym.files.numerals import number
 from cpet_gym.files.readings import Readings
-from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.files.tally import Merging, Tally
+from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Bools, Ints
 from cpet_gym.support.errors import InputError
-
-_COUNT_NAMES = frozenset({"n", "counts", "freq", "frequency", "users", "n users", "weight"})
+from cpet_gym.support.limits import MAX_SAMPLES
 
 
 class LogBuilder:
     """Takes the chunks of one log, in order."""
 
-    def __init__(self, header: Header, readings: Readings) -> None:
+    def __init__(
+        self, header: Header, readings: Readings, meanings: Meanings, merging: Merging
+    ) -> None:
         self._header = header
         self._readings = readings
-        self._numbers: dict[str, dict[str, int]] = {role: {} for role in LABEL_ROLES}
+        self._columns = Interpreter(header, meanings)
+        if header.of_kind("covariate", "cluster", "weight", "id"):
+            merging = "none"
+        readings.start(Tally(merging), self._columns.titles)
         # "Total" can be a real label, as in total against partial replacement. Only the whole log
         # tells, so these record the rows that have such a label, by role and label.
         self._half_blank_totals: Counter[tuple[str, str]] = Counter()
         self._full_totals: Counter[tuple[str, str]] = Counter()
-        self._half_labelled: dict[str, set[str]] = {role: set() for role in LABEL_ROLES}
         self._last_row: tuple[Chunk, int] | None = None
 
     def add(self, chunk: Chunk) -> None:
@@ -47,52 +50,25 @@ class LogBuilder:
         if chunk.whole_rows:
             self._skip_unlabelled(chunk, np.flatnonzero(first & second), users)
             self._skip_totals(chunk, labels, first | second, users)
-        labelled = users & ~(first | second)
-        cells = self._numbered("encouragement", labels, labelled, chunk) * MAX_LABELS
-        cells += self._numbered("treatment", labels, labelled, chunk)
-        self._readings.add(chunk, cells, users, labelled)
-        if (half := users & (first ^ second)).any():
-            for role, (codes, texts) in labels.items():
-                if len(met := self._half_labelled[role]) < MAX_LABELS:
-                    met.update(texts[code] for code in np.unique(codes[half])[:MAX_LABELS])
-        if labelled.any():
+        self._columns.add(chunk, users, self._readings)
+        if (labelled := users & ~(first | second)).any():
             self._last_row = chunk, len(labelled) - 1 - int(labelled[::-1].argmax())
 
-    def finish(self) -> ExperimentLog:
-        """The log of all the rows taken in."""
-        cells = self._readings.cells()
-        if cells.empty:
-            if cells.dropped:
-                raise InputError(
-                    f"no row is complete: all {cells.dropped:,} users lack an encouragement, a "
-                    "treatment or an outcome"
-                )
-            raise InputError("there are column names but no rows of users")
+    def finish(self) -> Rows:
+        """All the rows taken in."""
+        tally = self._readings.tally()
+        if not (columns := tally.columns()):
+            if not (dropped := sum(users.sum() for users in tally.missing.values())):
+                raise InputError("there are column names but no rows of users")
+            lacking = " or ".join(f"the {self._columns.titles[role]}" for role in tally.missing)
+            raise InputError(f"no row is complete: all {dropped:,.0f} users lack {lacking}")
+        if "count" in columns and (total := columns["count"].sum()) > MAX_SAMPLES:
+            raise InputError(f"the counts add up to {total:.3g}; the limit is {MAX_SAMPLES:.0e}")
         self._refuse_labelled_total()
         for (role, text), users in self._half_blank_totals.items():
-            if text in self._numbers[role]:
-                cells.dropped += users
-        log = cells.log(*(list(self._numbers[role]) for role in LABEL_ROLES))
-        lost = [
-            (role, text)
-            for role, kept in zip(LABEL_ROLES, (log.encouragements, log.treatments), strict=True)
-            for text in sorted({*self._numbers[role], *self._half_labelled[role]} - {*kept, ""})
-        ]
-        return replace(log, lost=tuple(lost))
-
-    def doubts(self) -> Iterator[str]:
-        """What was read as written, but may not be what the log's author meant."""
-        for role, numbers in self._numbers.items():
-            spellings = Counter(text.casefold() for text in numbers)
-            if alike := sorted(text for text in numbers if spellings[text.casefold()] > 1):
-                yield f"the {role}s {listed(alike)} differ only in case, and were kept apart."
-        names, used = self._header.names, self._header.positions
-        unused = [name for i, name in enumerate(names) if i not in used.values() and tidy(name)]
-        if "count" not in used and len(unused) == 1 and folded(unused[0]) in _COUNT_NAMES:
-            yield (
-                f"each row was taken as one user. If the column {shown(unused[0])} counts users, "
-                f"pass {option('count', tidy(unused[0]))}."
-            )
+            if text in self._columns.numberings[role].numbers:
+                tally.missing.setdefault("encouragement", np.zeros(MAX_LABELS + 1))[-1] += users
+        return self._columns.rows(columns, tally, self._readings.unit("outcome"))
 
     def _repeated_headers(self, chunk: Chunk, labels: dict[str, Coded]) -> Bools:
         """The rows that repeat the header, as they do where files were appended."""
@@ -107,6 +83,7 @@ class LogBuilder:
             if any(
                 folded(cell(column, row)) != folded(self._header.name(role))
                 for role, column in chunk.columns.items()
+                if isinstance(column, Coded)
             ):
                 if np.isfinite(number(cell(outcomes, row), ".")):
                     repeats[row] = False  # Data after all, under short names such as x and y.
@@ -155,20 +132,3 @@ class LogBuilder:
                     f"{chunk.place(row)} looks like a totals row: it is the last, and the only one "
                     f"whose {role} is {shown(text)}. Delete it, or if it is data, move it up."
                 )
-
-    def _numbered(self, role: str, labels: dict[str, Coded], rows: Bools, chunk: Chunk) -> Ints:
-        """Each row's label as a number below `MAX_LABELS`; arbitrary outside `rows`."""
-        codes, texts = labels[role]
-        numbers = self._numbers[role]
-        if any(text and text not in numbers for text in texts):
-            chosen = np.flatnonzero(rows)
-            _, firsts = np.unique(codes[chosen], return_index=True)
-            for row in np.sort(chosen[firsts]).tolist():
-                if numbers.setdefault(texts[codes[row]], len(numbers)) == MAX_LABELS:
-                    raise InputError(
-                        f"{chunk.place(row)}: the {role} column {shown(self._header.name(role))} "
-                        f"passes the limit of {MAX_LABELS} distinct labels "
-                        f"({listed(list(numbers), 3)}). Is it an id? Name another with --{role} "
-                        f"(in Python, {role}=)."
-                    )
-        return np.array([numbers.get(text, 0) for text in texts], dtype=np.int64)[codes]

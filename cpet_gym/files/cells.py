@@ -1,119 +1,53 @@
-"""Running statistics of each cell (encouragement, treatment)."""
+"""Merge rows that an analysis cannot tell apart."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from cpet_gym.files.labels import MAX_LABELS, sort_key
-from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
-from cpet_gym.support.arrays import Bools, Floats, Ints
-from cpet_gym.support.errors import InputError
-from cpet_gym.support.limits import MAX_SAMPLES
+from cpet_gym.files.labels import MAX_LABELS
+from cpet_gym.stats.rows import combine, merge
 
-_SIZE = MAX_LABELS**2
+EXTREMES = 11
+"""Each chunk's highest and lowest outcomes are never merged, so that outliers can be found."""
 
-
-class Cells:
-    """Counts, means and squares by cell, numbered `encouragement · MAX_LABELS + treatment`.
-
-    Each mean is kept relative to an anchor, one of the cell's own outcomes. A large offset then
-    costs no precision, and a constant outcome leaves exact zeros.
-    """
-
-    def __init__(self, *, keep_rows: bool) -> None:
-        self.dropped = 0
-        self._counts = np.zeros(_SIZE)
-        self._anchors = np.zeros(_SIZE)
-        self._means = np.zeros(_SIZE)
-        self._squares = np.zeros(_SIZE)
-        self._low, self._high = math.inf, -math.inf
-        self._rows: list[tuple[Ints, Floats, Ints]] | None = [] if keep_rows else None
-
-    def add(self, cells: Ints, outcomes: Floats, weights: Floats | None) -> None:
-        """Take in complete rows. `weights` are positive counts, or `None` for one user a row."""
-        if not len(cells):
-            return
-        counts = np.bincount(cells, weights)
-        used = np.flatnonzero(counts)
-        fresh = used[self._counts[used] == 0]
-        if len(fresh):
-            samples = np.empty(len(counts))
-            samples[cells] = outcomes
-            self._anchors[fresh] = samples[fresh]
-
-        deviations = outcomes - self._anchors[cells]
-        sums = np.bincount(cells, deviations if weights is None else deviations * weights)
-        means = sums / np.maximum(counts, 1)
-        deviations -= means[cells]
-        deviations *= deviations
-        squares = np.bincount(cells, deviations if weights is None else deviations * weights)
-
-        # Only non-negative terms are added to the squares (Chan, Golub and LeVeque's update).
-        share = counts[used] / (self._counts[used] + counts[used])
-        shift = means[used] - self._means[used]
-        self._squares[used] += squares[used] + shift**2 * self._counts[used] * share
-        self._means[used] += shift * share
-        self._counts[used] += counts[used]
-        self._low, self._high = min(self._low, outcomes.min()), max(self._high, outcomes.max())
-        if self._rows is not None:
-            repeats = np.ones(len(cells)) if weights is None else weights
-            self._rows.append(_distinct(cells, outcomes, repeats.astype(np.int64)))
-
-    def log(self, encouragements: Sequence[str], treatments: Sequence[str]) -> ExperimentLog:
-        """The log so far, given the labels in the order of their numbers."""
-        total = self._counts.sum()
-        if total > MAX_SAMPLES:
-            raise InputError(f"the counts add up to {total:.3g}; the limit is {MAX_SAMPLES:.0e}")
-        used = self._counts.reshape(MAX_LABELS, MAX_LABELS) > 0
-        rows = _in_order(used, encouragements)
-        columns = _in_order(used.T, treatments)
-        grid = np.add.outer(np.array(rows) * MAX_LABELS, columns)
-        # The point of the outcomes' range nearest zero: it does not depend on the rows' order, and
-        # taking it out makes no outcome larger.
-        offset = float(min(max(0.0, self._low), self._high))
-        means = np.where(self._counts > 0, (self._anchors - offset) + self._means, 0.0)
-        return ExperimentLog(
-            encouragements=tuple(encouragements[i] for i in rows),
-            treatments=tuple(treatments[i] for i in columns),
-            counts=self._counts[grid].astype(np.int64),
-            means=means[grid],
-            squares=self._squares[grid],
-            offset=offset,
-            dropped=self.dropped,
-            distinct=self._distinct_rows(grid),
-        )
-
-    @property
-    def empty(self) -> bool:
-        """Whether no row has been taken in."""
-        return not self._counts.any()
-
-    def _distinct_rows(self, grid: Ints) -> DistinctRows | None:
-        if self._rows is None:
-            return None
-        ranks = np.zeros(_SIZE, dtype=np.int64)
-        ranks[grid.ravel()] = np.arange(grid.size)
-        cells, outcomes, counts = (np.concatenate(part) for part in zip(*self._rows, strict=True))
-        cells, outcomes, counts = _distinct(ranks[cells], outcomes, counts)
-        encouragement, treatment = np.divmod(cells, grid.shape[1])
-        return DistinctRows(encouragement, treatment, outcomes, counts)
+Columns: TypeAlias = dict[str, np.ndarray]
 
 
-def _in_order(used: Bools, labels: Sequence[str]) -> list[int]:
-    """The rows of `used` that have a cell in use, in the order of their labels."""
-    return sorted(np.flatnonzero(used.any(axis=1)).tolist(), key=lambda i: sort_key(labels[i]))
-
-
-def _distinct(cells: Ints, outcomes: Floats, counts: Ints) -> tuple[Ints, Floats, Ints]:
-    """Rows sorted by cell and outcome, with equal ones merged."""
+def merge_equal(columns: Columns) -> Columns:
+    """Rows sorted by encouragement, treatment and outcome, with equal ones merged."""
+    cells = columns["encouragement"].astype(np.int16) * MAX_LABELS + columns["treatment"]
     # Faster than lexsort: a stable sort of 16-bit keys is a radix sort.
-    order = np.argsort(outcomes)
-    order = order[np.argsort(cells.astype(np.int16)[order], kind="stable")]
-    cells, outcomes = cells[order], outcomes[order]
+    order = np.argsort(columns["outcome"])
+    order = order[np.argsort(cells[order], kind="stable")]
+    cells, outcomes = cells[order], columns["outcome"][order]
     changes = (cells[1:] != cells[:-1]) | (outcomes[1:] != outcomes[:-1])
     starts = np.flatnonzero(np.append(True, changes))
+    merged = {role: values[order[starts]] for role, values in columns.items()}
     # Adding zero turns −0.0 into 0.0, whichever came first.
-    return cells[starts], outcomes[starts] + 0.0, np.add.reduceat(counts[order], starts)
+    merged["outcome"] += 0.0
+    counts = columns["count"][order] if "count" in columns else np.ones(len(order))
+    return {**merged, "count": np.add.reduceat(counts, starts)}
+
+
+def merge_cells(columns: Columns) -> Columns:
+    """One row for each combination of labels, with the mean and the squares of its outcomes."""
+    outcomes = columns["outcome"]
+    labels = {role: c for role, c in columns.items() if role not in ("outcome", "count")}
+    cells, size = combine([(codes, int(codes.max()) + 1) for codes in labels.values()])
+    cells = cells.astype(np.intp)
+    extremes = np.arange(len(outcomes))
+    if len(outcomes) > 2 * EXTREMES:
+        ranked = np.sort(outcomes)
+        low, high = ranked[EXTREMES - 1], ranked[-EXTREMES]
+        parts = outcomes < low, outcomes == low, outcomes == high, outcomes > high
+        extremes = np.unique(np.concatenate([np.flatnonzero(p)[:EXTREMES] for p in parts]))
+    cells[extremes] = size + np.arange(len(extremes))
+    size += len(extremes)
+    counts, anchors, excess, squares = merge(cells, size, outcomes, columns.get("count"))
+    examples = np.zeros(size, dtype=np.intp)
+    examples[cells] = np.arange(len(cells))
+    merged = {role: codes[examples] for role, codes in labels.items()}
+    merged |= {"outcome": anchors, "count": counts, "excess": excess, "squares": squares}
+    return {role: values[counts > 0] for role, values in merged.items()}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from cpet_gym.stats.rows import Keys
 from cpet_gym.support.arrays import Bools, Floats, Ints
 
 CHUNK_ROWS = 1 << 16
@@ -34,8 +35,8 @@ class Coded(NamedTuple):
         return passed[self.codes] if passed.any() else np.zeros(len(self.codes), dtype=bool)
 
 
-Column: TypeAlias = Coded | Floats
-"""Labels are always coded. Numbers may be floats, with NaN where they are missing."""
+Column: TypeAlias = Coded | Floats | Keys
+"""Labels are always coded. Numbers may be floats, with NaN where they are missing, and ids keys."""
 
 
 def cell(column: Column, row: int) -> Any:

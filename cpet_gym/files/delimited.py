@@ -6,14 +6,14 @@ import csv
 import functools
 import itertools
 import re
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from cpet_gym.files import arrow, records
-from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded
-from cpet_gym.files.header import MAX_TITLE_LINES, Header, Wanted
+from cpet_gym.files.chunk import Chunk, Coded
+from cpet_gym.files.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted
 from cpet_gym.files.numerals import MISSING_NUMBERS
 from cpet_gym.files.readings import Readings
 from cpet_gym.files.text import Block, Text
@@ -38,9 +38,18 @@ def read_delimited(
         if len(lines) > MAX_TITLE_LINES:
             break
     delimiter, start, cells = _find_header(lines, wanted)
-    header = wanted.locate(cells, f"line {start + 1}")
     # A quoted name may hold line ends.
-    end = start + 1 + sum(len(re.findall(r"\r\n?|\n", name)) for name in header.names)
+    end = start + 1 + sum(len(re.findall(r"\r\n?|\n", str(name))) for name in cells)
+
+    @functools.cache
+    def top() -> list[list[str]]:
+        try:
+            rows = list(records.split(lines[end : end + SAMPLE_ROWS], delimiter))
+        except csv.Error:
+            return []
+        return [row for row in rows if len(row) >= len(cells) and any(row)]
+
+    header = wanted.locate(cells, lambda i: [row[i] for row in top()], f"line {start + 1}")
     rest = "".join(lines[end:]).encode()
     first = Block(end + 1, rest, len(lines[end:]) - (not rest.endswith((b"\r", b"\n"))))
     body = records.whole_records(itertools.chain([first] if rest else [], blocks), delimiter)
@@ -81,8 +90,10 @@ class _Parser:
         self._header = header
         self._delimiter = delimiter
         self._readings = readings
-        # Outcomes are read as text, one distinct value at a time, until they prove to be many.
-        self._many_outcomes = False
+        shared = Counter(header.positions.values())
+        self._alone = {role for role, i in header.positions.items() if shared[i] == 1}
+        # Numbers are read as text, one distinct value at a time, until they prove to be many.
+        self._many: frozenset[str] = frozenset()
 
     def chunks(self, blocks: Iterator[Block]) -> Iterator[Chunk]:
         # The first block goes alone: it usually settles the decimal mark for the rest.
@@ -98,7 +109,7 @@ class _Parser:
                 yield waiting.popleft().result()
 
     def _parse(self, block: Block) -> Chunk:
-        positions, delimiter = self._header.positions, self._delimiter
+        positions, forms, delimiter = self._header.positions, self._header.forms, self._delimiter
         slowly = functools.cache(lambda: records.rows_of(block, delimiter, self._header))
 
         def place(row: int) -> str:
@@ -108,10 +119,10 @@ class _Parser:
         table = None
         # Arrow takes a quote after a space literally, and runs of spaces as empty fields.
         if delimiter != " " and not (quoted and _spaced_quote(block.data, delimiter)):
-            if self._many_outcomes:
-                table = self._table(block, typed=True)
+            if self._many:
+                table = self._table(block, self._many)
             if table is None:
-                table = self._table(block, typed=False)
+                table = self._table(block, frozenset())
         lines = block.breaks + (not block.data.endswith((b"\r", b"\n")))
         if table is None or (quoted and table.num_rows != lines):
             return Chunk.of_rows(slowly()[1], positions, place)
@@ -121,23 +132,29 @@ class _Parser:
             return list(records.split((filled[row].decode() for row in chosen), delimiter))
 
         columns = {
-            role: arrow.column(table[str(position)], numeric=role not in LABEL_ROLES)
+            role: arrow.column(table[str(position)], forms[role])
             for role, position in positions.items()
         }
-        if isinstance(outcomes := columns["outcome"], Coded):
-            alone = list(positions.values()).count(positions["outcome"]) == 1
-            self._many_outcomes = alone and len(outcomes.values) > _MANY_VALUES
+        self._many = frozenset(
+            role
+            for role, column in columns.items()
+            if role in self._alone and forms[role] == "number"
+            if not isinstance(column, Coded) or len(column.values) > _MANY_VALUES
+        )
         return Chunk(columns, place, whole_rows)
 
-    def _table(self, block: Block, *, typed: bool) -> Any:
-        """The block's Arrow table, or `None` if a row is ragged or a typed outcome is no number."""
+    def _table(self, block: Block, typed: frozenset[str]) -> Any:
+        """The block's Arrow table, or `None` if a row is ragged or a `typed` cell is no number."""
         import pyarrow as pa
         from pyarrow import csv as arrow_csv
 
         positions = self._header.positions
         types = dict.fromkeys(map(str, positions.values()), pa.dictionary(pa.int32(), pa.string()))
-        if typed:
-            types[str(positions["outcome"])] = pa.float64()
+        for role in self._alone:
+            if role in typed:
+                types[str(positions[role])] = pa.float64()
+            elif self._header.forms[role] in ("key", "day"):
+                types[str(positions[role])] = pa.string()
         try:
             return arrow_csv.read_csv(
                 pa.BufferReader(block.data),

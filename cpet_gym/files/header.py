@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from cpet_gym.files import roles
 from cpet_gym.files.labels import tidy
 from cpet_gym.files.messages import listed, shown
 from cpet_gym.support.errors import InputError
 
 MAX_TITLE_LINES = 100
+MAX_WATCHED = 8
+"""Columns that look like a period or a stratum, and are read only to be checked."""
+
+SAMPLE_ROWS = 1000
+MAIN_ROLES = ("encouragement", "treatment", "outcome")
+
+Sample = Callable[[int], Sequence[object]]
+"""Gives the first values of the column at a position."""
 
 _Where = TypeVar("_Where")
 
@@ -24,27 +33,42 @@ def folded(name: object) -> str:
 
 @dataclass(frozen=True)
 class Header:
-    """A table's column names, and the position of each role's column. A count is optional."""
+    """A table's column names, and the position and the form of each role's column."""
 
     names: Sequence[str]
     positions: Mapping[str, int]
+    forms: Mapping[str, roles.Form]
 
     def name(self, role: str) -> str:
         """The name of a role's column, as the table spells it."""
         return self.names[self.positions[role]]
 
+    def of_kind(self, *kinds: str) -> list[str]:
+        """The roles of these kinds that have a column."""
+        return [role for role in self.positions if roles.kind(role) in kinds]
+
 
 @dataclass(frozen=True)
 class Wanted:
-    """The column names that the user gave, by role."""
+    """The column names that the user gave, by role, and what else to look for.
+
+    Attributes:
+        finds_count, finds_period: Whether a column of that name takes the role unasked.
+        watches: Whether to read the columns that look like a period, a stratum or a user's id, and
+            to accept a log that has no column of treatments.
+        text_outcome: Whether the outcome is a label.
+    """
 
     names: Mapping[str, str]
     finds_count: bool
+    finds_period: bool = False
+    watches: bool = False
+    text_outcome: bool = False
 
     def matches(self, cells: Iterable[object]) -> int:
         """How many of the three main columns `cells` name."""
         present = {folded(cell) for cell in cells}
-        return sum(folded(n) in present for role, n in self.names.items() if role != "count")
+        return sum(folded(self.names[role]) in present for role in MAIN_ROLES)
 
     def likeliest(
         self, rows: Iterable[tuple[_Where, Sequence[object]]]
@@ -61,22 +85,53 @@ class Wanted:
                 best, most = (where, cells), score
         return best
 
-    def locate(self, cells: Iterable[object], place: str = "the table") -> Header:
+    def locate(self, cells: Iterable[object], sample: Sample, place: str = "the table") -> Header:
         """The header made of `cells`, which messages call `place`."""
         names = [str(cell) for cell in cells]
+        wanted = dict(self.names)
+        if self._lacks_uptake(names):
+            wanted["treatment"] = wanted["encouragement"]
         positions = {
-            role: self._position(role, name, names, place) for role, name in self.names.items()
+            role: self._position(role, name, names, place) for role, name in wanted.items()
         }
-        unclaimed = (name for i, name in enumerate(names) if i not in positions.values())
-        if self.finds_count and "count" in map(folded, unclaimed):
+
+        def unclaimed() -> dict[int, str]:
+            return {i: folded(name) for i, name in enumerate(names) if i not in positions.values()}
+
+        if self.finds_count and "count" in unclaimed().values():
             positions["count"] = self._position("count", "count", names, place)
-        if list(positions.values()).count(positions.get("count", -1)) > 1:
-            raise InputError(
-                f"the count needs a column of its own, not {shown(self.names['count'])}"
-            )
-        return Header(names, positions)
+        for name in ("batch", "period") if self.finds_period else ():
+            if name in unclaimed().values():
+                positions["period"] = self._position("period", name, names, place)
+        _refuse_shared(positions, names)
+        if self.watches:
+            free = unclaimed().items()
+            ids = [i for i, name in free if roles.names_an_id(name)]
+            suspects = [i for i, name in free if i not in ids and roles.is_suspect(name, sample(i))]
+            positions |= {f"id:{i}": i for i in ids[:2]}
+            positions |= {f"suspect:{i}": i for i in suspects[:MAX_WATCHED]}
+        forms = {role: roles.FORMS[roles.kind(role)] for role in positions}
+        if self.text_outcome:
+            forms["outcome"] = "label"
+        if "period" in positions and roles.are_moments(sample(positions["period"])):
+            forms["period"] = "day"
+        return Header(names, positions, forms)
+
+    def _lacks_uptake(self, names: list[str]) -> bool:
+        """Whether no column was named as the treatment, and none looks as if it should be."""
+        if not self.watches or self.names["treatment"] != "treatment":
+            return False
+        return "treatment" not in map(folded, names) and not self._nearest("treatment", names)
+
+    def _nearest(self, name: str, names: list[str]) -> str | None:
+        taken = set(map(folded, self.names.values()))
+        free = {folded(other): tidy(other) for other in names if folded(other) not in taken}
+        nearest = difflib.get_close_matches(folded(name), free, n=1)
+        nearest = nearest or [other for other in free if folded(name) in other]
+        return free[nearest[0]] if nearest else None
 
     def _position(self, role: str, name: str, names: list[str], place: str) -> int:
+        role = roles.kind(role)
         found = [i for i, other in enumerate(names) if folded(other) == folded(name)]
         if len(found) == 1:
             return found[0]
@@ -89,12 +144,25 @@ class Wanted:
                 f"{listed([i + 1 for i in found])}). Rename or delete all but one."
             )
         present = [tidy(other) for other in names if tidy(other)]
-        taken = set(map(folded, self.names.values()))
-        free = {folded(other): other for other in present if folded(other) not in taken}
-        nearest = difflib.get_close_matches(folded(name), free, n=1)
-        nearest = nearest or [other for other in free if folded(name) in other]
-        hint = f" Did you mean {shown(free[nearest[0]])}?" if nearest else ""
+        nearest = self._nearest(name, names)
+        hint = f" Did you mean {shown(nearest)}?" if nearest else ""
         raise InputError(
             f"no {role} column {shown(name)}.{hint} The columns of {place} are: "
             f"{listed(present) or 'none'}. Name one with --{role} (in Python, {role}=)."
         )
+
+
+def _refuse_shared(positions: Mapping[str, int], names: Sequence[str]) -> None:
+    """Refuse a column in two roles that cannot go together."""
+    for role, position in positions.items():
+        kind = roles.kind(role)
+        others = [roles.kind(r) for r, i in positions.items() if i == position and r != role]
+        if kind == "count" and others:
+            raise InputError(f"the count needs a column of its own, not {shown(names[position])}")
+        if kind in others:
+            raise InputError(f"the {kind} column {shown(names[position])} is named twice")
+        if kind not in MAIN_ROLES and (main := [r for r in others if r in MAIN_ROLES]):
+            raise InputError(
+                f"the column {shown(names[position])} is the {main[0]}, so it cannot be the "
+                f"{kind} too"
+            )

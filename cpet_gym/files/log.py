@@ -4,26 +4,40 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from cpet_gym.files import statistical
 from cpet_gym.files.builder import LogBuilder
+from cpet_gym.files.cells import merge_equal
 from cpet_gym.files.chunk import Chunk
+from cpet_gym.files.columns import Meanings
 from cpet_gym.files.delimited import read_delimited
 from cpet_gym.files.header import Header, Wanted, folded
+from cpet_gym.files.labels import tidy
 from cpet_gym.files.messages import GuessWarning, listed, option, shown
 from cpet_gym.files.readings import Readings
 from cpet_gym.files.stream import Stream, opened, path_text
 from cpet_gym.files.tables import read_parquet, read_table
+from cpet_gym.files.tally import Merging
 from cpet_gym.files.text import Text, check_encoding
 from cpet_gym.files.workbook import read_workbook
-from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
+from cpet_gym.stats.rows import Rows
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 
-LOG_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
+LOG_SUFFIXES = (
+    *(".csv", ".tsv", ".tab", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq"),
+    *statistical.SUFFIXES,
+)
 """The endings, in lower case, that mean a log. `.xls` is here to get its own refusal."""
 
+_COUNT_NAMES = frozenset({"n", "counts", "freq", "frequency", "users", "n users", "weight"})
 _ENCODING_ADVICE = (
     f"Save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1250')}."
 )
@@ -41,11 +55,13 @@ def read_log(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> ExperimentLog:
-    """Reduce an experiment's log to the statistics of its cells. docs/files.md gives the rules.
+    """Reduce an experiment's log to the statistics of its cells.
+
+    docs/reference/files.md gives the rules.
 
     Args:
-        source: The path of a CSV, TSV, xlsx or Parquet file or of a pipe, a pandas DataFrame, a
-            pyarrow Table, or a mapping of column names to arrays.
+        source: The path of a CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS or R file or of a pipe, a
+            pandas DataFrame, a pyarrow Table, or a mapping of column names to arrays.
         encouragement: The column of what each user was offered.
         treatment: The column of what each user took.
         outcome: The column of numbers, yes/no or true/false.
@@ -54,7 +70,7 @@ def read_log(
         keep_rows: Whether to fill `ExperimentLog.distinct`.
         encoding: A text file's encoding, where no byte-order mark gives it.
         decimal: `"."` or `","`, where the values leave the decimal mark open.
-        sheet: A workbook's sheet, by name or by number from 1, where several hold a log.
+        sheet: A workbook's sheet or an R file's data frame, by name or by number from 1.
 
     Raises:
         InputError: The log cannot be read, or can be read in two ways.
@@ -67,81 +83,162 @@ def read_log(
     >>> log.treatments, log.counts.tolist(), log.means.tolist(), log.dropped
     (('0', '1'), [[0, 2], [1, 0]], [[0.0, 0.5], [0.0, 0.0]], 1)
     """
-    names = {"encouragement": encouragement, "treatment": treatment, "outcome": outcome}
-    if count not in (None, ""):
-        names["count"] = count
-    for role, name in names.items():
-        if not isinstance(name, str) or not folded(name):
-            raise InputError(f"{role} must be the name of a column, not {shown(name)}")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {shown(decimal)}")
-    encoding = None if encoding is None else check_encoding(encoding)
-    wanted = Wanted(names, finds_count=count is None)
-    readings = Readings(decimal, keep_rows=checks.flag("keep_rows", keep_rows))
-
-    if isinstance(source, str | os.PathLike):
-        path = path_text(source)
-        with opened(path) as stream:
-            log, doubts = _read_file(stream, path, wanted, readings, encoding, sheet)
-        doubts = [f"{path!r}: {doubt}" for doubt in doubts]
-    else:
-        _refuse_sheet(sheet)
-        log, doubts = _build(*read_table(source, wanted), readings)
-    for doubt in doubts:
-        warnings.warn(doubt, GuessWarning, stacklevel=2)
-    return log
+    names = _names(encouragement=[encouragement], treatment=[treatment], outcome=[outcome])
+    wanted = Wanted(names | _optional(count=count), finds_count=count is None)
+    merging: Merging = "equal" if checks.flag("keep_rows", keep_rows) else "cells"
+    rows = _Reader(wanted, Meanings(), merging, encoding, decimal, sheet).read(source)
+    for role, factor in ("encouragement", rows.encouragement), ("treatment", rows.treatment):
+        spellings = Counter(text.casefold() for text in factor.labels)
+        if alike := sorted(text for text in factor.labels if spellings[text.casefold()] > 1):
+            doubt = f"the {role}s {listed(alike)} differ only in case, and were kept apart."
+            warnings.warn(doubt, GuessWarning, stacklevel=2)
+    return replace(rows.log, distinct=_distinct(rows)) if keep_rows else rows.log
 
 
-def _read_file(
-    stream: Stream,
-    path: str,
-    wanted: Wanted,
-    readings: Readings,
-    encoding: str | None,
-    sheet: str | int | None,
-) -> tuple[ExperimentLog, list[str]]:
-    """Read by content, not by name: a pipe has none, and exports are often misnamed."""
-    if stream.head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            "this is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV."
-        )
-    if stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _build(*read_workbook(stream.seekable_file(), wanted, sheet), readings)
-    if path.lower().endswith((".xlsx", ".xlsm")):
-        raise InputError(
-            "this is not an xlsx workbook, or it is damaged. If it is text, name it .csv."
-        )
-    _refuse_sheet(sheet)
-    if stream.head.startswith(b"PAR1\x15") or path.lower().endswith((".parquet", ".pq")):
-        return _build(*read_parquet(stream.seekable_file(), wanted), readings)
+def read_rows(
+    source: Any,
+    *,
+    encouragement: Sequence[str],
+    treatment: Sequence[str],
+    outcome: str,
+    count: str | None = None,
+    period: str | None = None,
+    strata: Sequence[str] = (),
+    covariate: Sequence[str] = (),
+    cluster: str | None = None,
+    weight: str | None = None,
+    meanings: Meanings | None = None,
+    keep_outcomes: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Rows:
+    """A log's rows with the columns that say how it was run, as `evaluation.analyze` takes them.
 
-    text = Text(stream, encoding, _ENCODING_ADVICE)
-    try:
-        log, doubts = _build(*read_delimited(text, wanted, readings), readings)
-    except InputError as error:
-        if text.guessed_line is None or str(error).isascii():
-            raise
-        raise InputError(f"{error} (Windows-1252 was assumed. {_ENCODING_ADVICE})") from None
-    # The guess matters only where it spelled a label.
-    spelled = sorted({name for name in log.encouragements + log.treatments if not name.isascii()})
-    if text.guessed_line and spelled:
-        doubts.append(
-            f"line {text.guessed_line} is not UTF-8, so Windows-1252 was assumed, which gives "
-            f"{listed(spelled, 3)}. If that is wrong, name the encoding, as in "
-            f"{option('encoding', 'cp1250')}."
-        )
-    return log, doubts
+    Rows that differ only in their outcome are merged, unless `keep_outcomes` is set.
+    """
+    names = _names(encouragement=encouragement, treatment=treatment, outcome=[outcome])
+    names |= _names(strata=strata, covariate=covariate)
+    names |= _optional(count=count, period=period, cluster=cluster, weight=weight)
+    meanings = meanings or Meanings()
+    wanted = Wanted(names, count is None, period is None, True, meanings.good is not None)
+    merging: Merging = "none" if keep_outcomes else "cells"
+    return _Reader(wanted, meanings, merging, encoding, decimal, sheet).read(source)
 
 
-def _build(
-    header: Header, chunks: Iterator[Chunk], readings: Readings
-) -> tuple[ExperimentLog, list[str]]:
-    builder = LogBuilder(header, readings)
-    for chunk in chunks:
-        builder.add(chunk)
-    return builder.finish(), list(builder.doubts())
+def _names(**columns: Sequence[str]) -> dict[str, str]:
+    """Each role's column. All but the first of a kind have a number."""
+    names = {}
+    for role, given in columns.items():
+        for place, name in enumerate(given):
+            if not isinstance(name, str) or not folded(name):
+                raise InputError(f"{role} must be the name of a column, not {shown(name)}")
+            names[f"{role}:{place}" if place else role] = name
+    return names
 
 
-def _refuse_sheet(sheet: str | int | None) -> None:
-    if sheet is not None:
-        raise InputError(f"the sheet {shown(sheet)} was asked for, but this is not a workbook")
+def _optional(**columns: str | None) -> dict[str, str]:
+    return _names(**{role: [name] for role, name in columns.items() if name not in (None, "")})  # type: ignore[list-item]
+
+
+def _distinct(rows: Rows) -> DistinctRows:
+    assert rows.count is not None
+    columns = {"encouragement": rows.encouragement.codes, "treatment": rows.treatment.codes}
+    merged = merge_equal({**columns, "outcome": rows.outcome, "count": rows.count})
+    outcomes = merged.pop("outcome")
+    return DistinctRows(outcome=outcomes, **{k: v.astype(np.int64) for k, v in merged.items()})
+
+
+@dataclass
+class _Reader:
+    """Reads one log, and warns of what it had to assume."""
+
+    wanted: Wanted
+    meanings: Meanings
+    merging: Merging
+    encoding: str | None
+    decimal: str | None
+    sheet: str | int | None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {shown(self.decimal)}")
+        self.encoding = None if self.encoding is None else check_encoding(self.encoding)
+        self._readings = Readings(self.decimal)
+        self._doubts: list[str] = []
+
+    def read(self, source: Any) -> Rows:
+        where = ""
+        if isinstance(source, str | os.PathLike):
+            where = f"{(path := path_text(source))!r}: "
+            with opened(path) as stream:
+                rows = self._file(stream, path)
+        else:
+            self._refuse_sheet()
+            rows = self._build(*read_table(source, self.wanted))
+        for doubt in self._doubts:
+            warnings.warn(where + doubt, GuessWarning, stacklevel=3)
+        return rows
+
+    def _file(self, stream: Stream, path: str) -> Rows:
+        """Read by content, not by name: a pipe has none, and exports are often misnamed."""
+        wanted = self.wanted
+        if stream.head.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError(
+                "this is an old .xls workbook, or one with a password. Save it as plain .xlsx or "
+                "CSV."
+            )
+        if stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return self._build(*read_workbook(stream.seekable_file(), wanted, self.sheet))
+        if path.lower().endswith((".xlsx", ".xlsm")):
+            raise InputError(
+                "this is not an xlsx workbook, or it is damaged. If it is text, name it .csv."
+            )
+        if (maker := statistical.maker(stream.head, path)) == "R":
+            table = statistical.read_r(stream, wanted, self.sheet)
+            return self._build(*statistical.read_labelled(table, wanted, self._doubts))
+        self._refuse_sheet()
+        if maker:
+            table = statistical.read_stat(stream, maker, path, self.encoding)
+            return self._build(*statistical.read_labelled(table, wanted, self._doubts))
+        if stream.head.startswith(b"PAR1\x15") or path.lower().endswith((".parquet", ".pq")):
+            return self._build(*read_parquet(stream.seekable_file(), wanted))
+        return self._text(Text(stream, self.encoding, _ENCODING_ADVICE))
+
+    def _text(self, text: Text) -> Rows:
+        try:
+            rows = self._build(*read_delimited(text, self.wanted, self._readings))
+        except InputError as error:
+            if text.guessed_line is None or str(error).isascii():
+                raise
+            raise InputError(f"{error} (Windows-1252 was assumed. {_ENCODING_ADVICE})") from None
+        # The guess matters only where it spelled a label.
+        labels = rows.encouragement.labels + rows.treatment.labels
+        if text.guessed_line and (spelled := sorted({n for n in labels if not n.isascii()})):
+            self._doubts.append(
+                f"line {text.guessed_line} is not UTF-8, so Windows-1252 was assumed, which gives "
+                f"{listed(spelled, 3)}. If that is wrong, name the encoding, as in "
+                f"{option('encoding', 'cp1250')}."
+            )
+        return rows
+
+    def _build(self, header: Header, chunks: Iterator[Chunk]) -> Rows:
+        builder = LogBuilder(header, self._readings, self.meanings, self.merging)
+        for chunk in chunks:
+            builder.add(chunk)
+        used = header.positions
+        unused = [
+            name for i, name in enumerate(header.names) if i not in used.values() and tidy(name)
+        ]
+        if "count" not in used and len(unused) == 1 and folded(unused[0]) in _COUNT_NAMES:
+            self._doubts.append(
+                f"each row was taken as one user. If the column {shown(unused[0])} counts users, "
+                f"pass {option('count', tidy(unused[0]))}."
+            )
+        return builder.finish()
+
+    def _refuse_sheet(self) -> None:
+        if self.sheet is not None:
+            raise InputError(
+                f"the sheet {shown(self.sheet)} was asked for, but this is not a workbook"
+            )

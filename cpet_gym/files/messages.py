@@ -28,4 +28,4 @@ def option(name: str, value: str) -> str:
     >>> print(option("decimal", ","))
     --decimal ',' (in Python, decimal=',')
     """
-    return f"--{name} {value!r} (in Python, {name}={value!r})"
+    return f"--{name.replace('_', '-')} {value!r} (in Python, {name}={value!r})"

@@ -33,6 +33,9 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _ONE_DOT = re.compile(r"[^.,]*\.[^.,]*")
 
+_UNIT = r"[a-z]{0,2}\$|[€£¥₹₩₽₺₪₫฿₦₱]|usd|eur|gbp|chf|jpy|inr|cad|aud|sek|nok|dkk|kr\.?|zł"
+_WITH_UNIT = re.compile(rf"([-+]?) ?({_UNIT}) ?(.+)|([-+]?)(.+?) ?({_UNIT}|%)")
+
 UNREADABLE = math.inf
 """Stands for a cell that is no number. Infinity is free for this, being refused as well."""
 
@@ -47,13 +50,18 @@ def number(value: object, mark: str, *, dot_groups: bool = True) -> float:
 
     >>> number("1.234,5", ","), number("1,234", "."), number(" Yes", "."), number("1,5", ".")
     (1234.5, 1234.0, 1.0, inf)
+    >>> number("$1,200.50", "."), number("($3.75)", "."), number("-4,5 €", ","), number("12%", ".")
+    (1200.5, -3.75, -4.5, 12.0)
     """
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
         text = tidy(value).lower().replace("−", "-")
         if not _PATTERNS[mark].fullmatch(text):
-            return _WORDS.get(text, UNREADABLE)
+            if text in _WORDS:
+                return _WORDS[text]
+            if not _PATTERNS[mark].fullmatch(text := _split(text)[0]):
+                return UNREADABLE
         if mark == "," and not dot_groups and _ONE_DOT.fullmatch(text):
             return UNREADABLE
         return float(text.translate(_PLAIN[mark]))
@@ -64,3 +72,21 @@ def number(value: object, mark: str, *, dot_groups: bool = True) -> float:
             return UNREADABLE
     # pandas' NA is known by its name, so that pandas need not be imported.
     return math.nan if value is None or str(value) == "<NA>" else UNREADABLE
+
+
+def unit(value: object) -> str:
+    """The currency or percent sign in a cell; empty where there is none."""
+    if not isinstance(value, str) or (value[:1].isdigit() and value[-1].isdigit()):
+        return ""
+    return _split(tidy(value).lower().replace("−", "-"))[1]
+
+
+def _split(text: str) -> tuple[str, str]:
+    """The numeral and its unit. Accounts put a negative amount in brackets, and a dash for zero."""
+    bracketed = re.fullmatch(r"([^(\d]*)\((.+)\)", text)
+    if bracketed:
+        text = bracketed[1] + bracketed[2]
+    sign, name = "", ""
+    if found := _WITH_UNIT.fullmatch(text):
+        sign, text, name = found.group(1, 3, 2) if found[2] else found.group(4, 5, 6)
+    return "-" * bool(bracketed) + sign + ("0" if name and text == "-" else text), name

@@ -3,48 +3,48 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from cpet_gym.files import arrow
-from cpet_gym.files.chunk import CHUNK_ROWS, LABEL_ROLES, Chunk, Coded, Column
-from cpet_gym.files.header import Header, Wanted
+from cpet_gym.files import arrow, keys
+from cpet_gym.files.chunk import CHUNK_ROWS, Chunk, Coded, Column
+from cpet_gym.files.header import SAMPLE_ROWS, Header, Wanted
 from cpet_gym.files.messages import shown
+from cpet_gym.files.roles import Form
 from cpet_gym.support.errors import InputError
 
 
 def read_table(source: Any, wanted: Wanted) -> tuple[Header, Iterator[Chunk]]:
     """The header and the rows of a table in memory."""
     if isinstance(source, Mapping):
-        header, everything = wanted.locate(source), list(source.values())
-        columns = {role: everything[i] for role, i in header.positions.items()}
+        names, column = list(source), list(source.values()).__getitem__
     elif hasattr(source, "iloc") and hasattr(source, "columns"):
-        header = wanted.locate(source.columns)
-        columns = {role: source.iloc[:, i] for role, i in header.positions.items()}
+        names, column = source.columns, lambda i: source.iloc[:, i]
     elif _is_arrow(source) and hasattr(source, "column_names"):
-        header = wanted.locate(source.column_names)
-        columns = {role: source.column(i) for role, i in header.positions.items()}
+        names, column = source.column_names, source.column
     else:
         raise InputError(
             "a log must be a path, a pandas DataFrame, a pyarrow Table or a mapping of column "
             f"names to arrays, not {type(source).__name__}"
         )
+    header = wanted.locate(names, lambda i: _sample(column(i)))
+    return header, chunks_of(header, {role: column(i) for role, i in header.positions.items()})
+
+
+def chunks_of(header: Header, columns: Mapping[str, Any]) -> Iterator[Chunk]:
+    """The rows of each role's column."""
     columns = {role: _sliceable(values, header.name(role)) for role, values in columns.items()}
     lengths = {len(values) for values in columns.values()}
     if len(lengths) > 1:
         sizes = (f"{shown(header.name(role))} has {len(c):,}" for role, c in columns.items())
         raise InputError(f"the columns must have one length, but {', '.join(sizes)}")
-
-    def chunks() -> Iterator[Chunk]:
-        for start in range(0, max(lengths), CHUNK_ROWS):
-            rows = slice(start, start + CHUNK_ROWS)
-            parts = {role: getattr(c, "iloc", c)[rows] for role, c in columns.items()}
-            yield _chunk(header, parts, start)
-
-    return header, chunks()
+    for start in range(0, max(lengths), CHUNK_ROWS):
+        rows = slice(start, start + CHUNK_ROWS)
+        yield _chunk(header, {r: getattr(c, "iloc", c)[rows] for r, c in columns.items()}, start)
 
 
 def read_parquet(file: BinaryIO, wanted: Wanted) -> tuple[Header, Iterator[Chunk]]:
@@ -53,8 +53,18 @@ def read_parquet(file: BinaryIO, wanted: Wanted) -> tuple[Header, Iterator[Chunk
 
     with _parquet_errors():
         metadata = parquet.read_metadata(file)
-        names = metadata.schema.to_arrow_schema().names
-    header = wanted.locate(names)
+        schema = metadata.schema.to_arrow_schema()
+
+    def sample(position: int) -> Sequence[object]:
+        field = schema.field(position)
+        if not re.match("date|timestamp|string|large_string|dictionary", str(field.type)):
+            return []
+        with _parquet_errors():
+            reader = parquet.ParquetFile(file, metadata=metadata, buffer_size=1 << 20)
+            batches = reader.iter_batches(SAMPLE_ROWS, columns=[field.name], use_threads=False)
+            return next((_sample(batch[0]) for batch in batches), [])
+
+    header = wanted.locate(schema.names, sample)
     used = {role: header.name(role) for role in header.positions}
 
     def chunks() -> Iterator[Chunk]:
@@ -64,7 +74,9 @@ def read_parquet(file: BinaryIO, wanted: Wanted) -> tuple[Header, Iterator[Chunk
                 file,
                 metadata=metadata,
                 read_dictionary=[
-                    used[role] for role in LABEL_ROLES if used[role] in metadata.schema.names
+                    name
+                    for role, name in used.items()
+                    if header.forms[role] == "label" and name in metadata.schema.names
                 ],
                 # Without these a whole row group is held at once.
                 buffer_size=1 << 20,
@@ -95,6 +107,17 @@ def _is_arrow(value: object) -> bool:
     return type(value).__module__.startswith("pyarrow")
 
 
+def _sample(values: Any) -> Sequence[object]:
+    """A column's first values; none if it is no column of plain values."""
+    try:
+        values = _sliceable(values, "")
+        top = _column(getattr(values, "iloc", values)[:SAMPLE_ROWS], "label")
+    except (InputError, TypeError, NotImplementedError):
+        return []
+    assert isinstance(top, Coded)
+    return [top.values[code] for code in top.codes]
+
+
 def _sliceable(values: Any, name: str) -> Any:
     if not (_is_arrow(values) or hasattr(values, "iloc")) and hasattr(values, "__array__"):
         values = np.asanyarray(values)
@@ -112,7 +135,7 @@ def _chunk(header: Header, parts: Mapping[str, Any], start: int) -> Chunk:
     columns = {}
     for role, values in parts.items():
         try:
-            columns[role] = _column(values, numeric=role not in LABEL_ROLES)
+            columns[role] = _column(values, header.forms[role])
         except (TypeError, NotImplementedError):
             raise InputError(
                 f"the column {shown(header.name(role))} must hold one number or text in each row"
@@ -124,9 +147,15 @@ def _place(start: int, row: int) -> str:
     return f"row {start + row} (counting from 0)"
 
 
-def _column(values: Any, *, numeric: bool) -> Column:
+def _column(values: Any, form: Form) -> Column:
     if _is_arrow(values):
-        return arrow.column(values, numeric=numeric)
+        return arrow.column(values, form)
+    numeric, dtype = form == "number", getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and not isinstance(values, np.ma.MaskedArray):
+        if form == "key" and dtype.kind in "iu":
+            return keys.of_integers(np.asarray(values))
+        if form == "day" and dtype.kind == "M":
+            values = np.asarray(values).astype("datetime64[D]")
     if hasattr(values, "iloc"):
         if numeric and values.dtype.kind in "biuf":
             return values.to_numpy(dtype=np.float64, na_value=np.nan)

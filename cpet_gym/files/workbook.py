@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
-from cpet_gym.files.chunk import CHUNK_ROWS, LABEL_ROLES, Chunk
-from cpet_gym.files.header import MAX_TITLE_LINES, Header, Wanted, folded
+from cpet_gym.files.chunk import CHUNK_ROWS, Chunk
+from cpet_gym.files.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted, folded
 from cpet_gym.files.labels import label
 from cpet_gym.files.messages import listed, option, shown
 from cpet_gym.support.errors import InputError
@@ -31,7 +31,7 @@ def read_workbook(
         ) from None
     try:
         book = calamine.CalamineWorkbook.from_filelike(file)
-        names = book.sheet_names if sheet is None else [_named(book.sheet_names, sheet)]
+        names = book.sheet_names if sheet is None else [sheet_named(book.sheet_names, sheet)]
         sheets = [_opened(name, book.get_sheet_by_name(name), wanted) for name in names]
     except calamine.CalamineError as error:
         raise InputError(
@@ -39,8 +39,10 @@ def read_workbook(
         ) from None
     chosen = _choose([found for found in sheets if found], wanted, sheet)
     where = f"sheet {shown(chosen.name)}"
-    header = wanted.locate(chosen.names, f"{where}, row {chosen.header_row + 1}")
     rows = chosen.content.to_python(skip_empty_area=False)
+    top = [row for row in rows[chosen.header_row + 1 :][:SAMPLE_ROWS] if any(row)]
+    place = f"{where}, row {chosen.header_row + 1}"
+    header = wanted.locate(chosen.names, lambda i: [row[i] for row in top], place)
     _fill_merged_labels(rows, chosen, header)
 
     def chunk(start: int) -> Chunk:
@@ -50,7 +52,8 @@ def read_workbook(
     return header, map(chunk, range(chosen.header_row + 1, len(rows), CHUNK_ROWS))
 
 
-def _named(names: list[str], sheet: str | int) -> str:
+def sheet_named(names: list[str], sheet: str | int) -> str:
+    """Which of `names` the user means by `sheet`."""
     if isinstance(sheet, str):
         if sheet in names:
             return sheet
@@ -91,7 +94,7 @@ def _choose(sheets: list[_Sheet], wanted: Wanted, sheet: str | int | None) -> _S
 
 def _fill_merged_labels(rows: list[list[Any]], sheet: _Sheet, header: Header) -> None:
     """A label merged down several rows is stored only in the first."""
-    columns = {header.positions[role] for role in LABEL_ROLES}
+    columns = {header.positions[role] for role, form in header.forms.items() if form != "number"}
     for (top, left), (bottom, right) in getattr(sheet.content, "merged_cell_ranges", None) or ():
         if left == right and left in columns and top > sheet.header_row:
             for row in rows[top + 1 : bottom + 1]:

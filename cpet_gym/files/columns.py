@@ -1,0 +1,258 @@
+"""Turn the cells of each role's column into codes, numbers or keys."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from cpet_gym.files import keys, roles
+from cpet_gym.files.cells import Columns
+from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, Column, cell
+from cpet_gym.files.header import MAIN_ROLES, Header, folded
+from cpet_gym.files.labels import MAX_LABELS, label, tidy
+from cpet_gym.files.messages import listed, shown
+from cpet_gym.files.numbering import BLANK, Numbering, TooManyLabelsError
+from cpet_gym.files.numerals import number
+from cpet_gym.files.readings import Readings
+from cpet_gym.files.tally import Tally
+from cpet_gym.stats.rows import Rows, combine
+from cpet_gym.support.arrays import Bools
+from cpet_gym.support.errors import InputError
+
+MAX_STRATA = 100_000
+"""Periods, strata, and combinations of them."""
+
+MAX_COVARIATES = 200
+"""A category counts once for each of its values but the first."""
+
+_BLANK_LABEL = "(blank)"
+
+
+@dataclass(frozen=True)
+class Meanings:
+    """What the user says that some cells mean.
+
+    Attributes:
+        good: The value of a two-valued text outcome that counts as 1.
+        blank_outcome, blank_treatment: What stands in for a missing value.
+    """
+
+    good: str | None = None
+    blank_outcome: Any = None
+    blank_treatment: Any = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None and not label(value):
+                raise InputError(f"{name} must not be blank, or a word for missing: {shown(value)}")
+        if not math.isfinite(self.outcome_filler or 0):
+            raise InputError(f"blank_outcome must be a number, not {shown(self.blank_outcome)}")
+
+    @property
+    def outcome_filler(self) -> float | None:
+        """The number that a blank outcome stands for."""
+        if self.blank_outcome is None:
+            return None
+        if self.good is None:
+            return number(self.blank_outcome, ".")
+        return float(_spelled(self.blank_outcome) == _spelled(self.good))
+
+
+class Interpreter:
+    """Interprets the chunks of one log, and at the end assembles its `Rows`."""
+
+    def __init__(self, header: Header, meanings: Meanings) -> None:
+        self._header, self._meanings = header, meanings
+        self.titles = {
+            role: role if role in (*MAIN_ROLES, "count") else f"{roles.kind(role)} column "
+            f"{shown(header.name(role))}"
+            for role in header.positions
+        }  # fmt: skip
+        self.numberings = {role: self._numbering(role) for role in LABEL_ROLES}
+        for role in header.of_kind("period", "strata", "suspect"):
+            self.numberings[role] = self._numbering(role)
+        if meanings.good is not None:
+            self.numberings["outcome"] = self._numbering("outcome")
+        self._undecided = header.of_kind("covariate")
+        self._abandoned: set[str] = set()
+
+    def add(self, chunk: Chunk, users: Bools, readings: Readings) -> None:
+        """Hand a chunk's `users` to the tally of each reading."""
+        if not users.any():
+            return
+        self._decide_covariates(chunk, users)
+        header, meanings = self._header, self._meanings
+        cells, filled = dict(chunk.columns), {}
+        if meanings.blank_treatment is not None:
+            filled["treatment"] = np.zeros_like(users)
+            for role in header.of_kind("treatment"):
+                codes, values = column = cast(Coded, cells[role])
+                filled["treatment"] |= column.where(lambda value: not label(value))
+                cells[role] = Coded(codes, [label(v) or meanings.blank_treatment for v in values])
+        for role in LABEL_ROLES:
+            if len(dummies := header.of_kind(role)) > 1:
+                cells[role] = self._arms({r: cells[r] for r in dummies}, users, chunk)
+
+        shared: Columns = {r: self._codes(r, cells[r], users, chunk) for r in self.numberings}
+        shared |= {r: _keys(cells[r]) for r in header.of_kind("cluster", "id")}
+        if meanings.good is not None:
+            good = [text == _spelled(meanings.good) for text in self.numberings["outcome"].numbers]
+            shared["outcome"] = np.array([*good, np.nan])[shared["outcome"]]
+        numeric = [r for r, form in header.forms.items() if form == "number" and r not in shared]
+        for tally, numbers in readings.read(chunk, numeric, users):
+            columns = shared | numbers
+            if (filler := meanings.outcome_filler) is not None:
+                filled["outcome"] = np.isnan(columns["outcome"])
+                columns["outcome"] = np.where(filled["outcome"], filler, columns["outcome"])
+            for role, rows in filled.items():
+                sizes = columns["count"][rows & users] if "count" in columns else rows & users
+                tally.filled[role] = tally.filled.get(role, 0) + int(sizes.sum())
+            tally.add(columns, users, self._blanks(columns))
+
+    def rows(self, columns: Columns, tally: Tally, unit: str) -> Rows:
+        """The `Rows` of the finished `columns`."""
+        header = self._header
+        self._check_good()
+        found: dict[str, Any] = {}
+        for role in list(columns):
+            values = columns.pop(role)
+            if role in self.numberings and role != "outcome" and role not in self._abandoned:
+                timed = roles.kind(role) in ("period", "suspect")
+                found[role] = self.numberings[role].factor(values, roles.in_time if timed else None)
+            elif role not in self._abandoned:
+                found[role] = values
+        named = {
+            field: {tidy(header.name(r)): found.pop(r) for r in header.of_kind(kind) if r in found}
+            for kind, field in _FIELDS.items()
+        }
+        arms = [*self.numberings["encouragement"].numbers]
+        arms += [""] * (MAX_LABELS + 1 - len(arms))
+        return Rows(
+            **found,
+            **named,
+            names={
+                role: "/".join(tidy(header.name(r)) for r in header.of_kind(role))
+                for role in header.positions
+                if role == roles.kind(role) and role not in _FIELDS
+            },
+            missing={
+                self.titles[role]: {arms[i]: int(users[i]) for i in np.flatnonzero(users)}
+                for role, users in tally.missing.items()
+                if users.any()
+            },
+            lost=tuple(
+                (role, text)
+                for role in LABEL_ROLES
+                for text in sorted({*self.numberings[role].numbers} - {*found[role].labels})
+            ),
+            notes=tuple(self._notes(tally, unit)),
+        )
+
+    def _notes(self, tally: Tally, unit: str) -> list[str]:
+        notes = [
+            f"The {role} is blank for {users:,} users. As asked, that was read as "
+            f"{shown(getattr(self._meanings, f'blank_{role}'))}."
+            for role, users in tally.filled.items()
+            if users
+        ]
+        if self._meanings.good is not None:
+            notes.append(f"The outcome is the share of users with {shown(self._meanings.good)}.")
+        if unit:
+            notes.append(f"Outcomes are in {'percentage points' if unit == '%' else unit.upper()}.")
+        if self._header.forms.get("period") == "day":
+            notes.append(f"The {self.titles['period']} holds times, so each day is a period.")
+        return notes
+
+    def _numbering(self, role: str) -> Numbering:
+        kind = roles.kind(role)
+        title = f"{kind} column {shown(self._header.name(role))}"
+        if kind in LABEL_ROLES:
+            advice = f"Is it an id? Name another with --{role} (in Python, {role}=)."
+            return Numbering(title, MAX_LABELS, advice)
+        if kind == "outcome":
+            return Numbering(title, 2, "With --good, it must have two values.", _spelled)
+        if kind == "covariate":
+            advice = "Pass a category with so many values as --strata."
+            return Numbering(title, MAX_COVARIATES, advice, lambda v: label(v) or _BLANK_LABEL)
+        blank = _BLANK_LABEL * (kind == "suspect")
+        cut = roles.day if self._header.forms[role] == "day" else str
+        advice = "Use a coarser column, such as the day. For an id, use --cluster."
+        return Numbering(title, MAX_STRATA, advice, lambda value: cut(label(value)) or blank)
+
+    def _codes(self, role: str, column: Column, users: Bools, chunk: Chunk) -> np.ndarray:
+        if not isinstance(column, Coded):  # Categories that this chunk's source took for numbers.
+            values, codes = np.unique(column, return_inverse=True)
+            column = Coded(codes, values.tolist())
+        if role not in self._abandoned:
+            try:
+                return self.numberings[role].codes(column, users, chunk)
+            except TooManyLabelsError:
+                if roles.kind(role) != "suspect":
+                    raise
+                self._abandoned.add(role)
+        return np.zeros(len(users), dtype=np.int32)
+
+    def _decide_covariates(self, chunk: Chunk, users: Bools) -> None:
+        """A covariate is a category if its first rows hold words, unless they are stray ones."""
+        for role in self._undecided:
+            if isinstance(column := chunk.columns[role], Coded):
+                values = [column.values[code] for code in np.unique(column.codes[users])]
+                read = np.abs([[number(value, mark) for mark in ".,"] for value in values])
+                numbers, words = np.isfinite(read).any(axis=1), np.isinf(read).all(axis=1)
+                if words.any() and numbers.sum() <= max(10, words.sum()):
+                    self.numberings[role] = self._numbering(role)
+        self._undecided = []
+
+    def _arms(self, dummies: dict[str, Column], users: Bools, chunk: Chunk) -> Coded:
+        """One column of labels from a 0/1 column for each arm."""
+        marks = []
+        for role, column in dummies.items():
+            assert isinstance(column, Coded)
+            values = np.array([number(label(value), ".") for value in column.values])
+            states = np.select([values == 0, values == 1, np.isnan(values)], [0, 1, 2], 3)
+            if (bad := (states[column.codes] == 3) & users).any():
+                raise InputError(
+                    f"{chunk.place(row := int(bad.argmax()))}: {shown(self._header.name(role))} "
+                    f"holds {shown(cell(column, row))}. Several {roles.kind(role)} columns must "
+                    "each be one arm's 0 or 1; to give labels, name one column."
+                )
+            marks.append(states[column.codes])
+        codes, size = combine([(states, 4) for states in marks])
+        examples = np.zeros(size, dtype=np.intp)
+        examples[codes] = np.arange(len(codes))
+        names = np.array([tidy(self._header.name(role)) for role in dummies], dtype=object)
+        nothing = "neither" if len(names) == 2 else "none of these"
+        return Coded(
+            codes.astype(np.int64),
+            [
+                "" if 2 in states else " + ".join(names[states == 1]) or nothing
+                for states in np.array([states[examples] for states in marks]).T
+            ],
+        )
+
+    def _blanks(self, columns: Columns) -> dict[str, Bools]:
+        blanks = {role: columns[role] == BLANK for role in LABEL_ROLES}
+        blanks |= {r: np.isnan(columns[r]) for r in self._header.of_kind("outcome", "weight")}
+        blanks |= {r: columns[r] == BLANK for r in self._header.of_kind("period", "strata")}
+        return blanks | {r: columns[r] == keys.MISSING for r in self._header.of_kind("cluster")}
+
+    def _check_good(self) -> None:
+        good = self._meanings.good
+        if good is not None and _spelled(good) not in (seen := self.numberings["outcome"].numbers):
+            raise InputError(
+                f"no outcome is {shown(good)}, the good one. The outcomes are {listed([*seen])}."
+            )
+
+
+_FIELDS = {"strata": "strata", "covariate": "covariates", "suspect": "suspects", "id": "ids"}
+
+
+def _spelled(value: object) -> str:
+    return folded(label(value))
+
+
+def _keys(column: Column) -> np.ndarray:
+    return keys.of_values(column.values)[column.codes] if isinstance(column, Coded) else column

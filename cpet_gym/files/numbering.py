@@ -1,0 +1,79 @@
+"""Give each label of a column a number, the same in every chunk."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cpet_gym.files.chunk import Chunk, Coded
+from cpet_gym.files.labels import label, sort_key
+from cpet_gym.files.messages import listed
+from cpet_gym.stats.rows import Codes, Factor
+from cpet_gym.support.arrays import Bools
+from cpet_gym.support.errors import InputError
+
+BLANK = -1
+
+
+class TooManyLabelsError(InputError):
+    """A column has passed its limit of distinct labels."""
+
+
+class Numbering:
+    """Numbers labels in the order in which they first occur.
+
+    Args:
+        title: What messages call the column.
+        limit: The most labels that it may have.
+        advice: What to do about more.
+        spell: Gives a cell's label, which is empty for a blank.
+    """
+
+    def __init__(
+        self, title: str, limit: int, advice: str, spell: Callable[[Any], str] = label
+    ) -> None:
+        self.numbers: dict[str, int] = {}
+        self._title, self._limit, self._advice, self._spell = title, limit, advice, spell
+        self._spelled: dict[str, str] = {}
+
+    def codes(self, column: Coded, users: Bools, chunk: Chunk) -> Codes:
+        """Each row's number, or `BLANK`. It is arbitrary where the row is not one of `users`."""
+        texts, numbers = [self._text(value) for value in column.values], self.numbers
+        if any(text and text not in numbers for text in texts):
+            chosen = np.flatnonzero(users)[::-1]
+            firsts = np.full(len(texts), BLANK)
+            firsts[column.codes[chosen]] = chosen
+            for row in np.sort(firsts[firsts >= 0]).tolist():
+                text = texts[column.codes[row]]
+                if text and numbers.setdefault(text, len(numbers)) == self._limit:
+                    raise TooManyLabelsError(
+                        f"{chunk.place(row)}: the {self._title} passes the limit of "
+                        f"{self._limit:,} distinct labels ({listed(list(numbers), 3)}). "
+                        f"{self._advice}"
+                    )
+        kind = np.int8 if self._limit < 128 else np.int32
+        return np.array([numbers.get(text, BLANK) for text in texts], dtype=kind)[column.codes]
+
+    def factor(
+        self, codes: Codes, order: Callable[[Sequence[str]], list[int]] | None = None
+    ) -> Factor:
+        """The column of these `codes`, with the labels in use sorted, or else put in `order`."""
+        factor = Factor(codes, tuple(self.numbers)).in_use()
+        labels = factor.labels
+        places = (
+            order(labels)
+            if order
+            else sorted(range(len(labels)), key=lambda i: sort_key(labels[i]))
+        )
+        return factor.recoded(np.argsort(places), [labels[i] for i in places])
+
+    def _text(self, value: Any) -> str:
+        if type(value) is not str:
+            return self._spell(value)
+        if value not in self._spelled:
+            if len(self._spelled) > 2 * self._limit:
+                self._spelled.clear()
+            self._spelled[value] = self._spell(value)
+        return self._spelled[value]

@@ -1,0 +1,225 @@
+"""An experiment's rows, with the columns that say how it was run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.support.arrays import Bools, Floats, Ints
+
+BLOCK_ROWS = 1 << 16
+"""Rows worked on at a time, so that no temporary array grows with the log."""
+
+Codes = NDArray[np.signedinteger[Any]]
+Keys = NDArray[np.uint64]
+
+
+class Factor(NamedTuple):
+    """A column of labels, as `labels[codes]`."""
+
+    codes: Codes
+    labels: tuple[str, ...]
+
+    def recoded(self, table: Codes, labels: Sequence[str]) -> Factor:
+        """The column in which the label numbered `i` has become `labels[table[i]]`."""
+        codes = np.empty_like(self.codes)
+        for block in blocks(len(codes)):
+            codes[block] = table[self.codes[block]]
+        return Factor(codes, tuple(labels))
+
+    def in_use(self) -> Factor:
+        """The same column, less the labels that no row has."""
+        used = totals(self.codes, len(self.labels)) > 0
+        if used.all():
+            return self
+        return self.recoded(used.cumsum() - 1, [self.labels[i] for i in np.flatnonzero(used)])
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The complete rows of a log. Rows that differ only in their outcome may have been merged.
+
+    Attributes:
+        encouragement, treatment: What each row's users were offered, and what they took.
+        outcome: The outcome as it was read; for merged rows, that of one of them.
+        count: The users that a row stands for; None for one each.
+        excess, squares: For merged rows, their mean outcome less `outcome`, and the sum of squared
+            deviations from that mean.
+        weight: Sampling weights.
+        cluster: Equal keys mark rows that are not independent.
+        period: When the users were assigned, with the labels in the order of time.
+        strata, covariates: By column name. A numeric covariate is NaN where it is missing.
+        suspects: Columns that nobody asked for, but which look like a period or a stratum.
+        ids: The same for columns that look like a user's id.
+        names: The log's own name for each role's column.
+        missing: Users left out, by the role that was blank and then by their encouragement.
+        lost: `(role, label)` of each encouragement or treatment whose users were all left out.
+        notes: What was assumed or changed on the way here.
+    """
+
+    encouragement: Factor
+    treatment: Factor
+    outcome: Floats
+    count: Floats | None = None
+    excess: Floats | None = None
+    squares: Floats | None = None
+    weight: Floats | None = None
+    cluster: Keys | None = None
+    period: Factor | None = None
+    strata: Mapping[str, Factor] = field(default_factory=dict)
+    covariates: Mapping[str, Factor | Floats] = field(default_factory=dict)
+    suspects: Mapping[str, Factor] = field(default_factory=dict)
+    ids: Mapping[str, Keys] = field(default_factory=dict)
+    names: Mapping[str, str] = field(default_factory=dict)
+    missing: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    lost: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @classmethod
+    def of_log(cls, log: ExperimentLog) -> Rows:
+        """A merged row for each cell of `log` that has users."""
+        z, x = cells = np.nonzero(log.counts)
+        return cls(
+            Factor(z, log.encouragements),
+            Factor(x, log.treatments),
+            np.full(len(z), log.offset, dtype=np.float64),
+            count=log.counts[cells].astype(np.float64),
+            excess=log.means[cells],
+            squares=log.squares[cells],
+            missing={"value": {"": log.dropped}} if log.dropped else {},
+            lost=log.lost,
+        )
+
+    @cached_property
+    def offset(self) -> float:
+        """The point of the outcomes' range nearest zero. Taking it out makes no outcome larger."""
+        return float(min(max(0.0, self.outcome.min()), self.outcome.max()))
+
+    @property
+    def dropped(self) -> int:
+        """Users left out because a value was missing."""
+        return sum(sum(users.values()) for users in self.missing.values())
+
+    def name(self, role: str) -> str:
+        """What the log calls a role's column."""
+        return self.names.get(role, role)
+
+    def centred(self, rows: slice | Ints) -> Floats:
+        """The mean outcome of some rows, less `offset`."""
+        values = self.outcome[rows] - self.offset
+        return values if self.excess is None else values + self.excess[rows]
+
+    def users(self, factor: Factor) -> Floats:
+        """The users who have each label of one of these rows' columns."""
+        return totals(factor.codes, len(factor.labels), self.count)
+
+    def where(self, kept: Bools) -> Rows:
+        """Only the rows that are `kept`."""
+
+        def cut(column: Any) -> Any:
+            if isinstance(column, Factor):
+                return Factor(column.codes[kept], column.labels).in_use()
+            if isinstance(column, Mapping):
+                return {name: cut(values) for name, values in column.items()}
+            return column[kept] if isinstance(column, np.ndarray) else column
+
+        return replace(self, **{f.name: cut(getattr(self, f.name)) for f in fields(self)})
+
+    @cached_property
+    def log(self) -> ExperimentLog:
+        """The statistics of each cell (encouragement, treatment), with no weight or adjustment."""
+        shape = len(self.encouragement.labels), len(self.treatment.labels)
+        cells = (self.encouragement.codes.astype(np.int16) * shape[1]) + self.treatment.codes
+        counts, anchors, excess, squares = merge(
+            cells, shape[0] * shape[1], self.outcome, self.count, self.excess, self.squares
+        )
+        means = np.where(counts > 0, (anchors - self.offset) + excess, 0.0)
+        return ExperimentLog(
+            self.encouragement.labels,
+            self.treatment.labels,
+            counts.astype(np.int64).reshape(shape),
+            means.reshape(shape),
+            squares.reshape(shape),
+            self.offset,
+            self.dropped,
+            lost=self.lost,
+        )
+
+
+def blocks(size: int, step: int = BLOCK_ROWS) -> Iterator[slice]:
+    """Slices that cover `size` rows."""
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+def totals(codes: Codes, size: int, weights: Floats | None = None) -> Floats:
+    """`np.bincount`, without its full-length copy of narrow codes."""
+    result = np.zeros(size)
+    for block in blocks(len(codes), max(BLOCK_ROWS, size)):
+        result += np.bincount(codes[block], None if weights is None else weights[block], size)
+    return result
+
+
+def combine(columns: Sequence[tuple[Codes, int]]) -> tuple[Codes, int]:
+    """A code for each combination that occurs, and their number, from `(codes, size)` columns.
+
+    >>> codes, size = combine([(np.array([0, 2, 0, 2]), 3), (np.array([1, 1, 1, 0]), 2)])
+    >>> codes.tolist(), size
+    ([0, 2, 0, 1], 3)
+    """
+    codes, size = columns[0]
+    for other, width in columns[1:]:
+        size *= width
+        codes = codes.astype(np.int32 if size < 2**31 else np.int64)
+        codes *= width
+        codes += other
+        if size > max(len(codes), 1024):
+            distinct, codes = np.unique(codes, return_inverse=True)
+            size = len(distinct)
+    used = totals(codes, size) > 0
+    if not used.all():
+        codes = Factor(codes, ()).recoded(used.cumsum() - 1, ()).codes
+    return codes, int(used.sum())
+
+
+def merge(
+    cells: Codes,
+    size: int,
+    outcome: Floats,
+    count: Floats | None,
+    excess: Floats | None = None,
+    squares: Floats | None = None,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each cell's count, one of its outcomes, its mean less that outcome, and its squares.
+
+    Working from one of the cell's own outcomes, a large offset costs no precision, and a constant
+    outcome leaves exact zeros.
+    """
+    counts, anchors = totals(cells, size, count), np.zeros(size)
+    pieces = list(blocks(len(cells), max(BLOCK_ROWS, size)))
+    for block in pieces:
+        anchors[cells[block]] = outcome[block]
+
+    def moment(centres: Floats, power: int) -> Floats:
+        result = np.zeros(size)
+        for block in pieces:
+            here = cells[block].astype(np.intp)
+            values = outcome[block] - anchors[here]
+            if excess is not None:
+                values += excess[block]
+            if power == 2:
+                values = (values - centres[here]) ** 2
+            result += np.bincount(here, values if count is None else values * count[block], size)
+        return result
+
+    means = moment(anchors, 1) / np.maximum(counts, 1)
+    within = 0.0 if squares is None else totals(cells, size, squares)
+    return counts, anchors, means, moment(means, 2) + within
