@@ -124,7 +124,7 @@ class Interpreter:
                 found[role] = self.numberings[role].factor(values, roles.in_time if timed else None)
             elif role not in self._abandoned:
                 found[role] = values
-        named = {
+        named: dict[str, Any] = {
             field: {tidy(header.name(r)): found.pop(r) for r in header.of_kind(kind) if r in found}
             for kind, field in _FIELDS.items()
         }

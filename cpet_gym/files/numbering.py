@@ -53,7 +53,7 @@ class Numbering:
                         f"{self._limit:,} distinct labels ({listed(list(numbers), 3)}). "
                         f"{self._advice}"
                     )
-        kind = np.int8 if self._limit < 128 else np.int32
+        kind: Any = np.int8 if self._limit < 128 else np.int32
         return np.array([numbers.get(text, BLANK) for text in texts], dtype=kind)[column.codes]
 
     def factor(

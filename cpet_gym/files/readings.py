@@ -111,19 +111,21 @@ class Readings:
         column, seen = chunk.columns[role], self._units.setdefault(role, {})
         telling = users & (np.abs(values) > 0)
         units = [unit(value) for value in column.values] if isinstance(column, Coded) else [""]
-        for name in sorted(set(units) - seen.keys()):
+        firsts = {}
+        for name in set(units) - seen.keys():
             rows = telling
             if isinstance(column, Coded):
                 rows = telling & (np.array(units) == name)[column.codes]
             if rows.any():
-                row = int(rows.argmax())
-                clashes = [v for u, v in seen.items() if (u and name) or "%" in (u, name)]
-                seen[name] = cell(column, row)
-                if clashes:
-                    raise InputError(
-                        f"{chunk.place(row)}: the {self._titles[role]} {shown(seen[name])} is in "
-                        f"another unit than {shown(clashes[0])}. Use one unit throughout."
-                    )
+                firsts[int(rows.argmax())] = name
+        for row, name in sorted(firsts.items()):
+            clashes = [v for u, v in seen.items() if (u and name) or "%" in (u, name)]
+            seen[name] = cell(column, row)
+            if clashes:
+                raise InputError(
+                    f"{chunk.place(row)}: the {self._titles[role]} {shown(seen[name])} is in "
+                    f"another unit than {shown(clashes[0])}. Use one unit throughout."
+                )
 
     def _numbers(self, column: Column, mark: str) -> Floats:
         if not isinstance(column, Coded):

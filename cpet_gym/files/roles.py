@@ -82,7 +82,8 @@ def is_suspect(name: str, sample: Sequence[object]) -> bool:
 
 def are_moments(sample: Sequence[object]) -> bool:
     """Whether these values tell each user's own moment, and not the start of a shared batch."""
-    stamps = [text for text in map(label, sample) if day(text) != text]
+    texts = (label(value) for value in sample if ":" in str(value))
+    stamps = [text for text in texts if day(text) != text]
     if all(re.search(r"[T ]\d\d?:00(:00)?(?![:\d])", text) for text in stamps):
         return False
     return len(set(stamps)) > min(len(stamps) / 2, 24 * len(set(map(day, stamps))))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 import math
 import re
-import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
@@ -73,7 +72,7 @@ def read_stat(stream: Stream, form: str, path: str, encoding: str | None) -> Lab
     with tempfile.TemporaryDirectory() as folder:
         # The library wants a path, and this may be a pipe or a gzipped file.
         with (copy := Path(folder, "log")).open("wb") as file:
-            shutil.copyfileobj(stream, file)  # type: ignore[misc]
+            file.writelines(iter(lambda: stream.read(1 << 20), b""))
         try:
             frame, facts = getattr(library, f"read_{form}")(str(copy), **options)
             sets = facts.value_labels

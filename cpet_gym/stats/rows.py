@@ -109,6 +109,11 @@ class Rows:
         """Users left out because a value was missing."""
         return sum(sum(users.values()) for users in self.missing.values())
 
+    @property
+    def has_uptake(self) -> bool:
+        """Whether the treatment has a column of its own, and is not just the encouragement."""
+        return self.name("treatment") != self.name("encouragement")
+
     def name(self, role: str) -> str:
         """What the log calls a role's column."""
         return self.names.get(role, role)

@@ -1,6 +1,6 @@
 """From a real experiment's log to a verdict and the next batch."""
 
-from evaluation.analysis.result import Analysis
+from evaluation.analysis.result import Analysis, UnidentifiedLogError
 from evaluation.analysis.verdict import analyze
 
-__all__ = ["Analysis", "analyze"]
+__all__ = ["Analysis", "UnidentifiedLogError", "analyze"]

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpet_gym.support.errors import InputError
 from evaluation.analysis.findings import Findings
+from evaluation.analysis.wording import interval_name
 from evaluation.support.plotting import COLOURS, label, new_figure
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ MOST_SHOWN = 30
 
 def draw(analysis: Findings) -> Figure:
     """Each treatment's estimate beside its naive mean, and its difference from the leader."""
+    if not analysis.treatments:
+        raise InputError(f"there are no estimates to draw. {analysis.reason}")
     sign = 1 if analysis.minimize else -1
     names = sorted(analysis.treatments, key=lambda k: sign * analysis.treatments[k]["estimate"])
     names = names[:MOST_SHOWN]
@@ -27,16 +31,23 @@ def draw(analysis: Findings) -> Figure:
     left, right = figure.subplots(1, 2, sharey=True)
 
     rows = [analysis.treatments[name] for name in names]
-    naive = [row["naive"] for row in rows]
-    _forest(left, range(len(rows)), rows, naive)
+    base = (
+        0.0 if analysis.relative_to is None else analysis.treatments[analysis.relative_to]["naive"]
+    )
+    naive = [row["naive"] - base for row in rows]
+    kind = interval_name(analysis.delta, True) if analysis.final else "interval for repeated looks"
+    _forest(left, range(len(rows)), rows, naive, kind)
     left.plot(naive, np.arange(len(rows)) + 0.22, "D", color=COLOURS[1], label="naive mean")
     left.set_yticks(range(len(names)), [label(_shortened(name)) for name in names])
     left.set_ylim(len(names) - 0.4, -0.6)
-    left.set_xlabel(f"mean outcome ({'lower' if analysis.minimize else 'higher'} is better)")
+    what = f"mean {_shortened(analysis.columns.get('outcome', 'outcome'))}"
+    if analysis.relative_to is not None:
+        what += f", relative to {_shortened(analysis.relative_to)}"
+    left.set_xlabel(label(f"{what} ({'lower' if analysis.minimize else 'higher'} is better)"))
 
     leads = analysis.leads()
     places = [place for place, name in enumerate(names) if name in leads]
-    _forest(right, places, [leads[names[place]] for place in places], [0.0])
+    _forest(right, places, [leads[names[place]] for place in places], [0.0], kind)
     right.axvline(0, color=COLOURS[7], linewidth=1)
     right.set_xlabel("the leader's value less this treatment's")
 
@@ -50,7 +61,7 @@ def draw(analysis: Findings) -> Figure:
 
 
 def _forest(
-    axes: Axes, places: Sequence[int], rows: list[dict[str, Any]], others: list[float]
+    axes: Axes, places: Sequence[int], rows: list[dict[str, Any]], others: list[float], kind: str
 ) -> None:
     """Estimates with their intervals. An interval that leaves the axes ends in arrows."""
     heights, colour = np.array(places), COLOURS[0]
@@ -65,9 +76,7 @@ def _forest(
     axes.hlines(
         heights, estimates - errors, estimates + errors, colour, lw=3.5, label="± one std error"
     )
-    axes.hlines(
-        heights, shown[:, 0], shown[:, 1], colour, lw=1, label="interval for repeated looks"
-    )
+    axes.hlines(heights, shown[:, 0], shown[:, 1], colour, lw=1, label=kind)
     for side, marker in enumerate("<>"):
         beyond = shown[:, side] != ends[:, side]
         axes.plot(shown[beyond, side], heights[beyond], marker, color=colour)

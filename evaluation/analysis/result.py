@@ -4,20 +4,39 @@ from __future__ import annotations
 
 import os
 
+from cpet_gym.support.errors import NotIdentifiedError
 from evaluation.analysis.findings import Findings, Verdict
+from evaluation.analysis.page import write_page
 from evaluation.analysis.picture import draw
 from evaluation.analysis.text import as_text
+from evaluation.support.console import for_console
 from evaluation.support.plotting import save
 
-__all__ = ["Analysis", "Verdict"]
+__all__ = ["Analysis", "UnidentifiedLogError", "Verdict"]
 
 
 class Analysis(Findings):
     """A log's findings. Printing them gives the report of `cpet analyze`."""
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return for_console(as_text(self))
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the estimates and the leader's leads to a PNG, SVG, PDF or JPEG file."""
         save(draw(self), path)
+
+    def write_html(self, path: str | os.PathLike[str]) -> None:
+        """Write one page to pass on. It shows the evidence over time if `history` was asked for."""
+        write_page(self, path)
+
+
+class UnidentifiedLogError(NotIdentifiedError):
+    """A log cannot tell the treatments apart.
+
+    Attributes:
+        analysis: What it can still tell: who took what, and intent to treat.
+    """
+
+    def __init__(self, message: str, analysis: Analysis | None = None) -> None:
+        super().__init__(message)
+        self.analysis = analysis

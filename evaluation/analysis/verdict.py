@@ -1,26 +1,22 @@
-"""Judge a log with `track-iv`'s own intervals, stopping rule and design."""
+"""`analyze`: from an experiment's log to a verdict."""
 
 from __future__ import annotations
 
-import itertools
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from agents.inference import Evidence, Model, over_identification
-from cpet_gym import Problem
-from cpet_gym.instances.replay import check_identified
-from cpet_gym.stats.experiment_log import ExperimentLog
-from cpet_gym.stats.strength import rank_test
-from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints
+from agents.inference.rare import RAREST
+from cpet_gym.stats.rows import Rows
+from cpet_gym.support import checks as arguments
 from cpet_gym.support.errors import InputError
-from evaluation.analysis import wording
-from evaluation.analysis.estimates import Estimates
-from evaluation.analysis.result import Analysis, Verdict
-
-MOST_PAIRED = 30
-"""With more treatments than this, only the leader's differences are listed."""
+from evaluation.analysis import advice, checks, cleaning, tables, wording
+from evaluation.analysis.comparison import Comparison
+from evaluation.analysis.findings import Verdict
+from evaluation.analysis.inputs import rows_of, several
+from evaluation.analysis.notes import notes
+from evaluation.analysis.result import Analysis, UnidentifiedLogError
+from evaluation.analysis.settings import Settings, parse_split
 
 MAX_NEXT = 10**12
 
@@ -32,27 +28,72 @@ def analyze(
     treatment: Any = "treatment",
     outcome: Any = "outcome",
     count: Any = None,
+    period: Any = None,
+    strata: Any = None,
+    covariate: Any = None,
+    cluster: Any = None,
+    weight: Any = None,
+    good: Any = None,
+    blank_outcome: Any = None,
+    blank_treatment: Any = None,
+    cap: float | Sequence[float] | None = None,
+    drop: Any = None,
+    planned: str | Mapping[str, float] | None = None,
+    accept: str | Sequence[str] | None = None,
     minimize: bool = False,
     delta: float = 0.1,
-    next: int | None = None,
     tolerance: float = 0.0,
+    horizon: int | None = None,
+    final: bool = False,
+    rarest: float = RAREST,
     burn_in: int | None = None,
+    next: int | None = None,
+    min_share: float | None = None,
+    history: bool = False,
+    html: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Analysis:
-    """Estimates, a verdict and the next batch, from an experiment's log. It keeps no state.
+    """Estimates, checks, a verdict and the next batch, from an experiment's log. It keeps no state.
 
     Args:
         log: A file, a DataFrame, a mapping of columns or an `ExperimentLog`. Leave it out to pass
-            the next four arguments as arrays.
-        encouragement, treatment, outcome, count: The columns' names, or the columns themselves.
+            the columns themselves, as arrays, in place of their names.
+        encouragement, treatment: What each user was offered, and took: a column of labels, or a
+            list of one 0/1 column for each arm. With `treatment=""`, or no such column, the
+            encouragements themselves are compared.
+        outcome: The column to make high, or low with `minimize`.
+        count: The users that a row stands for. By default a column named `count`; `""` for none.
+        period: When the user was assigned. By default a column named `period` or `batch`; `""` for
+            none. Encouragements are compared only within a period.
+        strata: One or more columns. Each combination of these and the period has its own effect.
+        covariate: One or more columns measured before the encouragement: numbers or categories.
+        cluster: Rows that share this column's value are not independent.
+        weight: Sampling weights.
+        good: The value of a two-valued text outcome that counts as 1.
+        blank_outcome, blank_treatment: What a blank means, where it is not "unknown".
+        cap: Cap the outcome at this quantile of all rows; from below if it is under 0.5.
+        drop: One or more encouragements or treatments whose rows are left out.
+        planned: The split that was meant, as in `"mail=1,none=1"`, to check the log against.
+        accept: One or more checks that are still reported, but no longer hold back the verdict.
         minimize: Whether a lower outcome is better.
         delta: The accepted chance of ever naming a wrong winner, however often one looks.
-        next: Split this many further users among the encouragements.
         tolerance: Accept a winner that is within this much of the best, so that ties end.
-        burn_in: Users that each needed encouragement must have before a winner is named.
+        horizon: The most users there will ever be. It narrows the intervals.
+        final: The experiment is over and this is its only look: give `1 − delta` intervals.
+        rarest: Name no winner until a group of users this rare would have been met.
+        burn_in: In place of `rarest`, the users that each needed encouragement must have.
+        next: Split this many further users among the encouragements.
+        min_share: The least share of those for each. By default, a fifth of an even share.
+        history: Also work out the evidence as it stood after each period.
+        html: Write one page to this file. It implies `history`.
         encoding, decimal, sheet: As for `cpet_gym.files.read_log`.
+
+    Raises:
+        NotIdentifiedError: The log cannot tell the treatments apart. The error's `analysis` still
+            compares the encouragements.
+        InputError: An argument or the log is at fault.
 
     >>> found = analyze(
     ...     encouragement=["mail", "mail", "none", "none"], treatment=["pro", "free"] * 2,
@@ -60,130 +101,139 @@ def analyze(
     >>> found.leader, found.verdict, sum(found.next.values())
     ('pro', 'winner', 100)
     """
-    sign = -1.0 if checks.flag("minimize", minimize) else 1.0
-    delta, tolerance = checks.delta(delta), checks.number("tolerance", tolerance, 0)
-    more = None if next is None else checks.integer("next", next, 0, MAX_NEXT)
-    burn_in = None if burn_in is None else checks.integer("burn_in", burn_in, 2, 10**10)
-    columns = {
-        "encouragement": encouragement,
-        "treatment": treatment,
-        "outcome": outcome,
-        "count": count,
-    }
-    log = _read(log, columns, {"encoding": encoding, "decimal": decimal, "sheet": sheet})
-    check_identified(log)
+    settings = Settings(minimize, delta, tolerance, burn_in, rarest, horizon, final, min_share)
+    more = None if next is None else arguments.integer("next", next, 0, MAX_NEXT)
+    if settings.final and (more is not None or horizon is not None):
+        other = "horizon" if more is None else "next"
+        raise InputError(f"final says that the experiment is over, so leave out {other}")
+    caps = [arguments.number("cap", share, 0, 1, strict=True) for share in several(cap)]
+    accepted = [arguments.choice("check", name, checks.NAMES) for name in several(accept)]
+    split = None if planned is None else parse_split(planned)
+    history = arguments.flag("history", history) or html is not None
+    refuse_overwrite("html", html, log)
 
-    size, d = log.counts.shape
-    batch = log.batch(centred=True).rescaled(sign)
-    evidence = Evidence(Model(Problem(np.eye(size), np.eye(d))), batch, delta, tolerance, burn_in)
-    estimates, strength = Estimates(log), rank_test(batch)
-    ranking = np.argsort(-sign * estimates.values, kind="stable")
-    verdict: Verdict = "weak-instruments" if strength.weak else "continue"
-    agreement = _agreement(evidence)
-    # The rule's estimate weights spare encouragements by precision. A winner must lead in both.
-    if evidence.decided and evidence.leader == ranking[0] and not estimates.constant:
-        verdict = "winner" if _outweighs(evidence, agreement) else "continue"
+    columns = {"encouragement": encouragement, "treatment": treatment, "outcome": outcome}
+    columns |= {"count": count, "period": period, "strata": strata, "covariate": covariate}
+    rows = rows_of(
+        log,
+        columns | {"cluster": cluster, "weight": weight},
+        {"good": good, "blank_outcome": blank_outcome, "blank_treatment": blank_treatment},
+        keep_outcomes=bool(caps),
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    rows = cleaning.merged(rows)
+    for text in several(drop):
+        rows = cleaning.dropping(rows, text)
+    if caps:
+        rows = cleaning.capped(rows, caps)
+    settings.check_horizon(rows.log.rows)
 
-    def best(labels: tuple[str, ...], values: Floats) -> str | None:
-        return None if estimates.constant else labels[int((sign * values).argmax())]
+    flaws = checks.find_flaws(rows, split, found_count=count is None)
+    analysis = _judge(Comparison(rows, settings), flaws, accepted, more, history, split is not None)
+    if html is not None:
+        analysis.write_html(html)
+    if analysis.verdict == "not-identified":
+        raise UnidentifiedLogError(wording.unidentified(rows), analysis)
+    return analysis
 
-    split = [] if more is None else evidence.next_batch(more).tolist()
+
+def refuse_overwrite(name: str, path: Any, log: Any) -> None:
+    """Refuse an output file that is the log itself."""
+    if path is not None and not isinstance(path, str | os.PathLike):
+        raise InputError(f"{name} must be the path of a file, not {type(path).__name__}")
+    paths = [os.path.expanduser(p) for p in (path, log) if isinstance(p, str | os.PathLike)]
+    if len(paths) == 2 and all(map(os.path.exists, paths)) and os.path.samefile(*paths):
+        raise InputError(f"--{name} names the log itself, which it would overwrite")
+
+
+def _judge(
+    comparison: Comparison,
+    flaws: list[checks.Flaw],
+    accepted: list[str],
+    more: int | None,
+    history: bool,
+    planned: bool,
+) -> Analysis:
+    rows, log, settings = comparison.rows, comparison.log, comparison.settings
+    found, strength = comparison.estimates, comparison.strength
+    standing = [flaw for flaw in flaws if flaw.name not in accepted]
+    blocking = [flaw for flaw in standing if checks.could_change_winner(flaw, comparison)]
+    verdict = _verdict(comparison, bool(blocking))
+    needed = advice.users_needed(comparison) if verdict == "continue" else None
+
+    differences = tables.differences(comparison)
+    lead = None if comparison.leader is None else differences[0]
+    if (rollout := tables.rollout(comparison)) is not None:
+        rollout["decided"] &= not blocking and (found.identified or not standing)
+        rollout["advice"] = wording.rollout(comparison, rollout)
+    naive = (settings.sign * tables.naive_means(rows, 0)).argmax()
     return Analysis(
         rows=log.rows,
         dropped=log.dropped,
-        leader=best(log.treatments, estimates.values),
+        leader=comparison.leader,
         verdict=verdict,
-        reason=wording.reason(verdict, log, estimates, evidence, int(ranking[0])),
-        next=dict(zip(log.encouragements, split, strict=False)),
-        treatments=_treatments(log, estimates, evidence, sign),
-        encouragements=_encouragements(log, estimates),
-        differences=_differences(log, estimates, evidence, sign, ranking),
+        reason=wording.reason(verdict, comparison, blocking, needed),
+        next={} if more is None else _next(comparison, standing, more, bool(blocking)),
+        treatments=tables.treatments(comparison),
+        encouragements=tables.encouragements(comparison),
+        differences=differences,
         strength={**vars(strength), "p_value": strength.p_value, "weak": strength.weak},
-        over_identification=agreement,
-        naive_leader=best(log.treatments, estimates.naive),
-        itt_leader=best(log.encouragements, estimates.itt),
-        notes=list(wording.notes(log, estimates, sign, agreement)),
-        delta=delta,
-        tolerance=tolerance,
-        minimize=sign < 0,
+        over_identification=comparison.agreement,
+        naive_leader=None if found.constant else log.treatments[naive],
+        itt_leader=None if rollout is None else rollout["encouragement"],
+        notes=list(notes(comparison, more, planned)),
+        delta=settings.delta,
+        tolerance=settings.tolerance,
+        minimize=settings.minimize,
+        checks=[{"name": flaw.name, "message": flaw.message} for flaw in flaws],
+        effect=wording.effect(comparison, lead),
+        rollout=rollout,
+        users_needed=needed,
+        relative_to=None if found.baseline is None else log.treatments[found.baseline],
+        itt_relative_to=None
+        if found.arm_baseline is None
+        else log.encouragements[found.arm_baseline],
+        columns=_columns(rows),
+        strata=len(found.fit.masses),
+        clusters=None if rows.cluster is None else found.sandwich.units,
+        horizon=settings.horizon,
+        final=settings.final,
+        history=tables.history(comparison, lead["first"], lead["second"])
+        if history and lead
+        else [],
     )
 
 
-def _read(log: Any, columns: dict[str, Any], options: dict[str, Any]) -> ExperimentLog:
-    if isinstance(log, ExperimentLog):
-        return log
-    from cpet_gym.files import read_log
-
-    if log is not None:
-        return read_log(log, **columns, **options)
-    arrays = {name: column for name, column in columns.items() if column is not None}
-    if named := [name for name, column in arrays.items() if isinstance(column, str)]:
-        raise InputError(
-            f"analyze needs a log, or encouragement, treatment and outcome as arrays; there is no "
-            f"log, and {named[0]} is not an array"
-        )
-    return read_log(arrays, **options)
+def _verdict(comparison: Comparison, blocked: bool) -> Verdict:
+    if blocked:
+        return "check-data"
+    if not comparison.estimates.identified:
+        return "not-identified"
+    if comparison.won:
+        return "winner"
+    if comparison.strength.weak and not (comparison.disputed or comparison.too_few):
+        return "weak-instruments"
+    return "continue" if comparison.settings.remaining(comparison.log.rows) else "inconclusive"
 
 
-def _treatments(
-    log: ExperimentLog, estimates: Estimates, evidence: Evidence, sign: float
-) -> dict[str, dict[str, Any]]:
-    each = np.eye(len(log.treatments))
-    rows = _rows(
-        estimate=estimates.values + log.offset,
-        std_error=estimates.errors(each),
-        interval=evidence.bounds(sign * each) + log.offset,
-        naive=estimates.naive + log.offset,
-        users=log.counts.sum(axis=0),
-    )
-    return dict(zip(log.treatments, rows, strict=True))
+def _next(
+    comparison: Comparison, flaws: list[checks.Flaw], users: int, doubtful: bool
+) -> dict[str, int]:
+    """The next batch, in which a label that looks like a slip has no part.
+
+    While the data are `doubtful`, so is any design that rests on them, and the split is even.
+    """
+    users = int(min(users, comparison.settings.remaining(comparison.log.rows)))
+    nobody = dict.fromkeys(comparison.log.encouragements, 0)
+    for flaw in flaws:
+        if flaw.name == "rare-label" and flaw.repaired is not None:
+            comparison = Comparison(flaw.repaired(), comparison.settings)
+    return nobody | advice.next_split(comparison, users, even=doubtful)
 
 
-def _encouragements(log: ExperimentLog, estimates: Estimates) -> dict[str, dict[str, Any]]:
-    rows = _rows(
-        mean=estimates.itt + log.offset,
-        std_error=estimates.itt_errors,
-        users=log.counts.sum(axis=1),
-    )
-    for row, takers in zip(rows, log.counts.tolist(), strict=True):
-        row["took"] = dict(zip(log.treatments, takers, strict=True))
-    return dict(zip(log.encouragements, rows, strict=True))
-
-
-def _differences(
-    log: ExperimentLog, estimates: Estimates, evidence: Evidence, sign: float, ranking: Ints
-) -> list[dict[str, Any]]:
-    d = len(ranking)
-    pairs = itertools.combinations(ranking, 2)
-    first, second = np.array(list(itertools.islice(pairs, d - 1 if d > MOST_PAIRED else None))).T
-    directions, labels = np.eye(d)[first] - np.eye(d)[second], np.array(log.treatments, object)
-    return _rows(
-        first=labels[first],
-        second=labels[second],
-        estimate=directions @ estimates.values,
-        std_error=estimates.errors(directions),
-        interval=evidence.bounds(sign * directions),
-    )
-
-
-def _agreement(evidence: Evidence) -> dict[str, Any] | None:
-    from scipy.special import chdtrc
-
-    if evidence.fit is None:
-        return None
-    statistic, df = over_identification(evidence.model, evidence.batch, evidence.fit)
-    if not df:
-        return None
-    return {"statistic": statistic, "df": df, "p_value": float(chdtrc(df, statistic))}
-
-
-def _outweighs(evidence: Evidence, agreement: dict[str, Any] | None) -> bool:
-    """Whether the lead survives variances scaled up by the encouragements' disagreement."""
-    if agreement is None or agreement["p_value"] >= wording.DOUBTFUL:
-        return True
-    return evidence.score**2 > evidence.level * agreement["statistic"] / agreement["df"]
-
-
-def _rows(**columns: np.ndarray) -> list[dict[str, Any]]:
-    values = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in values]
+def _columns(rows: Rows) -> dict[str, Any]:
+    main = {role: rows.name(role) for role in ("encouragement", "treatment", "outcome")}
+    others = {role: rows.names.get(role) for role in ("count", "period", "cluster", "weight")}
+    return {**main, **others, "strata": list(rows.strata), "covariate": list(rows.covariates)}

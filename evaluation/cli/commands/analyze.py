@@ -1,66 +1,94 @@
 """`cpet analyze`."""
 
-import os
 from typing import Annotated
 
 import typer
 
-from cpet_gym.support.errors import InputError
-from evaluation.analysis import analyze
+from evaluation.analysis import Analysis, UnidentifiedLogError, analyze
 from evaluation.analysis.text import as_tables
+from evaluation.analysis.verdict import refuse_overwrite
 from evaluation.cli import options
+from evaluation.cli.flags import Counts, Numbers, Texts, given, once, repeated
 from evaluation.cli.output import show, show_json
 
-
-def _option(metavar: str, text: str) -> typer.models.OptionInfo:
-    return typer.Option(metavar=metavar, help=text)
+_ARMS = "By default, the column of this name. For one 0/1 column for each arm, name each."
 
 
 def command(
-    log: Annotated[str, typer.Argument(metavar="LOG", help="A CSV, TSV, xlsx or Parquet file.")],
-    encouragement: Annotated[str, _option("COL", "What each user was offered.")] = "encouragement",
-    treatment: Annotated[str, _option("COL", "What each user took.")] = "treatment",
-    outcome: Annotated[str, _option("COL", "A number, yes/no or true/false.")] = "outcome",
-    count: Annotated[
-        str | None, _option("COL", "Users per row. By default, a column named count.")
+    log: Annotated[
+        str,
+        typer.Argument(metavar="LOG", help="A CSV, xlsx, Parquet, Stata, SPSS, SAS or R file."),
+    ],
+    encouragement: Annotated[Texts, repeated("COL", f"What each user was offered. {_ARMS}")] = None,
+    treatment: Annotated[
+        Texts, repeated("COL", f"What each user took; '' for none. {_ARMS}")
     ] = None,
+    outcome: Annotated[Texts, once("COL", "What is to be high. By default, outcome.")] = None,
+    count: Annotated[Texts, once("COL", "Users per row. By default count; '' for none.")] = None,
+    period: Annotated[
+        Texts, once("COL", "When the user was assigned. By default period or batch; '' for none.")
+    ] = None,
+    strata: Annotated[Texts, repeated("COL", "A group within which users were assigned.")] = None,
+    covariate: Annotated[
+        Texts, repeated("COL", "A number or a category, measured before the encouragement.")
+    ] = None,
+    cluster: Annotated[
+        Texts, once("COL", "Rows that are not independent: one user's, a household, a village.")
+    ] = None,
+    weight: Annotated[Texts, once("COL", "Sampling weights.")] = None,
+    good: Annotated[Texts, once("VALUE", "The good one of a text outcome's two values.")] = None,
+    blank_outcome: Annotated[Texts, once("VALUE", "What a blank outcome means.")] = None,
+    blank_treatment: Annotated[Texts, once("LABEL", "What a blank treatment means.")] = None,
+    cap: Annotated[
+        Numbers, repeated("QUANTILE", "Cap the outcome at this quantile; from below if under 0.5.")
+    ] = None,
+    drop: Annotated[Texts, repeated("LABEL", "Leave out this label's rows.")] = None,
+    planned: Annotated[Texts, once("SPLIT", "The split that was meant: 'mail=1,none=1'.")] = None,
+    accept: Annotated[Texts, repeated("CHECK", "Do not let this check hold the verdict.")] = None,
     minimize: Annotated[
         bool, typer.Option("--minimize", help="A lower outcome is better.")
     ] = False,
-    delta: options.Delta = 0.1,
-    next: Annotated[int | None, _option("N", "Split the next N users.")] = None,
-    tolerance: Annotated[
-        float, _option("GAP", "Accept a winner within this much of the best.")
-    ] = 0.0,
-    burn_in: Annotated[
-        int | None, _option("N", "Users per needed encouragement before a winner.")
+    delta: Annotated[
+        Numbers, once("CHANCE", "The accepted chance of a wrong winner. By default 0.1.")
     ] = None,
-    plot: Annotated[str | None, _option("FILE", "Draw to a .png, .svg or .pdf file.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "A text file's encoding.")] = None,
-    decimal: Annotated[str | None, _option("MARK", "The decimal mark: . or ,")] = None,
-    sheet: Annotated[str | None, _option("NAME", "A workbook's sheet.")] = None,
+    tolerance: Annotated[Numbers, once("GAP", "Accept a winner this close to the best.")] = None,
+    horizon: Annotated[
+        Counts, once("N", "The most users there will be. It narrows the intervals.")
+    ] = None,
+    final: Annotated[
+        bool, typer.Option("--final", help="The experiment is over, and this is its only look.")
+    ] = False,
+    rarest: Annotated[
+        Numbers, once("SHARE", "The rarest group of users to guard against. By default 0.01.")
+    ] = None,
+    burn_in: Annotated[
+        Counts, once("N", "In place of that, users per needed encouragement before a winner.")
+    ] = None,
+    next: Annotated[Counts, once("N", "Split the next N users.")] = None,
+    min_share: Annotated[
+        Numbers, once("SHARE", "Each encouragement's least share. By default 0.2 of an even one.")
+    ] = None,
+    html: Annotated[Texts, once("FILE", "Write one page to pass on.")] = None,
+    plot: Annotated[Texts, once("FILE", "Draw to a .png, .svg or .pdf file.")] = None,
+    encoding: Annotated[Texts, once("NAME", "A text file's encoding.")] = None,
+    decimal: Annotated[Texts, once("MARK", "The decimal mark: . or ,")] = None,
+    sheet: Annotated[Texts, once("NAME", "A workbook's sheet, or an R file's data frame.")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Turn a real experiment's log into estimates, a verdict and the next batch."""
-    analysis = analyze(
-        log,
-        encouragement=encouragement,
-        treatment=treatment,
-        outcome=outcome,
-        count=count,
-        minimize=minimize,
-        delta=delta,
-        next=next,
-        tolerance=tolerance,
-        burn_in=burn_in,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-    )
-    if plot is not None:
-        if os.path.exists(plot) and os.path.exists(log) and os.path.samefile(plot, log):
-            raise InputError("--plot names the log itself, which it would overwrite")
-        analysis.plot(plot)
-    if as_json:
-        return show_json(analysis.summary())
-    return show(as_tables(analysis))
+    """Turn a real experiment's log into a verdict, checks of the data and the next batch."""
+    arguments = given(locals())
+    picture, _ = arguments.pop("plot", None), arguments.pop("as_json")
+    refuse_overwrite("plot", picture, log)
+    try:
+        analysis = analyze(**arguments)
+    except UnidentifiedLogError as error:
+        if error.analysis is not None:
+            _print(error.analysis, as_json)
+        raise
+    if picture is not None:
+        analysis.plot(picture)
+    _print(analysis, as_json)
+
+
+def _print(analysis: Analysis, as_json: bool) -> None:
+    return show_json(analysis.summary()) if as_json else show(as_tables(analysis))

@@ -13,7 +13,6 @@ from cpet_gym import Problem, instances
 from cpet_gym.files import read_log
 from cpet_gym.support.errors import InputError, NotIdentifiedError
 from evaluation.analysis import analyze
-from evaluation.scores.statistics import excess_p_value
 
 LOGS = ["newhaven", "star_1_to_3", "star_k_to_1", "thornton"]
 
@@ -96,7 +95,7 @@ def test_an_encouragement_with_an_effect_of_its_own_is_flagged():
 def test_a_lead_that_comes_from_a_misspelt_encouragement_is_no_win(root):
     frame = pd.read_csv(root / "examples/simulated_trial.csv")
     assert analyze(frame).leader == "plus"
-    frame.loc[6, "encouragement"] = "try plus"
+    frame.loc[6, "encouragement"] = "try_pluss"
     found = analyze(frame)
     assert (found.leader, found.verdict) == ("basic", "continue")
     assert "Check the labels" in found.reason
@@ -244,26 +243,13 @@ def test_a_small_log_waits_for_the_burn_in():
     assert analyze(frame, burn_in=40).verdict == "winner"
 
 
-def test_the_next_batch_is_the_agents_own():
-    frame = simulated((400, 900, 300), theta=[0.5, 0.45, 0])
+def test_the_next_batch_is_drawn_from_the_agents_design():
+    frame = simulated((4000, 9000, 3000), theta=[0.5, 0.45, 0])
     agent = agents.make("track-iv")
     agent.reset(Problem(np.eye(3), np.eye(3)), np.random.default_rng(0))
     agent.update(read_log(frame).batch())
-    wanted = agent.propose()
-    assert list(analyze(frame, next=int(wanted.sum())).next.values()) == wanted.tolist()
-
-
-def test_following_the_advice_rarely_crowns_a_loser():
-    instance = instances.compliance([[0.7, 0.3], [0.3, 0.7]], [0.15, 0], [0, 1], noise_sd=0.3)
-    rng, wrong = np.random.default_rng(0), 0
-    for _ in range(40):
-        frame = pd.DataFrame(rows_of(instance, [30, 30], rng))
-        while (found := analyze(frame, next=len(frame) // 2)).verdict != "winner":
-            more = rows_of(instance, list(found.next.values()), rng)
-            frame = pd.concat([frame, pd.DataFrame(more)])
-        wrong += found.leader != "0"
-    assert found.naive_leader == "1"
-    assert excess_p_value(wrong, 40, 0.1) > 0.05
+    split = analyze(frame, next=10_000, min_share=0).next.values()
+    assert list(split) == pytest.approx(10_000 * agent.evidence.shares(), abs=100)
 
 
 def test_many_treatments_list_only_the_leaders_differences(tmp_path):

@@ -1,0 +1,194 @@
+"""Checks of who ended up under which encouragement. Each is a χ² test."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cpet_gym.files import roles
+from cpet_gym.files.header import folded
+from cpet_gym.files.messages import listed
+from cpet_gym.stats.rows import Factor, Rows, blocks
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.errors import InputError
+from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.checks.values import has_repeats, rare
+from evaluation.analysis.cleaning import spelling
+from evaluation.analysis.regression import strata_of
+from evaluation.analysis.sandwich import runs
+
+ALARM = 0.002
+"""The chance that each of these checks fails on a sound log."""
+
+_LEAST_EXPECTED = 5
+_BINS = 32
+
+
+def clumping(rows: Rows) -> float:
+    """How much noisier the users' counts are for whole clusters having been assigned together."""
+    keys = rows.cluster
+    if keys is None:
+        keys = next(filter(has_repeats, rows.ids.values()), None)
+    if keys is None:
+        return 1.0
+    order, starts = runs(keys)
+    arms = rows.encouragement.codes[order]
+    whole = np.minimum.reduceat(arms, starts) == np.maximum.reduceat(arms, starts)
+    sizes = np.diff(starts, append=len(keys)).astype(np.float64)
+    if rows.count is not None:
+        sizes = np.add.reduceat(rows.count[order], starts)
+    return float((sizes**2 @ whole + sizes @ ~whole) / sizes.sum())
+
+
+def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
+    """The split differs along a column that looks like a period or a stratum, and is not used."""
+    for name, column in rows.suspects.items():
+        seen, expected = _by_value(rows, column)
+        # A slow ramp shows best in a few bins, and one odd day or site in the values themselves.
+        views = [np.arange(len(seen)), *(_binned(seen, n) for n in (_BINS, 4) if len(seen) > n)]
+        tables = [(_pooled(seen, bins), _pooled(expected, bins)) for bins in views]
+        p = min(
+            _p_value(*table, (len(table[0]) - 1) * (seen.shape[1] - 1), clumping)
+            for table in tables
+        )
+        if p * len(views) * len(rows.suspects) >= ALARM:
+            continue
+        fine = len(seen) <= max(seen.sum() / 10, _BINS)
+        bins, table = views[not fine], tables[not fine][0]
+        shares = table / table.sum(axis=1, keepdims=True)
+        big = np.flatnonzero(table.sum(axis=1) >= np.median(table.sum(axis=1)) / 10)
+        arm = int(np.ptp(shares[big], axis=0).argmax())
+        ends = sorted(big[[shares[big, arm].argmin(), shares[big, arm].argmax()]])
+        first, second = (
+            f"{shares[end, arm]:.0%} of users at {column.labels[bins.searchsorted(end)]!r}"
+            for end in ends
+        )
+        role = "period" if is_time(name, column) and rows.period is None else "strata"
+        yield Flaw(
+            "split-changes",
+            f"The split changes with {name!r}: {rows.encouragement.labels[arm]!r} has {first}, and "
+            f"{second}. Whatever else changes with it would pass for an effect. If it was set "
+            f"before the encouragement, pass {flag(role, name)}.",
+            partial(_stratified, rows, name, bins),
+        )
+
+
+def is_time(name: str, column: Factor) -> bool:
+    """Whether a suspect column tells the time, and not a place."""
+    return roles.names_a_period(folded(name)) or roles.is_suspect("", column.labels)
+
+
+def missing_by_arm(rows: Rows, clumping: float) -> Iterator[Flaw]:
+    """Values are blank more often under some encouragements."""
+    assigned = _assigned(rows)
+    total = np.array([*assigned.values()], dtype=np.float64)
+    kept = np.zeros(len(total))
+    kept[: len(rows.encouragement.labels)] = rows.log.counts.sum(axis=1)
+    seen = np.column_stack([kept, total - kept])
+    expected = np.outer(total, seen.sum(axis=0) / total.sum())
+    if _p_value(seen, expected, len(total) - 1, clumping) >= ALARM:
+        return
+    rates, names = 1 - kept / total, list(assigned)
+    big = np.flatnonzero(total >= min(20, total.max()))
+    low, high = (int(big[pick(rates[big])]) for pick in (np.argmin, np.argmax))
+    role = max(rows.missing, key=lambda r: sum(n for z, n in rows.missing[r].items() if z))
+    remedy = {
+        "outcome": "If a blank means zero, pass --blank-outcome 0. ",
+        "treatment": "If a blank means that nothing was taken, pass --blank-treatment none. ",
+    }
+    kept_rates = rates[: len(rows.encouragement.labels)]
+    yield Flaw(
+        "missing-by-arm",
+        f"Rows with a blank {role} were dropped: {rates[high]:.1%} of users under {names[high]!r}, "
+        f"but {rates[low]:.1%} under {names[low]!r}. The users who remain may not be alike. "
+        f"{remedy.get(role, '')}To go on regardless, pass --accept missing-by-arm.",
+        unseen=(kept_rates - kept_rates.min()) / (1 - kept_rates.min()),
+    )
+
+
+def planned_split(
+    rows: Rows, planned: Mapping[str, float] | None, clumping: float
+) -> Iterator[Flaw]:
+    """The users are not split as planned, so some were lost or assigned wrongly."""
+    if planned is None:
+        return
+    shares = {spelling(name): share for name, share in planned.items()}
+    assigned, stray = _assigned(rows), rare(rows, rows.encouragement)
+    known = rows.encouragement.labels
+    if absent := [name for name in known if spelling(name) not in shares and name not in stray]:
+        raise InputError(
+            f"planned gives no share to {listed(absent)}. The log's encouragements are "
+            f"{listed(known)}."
+        )
+    users = Counter({spelling(name): count for name, count in assigned.items()})
+    seen = np.array([users[key] for key in shares], dtype=np.float64)
+    expected = seen.sum() * np.array([*shares.values()])
+    if _p_value(seen, expected, len(seen) - 1, clumping) >= ALARM:
+        return
+    lacking = dict(zip(shares, 1 - seen / expected / (seen / expected).max(), strict=True))
+    worst = np.argsort(-np.abs(seen - expected), kind="stable")[:3]
+    counts = (f"{[*planned][i]!r} has {seen[i]:,.0f} for {expected[i]:,.0f}" for i in sorted(worst))
+    yield Flaw(
+        "planned-split",
+        f"The users are not split as --planned says: {', '.join(counts)}. Users were probably lost "
+        "on the way to the log, and those who remain may not be alike. Find the cause, or correct "
+        "--planned. To go on regardless, pass --accept planned-split.",
+        unseen=np.array([lacking.get(spelling(name), 0.0) for name in known]),
+    )
+
+
+def _assigned(rows: Rows) -> Counter[str]:
+    """Users under each encouragement, dropped ones included. Labels that were kept come first."""
+    assigned = Counter(dict(zip(rows.log.encouragements, rows.log.counts.sum(axis=1), strict=True)))
+    for users in rows.missing.values():
+        assigned.update({name: count for name, count in users.items() if name})
+    return assigned
+
+
+def _by_value(rows: Rows, column: Factor) -> tuple[Floats, Floats]:
+    """`(V, K)` the users at each value, and as many as the strata in use would have put there."""
+    from scipy.sparse import coo_array
+
+    arms, (strata, size) = rows.encouragement, strata_of(rows)
+
+    def table(
+        down: np.ndarray, across: np.ndarray, shape: tuple[int, int], right: Floats
+    ) -> Floats:
+        total = np.zeros((shape[0], right.shape[1]))
+        for block in blocks(len(rows), 1 << 20):
+            users = np.ones(len(down[block])) if rows.count is None else rows.count[block]
+            total += coo_array((users, (down[block], across[block])), shape) @ right
+        return total
+
+    values, each = len(column.labels), np.eye(len(arms.labels))
+    splits = table(strata, arms.codes, (size, len(each)), each)
+    splits /= splits.sum(axis=1, keepdims=True)
+    seen = table(column.codes, arms.codes, (values, len(each)), each)
+    return seen, table(column.codes, strata, (values, size), splits)
+
+
+def _binned(seen: Floats, bins: int) -> Ints:
+    """For each value in order, its bin among about so many with equal numbers of users."""
+    users = seen.sum(axis=1)
+    return np.unique((users.cumsum() - users / 2) * bins // users.sum(), return_inverse=True)[1]
+
+
+def _pooled(table: Floats, bins: Ints) -> Floats:
+    return np.add.reduceat(table, np.flatnonzero(np.diff(bins, prepend=-1)))
+
+
+def _stratified(rows: Rows, name: str, bins: Ints) -> Rows:
+    column = rows.suspects[name].recoded(bins, [str(i) for i in range(bins[-1] + 1)])
+    return replace(rows, strata={**rows.strata, name: column})
+
+
+def _p_value(seen: Floats, expected: Floats, df: int, clumping: float) -> float:
+    """Pearson's test. Cells that expect few units count for less, as χ² would overrate them."""
+    from scipy.special import chdtrc
+
+    statistic = ((seen - expected) ** 2 / np.maximum(expected, _LEAST_EXPECTED * clumping)).sum()
+    return float(chdtrc(df, statistic / clumping)) if df > 0 else 1.0

@@ -1,0 +1,183 @@
+"""Checks of the values in a log: its labels, ids, counts and outcomes."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from cpet_gym.files import keys
+from cpet_gym.files.cells import EXTREMES
+from cpet_gym.files.chunk import LABEL_ROLES
+from cpet_gym.stats.rows import Factor, Keys, Rows, blocks
+from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.cleaning import without
+from evaluation.analysis.sandwich import runs
+
+FEW_USERS = 20
+"""A label is rare with fewer users than this, if a usual label has this many times as many."""
+
+OUTLIER_SHARE = 0.5
+OUTLIER_GAP = 5
+"""Outliers hold that share of the variance, and lie this many times as far out as all the rest."""
+
+
+def rare(rows: Rows, factor: Factor) -> dict[str, str | None]:
+    """Each rare label, with the larger label that it may be a slip for."""
+    users = rows.users(factor)
+    if len(users) < 3:
+        return {}
+    order = np.argsort(-users, kind="stable")
+    usual = users[order][(users[order].cumsum() >= users.sum() / 2).argmax()]
+    found = {}
+    for i in order[2:]:
+        text = factor.labels[i]
+        larger = [factor.labels[j] for j in order if users[j] >= FEW_USERS * users[i]]
+        likely = next(iter(difflib.get_close_matches(text, larger, 1, 0.7)), None)
+        # Labels such as plan_a and plan_b, or 10% and 20%, are alike on purpose.
+        if likely and _stem(likely) == _stem(text):
+            likely = None
+        slip = likely and users[factor.labels.index(likely)] >= 100 * users[i]
+        if slip or (users[i] < FEW_USERS and FEW_USERS * users[i] <= usual):
+            found[text] = likely
+    return found
+
+
+def rare_labels(rows: Rows) -> Iterator[Flaw]:
+    """An encouragement or a treatment has so few users that it is probably a slip."""
+    found, sentences, flags = [], [], []
+    for role in LABEL_ROLES[: 1 + rows.has_uptake]:
+        factor = getattr(rows, role)
+        other = rows.treatment if role == "encouragement" else rows.encouragement
+        for text, likely in rare(rows, factor).items():
+            users = int(rows.users(factor)[factor.labels.index(text)])
+            hint = f" It may be a slip for {likely!r}." if likely else ""
+            sentences.append(
+                f"The {role} {text!r} has only {users:,} user{'s' * (users > 1)}.{hint}"
+            )
+            shared = text in other.labels and rows.has_uptake
+            flags.append(flag("drop", f"{role}={text}" if shared else text))
+            found.append((role, text))
+    if found:
+        more = f" {len(found) - 5} more labels are as rare." * (len(found) > 5)
+        yield Flaw(
+            "rare-label",
+            f"{' '.join(sentences[:5])}{more} Correct the log, or pass {' '.join(flags[:5])}. If "
+            "the label is real, pass --accept rare-label.",
+            lambda: reduce(_less, found, rows),
+        )
+
+
+def count_column(rows: Rows, found_count: bool) -> Iterator[Flaw]:
+    """A column named `count` was taken to count users, though each row has a user's id."""
+    if not (found_count and "count" in rows.names and rows.count is not None):
+        return
+    for name, ids in rows.ids.items():
+        if rows.count.max() > 1 and (ids != keys.MISSING).any():
+            column = rows.name("count")
+            yield Flaw(
+                "count-column",
+                f"{column!r} was read as the number of users in each row, which turns "
+                f"{len(rows):,} rows into {rows.log.rows:,} users. But each row has a {name!r}, so "
+                f"it may be a fact about one user. If so, pass {flag('count', '')}. If it does "
+                f"count users, pass {flag('count', column)}.",
+            )
+            return
+
+
+def repeated_users(rows: Rows) -> Iterator[Flaw]:
+    """A user has several rows, which are taken to be independent."""
+    for name, ids in rows.ids.items():
+        if not has_repeats(ids):
+            continue
+        order, starts = runs(ids)
+        known = ids[order[starts]] != keys.MISSING
+        sizes = np.diff(starts, append=len(ids))[known]
+        if rows.cluster is not None:
+            clusters = rows.cluster[order]
+            apart = np.minimum.reduceat(clusters, starts) != np.maximum.reduceat(clusters, starts)
+            if not apart[known].any():
+                continue
+        yield Flaw(
+            "repeated-users",
+            f"{sizes.sum():,} rows share {len(sizes):,} values of {name!r}. They were taken as "
+            f"independent users, which overstates the evidence. Pass {flag('cluster', name)}.",
+            partial(_clustered, rows, ids),
+        )
+        return
+
+
+def has_repeats(ids: Keys) -> bool:
+    """Whether any id occurs twice."""
+    ordered = np.sort(ids)
+    return bool(((ordered[1:] == ordered[:-1]) & (ordered[1:] != keys.MISSING)).any())
+
+
+def outliers(rows: Rows) -> Iterator[Flaw]:
+    """A few rows hold most of the outcome's variance, and lie far beyond all others."""
+    log = rows.log
+    most = min(EXTREMES - 1, log.rows // 50)
+    mean = (log.counts * log.means).sum() / log.rows
+    total = log.squares.sum() + (log.counts * (log.means - mean) ** 2).sum()
+    if not (most and total):
+        return
+    # Of merged rows only the means are known, but the readers never merge the extremes.
+    farthest = [
+        block.start
+        + np.argpartition(-np.abs(values - mean), min(most, len(values) - 1))[: most + 1]
+        for block in blocks(len(rows))
+        for values in [rows.centred(block)]
+    ]
+    top = np.concatenate(farthest)
+    top = top[np.argsort(-np.abs(rows.centred(top) - mean), kind="stable")[: most + 1]]
+    deviations = rows.centred(top) - mean
+    users = np.ones(len(top)) if rows.count is None else rows.count[top]
+    for n in range(len(top) - 1, 0, -1):
+        left = log.rows - users[:n].sum()
+        centre = -(users[:n] @ deviations[:n]) / left
+        rest = total - users[:n] @ deviations[:n] ** 2 - left * centre**2
+        reach = max(np.abs(deviations[n:] - centre).max(), np.sqrt(max(rest, 0) / left))
+        # Where all the rest are alike, these are just the rare events of a yes/no outcome.
+        varied = reach > 1e-6 * abs(deviations[n - 1]) or _varies(rows, top[:n])
+        if (
+            users[:n].sum() <= most
+            and rest <= (1 - OUTLIER_SHARE) * total
+            and np.abs(deviations[:n] - centre).min() >= OUTLIER_GAP * reach
+            and varied
+        ):
+            kept = np.ones(len(rows), dtype=bool)
+            kept[top[:n]] = False
+            sides = dict.fromkeys("0.99" if side > centre else "0.01" for side in deviations[:n])
+            who = "One row holds" if users[:n].sum() == 1 else f"{users[:n].sum():.0f} rows hold"
+            yield Flaw(
+                "outlier",
+                f"{who} {min(1 - rest / total, 0.999):.1%} of the variance of "
+                f"{rows.name('outcome')!r}, with a value of {rows.outcome[top[0]]:,.6g}"
+                f"{' at the extreme' * (n > 1)}. Correct the log, or pass "
+                f"{' '.join(flag('cap', side) for side in sides)}. If such values are to count in "
+                "full, pass --accept outlier.",
+                partial(rows.where, kept),
+            )
+            return
+
+
+def _varies(rows: Rows, less: np.ndarray) -> bool:
+    return bool(np.ptp(np.delete(rows.outcome, less)) or np.any(rows.squares))
+
+
+def _less(rows: Rows, label: tuple[str, str]) -> Rows:
+    return without(rows, *label) if label[1] in getattr(rows, label[0]).labels else rows
+
+
+def _clustered(rows: Rows, ids: Keys) -> Rows:
+    """Clustered by id, where a row without one stands alone."""
+    alone = np.arange(len(ids), dtype=np.uint64)
+    return replace(rows, cluster=np.where(ids == keys.MISSING, alone, ids))
+
+
+def _stem(text: str) -> str:
+    return re.sub(r"\d+|(?<![^\W_])[^\W\d_](?![^\W\d_])", "", text)

@@ -1,0 +1,204 @@
+"""Weighted 2SLS with an effect for each stratum and a slope for each covariate.
+
+No matrix of dummies is ever built. One pass over the rows finds each stratum's means, and a second
+the cross-moments about them, from which the covariates are then taken out (Frisch and Waugh).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cpet_gym.files.columns import MAX_COVARIATES, MAX_STRATA
+from cpet_gym.stats import iv
+from cpet_gym.stats.rows import BLOCK_ROWS, Codes, Factor, Rows, blocks, combine
+from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.support.errors import InputError
+
+BLOCK_ENTRIES = 1 << 20
+"""The size of the arrays that a block of rows may fill."""
+
+MAX_MEANS = 20_000_000
+"""Strata × (encouragements + treatments + covariates)."""
+
+_ABSORBED = 1e-10
+
+Index = slice | Ints
+
+
+class _Term(NamedTuple):
+    width: int
+    values: Callable[[Index], Floats | Bools]
+
+
+def strata_of(rows: Rows) -> tuple[Codes, int]:
+    """A code for each combination of the period and the strata, and their number."""
+    factors = [*rows.strata.values(), *filter(None, [rows.period])]
+    if not factors:
+        return np.broadcast_to(np.int8(0), len(rows)), 1
+    codes, size = combine([(factor.codes, len(factor.labels)) for factor in factors])
+    if size > MAX_STRATA:
+        raise InputError(
+            f"the period and the strata have {size:,} combinations; the limit is {MAX_STRATA:,}. "
+            "Keep as --strata the columns that the split depended on, and pass the others as "
+            "--covariate."
+        )
+    return codes, size
+
+
+class Regression:
+    """The fit, and the linear maps from a row's columns to its instruments and residuals.
+
+    With several strata the level is free, and the first treatment's column is left out. `q` is the
+    number of treatments' columns, and `r` that of the independent instruments.
+
+    Attributes:
+        strata, masses: Each row's stratum, and `(G,)` each stratum's total weight.
+        level_free: Whether the strata's effects absorb the outcome's level.
+        basis: `(r, K)` from encouragements, less strata and covariates, to whitened instruments.
+        first_stage: `(r, q)` whitened cross-moments of the instruments and the treatments.
+        solution: The IV kernel's solution for those, or None if they do not identify it.
+        values: `(d,)` each treatment's 2SLS value, less `rows.offset` unless the level is free.
+        itt: `(K,)` the same for each encouragement.
+        uptake: `(K, d)` the share of each treatment under each encouragement, within strata.
+        instruments, controls: `(r, n)` and `(p, n)` maps to whitened instruments and covariates.
+        residuals: `(q + 3, n)` the map to what the encouragements leave unexplained of each
+            treatment, of `y − xᵀθ̂` and of `y`; and last to `y − xᵀθ̂` itself.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self.strata, size = strata_of(rows)
+        self.level_free = size > 1
+        arms, d = len(rows.encouragement.labels), len(rows.treatment.labels)
+        self._first = int(self.level_free)
+        self._terms = [
+            _dummies(rows.encouragement, 0),
+            _dummies(rows.treatment, self._first),
+            _Term(1, rows.centred),
+            *_covariates(rows),
+        ]
+        self.width = sum(term.width for term in self._terms)
+        if size * self.width > MAX_MEANS:
+            raise InputError(
+                f"{size:,} strata × {self.width - 1} encouragements, treatments and covariates "
+                f"pass the limit of {MAX_MEANS:,}. Use fewer strata."
+            )
+        y = arms + d - self._first
+        self._z, self._x, self._y, self._c = slice(arms), slice(arms, y), y, slice(y + 1, None)
+        self._solve(*self._moments(size))
+
+    def columns(self, index: Index) -> Floats:
+        """`(n, rows)` some rows' encouragements, treatments, outcome and covariates, centred."""
+        values = self._raw(index)
+        values -= self._means.take(self.strata[index], axis=1) if self.level_free else self._means
+        return values
+
+    def weights(self, index: Index) -> tuple[Floats, Floats]:
+        """Some rows' weight for each user, and for all their users together."""
+        rows = self.rows
+        each = np.ones(len(rows.outcome[index])) if rows.weight is None else rows.weight[index]
+        return each, each if rows.count is None else each * rows.count[index]
+
+    def for_treatments(self, directions: Floats) -> Floats:
+        """`(m, r)` the mix of instruments whose moment with `y` estimates `directions @ θ`."""
+        assert self.solution is not None
+        return directions[:, self._first :] @ self.solution.root @ self.solution.rotation.T
+
+    def compares(self, directions: Floats) -> Bools:
+        """`(m,)` whether strata and covariates leave these mixes of encouragements estimable."""
+        return np.abs(self.influence(directions @ self.basis.T) - directions).max(axis=1) < 1e-6
+
+    def influence(self, mixes: Floats) -> Floats:
+        """`(m, K)` weight of each encouragement's mean outcome in each mix of instruments."""
+        return mixes @ self._loadings
+
+    def _raw(self, index: Index) -> Floats:
+        values, start = np.empty((self.width, len(self.strata[index]))), 0
+        for width, term in self._terms:
+            values[start : start + width] = term(index)
+            start += width
+        return values
+
+    def _moments(self, size: int) -> tuple[Floats, Floats]:
+        """The columns' cross-moments within strata, and each column's size before centring."""
+        pieces = list(blocks(len(self.rows), min(BLOCK_ROWS, BLOCK_ENTRIES // self.width)))
+        sums = np.zeros((self.width + 1, size))
+        for block in pieces:
+            mass, strata = self.weights(block)[1], self.strata[block].astype(np.intp)
+            for total, values in zip(sums, (*(self._raw(block) * mass), mass), strict=True):
+                np.add.at(total, strata, values)
+        self.masses = sums[-1]
+        self._means = sums[:-1] / self.masses
+        if not self.level_free:
+            self._means[: self._y + 1] = 0
+        gram = np.zeros((self.width, self.width))
+        for block in pieces:
+            values = self.columns(block) * np.sqrt(self.weights(block)[1])
+            gram += values @ values.T
+        sizes = np.sqrt(gram.diagonal() + self._means**2 @ self.masses)
+        return gram, sizes + (sizes == 0)
+
+    def _solve(self, gram: Floats, sizes: Floats) -> None:
+        z, x, y, c = self._z, self._x, self._y, self._c
+        each = np.eye(self.width)
+        self.controls = _whitening(gram[c, c], sizes[c]) @ each[c]
+        # Row j of `net` maps a row's columns to its column j, less what the covariates explain.
+        net = each - (self.controls @ gram).T @ self.controls
+        gram = net @ gram @ net.T
+        self.basis = _whitening(gram[z, z], sizes[z])
+        self.instruments = self.basis @ net[z]
+        moments = self.basis @ gram[z]
+        self._loadings, self.first_stage = moments[:, z], moments[:, x]
+        self.treatment_gram, self.response = gram[x, x], moments[:, y]
+        self.itt = self.basis.T @ self.response
+        self.uptake = self.basis.T @ self.first_stage
+        if self.level_free:
+            self.uptake = np.column_stack([-self.uptake.sum(axis=1), self.uptake])
+
+        r, q = self.first_stage.shape
+        self.solution, theta = None, np.zeros(q)
+        if 0 < q <= r and (found := iv.solve(self.first_stage, sizes[None, x])).rank == q:
+            self.solution, theta = found, found.estimate(self.response)
+        self.values = np.append(np.zeros(self._first), theta)
+        left = net - moments.T @ self.instruments
+        self.residuals = np.vstack(
+            [left[x], left[y] - theta @ left[x], left[y], net[y] - theta @ net[x]]
+        )
+
+
+def _whitening(gram: Floats, sizes: Floats) -> Floats:
+    """Rows `B` with `B·gram·Bᵀ = I`, less the directions of which only rounding error is left."""
+    rows = iv.whiten(gram / np.outer(sizes, sizes), np.eye(len(gram))) if len(gram) else gram
+    lengths = (rows**2).sum(axis=1)
+    return rows[(lengths > 0) & (lengths < 1 / _ABSORBED)] / sizes
+
+
+def _dummies(factor: Factor, first: int) -> _Term:
+    levels = np.arange(first, len(factor.labels), dtype=factor.codes.dtype)[:, None]
+    return _Term(len(levels), lambda index: factor.codes[index] == levels)
+
+
+def _covariates(rows: Rows) -> list[_Term]:
+    terms = []
+    for column in rows.covariates.values():
+        terms += [_dummies(column, 1)] if isinstance(column, Factor) else _numbers(column)
+    if (width := sum(term.width for term in terms)) > MAX_COVARIATES:
+        raise InputError(
+            f"the covariates need {width:,} slopes, one for each number and for each value of a "
+            f"category; the limit is {MAX_COVARIATES}. Pass the largest category as --strata."
+        )
+    return terms
+
+
+def _numbers(column: Floats) -> list[_Term]:
+    """A slope, and where values are missing, an effect of that, so that no user is lost."""
+    origin = np.fmin.reduce(column)
+    if not np.isnan(column.min()):
+        return [_Term(1, lambda index: column[index] - origin)]
+    return [
+        _Term(1, lambda index: np.nan_to_num(column[index] - origin)),
+        _Term(1, lambda index: np.isnan(column[index])),
+    ]

@@ -1,0 +1,140 @@
+"""The words and tables of a report, which the terminal and the page each lay out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from evaluation.analysis.findings import Findings
+from evaluation.analysis.rounding import Numbers
+from evaluation.analysis.wording import interval_name, listed
+from evaluation.scores.tables import percent
+
+_WIDEST_TABLE = 8
+
+
+class Table(NamedTuple):
+    """A titled table of text, whose first `left` columns are words."""
+
+    title: str
+    headers: list[str]
+    rows: list[list[str]]
+    left: int = 1
+
+
+def answer(analysis: Findings) -> list[str]:
+    """The paragraphs that a reader must not miss."""
+    rollout = analysis.rollout
+    if analysis.verdict == "check-data":
+        return [analysis.reason, *[f"As the log stands: {analysis.effect}"] * bool(analysis.effect)]
+    columns = analysis.columns
+    repeats = columns.get("treatment", 0) == columns.get("encouragement")
+    advice = rollout["advice"] if rollout else ""
+    return [text for text in (analysis.reason, "" if repeats else analysis.effect, advice) if text]
+
+
+def other_checks(analysis: Findings) -> list[dict[str, str]]:
+    """The failed checks that the verdict's reason does not already give."""
+    return [check for check in analysis.checks if check["message"] not in analysis.reason]
+
+
+def about(analysis: Findings) -> str:
+    """What was analysed, and how."""
+    columns, better = analysis.columns, "lower" if analysis.minimize else "higher"
+    text = f"{analysis.rows:,} users"
+    if analysis.clusters is not None:
+        text = f"{analysis.rows:,} rows in {analysis.clusters:,} clusters of {columns['cluster']!r}"
+    text += f" ({analysis.dropped:,} more left out: a value is missing)" * bool(analysis.dropped)
+    parts = [text, f"a {better} {columns.get('outcome', 'outcome')!r} is better"]
+    if analysis.strata > 1:
+        within = listed([*filter(None, [columns["period"]]), *columns["strata"]])
+        parts.append(f"compared within {analysis.strata:,} groups by {within}")
+    if columns.get("covariate"):
+        parts.append(f"adjusted for {listed(columns['covariate'])}")
+    if columns.get("weight"):
+        parts.append(f"weighted by {columns['weight']!r}")
+    return "; ".join(parts) + "."
+
+
+def next_batch(analysis: Findings) -> Table | None:
+    """The split of the next users."""
+    if not (total := sum(analysis.next.values())):
+        return None
+    rows = [[name, f"{users:,}", percent(users / total)] for name, users in analysis.next.items()]
+    return Table(
+        f"The next {total:,} users", [_name(analysis, "encouragement"), "users", "share"], rows
+    )
+
+
+def tables(analysis: Findings) -> Iterator[Table]:
+    """The technical tables."""
+    yield _compliance(analysis)
+    if not analysis.treatments:
+        return
+    show = Numbers(analysis.treatments.values())
+    figures = ["2SLS", "std error", interval_name(analysis.delta, analysis.final)]
+    rows = [
+        [name, f"{row['users']:,}", show(row["naive"]), *show.cells(row)]
+        for name, row in analysis.treatments.items()
+    ]
+    for row in rows:
+        if row[0] == analysis.relative_to:
+            row[3:] = "0", "", "baseline"
+    relative = f" (2SLS is relative to {analysis.relative_to!r})" * (
+        analysis.relative_to is not None
+    )
+    headers = [_name(analysis, "treatment"), "users", "naive mean", *figures]
+    yield Table(f"Treatments{relative}", headers, rows)
+    rows = [[row["first"], row["second"], *show.cells(row)] for row in analysis.differences]
+    yield Table("Differences", ["first", "less second", *figures], rows, left=2)
+
+
+def method(analysis: Findings) -> Iterator[str]:
+    """The tests, and what the errors and intervals mean."""
+    strength = analysis.strength
+    if math.isinf(strength["statistic"]):
+        yield "Instrument strength: perfect. The encouragement fixes the treatment."
+    elif analysis.treatments:
+        word = "weak" if strength["weak"] else "adequate"
+        yield f"Instrument strength (joint rank test): {_test(strength)}, {word}."
+    if analysis.over_identification is not None:
+        yield f"Over-identification (Hansen's J): {_test(analysis.over_identification)}."
+    errors = f"Standard errors are {'HC0' if analysis.clusters is None else 'CR0'}."
+    if analysis.final:
+        yield f"{errors} Intervals are for this one look, and allow for weak instruments."
+        return
+    limit = f" up to {analysis.horizon:,} users" if analysis.horizon else ""
+    yield (
+        f"{errors} Intervals allow for weak instruments, and for looking as often as you like"
+        f"{limit}. The chance that a lower end ever exceeds the truth is at most about δ = "
+        f"{analysis.delta:g}, and likewise for an upper end."
+    )
+
+
+def _compliance(analysis: Findings) -> Table:
+    arms, show = analysis.encouragements, Numbers(analysis.encouragements.values())
+    taken = list(next(iter(arms.values()))["took"])
+    wide, baseline = len(taken) > _WIDEST_TABLE, analysis.itt_relative_to
+    headers = ["most taken"] if wide else [f"took {name}" for name in taken]
+    headers += ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
+    rows = []
+    for name, row in arms.items():
+        took = {treatment: percent(n / row["users"]) for treatment, n in row["took"].items()}
+        top = max(took, key=row["took"].get)
+        cells = [f"{top} {took[top]}"] if wide else list(took.values())
+        cells += [] if baseline is None else [show(row["naive"])]
+        cells += ["0", ""] if name == baseline else [show(row["mean"]), show(row["std_error"])]
+        rows.append([name, f"{row['users']:,}", *cells])
+    relative = f" (adjusted is relative to {baseline!r})" * (baseline is not None)
+    headers = [_name(analysis, "encouragement"), "users", *headers, "std error"]
+    return Table(f"Who took what, and intent to treat{relative}", headers, rows)
+
+
+def _name(analysis: Findings, role: str) -> str:
+    return str(analysis.columns.get(role, role))
+
+
+def _test(test: dict[str, Any]) -> str:
+    p = "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.2g}"
+    return f"χ²({test['df']}) = {test['statistic']:,.2f}, {p}"

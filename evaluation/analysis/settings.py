@@ -1,0 +1,116 @@
+"""The choices that an analysis is made under."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from agents.inference import threshold
+from agents.inference.rare import RAREST
+from cpet_gym.files.labels import label
+from cpet_gym.files.messages import shown
+from cpet_gym.support import checks
+from cpet_gym.support.errors import InputError
+
+OVERSHOOT = 1.1
+"""A log may pass its horizon by this factor, as a last batch often does."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked values of the arguments of `analyze` that have these names."""
+
+    minimize: bool = False
+    delta: float = 0.1
+    tolerance: float = 0.0
+    burn_in: int | None = None
+    rarest: float = RAREST
+    horizon: int | None = None
+    final: bool = False
+    min_share: float | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "minimize": checks.flag("minimize", self.minimize),
+            "delta": checks.delta(self.delta),
+            "tolerance": checks.number("tolerance", self.tolerance, 0),
+            "rarest": checks.number("rarest", self.rarest, 1e-9, 1),
+            "final": checks.flag("final", self.final),
+        }
+        if self.burn_in is not None:
+            checked["burn_in"] = checks.integer("burn_in", self.burn_in, 2, 10**10)
+        if self.horizon is not None:
+            checked["horizon"] = checks.integer("horizon", self.horizon, 2)
+        if self.min_share is not None:
+            checked["min_share"] = checks.number("min_share", self.min_share, 0, 0.5)
+        self.__dict__.update(checked)
+
+    @property
+    def sign(self) -> float:
+        """Turns an outcome into one of which more is better."""
+        return -1.0 if self.minimize else 1.0
+
+    def level(self, users: int, choices: int) -> float:
+        """The squared z-score that counts as evidence, for the best of `choices` at `users`."""
+        # Without a tolerance, a wrong leader must beat every other choice, which offsets there
+        # being many. With one it need not, so each gets its share of δ.
+        delta = self.delta / max(choices - 1, 1) if self.tolerance else self.delta
+        if self.final:
+            from scipy.special import ndtri
+
+            return float(ndtri(delta / 2) ** 2)
+        return threshold(min(users, self.horizon or users), delta, 0.0, horizon=self.horizon)
+
+    def remaining(self, users: int) -> float:
+        """How many more users there can be."""
+        if self.final:
+            return 0
+        return math.inf if self.horizon is None else max(self.horizon - users, 0)
+
+    def check_horizon(self, users: int) -> None:
+        """Refuse a log that has run well past its horizon."""
+        if self.horizon is not None and users > OVERSHOOT * self.horizon:
+            raise InputError(
+                f"the log has {users:,} users, well past the horizon of {self.horizon:,}, so the "
+                "narrower intervals no longer hold. Leave out --horizon."
+            )
+
+
+def parse_entries(name: str, value: Any, example: str) -> dict[str, Any]:
+    """A value for each of two or more encouragements, from a mapping or from text.
+
+    >>> parse_entries("uptake", "mail, then call=60%, none=0.2", "")
+    {'mail, then call': 0.6, 'none': 0.2}
+    """
+    try:
+        if isinstance(value, Mapping):
+            pairs, rest = list(value.items()), ""
+        else:
+            # A label may hold a comma, so only a comma after a number ends an entry.
+            *parts, rest = re.split(r"(.+?)=([^=,%]+)(%?)\s*(?:,|$)", value)
+            found = zip(parts[1::4], parts[2::4], parts[3::4], strict=True)
+            pairs = [(key, float(text) / (100 if sign else 1)) for key, text, sign in found]
+    except (TypeError, ValueError):
+        pairs, rest = [], ""
+    entries = {label(key): entry for key, entry in pairs}
+    if rest.strip() or len(entries) < max(len(pairs), 2) or "" in entries:
+        raise InputError(
+            f"{name} must give each encouragement once, as in {example!r}, not {shown(value)}"
+        )
+    return entries
+
+
+def parse_split(planned: Any) -> dict[str, float]:
+    """A split of users, from a mapping or from text.
+
+    >>> parse_split("mail=1, none=3")
+    {'mail': 0.25, 'none': 0.75}
+    """
+    shares = {
+        name: checks.number(f"the planned share of {name!r}", share, 0, strict=True)
+        for name, share in parse_entries("planned", planned, "mail=1,none=1").items()
+    }
+    return {name: share / sum(shares.values()) for name, share in shares.items()}

@@ -1,0 +1,72 @@
+"""What `plan` finds."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, TypeAlias
+
+Worth: TypeAlias = Literal["feasible", "too-weak", "too-slow"]
+
+
+@dataclass(frozen=True, repr=False)
+class Outlook:
+    """A plan's figures, in plain dicts and lists.
+
+    docs/reference/plan.md describes each field. `plan["verdict"]` is `plan.verdict`.
+    """
+
+    verdict: Worth
+    effect: float
+    steered: dict[str, Any]
+    even: dict[str, Any]
+    first_split: dict[str, float]
+    curve: list[dict[str, Any]]
+    price: float
+    notes: list[str]
+    delta: float
+    per_day: int | None
+    horizon: int | None
+    trials: int
+
+    def __getitem__(self, key: str) -> Any:
+        return self.summary()[key]
+
+    @property
+    def reason(self) -> str:
+        """The verdict in plain words."""
+        users, days = self.steered["users"], self.steered["days"]
+
+        def amount(key: str) -> str:
+            return f"{rough(users[key]):,} users" + (f" ({days[key]:,} days)" if days else "")
+
+        limit = f"{self.horizon:,} users" if self.horizon else "a trillion users"
+        if users["median"] is None:
+            needs = f"Only {self.steered['decided']:.0%} of trials reach a verdict within {limit}."
+        else:
+            rest = f"within {amount('p90')}" if users["p90"] else f"only past {limit}"
+            needs = (
+                f"To find a difference of {self.effect:g}, expect about {amount('median')}. Nine "
+                f"times in ten the verdict comes {rest}."
+            )
+        if self.verdict == "too-weak":
+            return (
+                f"The encouragements are too weak to be worth running: they need "
+                f"{rough(self.price):,} times the users of a test that assigns the treatments. "
+                f"{needs} Find an encouragement that moves the uptake more."
+            )
+        if self.verdict == "too-slow":
+            return f"The effect is too small to find with so few users. {needs}"
+        return needs
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {"verdict": self.verdict, "reason": self.reason, **asdict(self)}
+
+
+def rough(value: float) -> int:
+    """`value` to two significant figures, which is all that a few hundred trials can tell.
+
+    >>> rough(12_345), rough(7.4)
+    (12000, 7)
+    """
+    return round(float(f"{value:.2g}"))

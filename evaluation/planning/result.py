@@ -1,0 +1,22 @@
+"""What `plan` returns: its figures, and the ways to show them."""
+
+from __future__ import annotations
+
+import os
+
+from evaluation.analysis.text import rendered
+from evaluation.planning.outlook import Outlook
+from evaluation.planning.views import as_tables, draw
+from evaluation.support.console import for_console
+from evaluation.support.plotting import save
+
+
+class Plan(Outlook):
+    """The users and days that an experiment needs. Printing it gives the report of `cpet plan`."""
+
+    def __repr__(self) -> str:
+        return for_console(rendered(as_tables(self)))
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw the chance of a verdict by each day to a PNG, SVG, PDF or JPEG file."""
+        save(draw(self), path)

@@ -1,0 +1,178 @@
+"""The advice, the words and the page."""
+
+import json
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from cpet_gym.support.errors import InputError, NotIdentifiedError
+from evaluation.analysis import analyze
+
+NAMES = {"encouragement": "offer", "treatment": "plan", "outcome": "spend"}
+
+
+@pytest.fixture
+def daily(experiment):
+    return experiment(6000).assign(period=np.arange(6000) // 1000 + 8).rename(columns=NAMES)
+
+
+def test_the_verdict_comes_first_in_the_logs_own_words(daily):
+    found = analyze(daily, **NAMES)
+    lines, row = repr(found).splitlines(), found.differences[0]
+    top = " ".join(lines[: lines.index("")])
+    assert top.startswith("Verdict: winner 'pro' is the best plan.")
+    low, high = row["interval"]
+    assert f"raises 'spend' by {row['estimate']:.3f} (interval {low:.3f} to {high:.3f})" in top
+    assert "Roll out 'mail'" in top
+    assert "lowers 'spend' by 0." in analyze(daily, **NAMES, minimize=True).effect
+
+
+def test_the_best_encouragement_need_not_promote_the_best_treatment():
+    counts = np.array([[800, 100, 100], [700, 100, 200], [100, 800, 100]]) * 1000
+    z, x = (index.ravel() for index in np.indices((3, 3)))
+    outcome = np.add.outer([-1, 1], np.array([0, 0.8, 1])[x]).ravel()
+    found = analyze(
+        encouragement=np.array(["none", "top", "middle"])[np.tile(z, 2)],
+        **{"treatment": np.tile(x, 2), "outcome": outcome, "count": np.tile(counts.ravel(), 2)},
+    )
+    assert (found.verdict, found.leader) == ("winner", "2")
+    assert (found.rollout["encouragement"], found.rollout["decided"]) == ("middle", True)
+
+
+def test_users_needed_are_about_those_that_then_give_a_winner(experiment, with_score):
+    frame = with_score(experiment(2000).assign(period=np.arange(2000) % 2, count=20), 1.5)
+    found = analyze(frame)
+    assert f"about {found.users_needed:,} more users" in found.reason
+    enough = 20 * (1 + found.users_needed / found.rows)
+    assert analyze(frame.assign(count=round(0.92 * enough))).verdict == "continue"
+    assert analyze(frame.assign(count=round(1.08 * enough))).verdict == "winner"
+
+
+def test_a_horizon_narrows_the_intervals_and_ends_the_experiment(experiment):
+    frame = experiment(effect=0)
+    widths = [
+        np.ptp(analyze(frame, **options).differences[0]["interval"])
+        for options in ({}, {"horizon": 10_000}, {"final": True})
+    ]
+    assert widths[0] > 1.1 * widths[1] > 1.5 * widths[2]
+    assert sum(analyze(frame, horizon=3100, next=500).next.values()) == 100
+    assert (
+        analyze(frame, horizon=2990).verdict == analyze(frame, final=True).verdict == "inconclusive"
+    )
+    with pytest.raises(InputError, match="well past the horizon"):
+        analyze(frame, horizon=2000)
+    with pytest.raises(InputError, match="leave out next"):
+        analyze(frame, final=True, next=10)
+
+
+def test_a_final_look_gives_the_classical_interval_and_waits_for_nobody(experiment):
+    frame = experiment(400, effect=1).drop(columns="treatment")
+    found = analyze(frame, final=True, delta=0.05)
+    mail, none = (frame.outcome[frame.encouragement == name] for name in ("mail", "none"))
+    exact = stats.ttest_ind(mail, none, equal_var=False).confidence_interval(0.95)
+    assert found.differences[0]["interval"] == pytest.approx([*exact], rel=0.003)
+    assert (found.verdict, analyze(frame).verdict) == ("winner", "continue")
+    assert "95% interval" in found.effect
+    assert "No column says what users took" in found.notes[0]
+
+
+@pytest.mark.parametrize("period", [1, np.arange(500) % 2])
+def test_a_rarer_group_takes_longer_to_rule_out(period, experiment):
+    frame = experiment(500, effect=3).assign(period=period)
+    assert analyze(frame).users_needed == 2 * math.ceil(math.log(40) / 0.01) - 500
+    assert analyze(frame, rarest=0.05).verdict == "winner"
+
+
+def test_every_encouragement_keeps_its_least_share(root):
+    frame = pd.read_csv(root / "examples/simulated_trial.csv")
+    frame.loc[(frame.treatment == "basic") & (frame.outcome == "yes"), "outcome"] = "no"
+    assert min(analyze(frame, next=1000, min_share=0).next.values()) < 50
+    assert min(analyze(frame, next=1000).next.values()) == 67
+    assert min(analyze(frame, next=1001, min_share=0.25).next.values()) == 251
+    with pytest.raises(InputError, match=r"at most 0\.3333 each"):
+        analyze(frame, next=1000, min_share=0.4)
+
+
+def test_advice_without_a_period_asks_for_one(experiment):
+    frame = experiment()
+    assert "add a column named 'period'" in analyze(frame, next=10).notes[-1]
+    assert "pass --period week" in analyze(frame.assign(week=1), next=10).notes[-1]
+    assert analyze(frame.assign(period=1), next=10).notes == analyze(frame).notes == []
+
+
+def test_an_unidentified_log_still_gets_intent_to_treat(experiment, tmp_path, cpet):
+    frame = experiment()
+    frame.loc[::5, "treatment"] = "trial"
+    with pytest.raises(NotIdentifiedError, match="Add an encouragement") as caught:
+        analyze(frame, next=10, html=tmp_path / "page.html")
+    found = pickle.loads(pickle.dumps(caught.value)).analysis
+    means = {name: row["mean"] for name, row in found.encouragements.items()}
+    assert means == pytest.approx(frame.groupby("encouragement").outcome.mean().to_dict())
+    assert (found.verdict, found.leader, found.treatments) == ("not-identified", None, {})
+    assert "Roll out &#39;mail&#39;" in (tmp_path / "page.html").read_text()
+    frame.to_csv(tmp_path / "log.csv")
+    status, out, err = cpet("analyze", tmp_path / "log.csv")
+    assert (status, "intent to treat" in out, "not identified" in err) == (2, True, True)
+
+
+def test_a_flag_given_twice_is_used_or_refused(tmp_path, cpet, experiment):
+    frame = experiment()
+    frame.loc[::3, ["encouragement", "treatment"]] = "call", "team"
+    pd.get_dummies(frame, prefix="", prefix_sep="", dtype=int).to_csv(path := tmp_path / "log.csv")
+    flags = ["--encouragement=mail", "--encouragement=call", "--treatment=pro", "--treatment=team"]
+    found = json.loads(cpet("analyze", path, *flags, "--json")[1])
+    assert found["treatments"] == {
+        {"free": "neither"}.get(name, name): {
+            key: pytest.approx(value) for key, value in row.items()
+        }
+        for name, row in analyze(frame).treatments.items()
+    }
+    for flag in "--outcome", "--cluster", "--delta", "--next":
+        status, _, err = cpet("analyze", path, *flags, flag, 1, flag, 2)
+        assert (status, f"{flag} is given 2 times" in err) == (2, True)
+
+
+def test_the_history_is_what_each_look_would_have_shown(daily):
+    history = analyze(daily.sample(frac=1, random_state=0), **NAMES, history=True).history
+    assert [point["period"] for point in history] == ["8", "9", "10", "11", "12", "13"]
+    then = analyze(daily[:3000], **NAMES).differences[0]
+    assert history[2]["interval"] == pytest.approx(then["interval"])
+
+
+def test_the_page_never_overwrites_the_log(log_file, cpet):
+    assert "overwrite" in cpet("analyze", log_file, "--html", log_file)[2]
+    assert "cannot write" in cpet("analyze", log_file, "--html", "no/such/page.html")[2]
+
+
+def test_the_page_fits_a_phone_and_a_desk_and_labels_stay_text(daily, chromium, tmp_path):
+    nasty = "<img src=x onerror=alert(1)>" + "long" * 15
+    frame = daily.replace({"pro": nasty})
+    frame = pd.concat([frame, frame[:1].assign(offer="mial")])
+    found = analyze(frame, **NAMES, next=1000, html=tmp_path / "page.html")
+    page, requests = chromium.new_page(), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "page.html").as_uri())
+    assert (len(requests), page.locator("img, script").count()) == (1, 0)
+    assert page.inner_text("h1") == f"The winner is {nasty}"
+    assert found.effect in page.inner_text("#verdict")
+    assert "rare-label" in page.inner_text("#checks")
+    assert f"{found.next['mail']}" in page.inner_text("#next")
+    for width in 390, 1280:
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+        assert page.locator("h1").bounding_box()["y"] < 100
+        for chart in ".track", "polyline", ".bar":
+            box = page.locator(chart).first.bounding_box()
+            assert 250 < box["width"] <= width - box["x"]
+        zero, span, dot = (
+            page.locator(f".track .{n}").first.bounding_box() for n in ("zero", "span", "dot")
+        )
+        low, high = found.differences[0]["interval"]
+        assert (span["x"] - zero["x"]) / span["width"] == pytest.approx(
+            low / (high - low), rel=0.02
+        )
+        assert span["x"] < dot["x"] < span["x"] + span["width"]

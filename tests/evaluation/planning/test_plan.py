@@ -1,0 +1,88 @@
+import json
+
+import numpy as np
+import pytest
+
+from agents.inference import threshold
+from cpet_gym.support.errors import InputError, NotIdentifiedError
+from evaluation.planning import plan, world
+
+GUESS = {"uptake": {"mail": 0.6, "none": 0.2}, "sd": 2.0, "effect": 0.1, "trials": 10}
+
+
+def test_the_median_is_near_where_the_expected_score_meets_the_bar():
+    found = plan(**{**GUESS, "trials": 50}, per_day=5000, start="2030-01-30")
+    median = found.steered["users"]["median"]
+    # An even split's difference has the variance 4·sd² / (n·0.4²). Lucky runs stop early.
+    assert 0.65 < median / (threshold(median, 0.1) * 4 * 2**2 / (0.4 * 0.1) ** 2) < 1.05
+    assert found.steered["days"]["median"] == median / 5000
+    assert found.price == pytest.approx(1 / 0.4**2)
+    assert found.first_split == pytest.approx({"mail": 0.5, "none": 0.5})
+    chances = [point["steered"] for point in found.curve]
+    assert chances == sorted(chances)
+    assert chances[-1] > 0.95
+    assert (found.curve[2]["day"], found.curve[2]["date"]) == (3, "2030-02-01")
+    assert next(p["users"] for p in found.curve if p["steered"] >= 0.5) == median
+
+
+def test_steering_pays_where_most_encouragements_are_alike():
+    uptake = {"strong": 0.9, "none": 0.1, **{f"dud {i}": 0.5 for i in range(8)}}
+    found = plan(**{**GUESS, "uptake": uptake, "trials": 20})
+    assert found.even["users"]["median"] > 2 * found.steered["users"]["median"]
+    assert found.first_split["strong"] == pytest.approx(0.42, abs=0.01)
+    assert found.first_split["dud 0"] == pytest.approx(0.02)
+
+
+def test_weak_encouragements_and_small_effects_are_told_apart():
+    weak = plan(**{**GUESS, "uptake": "mail=22%,none=20%"}, per_day=5000)
+    assert (weak.verdict, "too weak to be worth running" in repr(weak)) == ("too-weak", True)
+    slow = plan(**GUESS, horizon=2000)
+    assert (slow.verdict, slow.steered["users"]["median"]) == ("too-slow", None)
+    assert slow.curve[-1]["users"] == 2000
+    with pytest.raises(NotIdentifiedError, match="too weak"):
+        plan(**{**GUESS, "uptake": "mail=0.2,none=0.2"})
+
+
+def test_a_pilot_gives_the_uptake_and_the_noise_but_not_the_effect(log_file, tmp_path, cpet):
+    flags = ["--trials", 10, "--per-day", 500, "--json", "--plot", tmp_path / "curve.png"]
+    small = json.loads(cpet("plan", log_file, "--effect", 0.03, *flags)[1])
+    large = plan(log_file, effect=0.12, trials=10, minimize=True)
+    assert 6 < small["steered"]["users"]["median"] / large.steered["users"]["median"] < 40
+    assert small["first_split"]["banner"] == pytest.approx(0.2 / 3)
+    assert (large.steered["wrong"], (tmp_path / "curve.png").exists()) == (0, True)
+
+
+def test_a_large_pilot_keeps_its_tails_in_few_outcomes():
+    rng = np.random.default_rng(0)
+    z, spend = rng.integers(2, size=50_000), rng.lognormal(0, 2, 50_000)
+    pilot = {"encouragement": z, "treatment": z, "outcome": spend}
+    noise = world.from_source(pilot, {})[0].noise
+    drawn = noise.pull(rng, np.array([10**10] * 2))
+    assert drawn.scatter[0, -1, -1] / 10**10 == pytest.approx(spend[z == 0].var(), rel=0.01)
+    assert len(np.unique(noise.draw(rng, 0, 50_000)[:, -1])) < 200
+
+
+def test_an_environment_keeps_its_own_gaps_and_a_seed_its_result():
+    first, second = (plan("CPETLB-Compliance-v0", trials=10, seed=3) for _ in range(2))
+    assert (first.effect, first.summary()) == (pytest.approx(0.1), second.summary())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"effect": None}, "give the effect"),
+        ({"effect": 0}, "effect must be"),
+        ({"sd": None}, "one of rate"),
+        ({"sd": None, "rate": 0.95}, "outside 0 to 1"),
+        ({"uptake": "mail=60,none=20"}, "the uptake of 'mail'"),
+        ({"uptake": {"a": 0.5, "b": [0.5, 0.5]}}, "the uptake of 'b'"),
+        ({"env": "CPETLB-Compliance-v0"}, "not both"),
+        ({"env": "CPETLB-JumpAroundIdentify-v0", "uptake": None, "sd": None}, "one instance"),
+        ({"start": "tomorrow", "per_day": 5}, "start must be a date"),
+        ({"outcome": "spend"}, "for a pilot log"),
+        ({"perday": 5}, "Did you mean 'per_day'"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(InputError, match=message):
+        plan(**{**GUESS, **options})
