@@ -1,11 +1,14 @@
 import hashlib
+import itertools
 import json
 import re
 import shutil
 from dataclasses import replace
 
+import gymnasium as gym
 import pytest
 
+from agents import PolicyAgent
 from cpet_gym import InputError
 from evaluation import benchmark, describe, evaluate, leaderboard, load
 from evaluation.suites import built_in, read_suite
@@ -50,6 +53,7 @@ def test_a_published_suite_never_changes():
         "core-v1": "89b9afc6aeba",
         "core-v2": "647f1d53c511",
         "paper-v1": "9bf6425017cd",
+        "tasks-v1": "bb1b28bb9e21",
     }
 
 
@@ -224,8 +228,27 @@ def test_another_package_registers_an_agent_through_its_entry_point(
     assert "cannot load the agent 'broken'" in cpet("bench", suite(CASE), "--agent", "broken")[2]
 
 
-def test_the_manuals_suite_reads_as_it_says(root, suite):
-    page = (root / "docs/benchmark.md").read_text(encoding="utf-8")
-    found = read_suite(suite(re.search("```toml\n(.*?)```", page, re.S)[1]))
-    assert (found.name, found.trials, len(found.cases)) == ("compliance-sweep-v1", 200, 8)
-    assert all(f"`{case.name}`" in page for case in read_suite("core-v1").cases[::2])
+def test_the_manual_names_every_built_in_case_and_every_key_of_the_results(root):
+    suites, keys = (
+        (root / f"docs/reference/{name}.md").read_text("utf-8") for name in ("suites", "results")
+    )
+    names = [c.name for s in ("core-v1", "core-v2", "tasks") for c in read_suite(s).cases]
+    plain = {re.sub(r"^hidden-(?!gamma|weak$)|-budget$|, budget=.*", "", name) for name in names}
+    assert [name for name in plain if f"`{name}`" not in suites] == []
+    results = evaluate("CPETLB-Compliance-v0", ["ab-itt", "ab-naive"], 2, budget=30)
+    rows = [results.summary(), results.records(), results.curves(), leaderboard(results)]
+    rows.append(results.compare("ab-itt", "ab-naive", by_case=True))
+    assert [key for first, *_ in rows for key in first if f"`{key}`" not in keys] == []
+
+
+def test_a_policy_for_one_task_is_ranked_there_by_its_return():
+    task = gym.make("CPETLB-NudgesIdentify-v0", stop=True, pull_cost=1.5e-4).unwrapped.task
+    actions = itertools.cycle([0, 1, task.n_instruments])
+    players = {"mine": PolicyAgent(lambda observation: next(actions), task), "even": "round-robin"}
+    rows = {
+        r["board"]: r for r in leaderboard(benchmark("tasks", players, 4)) if r["agent"] == "mine"
+    }
+    mine = rows["Return, Nudges with a stop action"]
+    assert (mine["rank"] in (1, 2), mine["mean_samples"]) == (True, 2 * task.pulls_per_action)
+    assert mine["score"] == pytest.approx(mine["accuracy"] - 1.5e-4 * mine["mean_samples"])
+    assert rows["Fixed budget, JumpAround"]["flag"] == "not-applicable"
