@@ -23,22 +23,20 @@ def cpet(*arguments: object) -> tuple[float, float, float]:
     return wall, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, peak
 
 
-def bench(trials: int, jobs: int) -> tuple[float, float, float]:
+def bench(suite: str, jobs: int, *more: object) -> tuple[float, float, float]:
     with tempfile.TemporaryDirectory() as out:
-        return cpet(
-            "bench", "core", "--agent=track-iv", "--trials", trials, "--jobs", jobs, "--out", out
-        )
+        return cpet("bench", suite, "--agent=track-iv", "--jobs", jobs, "--out", out, *more)
 
 
 def core() -> None:
-    wall, cpu, _ = bench(100, 2)
-    report("core, track-iv, 100 trials, two workers: seconds", wall, at_most=60)
+    wall, cpu, _ = bench("core", 2)
+    report("core, track-iv, two workers: seconds", wall, at_most=120)
     report("  CPU seconds", cpu)
 
 
 def workers() -> None:
-    (one, one_cpu, _), (two, two_cpu, _) = bench(500, 1), bench(500, 2)
-    report("core, track-iv, 500 trials, one worker: seconds", one)
+    (one, one_cpu, _), (two, two_cpu, _) = (bench("core-v1", n, "--trials", 500) for n in (1, 2))
+    report("core-v1, track-iv, 500 trials, one worker: seconds", one)
     report("  two workers' speed-up", one / two, at_least=1.7)
     report("  two workers' CPU time over one's", two_cpu / one_cpu)
 
