@@ -9,21 +9,27 @@ import numpy as np
 from measure import in_fresh_process, interleaved, report
 
 from cpet_gym import instances
-from evaluation import evaluate
+from evaluation import evaluate, floor
 from evaluation.scores.tables import count, percent
 from evaluation.support import plotting
 
+JOBS = 1
 TUNED = "cpeg(noise_bound=0.913)"
+GAMES = ("frank-wolfe", "lingame")
+GOALS = ("top(1)", "beats(4)", "above(0.975)", "top(2)", "above(0.7)")
 COMPARED = {
-    False: ["track-iv", "top-two", "lingape", "certified-iv", TUNED, "rage", "cpeg"],
-    True: ["track-iv", "top-two", "lingape", "certified-iv", "cpeug"],
+    False: ["track-iv", "top-two", "lingape", *GAMES, "certified-iv", TUNED, "rage", "cpeg"],
+    True: ["track-iv", "top-two", "lingape", *GAMES, "certified-iv", "cpeug"],
 }
 RAGE_AUTHORS = {"Soare": 788_000, "Transductive": 35_900}
 """Mean samples of Fiez et al.'s public code at δ = 0.05."""
 
 
-def run(instance, agent, trials, delta=0.1, hide_gamma=False):
-    return evaluate(instance, [agent], trials, delta, hide_gamma=hide_gamma, jobs=-1).summary()[0]
+def run(instance, agent, trials, delta=0.1, hide_gamma=False, goal="best"):
+    results = evaluate(
+        instance, [agent], trials, delta, hide_gamma=hide_gamma, goal=goal, jobs=JOBS
+    )
+    return results.summary()[0]
 
 
 def targets(trials):
@@ -43,10 +49,36 @@ def targets(trials):
     report("certified-iv, JumpAround, Γ hidden, samples", row["mean_samples"], at_most=40_000)
     for instance in (instances.soare(), instances.transductive()):
         theirs = RAGE_AUTHORS[instance.name]
-        limits = {"track-iv": theirs / 4, "certified-iv": theirs, "rage": None}
-        for agent, most in limits.items():
+        ceilings = {"track-iv": theirs / 4, "certified-iv": theirs, "rage": None}
+        for agent, most in ceilings.items():
             samples = run(instance, agent, trials, 0.05)["mean_samples"]
             report(f"{agent}, {instance.name}, δ = 0.05, samples", samples, at_most=most)
+
+
+def limits(trials):
+    """A horizon of ten times the floor, in any number of batches and in four. Then the goals."""
+    for instance in (instances.jump_around(), instances.membership()):
+        for hidden in (False, True):
+            horizon = round(10 * floor(instance, 0.1, hidden))
+            free, few = (
+                run(instance, f"track-iv(horizon={horizon}{more})", trials, hide_gamma=hidden)
+                for more in ("", ", batches=4")
+            )
+            title = f"{instance.name}, Γ {'hidden' if hidden else 'known'}"
+            for name, row in (("horizon", free), ("four batches", few)):
+                rates = (
+                    f"{percent(row['error_rate'])} wrong, {percent(row['stopped_rate'])} stopped"
+                )
+                most = 1.75 if row is free else None
+                report(f"{title}, {name} ({rates}), × floor", row["floor_ratio"], at_most=most)
+            ratio = few["mean_samples"] / free["mean_samples"]
+            report(f"{title}, four batches over any number", ratio, at_most=1.4)
+    for goal in GOALS:
+        for hidden in (False, True):
+            row = run(instances.jump_around(), "track-iv", trials // 2, 0.1, hidden, goal)
+            title = f"JumpAround, {goal}, Γ {'hidden' if hidden else 'known'}"
+            title += f" (floor {count(row['floor'])}, {percent(row['error_rate'])} wrong), × floor"
+            report(title, row["floor_ratio"], at_most=3)
 
 
 def cost():
@@ -87,21 +119,21 @@ def headline(trials):
 
 
 def picture(rows, path):
-    figure = plotting.new_figure(8, 4.8)
+    figure = plotting.new_figure(8, 5.8)
     panels = figure.subplots(2, sharex=True, height_ratios=[len(group) for group in rows.values()])
     colours = dict(zip(("proved", "empirical", "asymptotic"), plotting.COLOURS, strict=False))
     for axes, (hidden, group) in zip(panels, rows.items(), strict=True):
-        floor = group[0]["floor"]
+        least = group[0]["floor"]
         for place, row in enumerate(group):
             mean, (low, high) = row["mean_samples"], row["samples_interval"]
-            axes.barh(place, mean - floor, 0.65, floor, color=colours[row["guarantee"]])
+            axes.barh(place, mean - least, 0.65, least, color=colours[row["guarantee"]])
             axes.plot([low, high], [place] * 2, color="black")
-            words = f"  {mean:,.0f}  ({count(mean / floor)}×, {row['guarantee']})"
+            words = f"  {mean:,.0f}  ({count(mean / least)}×, {row['guarantee']})"
             axes.text(high, place, words, va="center", fontsize=9)
-        axes.axvline(floor, color="black", linestyle="--", linewidth=1)
+        axes.axvline(least, color="black", linestyle="--", linewidth=1)
         axes.set_yticks(np.arange(len(group)), [row["agent"] for row in group])
         axes.set(xscale="log", xlim=(1500, 1e10), ylim=(len(group) - 0.5, -0.5))
-        title = f"Γ {'hidden' if hidden else 'known'}: the floor (dashed) is {floor:,.0f} samples"
+        title = f"Γ {'hidden' if hidden else 'known'}: the floor (dashed) is {least:,.0f} samples"
         axes.set_title(title, loc="left", fontsize=10)
     trials = rows[False][0]["trials"]
     panels[1].set_xlabel(
@@ -114,9 +146,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--picture", help="where to draw the comparison")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--parts", nargs="+", default=["targets", "limits", "cost", "headline"])
     arguments = parser.parse_args()
-    cost()
-    targets(arguments.trials)
-    compared = headline(arguments.trials)
-    if arguments.picture:
-        picture(compared, arguments.picture)
+    JOBS = arguments.jobs
+    for name, part in {"targets": targets, "limits": limits}.items():
+        if name in arguments.parts:
+            part(arguments.trials)
+    if "cost" in arguments.parts:
+        cost()
+    if "headline" in arguments.parts:
+        compared = headline(arguments.trials)
+        if arguments.picture:
+            picture(compared, arguments.picture)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from agents.design import rho_star
 from agents.estimators import ols, promoted_targets
 from cpet_gym import Instance
+from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.noise import GaussianNoise
 from cpet_gym.support import checks
 from evaluation.inputs.environments import instance_of, resolve_environment
@@ -33,7 +35,10 @@ def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, 
     population = instance.noise.population()
     naive = instance.targets @ ols(population)
     design = None if instance.tied else rho_star(instance.arms, instance.targets, instance.theta)
-    floors = {"gamma_known": floor(instance, delta), "gamma_hidden": floor(instance, delta, True)}
+    floors = {
+        "gamma_known": floor(instance, delta, instance.hides_gamma),
+        "gamma_hidden": floor(instance, delta, True),
+    }
     best_instrument = int(population.y_means.argmax())
     return {
         "env": scenario.name,
@@ -59,7 +64,15 @@ def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, 
         "delta": delta,
         "floor": {key: _finite(value) for key, value in floors.items()},
         "bounds": _bounds(instance, delta, tolerance),
+        "drift": None if instance.drift is None else _drift(instance.drift),
+        "caveats": list(instance.caveats),
     }
+
+
+def _drift(drift: Drift) -> dict[str, Any]:
+    """The drift's settings, and the level on each day of one path's first eight weeks."""
+    levels = drift.size * drift.paths(np.random.default_rng(0), 1)[0, :56]
+    return {**asdict(drift), "about": KINDS[drift.kind], "levels": levels.tolist()}
 
 
 def _bounds(instance: Instance, delta: float, tolerance: float) -> dict[str, Any]:

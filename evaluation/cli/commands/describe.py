@@ -7,10 +7,11 @@ import typer
 
 from evaluation.cli import options
 from evaluation.cli.output import show, show_json
-from evaluation.scores.tables import count, plain, table
+from evaluation.scores.tables import count, percent, plain, table
 from evaluation.theory.description import describe
 
 _WIDEST_GAMMA = 12
+_CHART_ROWS = 5
 
 
 def command(
@@ -23,7 +24,7 @@ def command(
     facts = describe(env, delta, tolerance)
     if as_json:
         return show_json(facts)
-    return show(*_parts(facts), "", *_bounds(facts["bounds"]))
+    return show(*_parts(facts), "", *_bounds(facts["bounds"]), *_departures(facts))
 
 
 def _parts(facts: dict[str, Any]) -> Iterator[Any]:
@@ -81,6 +82,25 @@ def _bounds(bounds: dict[str, Any]) -> Iterator[str]:
         f"Non-adaptive lower bound on samples at δ = {lower['delta']:g}: "
         f"{_size(lower['samples'])}{caveat}"
     )
+
+
+def _departures(facts: dict[str, Any]) -> Iterator[str]:
+    for caveat in facts["caveats"]:
+        yield from ("", f"Caution: {caveat}.")
+    if (drift := facts["drift"]) is None:
+        return
+    yield ""
+    yield f"Drift ({drift['kind']}): the outcome's level {drift['about']}."
+    yield f"It moves by {abs(drift['size']):g} at most, and a day is {drift['day']:,} pulls."
+    if drift["uptake"]:
+        yield f"Up to {percent(drift['uptake'])} of users miss their encouragement, so Γ is hidden."
+    yield "The figures above are for day zero. The level, in the first eight weeks of one run:"
+    levels = drift["levels"]
+    low, step = min(levels), (max(levels) - min(levels)) / (_CHART_ROWS - 1)
+    for row in reversed(range(_CHART_ROWS if step else 1)):
+        marks = ("*" if round((level - low) / (step or 1)) == row else " " for level in levels)
+        yield f"{low + row * step:z9.3g} |{''.join(marks)}".rstrip()
+    yield f"{'week':>9}  " + "".join(f"{week + 1:<7}" for week in range(len(levels) // 7)).rstrip()
 
 
 def _size(value: float | None) -> str:

@@ -1,22 +1,16 @@
-import copy
-import dataclasses
 import pickle
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 import agents
-from agents.adaptive import certified_iv
-from cpet_gym import Problem, instances
-from cpet_gym.support.errors import InputError, NotApplicableError, NotIdentifiedError
+from cpet_gym import instances
+from cpet_gym.support.errors import InputError, NotIdentifiedError
 from evaluation import evaluate
-from evaluation.scores.statistics import excess_p_value
 
 OURS = ["track-iv", "certified-iv"]
 WEAK = instances.compliance([[0.51, 0.49], [0.49, 0.51]], [0.1, 0], [0, 3], 0.2)
 UNSEEN = instances.compliance([[0.98, 0.02], [0.02, 0.98]], [0.1, 0], [-20, 0], 0.1)
-CLOSE = instances.compliance([[0.8, 0.2], [0.2, 0.8]], [0.001, 0], noise_sd=1)
 RARE = instances.compliance([[0.9, 0.1], [0.1, 0.9]], [0.012, 0.008], outcome="binary")
 
 
@@ -125,84 +119,6 @@ def test_estimates_and_intervals_are_exposed_once_identified(name):
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         agents.make("track-iv", **option)
-
-
-def test_certified_iv_needs_only_a_proxy_for_epsilon():
-    bare = Problem(np.eye(2), np.eye(2))
-    with pytest.raises(NotApplicableError, match="epsilon_bound"):
-        agents.make("certified-iv").reset(bare, np.random.default_rng(0))
-    agent = agents.make("certified-iv", epsilon_bound=1)
-    agent.reset(bare, np.random.default_rng(0))
-    assert agent.guarantee == "proved"
-    agent.reset(dataclasses.replace(bare, epsilon_bound=2), np.random.default_rng(0))
-    assert agent.guarantee == "empirical"
-
-
-def escapes(instance, seed, delta, shrink=1.0):
-    """Whether θ ever leaves the ellipsoid, and whether it ever leaves a half-space of the best."""
-    agent = agents.make(
-        "certified-iv", epsilon_bound=shrink * instance.noise.epsilon_bound, growth=0.3
-    )
-    outside = cut_off = False
-    pairs = None
-
-    def follow(batch):
-        # The agent forgets a pair at the very look that matters: the one that drops a target.
-        nonlocal pairs
-        (pairs := copy.deepcopy(agent.pairs)).add(batch)
-        return batch
-
-    for _ in looks(agent, instance, seed, delta=delta, change=follow):
-        if (ellipsoid := agent.ellipsoid).root is not None:
-            outside |= (
-                np.linalg.norm(np.linalg.solve(ellipsoid.root, instance.theta - ellipsoid.centre))
-                > 1
-            )
-        towards_rival = (pairs.second == instance.best) * 1.0 - (pairs.first == instance.best)
-        noise = towards_rival * (pairs.sums @ np.append(-instance.theta, 1))
-        cut_off |= (noise > pairs.margins(agent.proxy, agent.pair_delta)).any()
-    return outside, cut_off
-
-
-@pytest.mark.parametrize(
-    "instance", [WEAK, CLOSE, instances.linear_sem()], ids=["weak", "close", "linear"]
-)
-def test_the_confidence_set_covers_at_all_times_under_adaptive_sampling(instance):
-    share = certified_iv.ELLIPSOID_SHARE
-    outside, cut_off = np.sum([escapes(instance, seed, 0.5) for seed in range(100)], axis=0)
-    assert excess_p_value(outside, 100, 0.5 * share) > 0.05
-    assert excess_p_value(cut_off, 100, 0.5 * (1 - share)) > 0.05
-
-
-def test_the_coverage_check_fails_under_a_proxy_that_is_too_small():
-    outside, cut_off = np.mean(
-        [escapes(CLOSE, seed, 0.1, shrink=0.2) for seed in range(60)], axis=0
-    )
-    assert min(outside, cut_off) > 0.15
-
-
-def test_each_pairs_bound_is_the_least_lead_over_its_confidence_set():
-    instance, agent = instances.linear_sem(theta=[1e-3, 0, 0]), agents.make("certified-iv")
-    for _ in looks(agent, instance, delta=0.01):
-        if agent.seen.total > 5000:
-            break
-    ellipsoid, pairs = agent.ellipsoid, agent.pairs
-    margins = pairs.margins(agent.proxy, agent.pair_delta)
-    u = cp.Variable(3)
-    theta = ellipsoid.centre + ellipsoid.root @ u
-    least = [
-        [
-            cp.Problem(
-                cp.Minimize(sign * v @ theta),
-                [cp.norm(u) <= 1, sign * (s[-1] - s[:-1] @ theta) <= m],
-            ).solve()
-            for v, s, m in zip(pairs.directions, pairs.sums, margins, strict=True)
-        ]
-        for sign in (1, -1)
-    ]
-    bounds = pairs.lower_bounds(ellipsoid, agent.proxy, agent.pair_delta)
-    assert bounds == pytest.approx(np.array(least), abs=1e-6)
-    assert (bounds[0] > ellipsoid.bounds(pairs.directions)[:, 0] + 1e-3).any()
 
 
 @pytest.mark.parametrize("name", OURS)

@@ -1,0 +1,190 @@
+import pickle
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+import agents
+from agents.inference import Evidence, Model
+from agents.inference.within import WithinBatches
+from cpet_gym import Batch, CPETEnv, Drift, InputError, NotApplicableError, Problem, instances
+from cpet_gym.instances.replay import replay
+from evaluation import evaluate
+
+FAMILY = ["track-iv", "lingape", "top-two", "lingame", "frank-wolfe"]
+TIE = instances.compliance([[0.8, 0.2], [0.2, 0.8]], [0, 0])
+
+
+def row(instance, agent, trials, **settings):
+    return evaluate(instance, [agent], trials, **settings).summary()[0]
+
+
+def shifted_run(name, instance, hide_gamma, sd, seed=0, **options):
+    """Each batch's outcomes get a common normal shift. Gives the agent and what it asked for."""
+    agent, asked = agents.make(name, **options), []
+    noise, shifts = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    agent.reset(instance.problem(hide_gamma=hide_gamma), np.random.default_rng(1))
+    while not agent.done:
+        asked.append(agent.propose().tolist())
+        agent.update(instance.noise.pull(noise, agent.propose()).rescaled(1, shifts.normal(0, sd)))
+    return agent, asked
+
+
+@pytest.mark.parametrize("hide_gamma", [False, True])
+@pytest.mark.parametrize("instance", [instances.compliance(), instances.linear_sem()])
+@pytest.mark.parametrize("name", FAMILY[:3])
+def test_with_drift_on_a_shift_between_batches_changes_nothing(name, instance, hide_gamma):
+    (still, asked), (moved, again) = (
+        shifted_run(name, instance, hide_gamma, sd, drift=True) for sd in (0, 50)
+    )
+    assert asked == again
+    assert moved.recommend() == instance.best
+    assert moved.estimates == pytest.approx(still.estimates)
+    low, high = moved.intervals.T
+    differences = instance.values - instance.values[0]
+    assert ((low <= differences) & (differences <= high)).all()
+
+
+def test_with_drift_off_the_same_shifts_mislead():
+    runs = [shifted_run("track-iv", instances.compliance(), True, 1, seed) for seed in range(15)]
+    assert sum(agent.recommend() != 0 for agent, _ in runs) > 3
+
+
+@pytest.mark.parametrize("hide_gamma", [False, True])
+def test_within_batch_errors_are_calibrated_when_the_split_swings(hide_gamma):
+    instance = instances.compliance([[1, 0, 0], [0.3, 0.6, 0.1], [0.1, 0.3, 0.6]], bias=[0, 2, 0])
+    model, rng = Model(instance.problem(hide_gamma=hide_gamma), True), np.random.default_rng(0)
+    scores, direction = [], np.array([[1.0, -1, 0]])
+    for _ in range(300):
+        within, seen = WithinBatches(model), Batch.empty(3, 3)
+        for counts in ([500, 500, 500], [1500, 800, 100], [600, 2000, 400]):
+            batch = instance.noise.pull(rng, np.array(counts)).rescaled(1, rng.normal(0, 5))
+            within, seen = within.plus(batch, instance.variances("epsilon")), seen + batch
+        fit = Evidence(model, seen, 0.1, within=within).fit
+        scores.append((fit.value(direction)[0] - 0.1) / np.linalg.norm(direction @ fit.root))
+    assert stats.ttest_1samp(scores, 0).pvalue > 0.01
+    assert 0.85 < np.std(scores) < 1.05
+
+
+def test_drift_follows_the_problem_and_memory_does_not_grow():
+    env, agent = CPETEnv(instances.drifting(theta=[1e-3, 0, 0])), agents.make("track-iv")
+    env.reset(seed=0)
+    agent.reset(env.instance.problem(), np.random.default_rng(0))
+    sizes = []
+    for _ in range(12):
+        assert agent.propose().min() > 0
+        agent.update(env.pull(agent.propose()))
+        sizes.append(len(pickle.dumps(agent)))
+    assert agent.handles_drift
+    assert max(sizes) < 1.1 * min(sizes)
+
+
+@pytest.mark.parametrize(
+    ("instance", "settings", "cause"),
+    [
+        (instances.worst_case(), {}, "not identified without the outcome's level"),
+        (instances.linear_sem(theta=[1, 0]), {"hide_gamma": True}, "not identified without"),
+        (instances.compliance(), {"goal": "above(0.5)"}, "a fixed value means nothing"),
+    ],
+)
+def test_what_needs_the_level_is_declined_under_drift(instance, settings, cause):
+    with pytest.raises(NotApplicableError, match=cause):
+        evaluate(replace(instance, drift=Drift()), ["track-iv"], 1, **settings)
+
+
+def test_a_wrong_guess_about_x_is_caught_by_the_first_batch():
+    agent, noise = agents.make("track-iv", drift=True), instances.linear_sem(theta=[1, 0]).noise
+    agent.reset(Problem(np.eye(2), np.eye(2)), np.random.default_rng(0))
+    with pytest.raises(NotApplicableError, match="one_hot=False"):
+        agent.update(noise.pull(np.random.default_rng(0), agent.propose()))
+
+
+def test_a_wrappers_trend_does_not_mislead_it():
+    class Trend(gym.RewardWrapper):
+        def reset(self, **options):
+            self.time = 0
+            return super().reset(**options)
+
+        def reward(self, reward):
+            self.time += 1
+            return reward - self.time / 2000
+
+    env = Trend(CPETEnv(instances.compliance(theta=[0.9, 0.7, 0])))
+    assert row(env, "track-iv", 8)["identification_rate"] == 1
+
+
+@pytest.mark.parametrize("hide_gamma", [False, True])
+def test_a_lead_that_two_users_in_a_hundred_make_is_found(hide_gamma):
+    log = {
+        "encouragement": [0, 0, 0, 1, 1, 1],
+        "treatment": [0, 0, 1, 0, 0, 1],
+        "outcome": [-0.5, 49.5, 0] * 2,
+        "count": [784, 16, 200, 196, 4, 800],
+    }
+    assert row(replay(log), "track-iv", 25, hide_gamma=hide_gamma)["error_rate"] <= 0.1
+    assert row(replay(log), "track-iv(rarest=1)", 25, hide_gamma=hide_gamma)["error_rate"] > 0.2
+
+
+def test_it_waits_for_a_cell_that_gamma_promises_however_rare():
+    instance = instances.compliance([[1 - 5e-5, 5e-5], [0, 1]], [0.1, 0], [-4000, 0], 0.1)
+    assert row(instance, "track-iv", 10)["identification_rate"] == 1
+
+
+def test_an_easy_problem_with_a_tight_bound_pays_no_burn_in():
+    instance = instances.compliance(np.eye(2), [3, 0])
+    assert row(instance, "track-iv", 5, hide_gamma=True)["mean_samples"] == 40
+
+
+@pytest.mark.parametrize("options", ["", ", batches=1", ", batches=3", ", batches=40, drift=True"])
+def test_a_tie_ends_at_the_horizon_and_counts_as_not_stopped(options):
+    trials = evaluate(TIE, [f"track-iv(horizon=5001{options})"], 4, delta=1e-4)[0].trials
+    assert {(trial.samples, trial.stopped) for trial in trials} == {(5001, False)}
+
+
+@pytest.mark.parametrize("batches", [1, 2, 4])
+def test_it_keeps_to_its_batches(batches):
+    agent = f"track-iv(horizon=40000, batches={batches})"
+    trials = evaluate(instances.compliance(), [agent], 20, hide_gamma=True)[0].trials
+    assert max(trial.batches for trial in trials) <= batches
+    assert sum(trial.stopped and trial.correct for trial in trials) >= 18
+
+
+def test_a_horizon_saves_samples():
+    free, bounded = (
+        row(instances.compliance(), agent, 40)["mean_samples"]
+        for agent in ("track-iv", "track-iv(horizon=20000)")
+    )
+    assert bounded < 0.9 * free
+
+
+def test_batches_need_an_end():
+    with pytest.raises(NotApplicableError, match="horizon or a budget"):
+        evaluate(TIE, ["track-iv(batches=3)"], 1)
+
+
+@pytest.mark.parametrize("hide_gamma", [False, True])
+@pytest.mark.parametrize(
+    ("goal", "answer"),
+    [("top(2)", (0, 4)), ("beats(4)", (0,)), ("above(0.7)", (0, 4)), ("above(2)", ())],
+)
+def test_each_goal_is_answered(goal, answer, hide_gamma):
+    results = evaluate(
+        instances.jump_around(), ["track-iv"], 3, 0.01, 0, None, hide_gamma, goal=goal
+    )
+    assert {(t.recommendation, t.stopped) for t in results[0].trials} == {(answer, True)}
+
+
+@pytest.mark.parametrize("name", FAMILY[3:])
+def test_the_game_rivals_find_the_useful_instrument(name):
+    # On Soare's instance, nearly all of the optimal design is on the second arm.
+    for trial in evaluate(instances.soare(3, 0.05), [name], 3)[0].trials:
+        assert trial.correct
+        assert trial.pulls[1] > 2 * sorted(trial.pulls)[-2]
+
+
+@pytest.mark.parametrize("option", [{"rarest": 0}, {"horizon": 0}, {"batches": 1.5}, {"drift": 1}])
+def test_bad_options_are_named(option):
+    with pytest.raises(InputError, match=next(iter(option))):
+        agents.make("track-iv", **option)
