@@ -1,59 +1,45 @@
-"""A confidence set for θ that holds at all times: an ellipsoid, cut by one half-space per pair.
+"""An ellipsoid that holds θ at all times, however the outcome's level may move.
 
-Both rest on one fact: at the true θ, `Σ a(z)·(y − xᵀθ) = Σ a(z)·ε` is a martingale for any weights
-`a` fixed before the pulls. docs/certified-iv.md has the theorem and its proof, in these names.
+It is the coarse half of `certified-iv`'s confidence set; `certified.pairs` cuts it finely.
+docs/proofs/certified-iv.md has the theorem and its proof, in these names.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from agents.adaptive.certified.sums import Assumed, WeightedSums
 from agents.estimators import common_offset
-from agents.inference.model import Model
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Floats
 
-MIXTURE_PULLS = 300
-"""A pair's ρ is worth this many pulls per dimension. The ellipsoid settles shorter runs."""
-
-RIDGE = 0.01
-"""This share of past pulls keeps the weights tame where a batch alone says next to nothing."""
+BALL_WEIGHT = 0.01
+"""ω: under drift, the weight of `‖θ‖ ≤ B`, which bounds what the lost level leaves free."""
 
 
+@dataclass(frozen=True, eq=False)
 class Ellipsoid:
-    """The set `centre + root·u` for `|u| ≤ 1`, from the self-normalised bound on `Σ z·ε`.
+    """The set `centre + root·u` for `|u| ≤ 1`.
 
     Attributes:
         centre: `(d,)` the IV estimate.
-        root: `(d, d)`, or None while the set is unbounded.
-        errors: `(d, d)` the same axes, at the length of one standard error under the proxy.
-        rounding: An allowance for floating-point error, per unit of `√Σa²`.
+        root: `(d, d)`, or None for the whole space.
     """
 
-    def __init__(self, model: Model, batch: Batch, proxy: float, delta: float) -> None:
-        offset = common_offset(batch.x_means, batch)
-        sums = batch.counts[:, None] * batch.means
-        sums[:, -1] = batch.counts * (batch.y_means - offset)
-        # The prior precision Λ is one pull of each instrument, in the mean over a spanning set.
-        if (features := model.features) is None:
-            whitened = sums / np.sqrt(batch.counts + 1.0)[:, None]
-            log_volume = float(np.log1p(batch.counts).sum())
-        else:
-            prior = features.shape[1] / len(features)
-            spreads, axes = np.linalg.eigh((features.T * batch.counts) @ features)
-            spreads = np.maximum(spreads, 0) + prior
-            whitened = (features @ axes).T @ sums / np.sqrt(spreads)[:, None]
-            log_volume = float(np.log(spreads / prior).sum())
-        self.rounding = 2e-15 * float(np.abs(batch.y_means).max()) * math.sqrt(batch.total)
-        self.centre = np.zeros(batch.x_means.shape[1])
-        self.root: Floats | None = None
-        if (found := iv.solve(whitened[:, :-1])).rank == len(self.centre):
-            self.centre, root = found.estimate(whitened[:, -1]) + offset, found.root
-            radius = math.sqrt(proxy * (log_volume + 2 * math.log(1 / delta))) + self.rounding
-            self.root, self.errors = radius * root, math.sqrt(proxy) * root
+    centre: Floats
+    root: Floats | None = None
+
+    @classmethod
+    def within_ball(cls, rows: Floats, radius: float) -> Ellipsoid:
+        """One that holds each θ with `‖rows·(−θ, 1)‖ ≤ 1` and `‖θ‖ ≤ radius`. It needs `d` rows."""
+        rows = math.sqrt(1 - BALL_WEIGHT) * rows
+        rotation, scales, basis = np.linalg.svd(rows[:, :-1], full_matrices=False)
+        lengths = 1 / np.hypot(scales, math.sqrt(BALL_WEIGHT) / radius)
+        return cls(basis.T @ (scales * lengths**2 * (rows[:, -1] @ rotation)), basis.T * lengths)
 
     def bounds(self, directions: Floats) -> Floats:
         """`(m, 2)` the least and greatest of `directions @ θ` over the set."""
@@ -76,69 +62,114 @@ class Ellipsoid:
         binding = (-along < height * reach) & (length > 1e-150)
         return directions @ self.centre + np.where(binding, on_the_cut, -reach)
 
+    def most(self, forms: Floats) -> Floats:
+        """`(P,)` at least the largest `(−θ, 1)ᵀ·form·(−θ, 1)` over the set, for each form."""
+        assert self.root is not None
+        point = np.append(-self.centre, 1.0)
+        slopes = forms @ point
+        linear = 2 * np.linalg.norm(slopes[:, :-1] @ self.root, axis=1)
+        curved = np.linalg.norm(self.root.T @ forms[:, :-1, :-1] @ self.root, axis=(1, 2))
+        rounding = 1e-15 * np.abs(forms) @ np.abs(point) @ np.abs(point)
+        return np.maximum(slopes @ point + linear + curved, 0) + rounding
 
-class PairTests:
-    """For each pair of targets, a weighted sum of pulls that aims at their difference alone.
 
-    The ellipsoid pays for all `d` dimensions. These sums pay for one, and leave to the ellipsoid
-    only the small part by which they miss the difference.
+def rounding(seen: Batch) -> float:
+    """An allowance for floating-point error in a weighted sum, per unit of `√Σa²`."""
+    return 2e-15 * float(np.abs(seen.y_means).max()) * math.sqrt(seen.total)
 
-    Attributes:
-        first, second: `(P,)` the targets of each pair.
-        directions: `(P, d)` their differences `v`.
-        sums: `(P, d + 1)` `b = Σ a·x`, then `g = Σ a·y`.
-        squares: `(P,)` `q = Σ a²`.
-        aims: `(P,)` κ, where `b` is steered towards `κ·v`.
-        scales: `(P,)` the mixture's ρ, fixed with the first weights.
+
+def prior_pulls(span: int) -> float:
+    """The prior precision Λ, in pulls of each of `span` independent instruments.
+
+    Each dimension adds `log(1 + pulls/Λ)` to the squared radius, so many call for a large one.
+    """
+    return float(min(4 * span, 100))
+
+
+def fixed_level(features: Floats | None, seen: Batch, proxy: float, delta: float) -> Ellipsoid:
+    """The ellipsoid from the self-normalised bound on `Σ z·ε`, for `Model.features`."""
+    offset = common_offset(seen.x_means, seen)
+    sums = seen.counts[:, None] * seen.means
+    sums[:, -1] = seen.counts * (seen.y_means - offset)
+    if features is None:
+        prior = prior_pulls(len(sums))
+        rows = sums / np.sqrt(seen.counts + prior)[:, None]
+        log_volume = float(np.log1p(seen.counts / prior).sum())
+    else:
+        size, span = features.shape
+        gram = (features.T * seen.counts) @ features
+        rows, log_volume = _whiten(gram, features.T @ sums, prior_pulls(span) * span / size)
+    d = seen.x_means.shape[1]
+    if (found := iv.solve(rows[:, :-1])).rank < d:
+        return Ellipsoid(np.zeros(d))
+    radius = _radius(log_volume, proxy, delta) + rounding(seen)
+    return Ellipsoid(found.estimate(rows[:, -1]) + offset, radius * found.root)
+
+
+class SteppingLevel:
+    """The same bound with each block centred, for a level that moves only between blocks.
+
+    Args:
+        ball: An upper bound on `‖θ‖`.
     """
 
-    def __init__(self, targets: Floats, active: Ints) -> None:
-        self.first, self.second = active[np.array(np.triu_indices(len(active), 1))]
-        self.directions = targets[self.first] - targets[self.second]
-        self.sums = np.zeros((len(self.first), targets.shape[1] + 1))
-        self.squares, self.aims, self.scales = np.zeros((3, len(self.first)))
-        self._weights: Floats | None = None
+    def __init__(self, size: int, dimension: int, proxy: float, ball: float, delta: float) -> None:
+        self.proxy, self.ball, self.delta = proxy, ball, delta
+        self.gram, self.sums = np.zeros((size, size)), np.zeros((size, dimension + 1))
 
-    def aim(self, arms: Floats, seen: Ints, planned: Ints) -> None:
-        """Fix the weights `a(z)` of the next batch. They depend on the past alone."""
-        self._weights = None
-        if (root := iv.covariance_root(arms, planned + RIDGE * seen)) is None:
-            return
-        variances = ((self.directions @ root) ** 2).sum(axis=1)
-        information = 1 / np.where(variances > 0, variances, np.inf)
-        if not self.scales.any():
-            self.scales = np.maximum(
-                information * MIXTURE_PULLS * len(root) / planned.sum(), 1e-150
-            )
-        self.aims += information
-        missing = self.aims[:, None] * self.directions - self.sums[:, :-1]
-        self._weights = (missing @ root) @ (arms @ root).T
+    def add(self, block: Batch) -> None:
+        counts = block.counts
+        self.gram += np.diag(counts) - np.outer(counts, counts / block.total)
+        self.sums += counts[:, None] * iv.centre(counts, block.means - block.means[counts.argmax()])
 
-    def add(self, batch: Batch) -> None:
-        """Take the batch that the weights were fixed for."""
-        if self._weights is not None:
-            self.sums += (self._weights * batch.counts) @ batch.means
-            self.squares += self._weights**2 @ batch.counts
-            self._weights = None
+    def enclose(self, allowance: float) -> Ellipsoid:
+        """The ellipsoid from the blocks so far, given an allowance for rounding."""
+        rows, log_volume = _whiten(self.gram, self.sums, prior_pulls(len(self.gram)))
+        radius = _radius(log_volume, self.proxy, self.delta) + allowance
+        return Ellipsoid.within_ball(rows / radius, self.ball)
 
-    def margins(self, proxy: float, delta: float) -> Floats:
-        """`(P,)` what `Σ a·ε` stays below at all times, but for a chance of `delta`."""
-        scales = np.maximum(self.scales, 1e-150)
-        total = self.squares + scales
-        return np.sqrt(2 * proxy * total * np.log1p(np.sqrt(total / scales) / (2 * delta)))
 
-    def lower_bounds(self, ellipsoid: Ellipsoid, proxy: float, delta: float) -> Floats:
-        """`(2, P)` the least lead of the first target over the second, and the reverse."""
-        margins = self.margins(proxy, delta) + ellipsoid.rounding * np.sqrt(self.squares)
-        normals, outcomes = self.sums[:, :-1], self.sums[:, -1]
-        return ellipsoid.least_within(
-            np.vstack([self.directions, -self.directions]),
-            np.vstack([normals, -normals]),
-            np.concatenate([outcomes - margins, -outcomes - margins]),
-        ).reshape(2, -1)
+class MovingLevel:
+    """One sum for each instrument against the rest, for a level that may move at any time.
 
-    def keep(self, active: Ints) -> None:
-        """Forget the pairs that have lost a target."""
-        kept = np.isin(self.first, active) & np.isin(self.second, active)
-        for name in ("first", "second", "directions", "sums", "squares", "aims", "scales"):
-            setattr(self, name, getattr(self, name)[kept])
+    Their margins rest on the scatter of `y − xᵀθ`, and so on a set that holds θ. The ball starts
+    that off, and each ellipsoid then narrows the next.
+
+    Args:
+        scale: The size of noise at which each sum's margin should be tightest.
+    """
+
+    def __init__(
+        self, size: int, dimension: int, proxy: float, ball: float, delta: float, scale: float
+    ) -> None:
+        self.radius, self.delta = ball, delta
+        self.sums = WeightedSums(np.full(size, scale), dimension, Assumed(proxy, level="moving"))
+        self.ball = self.ellipsoid = Ellipsoid(np.zeros(dimension), ball * np.eye(dimension))
+
+    def add(self, block: Batch) -> None:
+        self.sums.add(np.eye(len(block.counts)), block)
+
+    def enclose(self, allowance: float) -> Ellipsoid:
+        """The ellipsoid from the blocks so far, given an allowance for rounding."""
+        sums, size = self.sums, len(self.sums.scales)
+        for _ in range(2):
+            margins = sums.margins(self.most, self.delta / (2 * size), 1.0)
+            margins += allowance * np.sqrt(sums.squares)
+            rows = sums.sums / (math.sqrt(size) * margins[:, None])
+            self.ellipsoid = Ellipsoid.within_ball(rows, self.radius)
+        return self.ellipsoid
+
+    def most(self, forms: Floats) -> Floats:
+        """`Ellipsoid.most`, over the ball or the last ellipsoid, whichever gives less."""
+        return np.minimum(self.ball.most(forms), self.ellipsoid.most(forms))
+
+
+def _whiten(gram: Floats, sums: Floats, prior: float) -> tuple[Floats, float]:
+    """`V^(−½)·sums` and `log det V − log det Λ`, where `V = gram + Λ` and `Λ = prior·I`."""
+    spreads, axes = np.linalg.eigh(gram)
+    spreads = np.maximum(spreads, 0) + prior
+    return axes.T @ sums / np.sqrt(spreads)[:, None], float(np.log(spreads / prior).sum())
+
+
+def _radius(log_volume: float, proxy: float, delta: float) -> float:
+    return math.sqrt(proxy * (log_volume + 2 * math.log(1 / delta)))

@@ -1,0 +1,1 @@
+"""The parts of `certified-iv`. docs/proofs/certified-iv.md has the theorem, in these names."""
