@@ -2,46 +2,47 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import inspect
+import math
 import os
 import reprlib
-import sys
-import threading
-from collections.abc import Iterator
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from agents.policy import archive
-from agents.policy.base import TaskAgent
+from agents.policy import archive, fitting, sb3, wrappers
+from agents.policy.base import Player
+from agents.policy.calling import Caller, is_stock, takes_masks
+from agents.policy.calling import has_predict as has_predict
+from agents.policy.standin import Rig
+from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 from cpet_gym.tasks.rules import Task
 
-_PREDICT_OPTIONS = ("state", "episode_start", "deterministic")
 
-_PREDICTING = threading.RLock()
-"""Trials on a worker's threads share a network, which keeps its latest distribution on itself."""
-
-
-class PolicyAgent(TaskAgent):
-    """Shows a policy the identification task's observation, and pulls what it chooses.
+class PolicyAgent(Player):
+    """Plays a policy on the task that trained it, through the wrappers that it was trained under.
 
     Given another budget than its task's, the policy keeps its number of actions, and each one
     takes more or fewer pulls. Trained with Γ hidden, it never sees Γ.
 
     Args:
-        policy: Anything with stable-baselines3's `predict`, recurrent or not, or a function from
-            an observation to an action.
-        task: The task that it was trained on, as in `env.unwrapped.task`. A model whose
-            observation space came from a task needs none.
+        policy: Anything with stable-baselines3's `predict`, recurrent or not; a torch module; or a
+            function of the observation. It may return an action, or a score for each action.
+        task: The task that it was trained on, as in `env.unwrapped.task`. It needs none if `env`
+            or its own observation space shows one.
         pulls_per_action: Overrides the task's.
-        deterministic: Passed to `predict`. Sampled actions are seeded from the agent's generator.
+        deterministic: True (the default) plays the most likely action, and False samples one.
+            Whatever the policy samples is seeded from the agent's generator.
+        env: The environment that trained it, single or vector, with its wrappers. Their
+            statistics are copied and frozen. By default, a stable-baselines3 model's own.
+        normalize: A `VecNormalize`, or the file that it saved, to put around `env` or the task.
 
     >>> from cpet_gym import instances
     >>> agent = PolicyAgent(lambda observation: 2)
@@ -51,36 +52,93 @@ class PolicyAgent(TaskAgent):
     """
 
     name = "policy"
+    host: Task | None = None
+    """The task that the run is on, whose rules apply if the policy names none."""
 
     def __init__(
         self,
         policy: Any,
         task: Task | None = None,
         pulls_per_action: int | None = None,
-        deterministic: bool = True,
+        deterministic: bool | None = None,
+        env: Any = None,
+        normalize: Any = None,
     ) -> None:
+        if inspect.ismethod(policy) and policy.__name__ == "predict" and is_stock(policy.__self__):
+            policy = policy.__self__
         if isinstance(policy, type) or not (has_predict(policy) or callable(policy)):
             raise InputError(
-                "a policy is an object with predict(), or a function from an observation to an "
-                f"action, not {reprlib.repr(policy)}. For a file, use PolicyAgent.load"
+                "a policy is an object with predict(), a torch module, or a function from an "
+                f"observation to an action, not {reprlib.repr(policy)}. For a file, use "
+                "PolicyAgent.load"
             )
         if not isinstance(task, Task | None):
             raise InputError(f"task must be a Task, not {reprlib.repr(task)}")
+        if not (env is None or isinstance(env, gym.Env) or hasattr(env, "num_envs")):
+            raise InputError(f"env must be an environment, not {reprlib.repr(env)}")
         if pulls_per_action is not None:
             pulls_per_action = checks.integer("pulls_per_action", pulls_per_action, 1)
-        archive.warn_if_normalised("the model", getattr(policy, "__dict__", {}))
-        self.policy = _network(policy)
-        self.task = task or Task.from_space(getattr(policy, "observation_space", None))
+        # An algorithm's own network pickles without its environments, and never explores.
+        self.policy = getattr(policy, "policy", policy) if is_stock(policy) else policy
         self.pulls_per_action = pulls_per_action
-        self.deterministic = checks.flag("deterministic", deterministic)
-        self._options = _accepted(self.policy.predict) if has_predict(self.policy) else None
+        self.greedy_by_default = deterministic is None
+        self.deterministic = deterministic is None or checks.flag("deterministic", deterministic)
+        self._given: tuple[Any, ...] | None = (policy, task, env, normalize)
+        self._read_training(policy, task, env, normalize)
+
+    def _read_training(self, model: Any, task: Task | None, env: Any, normalize: Any) -> None:
+        stamped = Task.from_space(getattr(model, "observation_space", None))
+        traces = sb3.traces(model)
+        own = model.get_env() if hasattr(model, "get_vec_normalize_env") else None
+        new = traces.get("num_timesteps") == 0
+        self.wrappers = wrappers.read(own if env is None else env, normalize, task or stamped, new)
+        found, names = self.wrappers.task, self.wrappers.names
+        if env is not None and found is None:
+            raise InputError(f"env must be an identification task, with any wrappers, not {env}")
+        self.task = task or stamped or found
+        if task is None and found not in (None, self.task):
+            warnings.warn(
+                f"the policy was built for {stamped}, and its environment is now {found}. It plays "
+                "the first; for the second, pass task=env.unwrapped.task",
+                stacklevel=3,
+            )
+        if not self.wrappers.vec_normalize:
+            if sb3.was_normalised(traces):
+                raise InputError(
+                    "the policy was trained under VecNormalize, whose statistics a saved model "
+                    "lacks. Pass the file that VecNormalize.save wrote: PolicyAgent(model, "
+                    "normalize=file), or 'policy.zip(normalize=\"vecnormalize.pkl\")'"
+                )
+            sb3.warn_if_normalised("the policy", traces)
+        if not names and self.task is not None and sb3.was_transformed(traces, self.task):
+            raise InputError(
+                "the policy was trained under a wrapper that changed its observations, such as "
+                f"NormalizeObservation. {fitting.PASS_ENV}"
+            )
+        if takes_masks(self.policy) and not (names and self.wrappers.rehearsed().masks):
+            warnings.warn(
+                f"no masks apply, so the policy may play actions that training masked. "
+                f"{fitting.PASS_ENV}",
+                stacklevel=3,
+            )
+
+    def refreshed(self) -> PolicyAgent:
+        """A copy with the wrappers' present statistics, which move while the policy trains."""
+        twin = copy.copy(self)
+        if self._given is not None and self.wrappers.names:
+            with warnings.catch_warnings(action="ignore"):
+                twin._read_training(*self._given)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_given": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> PolicyAgent:
         # A network keeps no state of the episode, and torch will not copy one that just trained.
         if hasattr(self.policy, "state_dict"):
             memo[id(self.policy)] = self.policy
         twin = memo[id(self)] = copy.copy(self)
-        twin.__dict__ = copy.deepcopy(self.__dict__, memo)
+        twin.__dict__ = copy.deepcopy(twin.__dict__, memo)
         return twin
 
     @classmethod
@@ -93,109 +151,82 @@ class PolicyAgent(TaskAgent):
         """`load`, for a file that is already read."""
         return checks.call(cls, {**options, "policy": archive.unpack(content, name)}, name)
 
+    @property
+    def _any_size(self) -> bool:
+        return getattr(self.policy, "any_size", False) is True and not self.wrappers.names
+
     def choose_task(self) -> Task:
-        problem, trained = self.problem, self.task
-        if trained is None:
-            task = Task.on(problem, self._budget())
+        if self.task is None:
+            task = fitting.offered_rules(self.host, self.problem, self._budget())
         else:
-            self._check_problem(trained)
-            budget = problem.budget or trained.budget
-            pulls = -(-trained.pulls_per_action * budget // trained.budget)
-            task = replace(trained, budget=budget, pulls_per_action=pulls)
+            task = fitting.trained_rules(self.task, self.problem, self._any_size)
         if self.pulls_per_action is not None:
             task = replace(task, pulls_per_action=min(self.pulls_per_action, task.budget))
-        self._check_spaces(task)
         return task
 
     def start(self) -> None:
+        self.caller: Caller | None = None
+        self._rig: Rig | None = None
+        self._reward: float | None = None
         super().start()
-        self._state: Any = None
+        self._set_up()
 
-    def plan(self) -> Ints:
-        action = self._act(self.episode.observation())
+    def _set_up(self) -> Caller:
+        """Where there is a stop action, `act` comes before `start` has ended."""
+        if self.caller is not None:
+            return self.caller
+        task = self.episode.task
+        seen, actions = task.observation_space(), task.action_space()
+        if self.wrappers.names:
+            self._rig = self.wrappers.rig(self.episode.observation(), self.rng.spawn(1)[0], task)
+            seen, actions = self._rig.observations, self._rig.actions
+        if not self._any_size:
+            fitting.check_spaces(self.policy, task, seen, actions)
+        if self.task is None and is_stock(self.policy):
+            raise NotApplicableError(
+                "the policy does not say which task trained it, since a wrapper such as "
+                f"FlattenObservation replaced its observation space. {fitting.PASS_ENV}"
+            )
+        self.caller = Caller(self.policy, actions, task.stop and self.task is None)
+        return self.caller
+
+    def act(self, observation: np.ndarray) -> Any:
+        self._set_up()
+        if self._rig is None:
+            return self.choose(observation, None)
+        if self._reward is not None:
+            self._rig.deliver(observation, self._reward)
+        return self._rig.advance(self.choose)
+
+    def choose(self, observation: Any, masks: Any) -> Any:
+        """The policy's own action, for what its wrappers show and allow."""
+        if self._rig is not None and _holds_nan(observation):
+            raise ProtocolError(
+                f"the policy's wrappers ({', '.join(self.wrappers.names)}) gave NaN. A trial has "
+                "no dense or reshaped reward to show a policy, since that would reveal the truth"
+            )
+        return self._set_up()(observation, masks, self.deterministic, self.rng)
+
+    def _look_ahead(self) -> None:
+        super()._look_ahead()
+        if self.wrappers.names and self._next is None and not self.done:
+            self._next = self._decide()  # A wrapper may end the episode.
+            self.done = not self._next.any()
+
+    def _decide(self) -> Ints:
         try:
-            return self.episode.counts(action.item() if _is_single(action) else action)
-        except InputError as error:
-            raise ProtocolError(f"the policy's {error}") from None
+            return super()._decide()
+        except Rig.Ended:
+            return np.zeros(self.problem.n_instruments, dtype=np.int64)
 
-    def _act(self, observation: np.ndarray) -> Any:
-        if self._options is None:
-            return self.policy(observation)
-        values = (self._state, np.array([not self.episode.seen.total]), self.deterministic)
-        offered = dict(zip(_PREDICT_OPTIONS, values, strict=True))
-        seeded = contextlib.nullcontext() if self.deterministic else _seeded_torch(self.rng)
-        with _PREDICTING, seeded:
-            answer = self.policy.predict(observation, **{k: offered[k] for k in self._options})
-        if isinstance(answer, tuple) and len(answer) == 2:
-            answer, self._state = answer
-        return answer
-
-    def _check_problem(self, trained: Task) -> None:
-        problem = self.problem
-        shape = (problem.n_instruments, problem.n_targets, problem.dimension)
-        if shape != trained.shape:
-            told = "{} instruments, {} targets and d = {}"
-            raise NotApplicableError(
-                f"the policy does not fit this environment: it was trained with "
-                f"{told.format(*trained.shape)}, and here there are {told.format(*shape)}"
-            )
-        if problem.gamma is None and not trained.hide_gamma:
-            raise NotApplicableError(
-                "the policy was trained with Γ (gamma) known, and this problem hides it: train "
-                "one with --hide-gamma"
-            )
-
-    def _check_spaces(self, task: Task) -> None:
-        seen = getattr(self.policy, "observation_space", None)
-        actions = getattr(self.policy, "action_space", None)
-        shape = (task.parts["arms"].stop,)
-        if isinstance(seen, gym.Space) and seen.shape != shape:
-            base = seen.shape == (task.dimension + 1,)
-            raise NotApplicableError(
-                f"the policy does not fit this environment: it takes observations of shape "
-                f"{seen.shape}, and the identification task here gives {shape}"
-                + ". It seems trained on a base environment: use a task, as cpet train does"
-                * base
-            )
-        if isinstance(actions, gym.Space) and not (
-            isinstance(actions, gym.spaces.Discrete)
-            and (actions.start, actions.n) == (0, task.n_instruments)
-        ):
-            raise NotApplicableError(
-                f"the policy does not fit this environment: its actions are {actions}, and there "
-                f"are {task.n_instruments} instruments"
-            )
+    def learn(self, batch: Batch) -> None:
+        cost = self.episode.task.pull_cost * batch.total
+        self._reward = -cost if self.wrappers.hears_reward else math.nan
+        super().learn(batch)
 
 
-def has_predict(thing: Any) -> bool:
-    """Whether `thing` is a model in stable-baselines3's sense."""
-    return not isinstance(thing, type) and callable(getattr(thing, "predict", None))
-
-
-def _network(policy: Any) -> Any:
-    """An algorithm's own network, which pickles without its environments and never explores."""
-    library = str(getattr(getattr(policy, "predict", None), "__module__", "")).partition(".")[0]
-    stock = library in ("stable_baselines3", "sb3_contrib")
-    return getattr(policy, "policy", policy) if stock else policy
-
-
-def _accepted(predict: Any) -> tuple[str, ...]:
-    parameters = inspect.signature(predict).parameters
-    anything = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
-    return tuple(name for name in _PREDICT_OPTIONS if anything or name in parameters)
-
-
-def _is_single(action: Any) -> bool:
-    """Whether this is an array or a tensor of one entry."""
-    return hasattr(action, "item") and tuple(getattr(action, "shape", (0,))) in ((), (1,))
-
-
-@contextlib.contextmanager
-def _seeded_torch(rng: np.random.Generator) -> Iterator[None]:
-    """stable-baselines3 samples from torch's global generator: borrow it, and put it back."""
-    if (torch := sys.modules.get("torch")) is None:
-        yield
-        return
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(rng.integers(2**63)))
-        yield
+def _holds_nan(observation: Any) -> bool:
+    if isinstance(observation, dict | tuple):
+        parts = observation.values() if isinstance(observation, dict) else observation
+        return any(map(_holds_nan, parts))
+    return bool(np.any(np.asarray(observation != observation)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import json
 import warnings
@@ -13,10 +14,13 @@ from typing import Any
 import numpy as np
 
 from cpet_gym.support.errors import InputError
+from cpet_gym.tasks.rules import Task
 
 WEIGHTS = "policy.pth"
 
 _NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
+_TRACES = ("_last_obs", "_last_original_obs", "learning_starts", "num_timesteps")
+_KEPT_TRACES = "_cpet_traces"
 
 
 def stable_baselines3() -> ModuleType:
@@ -37,14 +41,24 @@ def saved_network(members: zipfile.ZipFile) -> Any:
     from stable_baselines3.common.save_util import json_to_data
 
     saved = json.loads(members.read("data"))
-    wanted = (*_NEEDED, "_last_obs", "_last_original_obs", "learning_starts")
-    data = json_to_data(json.dumps({key: saved[key] for key in wanted if key in saved}))
-    warn_if_normalised("the policy file's model", data)
-    options = {"use_sde": True} if data.get("use_sde") else {}
+    data = json_to_data(json.dumps({key: saved[key] for key in _NEEDED if key in saved}))
+    if missing := [key for key in _NEEDED[:4] if key not in data]:
+        raise InputError(f"its {' and '.join(missing)} cannot be unpickled here")
+    build, options = data["policy_class"], dict(data["policy_kwargs"])
+    options.pop("device", None)
+    if isinstance(layers := options.get("net_arch"), list) and layers and type(layers[0]) is dict:
+        options["net_arch"] = layers[0]  # As stable-baselines3 wrote it before version 1.8.
+    if data.get("use_sde"):
+        options.setdefault("use_sde", True)
+    # ARS alone learns without gradients, and gives its network no learning rate.
+    rate = [] if "n_delta" in saved else [no_learning]
     spaces = data["observation_space"], data["action_space"]
-    return filled(
-        members, data["policy_class"], *spaces, no_learning, **(options | data["policy_kwargs"])
-    )
+    network = filled(members, build, *spaces, *rate, **options)
+    # Arrays that another numpy pickled may not load, and the network does not need them.
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        traces = json_to_data(json.dumps({key: saved[key] for key in _TRACES if key in saved}))
+        setattr(network, _KEPT_TRACES, traces)
+    return network
 
 
 def filled(members: zipfile.ZipFile, build: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -66,15 +80,37 @@ def no_learning(progress: float) -> float:
     return 0.0
 
 
+def traces(model: Any) -> dict[str, Any]:
+    """What a model, or a network from a model's file, remembers of its training."""
+    attributes = getattr(model, "__dict__", {})
+    return attributes.get(_KEPT_TRACES) or {k: attributes[k] for k in _TRACES if k in attributes}
+
+
+def was_normalised(model: Mapping[str, Any]) -> bool | None:
+    """Whether these traces are of observations under VecNormalize. None if they cannot tell."""
+    original, last = model.get("_last_original_obs"), model.get("_last_obs")
+    if not isinstance(original, np.ndarray):
+        return False
+    if not isinstance(last, np.ndarray):
+        # Off-policy algorithms keep the original whether or not it was normalised.
+        return False if "learning_starts" in model else None
+    return bool(np.abs(last).max() > max(np.abs(original).max(), 1))
+
+
+def was_transformed(model: Mapping[str, Any], task: Task) -> bool:
+    """Whether the last observations in these traces are ones that `task` never gives."""
+    last = model.get("_last_obs")
+    if not isinstance(last, np.ndarray) or last.shape[1:] != task.observation_space().shape:
+        return False
+    flags = last[:, task.parts["leader" if task.observation_version == 1 else "hidden"]]
+    return bool(np.abs(last).max() > 1 or not np.isin(flags, (0, 1)).all())
+
+
 def warn_if_normalised(name: str, model: Mapping[str, Any]) -> None:
-    """Warn if a model's attributes show that it learnt from normalised observations."""
-    if model.get("_last_original_obs") is None:
-        return
-    # Off-policy algorithms always set that. A task's own observations are within ±1.
-    if "learning_starts" in model and np.abs(model["_last_obs"]).max() <= 1:
-        return
-    warnings.warn(
-        f"{name} was trained under VecNormalize, whose statistics are not applied here. Unless it "
-        "had norm_obs=False, score a function that normalises the observation and then predicts",
-        stacklevel=3,
-    )
+    """Warn if a model's attributes show that it may have learnt from normalised observations."""
+    if was_normalised(model) is not False:
+        warnings.warn(
+            f"{name} was trained under VecNormalize, whose statistics are not applied here. Unless "
+            'it had norm_obs=False, pass them, as in normalize="vecnormalize.pkl"',
+            stacklevel=3,
+        )

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import pickle
 import reprlib
 import time
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
+from cpet_gym.support import home
 from cpet_gym.support.errors import InputError
 from evaluation.engines.jobs import Done, Job, run_packed
 from evaluation.support import libraries
@@ -62,8 +65,8 @@ def on_cluster(scheduler: Any, jobs: Iterator[Job]) -> Generator[Done, None, Non
                 if not window or time.monotonic() > counted + _RECOUNT_SECONDS:
                     counted, window = time.monotonic(), 2 * max(len(client.nthreads()), 2)
                 for job in itertools.islice(jobs, max(window - len(running), 0)):
-                    arguments = (job.key, job.task.packed, tuple(job.numbers))
-                    future = client.submit(run_packed, *arguments, pure=False)
+                    work = partial(run_packed, job.key, job.task.packed, tuple(job.numbers))
+                    future = client.submit(home.call_pickled, pickle.dumps(work), pure=False)
                     running[future] = job.task.name
                     finished.add(future)
                 if not running:
@@ -101,7 +104,7 @@ def _check_workers(client: Any) -> None:
     """Workers with other versions would give other results under the same manifest."""
     here = libraries.versions()
     try:
-        workers = client.run(libraries.versions)
+        workers = client.run(home.call_pickled, pickle.dumps(libraries.versions))
     except ImportError as error:
         raise InputError(f"install cpet-gym on every Dask worker: {error}") from error
     if not workers:

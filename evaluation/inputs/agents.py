@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import hashlib
-import inspect
 import os
 import re
-import sys
-import traceback
-import types
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -17,12 +15,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from agents import Agent, registry
 from agents.policy import PolicyAgent, archive
-from agents.policy.adapter import has_predict
+from agents.policy.calling import has_predict, is_module, required
+from cpet_gym import Task
 from cpet_gym.support import checks, moved
-from cpet_gym.support.errors import InputError, ProtocolError, unknown_name
+from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.literals import parse_call
+from evaluation.inputs import aliases
+from evaluation.inputs.members import Place, Repos, locate, repo_at
+from evaluation.inputs.repo import Repo
 
 _METHODS = ("reset", "propose", "update", "recommend")
 _POLICY_FILE = re.compile(r"(.*\.zip)\s*(\(.*)?", re.I | re.S)
@@ -37,18 +41,33 @@ class Contender:
         factory: Gives the agent for a trial. It pickles, and needs no file on another machine.
         digest: The SHA-256 of the file that it came from, or None.
         path: That file, if it holds Python code.
+        repo: What that file imports from.
+        task: The task that the run is on, whose rules apply to a policy that names none.
     """
 
     name: str
     factory: Callable[[], Any]
     digest: str | None = None
     path: Path | None = None
+    repo: Repo | None = None
+    task: Task | None = None
+
+    @property
+    def policy(self) -> PolicyAgent | None:
+        """The agent that each trial copies, if this is a policy that has been loaded."""
+        return self.factory.policy if isinstance(self.factory, _Once) else None
+
+    def facing(self, task: Task | None) -> Contender:
+        """This contender, for a case that is the task `task`, or is none."""
+        return replace(self, task=task)
 
     def build(self) -> Agent:
         """The agent for one trial, not yet reset."""
         agent = self.factory()
         if _is_policy(agent):
             agent = PolicyAgent(agent)
+        if isinstance(agent, PolicyAgent):
+            agent.host = self.task
         if missing := [name for name in _METHODS if not callable(getattr(agent, name, None))]:
             raise ProtocolError(f"{self.name} is not an Agent: it lacks {', '.join(missing)}")
         return agent
@@ -56,14 +75,15 @@ class Contender:
 
 def resolve_agents(agents: Any) -> list[Contender]:
     """Contenders with distinct names, from one agent, a list, or a mapping of names to agents."""
-    if isinstance(agents, Mapping):
-        return [
-            replace(resolve_agent(agent), name=str(name)) for name, agent in agents.items()
-        ] or _none()
-    if isinstance(agents, str) or not isinstance(agents, Iterable):
+    resolve = partial(_resolve, repos={})
+    if isinstance(agents, Mapping) and not is_module(agents):
+        named = [replace(resolve(agent), name=str(name)) for name, agent in agents.items()]
+        return named or _none()
+    # A torch Sequential is iterable, and is still one policy.
+    if isinstance(agents, str) or is_module(agents) or not isinstance(agents, Iterable):
         agents = [agents]
     contenders, seen = [], Counter[str]()
-    for contender in map(resolve_agent, agents):
+    for contender in map(resolve, agents):
         seen[contender.name] += 1
         if (number := seen[contender.name]) > 1:
             contender = replace(contender, name=f"{contender.name} #{number}")
@@ -76,60 +96,54 @@ def _none() -> list[Contender]:
 
 
 def resolve_agent(agent: Any) -> Contender:
-    """The contender for a name, `name(arguments)`, `file.py:Class`, `policy.zip`, a factory, an
-    agent, or a policy: a model with `predict`, or a function that needs one argument."""
+    """The contender for a name, `name(arguments)`, `file.py:Class`, `package.module:Class`,
+    `policy.zip`, a factory, an agent, or a policy: a model with `predict`, a torch module, or a
+    function that needs one argument."""
+    return _resolve(agent, {})
+
+
+def _resolve(agent: Any, repos: Repos) -> Contender:
     if isinstance(agent, Contender):
         return agent
     if isinstance(agent, str | os.PathLike):
-        return _from_text(os.fsdecode(agent).strip())
+        return _from_text(os.fsdecode(agent).strip(), repos)
     name = getattr(agent, "name", None)
     if not (name and isinstance(name, str)):
         name = getattr(agent, "__name__", type(agent).__name__)
-    if _is_policy(agent):
-        agent = PolicyAgent(agent)
     if isinstance(agent, PolicyAgent):
-        return Contender(name, partial(copy.copy, agent))
-    if isinstance(agent, type) or (callable(agent) and not hasattr(agent, "propose")):
+        return Contender(name, _Once(None, agent.refreshed()))
+    if _is_policy(agent):
+        return Contender(name, _Once(None, PolicyAgent(agent)))
+    if _is_factory(agent):
         return Contender(name, partial(checks.call, agent, {}, name))
     return Contender(name, lambda: agent)
+
+
+def _is_factory(thing: Any) -> bool:
+    return isinstance(thing, type) or (callable(thing) and not hasattr(thing, "propose"))
 
 
 def _is_policy(thing: Any) -> bool:
     if isinstance(thing, type) or hasattr(thing, "propose"):
         return False
-    return has_predict(thing) or (callable(thing) and len(_required(thing)) == 1)
+    return has_predict(thing) or is_module(thing) or (callable(thing) and len(required(thing)) == 1)
 
 
-def _required(function: Callable[..., Any]) -> list[str]:
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except ValueError:  # Some built-in functions have no signature.
-        return []
-    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return [p.name for p in positional if p.default is p.empty]
-
-
-def _from_policy_file(text: str, path: str, call: str) -> Contender:
-    content = archive.read(path)
-    factory = partial(PolicyAgent.from_bytes, content, path, parse_call(f"policy{call}")[1])
-    factory()
-    return Contender(text, factory, hashlib.sha256(content).hexdigest())
-
-
-def _from_text(text: str) -> Contender:
+def _from_text(text: str, repos: Repos) -> Contender:
     if found := _POLICY_FILE.fullmatch(text):
-        return _from_policy_file(text, found[1], found[2] or "")
-    stem, separator, call = text.partition(".py:")
-    if separator:
-        path = Path(f"{stem}.py")
-        try:
-            source = path.read_bytes()
-        except OSError as error:
-            raise InputError(
-                f"cannot read the agent file {str(path)!r}: {error.strerror}"
-            ) from None
-        factory = _FileFactory(str(path.resolve()), source, *parse_call(call))
-        return Contender(text, factory, hashlib.sha256(source).hexdigest(), path.resolve())
+        content, folder = archive.read(found[1]), Path(found[1]).expanduser().resolve().parent
+        options = _with_places(parse_call(f"policy{found[2] or ''}")[1], repos)
+        repo = repo_at(repos, Path.cwd().resolve(), folder)
+        policy = _Once(partial(_from_policy_file, content, found[1], options, repo))
+        policy()
+        return Contender(text, policy, hashlib.sha256(content).hexdigest())
+    # A registered name may hold a colon too.
+    unregistered = ":" in text and text.partition("(")[0] not in registry.names()
+    if unregistered and (located := locate(text, repos)):
+        place, (name, options) = located[0], parse_call(located[1])
+        factory = _Once(partial(_from_member, place, name, options, _with_places(options, repos)))
+        digest = None if place.source is None else hashlib.sha256(place.source).hexdigest()
+        return Contender(text, factory, digest, place.path, place.repo)
     if text.endswith(".py"):
         raise InputError(f"name the class too, as in {text}:MyAgent")
     name, options = parse_call(text)
@@ -138,41 +152,84 @@ def _from_text(text: str) -> Contender:
     return Contender(text, partial(builder, **options))
 
 
-@dataclass(frozen=True)
-class _FileFactory:
-    """Carries a user's source, so that every worker runs the text that was read at the start."""
+@dataclass(eq=False)
+class _Once:
+    """A factory that makes a policy's agent once in each process, and any other each time.
 
-    path: str
-    source: bytes
-    name: str
-    options: dict[str, Any]
+    Attributes:
+        make: Gives an agent, and whether it is a policy's. None if `policy` is given.
+    """
+
+    make: Callable[[], tuple[Any, bool]] | None
+    policy: PolicyAgent | None = None
+    warned: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.make is None:
+            return vars(self)
+        return {"make": self.make, "warned": self.policy is not None}
 
     def __call__(self) -> Any:
-        members = vars(self._module())
-        if not (callable(members.get(self.name)) or has_predict(members.get(self.name))):
-            classes = [name for name, member in members.items() if hasattr(member, "propose")]
-            raise unknown_name(f"class in {Path(self.path).name}", self.name, classes)
-        member = members[self.name]
-        if _is_policy(member) and (has_predict(member) or _required(member)[0] not in self.options):
-            return checks.call(PolicyAgent, {**self.options, "policy": member}, self.name)
-        return checks.call(member, self.options, self.name)
+        if self.policy is None and self.make is not None:
+            quiet = warnings.catch_warnings(action="ignore")
+            with quiet if self.warned else contextlib.nullcontext():
+                agent, lasting = self.make()
+            if not lasting:
+                return agent
+            self.policy = agent
+        return copy.copy(self.policy)
 
-    def _module(self) -> types.ModuleType:
-        name = "cpet_user_" + hashlib.sha256(self.path.encode() + self.source).hexdigest()[:16]
-        if (module := sys.modules.get(name)) is None:
-            module = sys.modules[name] = types.ModuleType(name)
-            module.__file__ = self.path
-            if (folder := os.path.dirname(self.path)) not in sys.path:
-                sys.path.append(folder)
+
+def _from_policy_file(
+    content: bytes, name: str, options: dict[str, Any], repo: Repo
+) -> tuple[PolicyAgent, bool]:
+    options = _with_env(options)
+    with aliases.reaching(repo):
+        return PolicyAgent.from_bytes(content, name, options), True
+
+
+def _from_member(
+    place: Place, name: str, options: dict[str, Any], policy_options: dict[str, Any]
+) -> tuple[Any, bool]:
+    with place.active():
+        member = place.member(name)
+        # A function whose one argument is given makes an agent; otherwise it is the policy.
+        plain = not (has_predict(member) or is_module(member))
+        if _is_policy(member) and not (plain and required(member)[0] in options):
+            arguments = {**_with_env(policy_options), "policy": member}
+            return checks.call(PolicyAgent, arguments, name), True
+        if _is_factory(member):
+            return checks.call(member, options, name), False
+    if options:
+        raise InputError(f"{name} is an object, not a class or a policy, so it takes no arguments")
+    return member, isinstance(member, PolicyAgent)
+
+
+def _with_places(options: dict[str, Any], repos: Repos) -> dict[str, Any]:
+    """With an `env` that names a user's function read now, as the agent's own file is."""
+    if isinstance(text := options.get("env"), str):
+        with contextlib.suppress(InputError):  # It may be an argument of the user's own class.
+            return options | {"env": locate(text, repos) or text}
+    return options
+
+
+def _with_env(options: dict[str, Any]) -> dict[str, Any]:
+    """With `env` made from an id and its arguments, or from a user's function."""
+    match options.get("env"):
+        case (Place() as place, str(call)):
+            name, arguments = parse_call(call)
+            with place.active():
+                env = place.member(name)
+                env = checks.call(env, arguments, name) if callable(env) else env
+            return options | {"env": env}
+        case str(text):
+            locate(text, {})  # Raises if it names a file that cannot be read.
+            name, arguments = parse_call(text)
             try:
-                exec(compile(self.source, self.path, "exec", dont_inherit=True), vars(module))
-            except Exception as error:
-                del sys.modules[name]
-                frames = traceback.extract_tb(error.__traceback__)
-                lines = [f" at line {f.lineno}" for f in frames if f.filename == self.path]
-                cause = f"{''.join(lines[-1:])}: {type(error).__name__}: {error}"
-                raise InputError(f"cannot load {self.path!r}{cause}") from error
-        return module
+                return options | {"env": gym.make(name, **arguments)}
+            except (gym.error.Error, ImportError) as error:
+                raise InputError(f"cannot make the policy's env {name!r}: {error}") from None
+    return options
 
 
 __getattr__ = moved.forward(__name__)

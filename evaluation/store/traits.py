@@ -1,6 +1,7 @@
 """Read off what defines a user's object: its options, its code, its data and the files it imports.
 
-Each answer is the same in any process. What cannot be read that way is left out.
+Each answer is the same in any process, and in every release: stored folders hold them. What cannot
+be read that way is left out here, and `contents` reads it.
 """
 
 from __future__ import annotations
@@ -9,11 +10,15 @@ import ast
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import inspect
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import CodeType
 from typing import Any
+
+from evaluation.inputs.repo import Repo, Source
 
 _DEPTH = 6
 _OURS = frozenset({"agents", "cpet_gym", "evaluation"})
@@ -93,15 +98,42 @@ def neighbours(path: Path) -> dict[str, str]:
             continue
         with contextlib.suppress(OSError, SyntaxError, ValueError):
             sources[file] = file.read_bytes()
-            for name in set(_imported(sources[file])) - _OURS:
+            tops = {name.partition(".")[0] for name in _imported(sources[file])}
+            for name in tops - _OURS - {""}:
                 waiting += [folder / f"{name}.py", *(folder / name).rglob("*.py")]
     sources.pop(path, None)
     return {file.relative_to(folder).as_posix(): digest(text) for file, text in sources.items()}
 
 
+def imported_files(repo: Repo, path: Path) -> dict[str, str]:
+    """As `neighbours`, for the files anywhere in `repo` that `path` imports or has loaded."""
+    waiting, found = list(repo.sources), {}
+    met = set(waiting)
+    while waiting:
+        source = repo.find(name := waiting.pop())
+        if not isinstance(source, Source) or source.file is None:
+            continue
+        if source.file != str(path):
+            with contextlib.suppress(ValueError):  # It is on another drive.
+                found[Path(os.path.relpath(source.file, path.parent)).as_posix()] = source.text
+        package = name if source.folders is not None else name.rpartition(".")[0]
+        with contextlib.suppress(SyntaxError, ValueError):
+            for imported in _imported(source.text):
+                # Inside the repo's package, a file at the top may have relative imports too.
+                with contextlib.suppress(ImportError):
+                    whole = importlib.util.resolve_name(imported, f"_.{package}".rstrip("."))
+                    parts = whole.removeprefix("_.").split(".")
+                    new = {".".join(parts[: end + 1]) for end in range(len(parts))} - met
+                    met |= new
+                    waiting += new
+    return {name: digest(text) for name, text in found.items()}
+
+
 def _imported(source: bytes) -> Iterator[str]:
+    """Each name that an import may take for a module. A relative one starts with its dots."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            yield from (alias.name.partition(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-            yield node.module.partition(".")[0]
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = "." * node.level + (f"{node.module}." if node.module else "")
+            yield from (start + alias.name for alias in node.names)

@@ -1,0 +1,251 @@
+"""Ask any kind of policy for an action: a model with `predict`, a torch module or a function."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.policy.seeding import seeded
+from cpet_gym.support.errors import InputError, ProtocolError
+
+_PREDICT_OPTIONS = ("state", "episode_start", "deterministic")
+_MEMORY = ("state", "hidden", "hidden_state", "lstm_state", "rnn_state", "memory", "h", "hx")
+_ACTING = ("get_action_and_value", "forward", "get_action", "act")
+"""The methods by which a torch module may act, in order of preference."""
+
+
+def has_predict(thing: Any) -> bool:
+    """Whether `thing` is a model in stable-baselines3's sense."""
+    return not isinstance(thing, type) and callable(getattr(thing, "predict", None))
+
+
+def is_module(thing: Any) -> bool:
+    """Whether `thing` is a torch module."""
+    return "torch" in sys.modules and isinstance(thing, sys.modules["torch"].nn.Module)
+
+
+def is_stock(thing: Any) -> bool:
+    """Whether its `predict` is stable-baselines3's own, or sb3-contrib's."""
+    library = str(getattr(getattr(thing, "predict", None), "__module__", "")).partition(".")[0]
+    return library in ("stable_baselines3", "sb3_contrib")
+
+
+def takes_masks(policy: Any) -> bool:
+    """Whether its `predict` names `action_masks`, as MaskablePPO's does."""
+    return has_predict(policy) and "action_masks" in _parameters(policy.predict)
+
+
+class Caller:
+    """One episode's calls of a policy. It carries a recurrent policy's memory.
+
+    Args:
+        actions: The space that the policy chooses from.
+        may_omit_stop: Whether scores for all but the last action will do.
+    """
+
+    def __init__(self, policy: Any, actions: gym.Space[Any], may_omit_stop: bool = False) -> None:
+        self.policy, self.memory, self.first = policy, None, True
+        self._sizes: tuple[int, ...] = ()
+        if isinstance(actions, gym.spaces.Discrete):
+            self._sizes = (int(actions.n), int(actions.n) - may_omit_stop)
+        self._form: str | None = None
+        self._ask: Callable[[Caller, Any, Any, bool], Any]
+        if has_predict(policy):
+            self._ask, self._takes = Caller._predict, _parameters(policy.predict)
+        elif is_module(policy):
+            self._method = _acting_method(policy)
+            self._ask, self._takes = Caller._run, _parameters(getattr(policy, self._method))
+        else:
+            self._ask, self._takes = Caller._call, _parameters(policy)
+        _forget(policy)
+
+    def __call__(self, observation: Any, masks: Any, greedy: bool, rng: np.random.Generator) -> Any:
+        """The action. Whatever is sampled on the way follows `rng`."""
+        seed = None if greedy and is_stock(self.policy) else int(rng.integers(2**63))
+        had_torch = "torch" in sys.modules
+        with seeded(seed):
+            answer = self._ask(self, observation, masks, greedy)
+        if not had_torch and "torch" in sys.modules:
+            with seeded(seed):  # The policy has only now imported it, unseeded.
+                answer = self._ask(self, observation, masks, greedy)
+        self.first = False
+        return self._action(answer, masks, greedy, rng)
+
+    def _call(self, observation: Any, masks: Any, greedy: bool) -> Any:
+        return self.policy(observation, **self._options(masks, greedy))
+
+    def _options(self, masks: Any, greedy: bool) -> dict[str, Any]:
+        offered = {"action_masks": masks, "deterministic": None if greedy else False}
+        return {k: value for k, value in offered.items() if k in self._takes and value is not None}
+
+    def _predict(self, observation: Any, masks: Any, greedy: bool) -> Any:
+        anything = any(p.kind == p.VAR_KEYWORD for p in self._takes.values())
+        offered = zip(_PREDICT_OPTIONS, (self.memory, np.array([self.first]), greedy), strict=True)
+        options = {name: value for name, value in offered if anything or name in self._takes}
+        answer = self.policy.predict(observation, **(self._options(masks, greedy) | options))
+        if isinstance(answer, tuple) and len(answer) == 2:
+            answer, self.memory = answer
+        return answer
+
+    def _run(self, observation: Any, masks: Any, greedy: bool) -> Any:
+        """Nothing says whether a module wants a batch axis, so the first call finds out."""
+        import torch
+
+        # Rows are pooled over an axis that only a batch puts in its trained place.
+        flat = np.ndim(observation) == 1 and self._method == "forward"
+        forms = ["single", "batch"] if flat else ["batch", "single"]
+        errors = []
+        with torch.no_grad(), _evaluating(self.policy):
+            for form in [self._form] if self._form else [*forms, "array"]:
+                try:
+                    answer = self._forward(form, observation, masks, greedy)
+                except (RuntimeError, IndexError, TypeError, ValueError, AssertionError) as error:
+                    errors.append(error)
+                else:
+                    self._form = form
+                    return answer
+        errors[0].add_note(
+            f"{type(self.policy).__name__} was given an observation of shape "
+            f"{np.shape(observation)}, with and without a batch axis. If it was trained under "
+            "wrappers, or on another task, score PolicyAgent(module, env=the training environment)."
+        )
+        raise errors[0]
+
+    def _forward(self, form: str, observation: Any, masks: Any, greedy: bool) -> Any:
+        import torch
+
+        given = observation if form == "array" else _tensors(observation, self.policy, form)
+        method = self.policy if self._method == "forward" else getattr(self.policy, self._method)
+        options = self._options(masks, greedy)
+        if "deterministic" in self._takes:
+            options["deterministic"] = greedy
+        if slot := next((name for name in list(self._takes)[1:] if name in _MEMORY), None):
+            if not self.first or self._takes[slot].default is inspect.Parameter.empty:
+                options[slot] = self.memory
+            answer = method(given, **options)
+            if isinstance(answer, tuple):
+                *answer, self.memory = answer
+                return tuple(answer)
+            return answer
+        if self._method == "get_action_and_value" and "action" in self._takes and self._sizes:
+            # CleanRL's agents always sample, but they give the log-probability of any action.
+            every = torch.arange(self._sizes[0], device=given.device)
+            return method(given.repeat_interleave(len(every), 0), action=every)[1].reshape(-1)
+        return method(given, **options)
+
+    def _action(self, answer: Any, masks: Any, greedy: bool, rng: np.random.Generator) -> Any:
+        """The action in `answer`: a whole number, scores for the actions, or a distribution."""
+        if isinstance(answer, int | np.integer):
+            return answer
+        parts = answer if isinstance(answer, tuple) else (answer,)
+        if not self._sizes:
+            return _array(parts[0]).squeeze()
+        for part in parts:
+            values = _array(getattr(part, "probs", part))
+            if values.size == 1 and values.dtype.kind in "iub":
+                return int(values.item())
+            listed = values.ndim and values.squeeze().ndim <= 1
+            if values.dtype.kind == "f" and listed and values.size in self._sizes:
+                return _chosen(values.ravel().astype(float), masks, greedy, rng)
+        if any(_array(part).dtype.kind == "f" and _array(part).size > 1 for part in parts):
+            raise ProtocolError(
+                f"the policy gave scores of shape {max((_array(p).shape for p in parts), key=len)}"
+                f", and it has {self._sizes[0]} actions to choose from"
+            )
+        return answer
+
+
+def _chosen(scores: np.ndarray, masks: Any, greedy: bool, rng: np.random.Generator) -> int:
+    """The best action, or one drawn by its probability. Other scores count as logits."""
+    if scores.min() >= 0 and abs(scores.sum() - 1) < 1e-4:
+        scores = np.log(scores, out=np.full_like(scores, -np.inf), where=scores > 0)
+    if masks is not None:
+        scores = np.where(np.ravel(masks)[: len(scores)], scores, -np.inf)
+    if not scores.max() > -np.inf:
+        raise ProtocolError("the policy's scores hold NaN, or rule out every action")
+    return int((scores if greedy else scores + rng.gumbel(size=len(scores))).argmax())
+
+
+def _array(value: Any) -> np.ndarray:
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+        value = value.double() if value.is_floating_point() else value
+        return value.numpy()
+    try:
+        return np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        return np.asarray(None)
+
+
+def _tensors(observation: Any, module: Any, form: str) -> Any:
+    import torch
+
+    if isinstance(observation, dict):
+        return {key: _tensors(part, module, form) for key, part in observation.items()}
+    like = next((p for p in module.parameters() if p.is_floating_point()), torch.empty(0))
+    tensor = torch.tensor(np.asarray(observation), dtype=like.dtype, device=like.device)
+    return tensor[None] if form == "batch" else tensor
+
+
+def _acting_method(module: Any) -> str:
+    for name in _ACTING:
+        method = getattr(module, name, None)
+        if callable(method) and getattr(method, "__name__", "") != "_forward_unimplemented":
+            needed = [name for name in required(method)[1:] if name not in _MEMORY]
+            if not needed:
+                return name
+            raise InputError(
+                f"{type(module).__name__}.{name} needs {', '.join(needed)} as well as the "
+                "observation. Wrap it in an object with predict(observation, state), which returns "
+                "the action and the next state"
+            )
+    raise InputError(
+        f"{type(module).__name__} has none of {', '.join(_ACTING)}: score a function from an "
+        "observation to an action"
+    )
+
+
+def required(function: Callable[..., Any]) -> list[str]:
+    """The positional parameters of `function` that have no default."""
+    parameters = _parameters(function).values()
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return [p.name for p in positional if p.default is p.empty]
+
+
+def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    try:
+        return dict(inspect.signature(function).parameters)
+    except ValueError:  # Built-in and compiled functions may have no signature.
+        return {}
+
+
+def _forget(policy: Any) -> None:
+    """Let a policy that keeps its own memory start afresh."""
+    policy = policy.__self__ if inspect.ismethod(policy) else policy
+    if not callable(reset := getattr(policy, "reset", None)) or required(reset):
+        return
+    # A module's `reset` may instead draw new weights, which would undo its training.
+    weights = [(p, p.detach().clone()) for p in policy.parameters()] if is_module(policy) else []
+    with seeded(0):
+        reset()
+    for parameter, trained in weights:
+        parameter.data.copy_(trained)
+
+
+@contextlib.contextmanager
+def _evaluating(module: Any) -> Iterator[None]:
+    """Without dropout, and without moving the statistics of batch normalisation."""
+    training = [part for part in module.modules() if getattr(part, "training", False)]
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True

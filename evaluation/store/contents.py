@@ -1,0 +1,265 @@
+"""Digest everything that a user's object can reach: weights, attributes, globals and code.
+
+The digests are the same in any process. Generators, open files, locks and the like hold nothing
+that defines an agent, and count as absent. What cannot be read is listed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import enum
+import functools
+import hashlib
+import inspect
+import os
+from collections import deque
+from collections.abc import Mapping, Set
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.policy.calling import is_module
+from agents.policy.standin import peel
+from evaluation.store import bytecode
+from evaluation.support import origins
+
+WEIGHT_FILES = (
+    *(".ckpt", ".h5", ".joblib", ".keras", ".npy", ".npz"),
+    *(".onnx", ".pkl", ".pt", ".pth", ".safetensors", ".zip"),
+)
+
+_IDLE = (
+    *("_abc.", "_io.", "_random.", "_thread.", "builtins.NoneType", "builtins.generator"),
+    *("concurrent.", "itertools.", "logging.", "multiprocessing.", "os._Environ", "queue."),
+    *("random.", "tempfile.", "threading.", "typing.", "weakref.", "rich.", "tqdm.", "wandb."),
+    *("gymnasium.envs.registration.", "numpy.random.", "torch._C.Generator", "torch.device"),
+    *("torch.distributions.", "torch.optim.", "torch.utils.", "stable_baselines3.common.logger."),
+)
+_SCALARS = int | float | complex | bytes | range | slice | np.dtype | np.generic
+_MAX_OBJECTS = 200_000
+
+
+class Reader:
+    """Reads one agent.
+
+    Args:
+        folder: Paths count from here, so that a repo may move.
+
+    Attributes:
+        unread: What could not be read.
+        holds_weights: Whether it met a network, an array or a file of weights.
+    """
+
+    def __init__(self, folder: str = "") -> None:
+        self.unread: set[str] = set()
+        self.holds_weights, self._folder = False, folder
+        self._code: set[str] = set()
+        self._out = hashlib.sha256()
+        self._seen: dict[int, tuple[str, Any]] = {}
+        self._globals: deque[tuple[str, Any]] = deque()
+
+    def digest(self, thing: Any) -> str:
+        """A digest of the data that `thing` holds, without its code and the globals of that."""
+        outer, self._out = self._out, hashlib.sha256()
+        try:
+            self._read(thing)
+            return self._out.hexdigest()
+        finally:
+            self._out = outer
+
+    def attributes(self, thing: Any, skipped: Set[str] = frozenset()) -> dict[str, str]:
+        """A digest of each attribute, but for those that every trial's `reset` assigns."""
+        found, fresh = dict(getattr(thing, "__dict__", {})), bytecode.set_by_reset(thing)
+        for kind in type(thing).__mro__:
+            slots = (name for name, v in vars(kind).items() if inspect.ismemberdescriptor(v))
+            if "__slots__" in vars(kind):
+                found |= {name: getattr(thing, name, None) for name in slots}
+        return {
+            name: self.digest(value)
+            for name, value in sorted(found.items())
+            if not (_is_idle(value) or name in skipped) and (name not in fresh or is_module(value))
+        }
+
+    def globals(self) -> dict[str, str]:
+        """A digest of each global variable that the code met so far reads, directly or not."""
+        found: dict[str, set[str]] = {}
+        while self._globals:
+            name, value = self._globals.popleft()
+            found.setdefault(name, set()).add(self.digest(value))
+        return {name: self.digest(digests) for name, digests in found.items()}
+
+    def code(self) -> str | None:
+        """A digest of the user's bytecode met so far. It differs between versions of Python."""
+        return self.digest(frozenset(self._code)) if self._code else None
+
+    def _write(self, *parts: Any) -> None:
+        self._out.update(ascii(parts).encode())
+
+    def _read(self, thing: Any) -> None:
+        if _is_idle(thing):
+            self._write(None)
+        elif isinstance(thing, enum.Enum):
+            self._read((thing.name, thing.value))
+        elif isinstance(thing, str | os.PathLike):
+            self._text(os.fsdecode(thing))
+        elif isinstance(thing, _SCALARS):
+            self._write(thing)
+        elif len(self._seen) > _MAX_OBJECTS:
+            self.unread.add(f"more than {_MAX_OBJECTS:,} objects")
+        else:
+            if id(thing) not in self._seen:
+                self._seen[id(thing)] = "itself", thing
+                outer, self._out = self._out, hashlib.sha256()
+                try:
+                    self._compound(thing)
+                except Exception:  # Reading an attribute or pickling can raise anything.
+                    self.unread.add(_title(type(thing)))
+                self._seen[id(thing)], self._out = (self._out.hexdigest(), thing), outer
+            self._write(self._seen[id(thing)][0])
+
+    def _compound(self, thing: Any) -> None:
+        if isinstance(thing, type):
+            self._class(thing)
+        elif isinstance(thing, ModuleType):
+            self._write("module")
+        elif (own := declared(thing)) is not None:
+            self._write(own)
+        elif isinstance(thing, FunctionType):
+            self._function(thing)
+        elif inspect.ismethod(thing):
+            self._read((thing.__func__, thing.__self__))
+        elif isinstance(thing, property | functools.cached_property):
+            self._read(thing.fget if isinstance(thing, property) else thing.func)
+        elif isinstance(thing, functools.partial):
+            self._read((thing.func, thing.args, thing.keywords))
+        elif inspect.isroutine(thing) or inspect.isdatadescriptor(thing):
+            self._read([getattr(thing, k, None) for k in ("__name__", "__self__", "__wrapped__")])
+        elif is_module(thing):
+            self._network(thing)
+        elif isinstance(thing, gym.Space):
+            self._write(repr(thing))
+        elif isinstance(thing, gym.Env | gym.vector.VectorEnv) or hasattr(type(thing), "step_wait"):
+            self._read([vars(layer).get("obs_rms") for layer in peel(thing)])
+        elif hasattr(type(thing), "get_vec_normalize_env"):
+            self._read((thing.policy, thing.get_vec_normalize_env()))
+        elif isinstance(thing, Mapping | Set | list | tuple | deque):
+            self._collection(thing)
+        elif hasattr(type(thing), "__array__"):
+            self._array(thing)
+        elif (found := self.attributes(thing)) or _is_own(type(thing)):
+            self._read((type(thing), found))
+        else:
+            reduced = thing.__reduce_ex__(4)
+            self._read((type(thing), reduced if isinstance(reduced, str) else reduced[1:3]))
+
+    def _text(self, text: str) -> None:
+        self._write(text.removeprefix(self._folder))
+        if text.lower().endswith(WEIGHT_FILES):
+            for path in (text, os.path.join(self._folder, text)):
+                with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:
+                    self._write(hashlib.file_digest(file, "sha256").digest())
+                    self.holds_weights = True
+                    break
+
+    def _collection(self, things: Any) -> None:
+        self._write(len(things))
+        if isinstance(things, Set):
+            self._write(sorted(map(self.digest, things)))
+        else:
+            for thing in things.items() if isinstance(things, Mapping) else things:
+                self._read(thing)
+        if _is_own(type(things)):
+            self._read((type(things), self.attributes(things)))
+
+    def _array(self, thing: Any) -> None:
+        if hasattr(thing, "detach"):
+            thing = thing.detach().cpu()
+            thing = thing.dequantize() if thing.is_quantized else thing.to_dense()
+            thing = thing.double() if thing.is_floating_point() else thing
+        self.holds_weights, array = True, np.asarray(thing)
+        self._write(array.shape, array.dtype.str)
+        if array.dtype.hasobject:
+            self._read(array.tolist())
+        else:
+            self._out.update(array.tobytes())
+
+    def _network(self, network: Any) -> None:
+        import torch
+
+        blank = vars(torch.nn.Module())
+        for name, part in network.named_modules():
+            self._read((name, type(part), part.extra_repr()))
+            if _is_own(type(part)):
+                self._read(self.attributes(part, blank.keys()))
+        self._read((dict(network.state_dict()), dict(network.named_buffers())))
+
+    def _class(self, kind: type) -> None:
+        self._write(kind.__name__)
+        for base in filter(_is_own, kind.__mro__):
+            for name, value in sorted(vars(base).items()):
+                special = name.startswith("__") and not isinstance(value, FunctionType)
+                if not (special or _is_idle(value)):
+                    self._read((name, value))
+
+    def _function(self, function: FunctionType) -> None:
+        unit, scope = function.__code__, function.__globals__
+        own, used = origins.is_users(scope.get("__name__", "__main__")), bytecode.names(unit)
+        self._write(function.__name__)
+        if own:
+            self._bytecode(unit)
+            for name in sorted(bytecode.operands(unit, "LOAD_GLOBAL") & scope.keys()):
+                self._note_global(name, scope[name], used)
+        # A library's decorator keeps the user's function in its closure, beside its own state.
+        for name, cell in zip(unit.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # The cell is still empty.
+                if isinstance(value := cell.cell_contents, ModuleType):
+                    self._note_global(name, value, used)
+                elif own or not isinstance(value, dict | set):
+                    self._read(value)
+        if own:
+            self._read((function.__defaults__, function.__kwdefaults__, dict(vars(function))))
+
+    def _note_global(self, name: str, value: Any, used: Set[str], depth: int = 5) -> None:
+        """Of a user's module, each member that the code may name counts as a global."""
+        if name.rpartition(".")[2].startswith("__") or _is_idle(value):
+            return
+        if not isinstance(value, ModuleType):
+            self._globals.append((name, value))
+        elif depth and (origins.is_users(value.__name__) or _is_namespace(value)):
+            for member in sorted(used & vars(value).keys()):
+                self._note_global(f"{name}.{member}", vars(value)[member], used, depth - 1)
+
+    def _bytecode(self, unit: CodeType) -> None:
+        for each in bytecode.units(unit):
+            constants = [value for value in each.co_consts if not isinstance(value, CodeType)]
+            texts = (value for value in constants if isinstance(value, str))
+            files = [text for text in texts if text.lower().endswith(WEIGHT_FILES)]
+            for file in files:
+                self._text(file)
+            rest = [value for value in constants if value not in files]
+            self._code.add(self.digest((each.co_name, each.co_code, each.co_names, rest)))
+
+
+def declared(thing: Any) -> str | None:
+    """The text that `thing` offers as its own `fingerprint`, if any."""
+    if isinstance(inspect.getattr_static(thing, "fingerprint", None), str | property):
+        return str(thing.fingerprint)
+    return None
+
+
+def _is_idle(thing: Any) -> bool:
+    return thing is None or _title(type(thing)).startswith(_IDLE)
+
+
+def _is_own(kind: type) -> bool:
+    return origins.is_users(kind.__module__)
+
+
+def _is_namespace(module: ModuleType) -> bool:
+    return vars(module).get("__file__") is None and "__path__" in vars(module)
+
+
+def _title(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__name__}"
