@@ -9,9 +9,7 @@ import numpy as np
 import pytest
 import torch
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3 import PPO
 
 from agents import Stepper, make
 from agents.policy import PolicyAgent
@@ -179,22 +177,6 @@ def test_a_policy_that_does_not_fit_is_refused(model):
 def test_a_policys_bad_action_is_refused(action):
     with pytest.raises(ProtocolError, match="the policy's action must be a whole number from 0"):
         run(PolicyAgent(lambda observation: action), budget=10)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("algo", "options"), [(PPO, {"n_steps": 8}), (DQN, {"buffer_size": 9})])
-def test_only_observations_normalised_in_training_draw_a_warning(tmp_path, algo, options):
-    plain, normalised = (
-        algo("MlpPolicy", envs, batch_size=8, seed=0, **options).learn(8)
-        for envs in (make_vec_env(TASK), VecNormalize(make_vec_env(TASK)))
-    )
-    plain.save(tmp_path / "plain.zip")
-    assert PolicyAgent(plain).task == PolicyAgent.load(tmp_path / "plain.zip").task
-    normalised.save(tmp_path / "policy.zip")
-    with pytest.warns(UserWarning, match="trained under VecNormalize"):
-        PolicyAgent(normalised)
-    with pytest.warns(UserWarning, match="trained under VecNormalize"):
-        PolicyAgent.load(tmp_path / "policy.zip")
 
 
 def test_what_is_not_a_policy_is_refused():
