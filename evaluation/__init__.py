@@ -6,6 +6,7 @@ from cpet_gym.support import home, moved
 home.require_agents()
 
 from evaluation.analysis import analyze
+from evaluation.planning import plan
 from evaluation.report import write_report
 from evaluation.running.api import evaluate
 from evaluation.scores.records import Failure, Trial
@@ -27,6 +28,7 @@ __all__ = [
     "floor",
     "leaderboard",
     "load",
+    "plan",
     "write_report",
 ]
 

@@ -20,7 +20,9 @@ def compare(
     None if they have no finished trial in common.
     """
     others = {result.case: result for result in second}
-    shared = [(a, others[a.case]) for a in first if a.case in others]
+    # Results that were gathered by hand may hold one environment under several settings.
+    twins = {(result.case, result.settings): result for result in second}
+    shared = [(a, twins.get((a.case, a.settings), b)) for a in first if (b := others.get(a.case))]
     form = first[0].settings.form
     if form == "confidence":
         # As on a board, a case without a floor has no score. If none has one, samples will do.

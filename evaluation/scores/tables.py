@@ -11,7 +11,8 @@ from operator import itemgetter
 from typing import Any
 
 from rich import box
-from rich.console import Console, Group
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.table import Table
 from rich.text import Text
 
@@ -72,6 +73,7 @@ class Sheet:
 
     Attributes:
         left: How many columns hold words. The others hold figures.
+        spare: The headers of columns that a narrow terminal leaves out, in this order.
     """
 
     title: str
@@ -80,16 +82,23 @@ class Sheet:
     rows: Sequence[Sequence[str]]
     left: int = 1
     notes: Sequence[str] = ()
+    spare: Sequence[str] = ()
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        yield from (plain(self.title, "bold"), plain(self.subtitle))
+        columns = [list(column) for column in zip(self.headers, *self.rows, strict=True)]
+        for header in self.spare:
+            if sum(max(map(cell_len, column)) + 2 for column in columns) - 2 > options.max_width:
+                columns = [column for column in columns if column[0] != header]
+        if self.rows:
+            headers, *rows = zip(*columns, strict=True)
+            yield table(headers, rows, self.left)
+        yield from (plain(note, "dim") for note in self.notes)
 
 
 def sheet_tables(sheets: Iterable[Sheet]) -> Group:
     """Sheets for a terminal."""
-    parts: list[Any] = []
-    for sheet in sheets:
-        parts += [Text()] * bool(parts) + [plain(sheet.title, "bold"), plain(sheet.subtitle)]
-        parts += [table(sheet.headers, sheet.rows, sheet.left)] * bool(sheet.rows)
-        parts += [plain(note, "dim") for note in sheet.notes]
-    return Group(*parts)
+    return Group(*[part for sheet in sheets for part in (Text(), sheet)][1:])
 
 
 def summary_sheets(rows: Sequence[dict[str, Any]]) -> list[Sheet]:

@@ -58,4 +58,5 @@ def _sheet(
     notes += [f"Not ranked on {'; '.join(titles)}: it {why}." for why, titles in reasons.items()]
     notes += [f"Not applicable to {'; '.join(absent)}."] * bool(absent)
     title = f"{agent} against the best built-in agent"
-    return Sheet(title, f"Of {counted(len(boards), 'board')}: {told}.", _HEADERS, cells, 3, notes)
+    summary = f"Of {counted(len(boards), 'board')}: {told}."
+    return Sheet(title, summary, _HEADERS, cells, 3, notes, _HEADERS[3:5])

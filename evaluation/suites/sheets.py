@@ -22,6 +22,7 @@ _MEASURES = {
 }
 _FORMS = {"confidence": "fixed confidence", "budget": "fixed budget", "return": "return"}
 _MOST_COLUMNS = 5
+_SPARE = ("trials", "95% interval", "worst case")
 
 Rows = Sequence[dict[str, Any]]
 
@@ -55,7 +56,7 @@ def board_sheet(rows: Rows) -> Sheet:
     notes += unverified_notes((row["agent"], row["unverified"]) for row in shown)
     if absent := [row["agent"] for row in rows if row["flag"] == "not-applicable"]:
         notes.append(f"Not applicable: {', '.join(absent)}.")
-    return Sheet(rows[0]["board"], meaning(rows), headers, cells, 3, notes)
+    return Sheet(rows[0]["board"], meaning(rows), headers, cells, 3, notes, _SPARE)
 
 
 def board_cases(rows: Rows, results: Results, width: int = 8) -> list[Sheet]:
@@ -124,7 +125,7 @@ def difference(value: float | None, interval: Sequence[float] | None, form: str)
     """What `Results.compare` found: a factor on the samples, points of accuracy, or a return.
 
     >>> difference(0.12, (0.07, 0.17), "confidence"), difference(-0.03, (-0.05, -0.01), "budget")
-    ('×1.12 (1.07 to 1.17)', '-3.0 points (-5.0 to -1.0)')
+    ('×1.12 (1.07 to 1.17)', '-3.0 pts (-5.0 to -1.0)')
     """
     if value is None:
         return "-"
@@ -134,7 +135,7 @@ def difference(value: float | None, interval: Sequence[float] | None, form: str)
         centre = f"×{centre}"
     else:
         centre, *ends = (f"{100 * n:+.1f}" if form == "budget" else f"{n:+.3f}" for n in numbers)
-        centre += " points" * (form == "budget")
+        centre += " pts" * (form == "budget")
     return centre + f" ({' to '.join(ends)})" * bool(ends)
 
 

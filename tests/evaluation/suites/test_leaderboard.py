@@ -1,7 +1,9 @@
+import io
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from rich.console import Console
 from scipy import stats
 
 from agents.paper import CPEG
@@ -130,6 +132,17 @@ def test_a_board_marks_the_agents_that_it_cannot_tell_from_its_leader():
         *((True, None), (True, -0.03), (False, -0.1))
     ]
     assert [row[0] for row in board_sheets(results)[0].rows] == ["1", "2 ≈", "3"]
+
+
+def test_a_narrow_terminal_leaves_out_columns_and_breaks_no_figure():
+    results = Results([made_up(c, n, agent=f"agent-{n}", budget=9) for c in "xy" for n in (3, 40)])
+    lines = {}
+    for width in (70, 120):
+        Console(file=(out := io.StringIO()), width=width).print(*board_sheets(results))
+        lines[width] = out.getvalue().splitlines()
+    assert len(lines[70]) == len(lines[120])
+    assert ["trials" in lines[width][2] for width in lines] == [False, True]
+    assert "60.0%  -37.0 pts (" in lines[70][-1]
 
 
 def test_declining_a_goal_or_a_named_board_costs_no_other_rank():
