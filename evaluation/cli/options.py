@@ -31,4 +31,7 @@ Out = Annotated[
     str | None,
     typer.Option(metavar="DIR", help="Keep every trial here. The same command then resumes."),
 ]
-AGENT_HELP = "A name, 'name(option=value)' or my_file.py:MyAgent. Repeat to compare."
+AGENT_HELP = (
+    "A name, 'name(option=value)', my_file.py:MyAgent, my_package.module:MyAgent or policy.zip "
+    "('policy.zip(deterministic=False)' samples its actions). Repeat to compare."
+)

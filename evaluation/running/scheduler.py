@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from cpet_gym.support import checks, moved
 from evaluation.engines import Done, Engine, Job
 from evaluation.inputs.agents import Contender
+from evaluation.running.greedy import warn_if_undecided
 from evaluation.running.preflight import Case
 from evaluation.running.workload import Workload
 from evaluation.scores.records import MAX_TRIALS, Failure, Outcome, trial_limit
@@ -44,17 +45,18 @@ def run_cases(
         checks.integer("trials", case.trials if trials is None else trials, 1, MAX_TRIALS)
         for case in cases
     ]
-    # Before any reset, which may change what an agent's options read back as.
-    marks = {} if out is None else {c.name: fingerprints.of_agent(c) for c in contenders}
-    cells = [
-        _Cell(
-            replace(case.preflight(contender, keep_going, suite is not None), planned=size),
-            Workload(case.scenario, contender, case.settings, keep_going),
-        )
-        for case, size in zip(cases, sizes, strict=True)
-        for contender in contenders
-    ]
     with contextlib.ExitStack() as stack:
+        # Before any reset, which may change what an agent's options read back as.
+        marks = stack.enter_context(fingerprints.of_agents(contenders, out))
+        cells = [
+            _Cell(
+                replace(case.preflight(contender, keep_going, suite is not None), planned=size),
+                Workload(case.scenario, contender, case.settings, keep_going),
+            )
+            for case, size in zip(cases, sizes, strict=True)
+            for contender in (each.facing(case.scenario.task) for each in contenders)
+        ]
+        warn_if_undecided(contenders, cases[0])
         writer = None
         if out is not None:
             with one_thread():

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from cpet_gym.support.errors import InputError
+from evaluation.engines.packing import pack
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario
 from evaluation.running.loop import attempt_trials
@@ -36,11 +37,9 @@ class Workload:
 
     @cached_property
     def packed(self) -> bytes:
-        """The workload for another process. Classes from a script or a notebook travel by value."""
-        import cloudpickle
-
+        """The workload for another process. The user's own code and data travel by value."""
         try:
-            return bytes(cloudpickle.dumps(self))
+            return pack(self)
         except Exception as error:
             raise InputError(
                 f"{self.contender.name} on {self.scenario.name} cannot be sent to a worker: "

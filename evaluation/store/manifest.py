@@ -15,6 +15,7 @@ from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from evaluation.scores.records import MAX_TRIALS
 from evaluation.scores.results import Result, Settings
+from evaluation.store import fingerprints
 from evaluation.support import libraries
 
 NAME = "manifest.json"
@@ -148,12 +149,11 @@ class Manifest:
             if self.cases[name] != new.cases[name]:
                 return f"the instance {name!r} has changed. Restore it, or use another folder"
         for name, marks in new.agents.items():
-            for key, before in self.agents.get(name, {}).items():
-                if marks.get(key, before) != before:
-                    return (
-                        f"the agent {name!r} has changed (its {key}). Restore it, give the new one "
-                        "another name or file name, or use another folder"
-                    )
+            if what := fingerprints.difference(name, self.agents.get(name, {}), marks):
+                return (
+                    f"the agent {name!r} has changed (its {what}). Restore it, give the new one "
+                    "another name or file name, or use another folder"
+                )
         return None
 
 

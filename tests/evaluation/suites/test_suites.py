@@ -4,8 +4,10 @@ import re
 import shutil
 from dataclasses import replace
 
+import gymnasium as gym
 import pytest
 
+from agents import PolicyAgent
 from cpet_gym import InputError
 from evaluation import benchmark, describe, evaluate, leaderboard, load
 from evaluation.suites import built_in, read_suite
@@ -236,3 +238,20 @@ def test_the_manual_names_every_built_in_case_and_every_key_of_the_results(root)
     rows = [results.summary(), results.records(), results.curves(), leaderboard(results)]
     rows.append(results.compare("ab-itt", "ab-naive", by_case=True))
     assert [key for first, *_ in rows for key in first if f"`{key}`" not in keys] == []
+
+
+def test_a_policy_for_one_task_is_ranked_there_by_its_return():
+    env = gym.make("CPETLB-NudgesIdentify-v0", stop=True, pull_cost=1.5e-4)
+    task, first = env.unwrapped.task, env.reset(seed=0)[0]
+
+    def pull_once_then_stop(observation):
+        return 0 if (observation == first).all() else task.n_instruments
+
+    players = {"mine": PolicyAgent(pull_once_then_stop, task), "even": "round-robin"}
+    rows = {
+        r["board"]: r for r in leaderboard(benchmark("tasks", players, 4)) if r["agent"] == "mine"
+    }
+    mine = rows["Return, Nudges with a stop action"]
+    assert (mine["rank"] in (1, 2), mine["mean_samples"]) == (True, task.pulls_per_action)
+    assert mine["score"] == pytest.approx(mine["accuracy"] - 1.5e-4 * mine["mean_samples"])
+    assert rows["Fixed budget, JumpAround"]["flag"] == "not-applicable"
