@@ -1,4 +1,4 @@
-"""An ellipsoid that holds θ at all times, however the outcome's level may move.
+"""An ellipsoid that holds θ at all times.
 
 It is the coarse half of `certified-iv`'s confidence set; `certified.pairs` cuts it finely.
 docs/proofs/certified-iv.md has the theorem and its proof, in these names.
@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.adaptive.certified.sums import Assumed, WeightedSums
 from agents.estimators import common_offset
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
@@ -98,78 +97,21 @@ def fixed_level(features: Floats | None, seen: Batch, proxy: float, delta: float
     else:
         size, span = features.shape
         gram = (features.T * seen.counts) @ features
-        rows, log_volume = _whiten(gram, features.T @ sums, prior_pulls(span) * span / size)
+        rows, log_volume = whiten(gram, features.T @ sums, prior_pulls(span) * span / size)
     d = seen.x_means.shape[1]
     if (found := iv.solve(rows[:, :-1])).rank < d:
         return Ellipsoid(np.zeros(d))
-    radius = _radius(log_volume, proxy, delta) + rounding(seen)
+    radius = radius_of(log_volume, proxy, delta) + rounding(seen)
     return Ellipsoid(found.estimate(rows[:, -1]) + offset, radius * found.root)
 
 
-class SteppingLevel:
-    """The same bound with each block centred, for a level that moves only between blocks.
-
-    Args:
-        ball: An upper bound on `‖θ‖`.
-    """
-
-    def __init__(self, size: int, dimension: int, proxy: float, ball: float, delta: float) -> None:
-        self.proxy, self.ball, self.delta = proxy, ball, delta
-        self.gram, self.sums = np.zeros((size, size)), np.zeros((size, dimension + 1))
-
-    def add(self, block: Batch) -> None:
-        counts = block.counts
-        self.gram += np.diag(counts) - np.outer(counts, counts / block.total)
-        self.sums += counts[:, None] * iv.centre(counts, block.means - block.means[counts.argmax()])
-
-    def enclose(self, allowance: float) -> Ellipsoid:
-        """The ellipsoid from the blocks so far, given an allowance for rounding."""
-        rows, log_volume = _whiten(self.gram, self.sums, prior_pulls(len(self.gram)))
-        radius = _radius(log_volume, self.proxy, self.delta) + allowance
-        return Ellipsoid.within_ball(rows / radius, self.ball)
-
-
-class MovingLevel:
-    """One sum for each instrument against the rest, for a level that may move at any time.
-
-    Their margins rest on the scatter of `y − xᵀθ`, and so on a set that holds θ. The ball starts
-    that off, and each ellipsoid then narrows the next.
-
-    Args:
-        scale: The size of noise at which each sum's margin should be tightest.
-    """
-
-    def __init__(
-        self, size: int, dimension: int, proxy: float, ball: float, delta: float, scale: float
-    ) -> None:
-        self.radius, self.delta = ball, delta
-        self.sums = WeightedSums(np.full(size, scale), dimension, Assumed(proxy, level="moving"))
-        self.ball = self.ellipsoid = Ellipsoid(np.zeros(dimension), ball * np.eye(dimension))
-
-    def add(self, block: Batch) -> None:
-        self.sums.add(np.eye(len(block.counts)), block)
-
-    def enclose(self, allowance: float) -> Ellipsoid:
-        """The ellipsoid from the blocks so far, given an allowance for rounding."""
-        sums, size = self.sums, len(self.sums.scales)
-        for _ in range(2):
-            margins = sums.margins(self.most, self.delta / (2 * size), 1.0)
-            margins += allowance * np.sqrt(sums.squares)
-            rows = sums.sums / (math.sqrt(size) * margins[:, None])
-            self.ellipsoid = Ellipsoid.within_ball(rows, self.radius)
-        return self.ellipsoid
-
-    def most(self, forms: Floats) -> Floats:
-        """`Ellipsoid.most`, over the ball or the last ellipsoid, whichever gives less."""
-        return np.minimum(self.ball.most(forms), self.ellipsoid.most(forms))
-
-
-def _whiten(gram: Floats, sums: Floats, prior: float) -> tuple[Floats, float]:
+def whiten(gram: Floats, sums: Floats, prior: float) -> tuple[Floats, float]:
     """`V^(−½)·sums` and `log det V − log det Λ`, where `V = gram + Λ` and `Λ = prior·I`."""
     spreads, axes = np.linalg.eigh(gram)
     spreads = np.maximum(spreads, 0) + prior
     return axes.T @ sums / np.sqrt(spreads)[:, None], float(np.log(spreads / prior).sum())
 
 
-def _radius(log_volume: float, proxy: float, delta: float) -> float:
+def radius_of(log_volume: float, proxy: float, delta: float) -> float:
+    """`r`, which `‖V^(−½) Σ φ·ε‖` ever exceeds with a chance of `delta` at most."""
     return math.sqrt(proxy * (log_volume + 2 * math.log(1 / delta)))

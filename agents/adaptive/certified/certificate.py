@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from agents.adaptive import confidence_set
+from agents.adaptive.certified.levels import MovingLevel, SteppingLevel
 from agents.adaptive.certified.pairs import PairTests
 from agents.adaptive.certified.standings import Standings
 from agents.adaptive.certified.sums import Assumed, squares_bound
-from agents.adaptive.confidence_set import Ellipsoid, MovingLevel, SteppingLevel
+from agents.adaptive.confidence_set import Ellipsoid, fixed_level, rounding
 from agents.inference.model import Model
 from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
@@ -64,7 +64,7 @@ class Certificate:
     def allowance(self) -> float:
         """For floating-point error, per unit of `√Σa²`."""
         lost = 0 if self.level == "fixed" else 2e-15 * self.ball * math.sqrt(self.seen.total)
-        return confidence_set.rounding(self.seen) + lost
+        return rounding(self.seen) + lost
 
     def variance(self) -> float:
         """What the margins are expected to charge for a pull. No proof rests on it."""
@@ -103,7 +103,7 @@ class Certificate:
 
     def enclose(self, seen: Batch) -> Ellipsoid:
         """The ellipsoid from these pulls, for a fixed level."""
-        return confidence_set.fixed_level(self.model.features, seen, self.proxy, self._share)
+        return fixed_level(self.model.features, seen, self.proxy, self._share)
 
     def narrow(self) -> None:
         """Bring the ellipsoid up to date with the blocks so far."""

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from agents.adaptive import confidence_set
+from agents.adaptive.certified.levels import MovingLevel, SteppingLevel
 from agents.adaptive.certified.sums import BETS, boundary
-from agents.adaptive.confidence_set import Ellipsoid, MovingLevel, SteppingLevel
+from agents.adaptive.confidence_set import Ellipsoid
 from cpet_gym import Batch
 
 RNG = np.random.default_rng(0)
