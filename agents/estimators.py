@@ -155,6 +155,17 @@ def promoted_targets(arms: Floats, targets: Floats) -> Ints:
     )
 
 
+def largest(values: Floats, priority: Ints) -> int:
+    """The index of the largest value. Of several that tie, the one with the highest `priority`.
+
+    An agent draws its priorities at random, so that no fixed answer is flattered for want of data.
+
+    >>> largest(np.array([1.0, 1.0, 0.0]), np.array([0, 1, 2]))
+    1
+    """
+    return int(np.where(values == values.max(), priority, -1).argmax())
+
+
 def least_squares(rows: Floats, weights: Floats | Ints, response: Floats) -> tuple[Floats, int]:
     """The shortest weighted least-squares solution, and the rank that it rests on.
 

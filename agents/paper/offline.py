@@ -9,10 +9,11 @@ for k = 1, 2, …, with ζ = 2⁻ᵏ:
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 import reprlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -29,6 +30,8 @@ from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError, NotApplicableError, NotIdentifiedError
 from cpet_gym.support.limits import MAX_SAMPLES
 
+FIRST_PULLS = 1000
+
 
 @dataclass(eq=False)
 class CPEGOffline(LiftedAgent):
@@ -38,23 +41,30 @@ class CPEGOffline(LiftedAgent):
         data: A `Batch`, an `ExperimentLog` or the path of a log; or a number of pulls to take
             first, from the E-optimal design. Those pulls count as samples, and are doubled while Γ̂
             is singular. A log's labels are matched to the problem's by name, or in order if they
-            share none.
+            share none. With None, it takes as many pulls first as `within` needs.
         constants: `"theory"` for the printed γ, or `"practical"` for `4d + log(1/δ)` in place of
             log-bar, which no proof covers.
+        within: The tolerance to reach, where no `data` is given. By default, a hundredth of the
+            widest gap between two targets that `theta_bound` allows.
 
     Attributes:
         tolerance: 6γ, once there is a Γ̂.
     """
 
-    data: Batch | ExperimentLog | str | os.PathLike[str] | int = 1_000_000
+    data: Batch | ExperimentLog | str | os.PathLike[str] | int | None = None
     constants: str = "theory"
+    within: float | None = field(default=None, kw_only=True)
 
     name = "cpeg-offline"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("constants", self.constants, CONSTANTS)
-        self._earlier = _earlier_data(self.data)
+        self._earlier = FIRST_PULLS if self.data is None else _earlier_data(self.data)
+        if self.within is not None:
+            checks.number("within", self.within, 0, strict=True)
+            if self.data is not None:
+                raise InputError("give data or within, not both: the data fix the tolerance")
         self.tolerance: float | None = None
 
     def start(self) -> None:
@@ -62,7 +72,11 @@ class CPEGOffline(LiftedAgent):
             self.guarantee = "empirical"
         super().start()
         self.tolerance, self._error, self._attempts = None, 0.0, 0
+        self._wanted = (
+            math.inf if self.data is not None else self.within or self._widest_gap() / 100
+        )
         if isinstance(earlier := self._earlier, int):
+            self._pulls = float(earlier)
             return
         batch = _aligned(earlier, self.problem) if isinstance(earlier, ExperimentLog) else earlier
         size, d = self.problem.n_instruments, self.problem.dimension
@@ -91,9 +105,7 @@ class CPEGOffline(LiftedAgent):
     def plan(self) -> Ints:
         if self.fit is not None:
             return super().plan()
-        assert isinstance(self._earlier, int)
-        weights = design.e_optimal(self.arms).weights
-        return round_pulls(weights, self._earlier * 2 ** min(self._attempts, 64), 1, self.omega)
+        return round_pulls(design.e_optimal(self.arms).weights, self._pulls, 1, self.omega)
 
     def learn(self, batch: Batch) -> None:
         if self.fit is None:
@@ -107,13 +119,24 @@ class CPEGOffline(LiftedAgent):
     def fitted_arms(self, pulls: Floats | Ints, means: Floats) -> Floats:
         return super().fitted_arms(pulls, means) if self.fit is None else self.fit.arms
 
+    def _widest_gap(self) -> float:
+        targets = self.problem.targets
+        reach = max(np.linalg.norm(targets - target, axis=1).max() for target in targets)
+        return self.bound("theta_bound") * float(reach)
+
     def _try(self, batch: Batch) -> bool:
-        """Adopt the Γ̂ of `batch`, unless it is singular."""
+        """Adopt the Γ̂ of `batch`, unless it is singular or more pulls must make it finer."""
         fit = FirstStage.fit(self.arms, batch)
         delta = self.problem.delta / 2 ** min(self._attempts, 64)
         self._attempts += 1
         error = fit.error(self.problem.targets, self.scale, delta, self.constants)
         if np.isinf(error):
+            self._pulls = 2.0 * batch.total
+            return False
+        if 6 * error > self._wanted and batch.total < MAX_SAMPLES / 10:
+            # γ falls almost as the root of the pulls. A rough Γ̂ is trusted only so far.
+            growth = 1.5 * (6 * error / self._wanted) ** 2
+            self._pulls = min(min(max(growth, 2), 1000) * batch.total, MAX_SAMPLES / 10)
             return False
         self.adopt(fit)
         self._error, self.tolerance = error, 6 * error

@@ -12,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from agents.estimators import least_squares
+from agents.estimators import largest, least_squares
 from agents.interface.base import SequentialAgent
 from agents.paper.ab_test import naive_pick
 from cpet_gym.stats.batch import Batch
@@ -33,12 +33,14 @@ class UCB(SequentialAgent):
     exploration: float = 2.0
 
     needs_budget: ClassVar[bool] = True
+    revision: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         checks.number("exploration", self.exploration, 0)
 
     def start(self) -> None:
         size = self.problem.n_instruments
+        self.priority = self.rng.permutation(self.problem.n_targets)
         self.pulls, self.means, self.time = [0] * size, [0.0] * size, 0
         self._leader, self._ceiling, self._until = 0, math.inf, 0
 
@@ -96,7 +98,7 @@ class UCBOLS(UCB):
 
     def recommend(self) -> int:
         self._flush()
-        return naive_pick(self._data, self.problem.targets)
+        return naive_pick(self._data, self.problem.targets, self.priority)
 
     def _flush(self) -> None:
         if held := len(self._actions):
@@ -117,4 +119,4 @@ class UCBIV(UCB):
         assert problem.gamma is not None
         arms = problem.instruments @ problem.gamma
         theta = least_squares(arms, np.array(self.pulls), np.array(self.means))[0]
-        return int((problem.targets @ theta).argmax())
+        return largest(problem.targets @ theta, self.priority)

@@ -20,7 +20,7 @@ from typing import ClassVar
 import numpy as np
 
 from agents import design
-from agents.estimators import least_squares
+from agents.estimators import largest, least_squares
 from agents.interface.base import BatchAgent
 from agents.interface.protocol import Guarantee
 from agents.phased.totals import Totals
@@ -57,6 +57,7 @@ class PhasedAgent(BatchAgent):
 
     guarantee: Guarantee = field(default="proved", init=False, repr=False)
     needs_gamma: ClassVar[bool] = True
+    revision: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         checks.optional_bound("noise_bound", self.noise_bound)
@@ -67,6 +68,7 @@ class PhasedAgent(BatchAgent):
         self.arms, self.targets = self.first_stage(), problem.targets
         self.proxy = self.bound("noise_bound")
         self.active = np.arange(problem.n_targets)
+        self.priority = self.rng.permutation(problem.n_targets)
         self.phase = 1
         self.totals = Totals(problem.n_instruments, problem.dimension)
 
@@ -122,4 +124,4 @@ class PhasedAgent(BatchAgent):
             return int(self.active[0])
         pulls, means = self.totals.including(self.pending)
         theta = least_squares(self.fitted_arms(pulls, means), pulls, means[:, -1])[0]
-        return int(self.active[(targets @ theta).argmax()])
+        return int(self.active[largest(targets @ theta, self.priority[self.active])])
