@@ -6,16 +6,30 @@ from dataclasses import replace
 
 import gymnasium as gym
 
-from cpet_gym import CPETEnv, Problem
+from cpet_gym import CPETEnv, Instance, Problem
 from cpet_gym.envs.sampler import user_layers
 from evaluation.inputs.environments import instance_of
 from evaluation.scores.settings import Settings
 
 
-def problem_of(env: gym.Env, settings: Settings) -> Problem:
-    """What an agent is told. Its bounds are not `verified` if a user's code may break them."""
-    problem = settings.problem(instance_of(env))
-    return replace(problem, verified=False) if _meddlers(env) else problem
+def problem_of(instance: Instance, settings: Settings, env: gym.Env | None) -> Problem:
+    """What an agent is told. Its bounds are not `verified` if a user's `env` may break them."""
+    problem = settings.problem(instance)
+    return replace(problem, verified=False) if env is not None and _meddlers(env) else problem
+
+
+def doubts(env: gym.Env, problem: Problem, agent: object) -> tuple[str, ...]:
+    """Why the guarantee of this agent, once reset, is unverified. Each reason is a sentence."""
+    if getattr(agent, "guarantee", "none") == "none":
+        return ()
+    ignored = problem.drifts and not getattr(agent, "handles_drift", False)
+    return caveats(env) + ("The problem drifts, and the agent assumes that it does not.",) * ignored
+
+
+def own_guarantee(agent: object) -> str | None:
+    """The agent's guarantee, if its settings or its data have made that differ from its class's."""
+    guarantee = str(getattr(agent, "guarantee", "none"))
+    return None if guarantee == getattr(type(agent), "guarantee", "none") else guarantee
 
 
 def caveats(env: gym.Env) -> tuple[str, ...]:
@@ -33,9 +47,3 @@ def _meddlers(env: gym.Env) -> list[str]:
     if pull is not CPETEnv.pull and not pull.__module__.startswith("cpet_gym."):
         layers.append(core)
     return list(dict.fromkeys(type(layer).__name__ for layer in layers))
-
-
-def ignored_drift(problem: Problem, agent: object) -> tuple[str, ...]:
-    """A sentence if the problem drifts and the agent, once reset, does not allow for that."""
-    ignored = problem.drifts and not getattr(agent, "handles_drift", False)
-    return ("The problem drifts, and the agent assumes that it does not.",) * ignored

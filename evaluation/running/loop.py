@@ -9,7 +9,6 @@ from functools import lru_cache
 from numbers import Real
 from typing import cast
 
-import gymnasium as gym
 import numpy as np
 
 from agents import Agent, SequentialAgent
@@ -81,9 +80,9 @@ def attempt_trials(
     """As `run_trials`. With `keep_going`, an exception becomes a `Failure`."""
 
     @lru_cache(1)
-    def pose(env: gym.Env) -> tuple[Problem, float]:
-        problem = assumptions.problem_of(env, settings)
-        return problem, floor(instance_of(env), problem.delta, problem.gamma is None, problem.goal)
+    def pose(instance: Instance) -> tuple[Problem, float]:
+        problem = assumptions.problem_of(instance, settings, scenario.env)
+        return problem, floor(instance, problem.delta, problem.gamma is None, problem.goal)
 
     outcomes: list[Outcome] = []
     with one_thread():
@@ -92,15 +91,17 @@ def attempt_trials(
             try:
                 env = scenario.environment(instance_seed)
                 instance = instance_of(env)
-                problem, yardstick = pose(env)
+                problem, yardstick = pose(instance)
                 agent = prepare(contender, instance, problem, agent_seed)
                 sampler = Sampler(env, noise_seed, limited=settings.budget is None)
                 run = _Run(contender.name, agent, instance, problem, sampler, settings)
                 run.finish()
                 trial = run.record(number, noise_seed, yardstick)
-                # One environment has one label, which the check before the run has found.
-                varies = scenario.family is not None
-                outcomes.append(_labelled(trial, env, problem, agent) if varies else trial)
+                trial = replace(trial, guarantee=assumptions.own_guarantee(agent))
+                # One environment has one set of doubts, which the check before the run has found.
+                if scenario.family is not None:
+                    trial = replace(trial, unverified=assumptions.doubts(env, problem, agent))
+                outcomes.append(trial)
             except (Exception, SystemExit) as error:
                 if not keep_going:
                     error.add_note(f"In trial {number} of {contender.name}, seed {settings.seed}.")
@@ -109,18 +110,6 @@ def attempt_trials(
                 if failure.cause == "input":
                     break
     return outcomes
-
-
-def _labelled(trial: Trial, env: gym.Env, problem: Problem, agent: Agent) -> Trial:
-    if (guarantee := str(getattr(agent, "guarantee", "none"))) == "none":
-        return trial if _usual(agent) == "none" else replace(trial, guarantee=guarantee)
-    reasons = assumptions.caveats(env) + assumptions.ignored_drift(problem, agent)
-    own = None if guarantee == _usual(agent) else guarantee
-    return replace(trial, guarantee=own, unverified=reasons)
-
-
-def _usual(agent: Agent) -> object:
-    return getattr(type(agent), "guarantee", "none")
 
 
 def _failure(error: BaseException, number: int, seed: int) -> Failure:

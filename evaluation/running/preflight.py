@@ -80,14 +80,14 @@ class Case:
         settings, built = self.settings, False
         with one_thread():
             result = Result(self.scenario.name, contender.name, settings, [], case=self.name)
-            problem = assumptions.problem_of(self.env, settings)
+            problem = assumptions.problem_of(self.instance, settings, self.env)
             result = replace(result, about=self.about, board=self.board, design=self.design)
             try:
                 agent = contender.build()
                 result, built = _declared(result, agent), True
                 seed = trial_seeds(settings.seed, 0)[1]
                 agent = prepare(contender, self.instance, problem, seed)
-                reasons = self.caveats + assumptions.ignored_drift(problem, agent)
+                reasons = assumptions.doubts(self.env, problem, agent)
                 return _declared(result, agent).doubted(reasons)
             except InputError as error:
                 if not (may_decline and built) or isinstance(error, ProtocolError):

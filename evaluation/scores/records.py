@@ -33,7 +33,7 @@ class Trial:
         floor: The instance's sample floor. None at a tie.
         pulls: Pulls per instrument.
         history: `(samples, correct)` wherever the recommendation's correctness was seen to change.
-        guarantee: On a family, the agent's guarantee here, where it gave up its class's.
+        guarantee: The agent's guarantee at the end, if that differs from its class's.
         unverified: On a family, why a guarantee is unverified on this trial's instance.
     """
 

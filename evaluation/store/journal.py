@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from cpet_gym.model.goals import Answer
 from cpet_gym.support.errors import InputError
@@ -16,6 +16,7 @@ from evaluation.scores.records import Failure, Outcome, Trial
 
 NAME = "trials.jsonl"
 
+_T = TypeVar("_T")
 _OPTIONAL = ("guarantee", "unverified")
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
@@ -89,17 +90,19 @@ def _trial(record: dict[str, Any]) -> Trial:
         number=_count(record["number"]),
         seed=_count(record["seed"]),
         recommendation=_answer(record["recommendation"]),
-        correct=_flag(record["correct"]),
-        stopped=_flag(record["stopped"]),
+        correct=_exactly(bool, record["correct"]),
+        stopped=_exactly(bool, record["stopped"]),
         samples=_count(record["samples"]),
         batches=_count(record["batches"]),
         shortfall=_finite(record["shortfall"]),
         tolerance=None if record["tolerance"] is None else _finite(record["tolerance"]),
         floor=None if record["floor"] is None else _finite(record["floor"]),
         pulls=tuple(map(_count, record["pulls"])),
-        history=tuple((_count(at), _flag(right)) for at, right in record["history"]),
-        guarantee=_text(record.get("guarantee", "")) or None,
-        unverified=tuple(map(_text, _list(record.get("unverified", [])))),
+        history=tuple((_count(at), _exactly(bool, right)) for at, right in record["history"]),
+        guarantee=_exactly(str, record.get("guarantee", "")) or None,
+        unverified=tuple(
+            _exactly(str, why) for why in _exactly(list, record.get("unverified", []))
+        ),
     )
     agrees = sum(trial.pulls) == trial.samples and trial.correct == (trial.shortfall == 0)
     if not (agrees and trial.history):
@@ -118,26 +121,14 @@ def _answer(value: Any) -> Answer:
     return tuple(map(_count, value)) if type(value) is list else _count(value)
 
 
-def _list(value: Any) -> list[Any]:
-    if type(value) is not list:
-        raise ValueError
-    return value
-
-
-def _text(value: Any) -> str:
-    if type(value) is not str:
+def _exactly(kind: type[_T], value: Any) -> _T:
+    if type(value) is not kind:
         raise ValueError
     return value
 
 
 def _count(value: Any) -> int:
     if type(value) is not int or value < 0:
-        raise ValueError
-    return value
-
-
-def _flag(value: Any) -> bool:
-    if type(value) is not bool:
         raise ValueError
     return value
 

@@ -75,6 +75,14 @@ def test_a_familys_label_is_the_weakest_of_its_trials(tmp_path):
     assert load(tmp_path)[0].guarantee == "empirical"
 
 
+def test_a_guarantee_that_the_agent_gives_up_in_mid_trial_is_not_shown():
+    class Doubter(Wary):
+        def learn(self, batch):
+            self.guarantee = "empirical"
+
+    assert labels(ENV, Doubter) == [("empirical", "")]
+
+
 def test_resuming_a_folder_of_format_1_corrects_the_labels_of_all_its_agents(tmp_path):
     evaluate(scaled(), ["cpeg", "uniform"], 1, budget=60, out=tmp_path)
     manifest = json.loads((tmp_path / "manifest.json").read_text()) | {"version": 1}
