@@ -73,7 +73,7 @@ class Schedule:
         ends = min(self.batches, 2)
         weight = 1 if look in (1, self.batches) else 6
         chance = delta * weight / (ends + 6 * (self.batches - ends))
-        return max(-NormalDist().inv_cdf(chance), 0.0) ** 2
+        return NormalDist().inv_cdf(min(chance, 0.5)) ** 2
 
     def total(self, look: int, samples: int, score: float, delta: float) -> int:
         """The pulls in all at look number `look`, given the samples and z-score at the one before.

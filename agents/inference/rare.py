@@ -130,7 +130,8 @@ class Guard:
 def _refutes(batch: Batch, squares: Floats, bound: float) -> bool:
     """Whether the noise is clearly above `bound` at every θ, given `squares` at the estimate."""
     freedom, within = batch.total - np.count_nonzero(batch.counts), batch.scatter.sum(axis=0)
-    most = bound * (freedom + 5 * math.sqrt(2 * freedom)) + 1e-12 * within[-1, -1]
+    rounding = 1e-12 * within[-1, -1] + batch.counts @ (1e-14 * batch.y_means) ** 2
+    most = bound * (freedom + 5 * math.sqrt(2 * freedom)) + rounding
     if squares.sum() <= most:
         return False
     slope = iv.solve(within[:-1, :-1]).estimate(within[:-1, -1])

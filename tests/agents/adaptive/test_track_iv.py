@@ -188,3 +188,12 @@ def test_the_game_rivals_find_the_useful_instrument(name):
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         agents.make("track-iv", **option)
+
+
+def test_rounding_does_not_refute_a_bound_of_zero():
+    found = row(instances.interpolation(epsilon=1), "track-iv(horizon=1000, batches=3)", 1)
+    assert (found["stopped_rate"], found["mean_batches"]) == (1, 1)
+
+
+def test_one_batch_works_at_a_large_delta():
+    assert row(TIE, "track-iv(horizon=500, batches=1)", 1, delta=0.6)["mean_samples"] == 500
