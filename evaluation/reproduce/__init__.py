@@ -1,4 +1,4 @@
-"""The paper's figures and claims, from fresh runs. docs/paper.md shows them."""
+"""The paper's figures and claims, from fresh runs. docs/results/paper.md shows them."""
 
 from evaluation.reproduce.claims import Claim
 from evaluation.reproduce.folder import Reproduction, reproduce

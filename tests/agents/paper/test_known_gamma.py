@@ -19,7 +19,7 @@ NAMES = ["cpeg", "oracle", "xy-static", "uniform", "action-elimination"]
     ],
 )
 def test_mean_samples_agree_with_a_separate_implementation(env, expected):
-    """The expected means are of 100 runs at δ = 0.1, under the readings in docs/paper.md."""
+    """The expected means are of 100 runs at δ = 0.1, under our readings of the paper."""
     rows = evaluate(env, NAMES, trials=20).summary()
     assert [row["mean_samples"] for row in rows] == pytest.approx(expected, rel=0.15)
     assert {(row["identification_rate"], row["stopped_rate"]) for row in rows} == {(1, 1)}

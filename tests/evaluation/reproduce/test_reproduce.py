@@ -26,7 +26,7 @@ def read_tables(folder):
 
 @pytest.fixture(scope="module")
 def published(root):
-    """The tables behind docs/paper.md."""
+    """The tables behind docs/results/paper.md."""
     return read_tables(root / "docs" / "figures" / "paper")
 
 
@@ -52,7 +52,7 @@ def test_the_command_writes_every_picture_with_its_numbers(tmp_path, capsys, pub
 
 
 def test_the_docs_give_the_verdicts_of_their_own_tables(published, root):
-    page = (root / "docs" / "paper.md").read_text(encoding="utf-8")
+    page = (root / "docs" / "results" / "paper.md").read_text(encoding="utf-8")
     for claim in judge(published):
         assert f"| {claim.claim} | {claim.verdict} | {claim.evidence} |" in page
 
