@@ -1,4 +1,4 @@
-"""The sizes past which input is refused at once. docs/environments.md lists them."""
+"""The sizes past which input is refused at once. docs/reference/environments.md lists them."""
 
 from cpet_gym.support.errors import InputError
 
