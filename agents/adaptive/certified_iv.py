@@ -96,7 +96,9 @@ class CertifiedIV(GrowingAgent):
         if not self.reduced:
             # Two entries of θ differ by √2·‖θ‖ at most.
             span += math.sqrt(2) * ball if problem.one_hot else math.inf
-        self.certificate = Certificate(problem, self.model, Assumed(self.proxy, span, level), ball)
+        # A range of zero has been disproved by the time that the level counts as moving.
+        noise = Assumed(self.proxy, span, level, problem.level_range or None)
+        self.certificate = Certificate(problem, self.model, noise, ball)
 
     def plan(self) -> Ints:
         certificate, shares, score = self.certificate, self.model.even_shares(), 0.0

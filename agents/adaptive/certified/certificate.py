@@ -81,7 +81,9 @@ class Certificate:
         variance = self.variance()
         if self.level == "moving" and self.coarse is None and self.seen.total:
             scale = math.sqrt(10 * variance)
-            self.coarse = MovingLevel(size, d, self.proxy, self.ball, self._share, scale)
+            self.coarse = MovingLevel(
+                (size, d), self.proxy, self.ball, self._share, scale, self.noise.level_range
+            )
         if self.ellipsoid.root is None:
             return
         if self.pairs is None:

@@ -40,32 +40,54 @@ class MovingLevel:
     """One sum for each instrument against the rest, for a level that may move at any time.
 
     Their margins rest on the scatter of `y − xᵀθ`, and so on a set that holds θ. The ball starts
-    that off, and each ellipsoid then narrows the next.
+    that off, and each ellipsoid then narrows the next. That is slow among many instruments, so a
+    known range of the level gives a second ellipsoid, with half of `delta`.
 
     Args:
         scale: The size of noise at which each sum's margin should be tightest.
+        level_range: A bound on the highest level less the lowest, within any block.
     """
 
     def __init__(
-        self, size: int, dimension: int, proxy: float, ball: float, delta: float, scale: float
+        self,
+        shape: tuple[int, int],
+        proxy: float,
+        ball: float,
+        delta: float,
+        scale: float,
+        level_range: float | None = None,
     ) -> None:
-        self.radius, self.delta = ball, delta
+        size, dimension = shape
+        self.radius, self.delta = ball, delta if level_range is None else delta / 2
         self.sums = WeightedSums(np.full(size, scale), dimension, Assumed(proxy, level="moving"))
-        self.ball = self.ellipsoid = Ellipsoid(np.zeros(dimension), ball * np.eye(dimension))
+        self.ranged = None
+        if level_range is not None:
+            self.ranged = SteppingLevel(size, dimension, proxy + level_range**2, ball, self.delta)
+        self.ball = Ellipsoid(np.zeros(dimension), ball * np.eye(dimension))
+        self._found: list[Ellipsoid] = []
 
     def add(self, block: Batch) -> None:
         self.sums.add(np.eye(len(block.counts)), block)
+        if self.ranged is not None:
+            self.ranged.add(block)
 
     def enclose(self, allowance: float) -> Ellipsoid:
-        """The ellipsoid from the blocks so far, given an allowance for rounding."""
+        """The smaller ellipsoid from the blocks so far, given an allowance for rounding."""
         sums, size = self.sums, len(self.sums.scales)
+        ranged = [] if self.ranged is None else [self.ranged.enclose(allowance)]
+        self._found = self._found[:1] + ranged
         for _ in range(2):
             margins = sums.margins(self.most, self.delta / (2 * size), 1.0)
             margins += allowance * np.sqrt(sums.squares)
             rows = sums.sums / (math.sqrt(size) * margins[:, None])
-            self.ellipsoid = Ellipsoid.within_ball(rows, self.radius)
-        return self.ellipsoid
+            self._found = [Ellipsoid.within_ball(rows, self.radius), *ranged]
+        return min(self._found, key=_log_volume)
 
     def most(self, forms: Floats) -> Floats:
-        """`Ellipsoid.most`, over the ball or the last ellipsoid, whichever gives less."""
-        return np.minimum(self.ball.most(forms), self.ellipsoid.most(forms))
+        """`Ellipsoid.most`, over whichever of the sets that hold θ gives least."""
+        return np.min([each.most(forms) for each in (self.ball, *self._found)], axis=0)
+
+
+def _log_volume(ellipsoid: Ellipsoid) -> float:
+    assert ellipsoid.root is not None
+    return float(np.linalg.slogdet(ellipsoid.root)[1])

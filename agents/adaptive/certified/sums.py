@@ -41,11 +41,13 @@ class Assumed:
     Attributes:
         proxy: A sub-Gaussian variance proxy σ².
         span: A bound `R` on its size, or infinity.
+        level_range: A bound on how far a moving level moves within a block, if one is known.
     """
 
     proxy: float
     span: float = math.inf
     level: Level = "fixed"
+    level_range: float | None = None
 
 
 def bernstein(reach: Floats) -> Floats:

@@ -106,6 +106,12 @@ def test_each_part_of_the_certificate_gets_its_share_of_delta(level):
     assert found.margins() == pytest.approx(found.pairs.sums.margins(most, 0.095, 0.0005))
 
 
+def test_the_problems_range_of_the_level_reaches_the_ellipsoid():
+    agent = started(dataclasses.replace(PLAIN, drift=Drift("weekly", 1.5)).problem())
+    list(zip(range(2), looks(agent, PLAIN), strict=False))
+    assert agent.certificate.coarse.ranged.proxy == pytest.approx(agent.proxy + 9)
+
+
 def test_each_lead_is_the_least_over_the_ellipsoid_cut_by_that_pairs_half_space():
     instance = instances.linear_sem(theta=[1e-3, 0, 0])
     agent = started(instance.problem(0.01, hide_gamma=True))

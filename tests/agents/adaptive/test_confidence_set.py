@@ -53,7 +53,7 @@ def test_the_radius_under_a_stepping_level():
 
 def test_the_radius_under_a_moving_level():
     # With x constant under each instrument and a small ball, the ball bounds the scatter.
-    coarse = MovingLevel(2, 1, 3.0, 2.0, 0.01, 5.0)
+    coarse = MovingLevel((2, 1), 3.0, 2.0, 0.01, 5.0)
     coarse.add(block([5000, 5000], [[0.5], [-0.5]], [0.0, 0.0]))
     coarse.most = coarse.ball.most
     # Each sum has 5,000 pairs of weight ½, whose ends lie at most ½ · 2 from the block's mean.
@@ -61,6 +61,19 @@ def test_the_radius_under_a_moving_level():
     margin = 5 * boundary(variance / 25 * BETS[None] ** 2 / 2, 0.01 / 4)[0] + 0.1 * 50
     half = (0.99 * (2500 / margin) ** 2 + 0.01 / 4) ** -0.5
     assert coarse.enclose(0.1).bounds(np.eye(1))[0] == pytest.approx([-half, half])
+
+
+def test_a_known_range_of_the_level_gives_a_second_ellipsoid_with_half_of_delta():
+    both = MovingLevel((2, 2), 3.0, 1e4, 0.02, 5.0, 0.5)
+    alone, ranged = MovingLevel((2, 2), 3.0, 1e4, 0.02, 5.0), SteppingLevel(2, 2, 3.25, 1e4, 0.01)
+    for coarse in (both, alone, ranged):
+        coarse.add(block([20, 20], np.eye(2), [1.0, 0.0]))
+    assert (both.delta, alone.delta) == (0.01, 0.02)
+    expected = ranged.enclose(0.0)
+    assert both.enclose(0.0).bounds(GAP) == pytest.approx(expected.bounds(GAP))
+    form = np.outer([1, -1, 1], [1, -1, 1])[None]
+    assert both.most(form) == pytest.approx(expected.most(form))
+    assert alone.enclose(0.0).bounds(GAP)[0, 1] > 100
 
 
 def test_the_ellipsoid_holds_all_that_the_ball_and_the_rows_allow():
