@@ -27,17 +27,6 @@ TASK = "CPETLB-JumpAroundIdentify-v0"
 JUMP = instances.jump_around()
 
 
-def run(agent, instance=JUMP, seed=0, **settings):
-    """The agent's proposals, to its end."""
-    env, proposals = CPETEnv(instance), []
-    env.reset(seed=seed)
-    agent.reset(instance.problem(**settings), np.random.default_rng(seed))
-    while not agent.done:
-        proposals.append(agent.propose())
-        agent.update(env.pull(proposals[-1]))
-    return np.array(proposals)
-
-
 @pytest.fixture(scope="module")
 def model():
     return PPO("MlpPolicy", gym.make(TASK, budget=90, pulls_per_action=10), seed=0)
@@ -45,7 +34,7 @@ def model():
 
 @pytest.mark.parametrize("hidden", [False, True])
 @pytest.mark.parametrize("instance", [JUMP, instances.linear_sem()])
-def test_the_adapter_and_the_task_agree_on_a_whole_episode(instance, hidden):
+def test_the_adapter_and_the_task_agree_on_a_whole_episode(instance, hidden, run):
     env = IdentifyEnv(lambda rng: instance, 230, 20, hide_gamma=hidden)
     seen = []
 
@@ -65,13 +54,13 @@ def test_the_adapter_and_the_task_agree_on_a_whole_episode(instance, hidden):
     assert agent.recommend() == info["recommendation"]
 
 
-def test_a_model_brings_its_task_and_keeps_its_actions_at_another_budget(model):
+def test_a_model_brings_its_task_and_keeps_its_actions_at_another_budget(model, run):
     assert run(PolicyAgent(model)).sum(axis=1).tolist() == [10] * 9
     assert run(PolicyAgent(model), budget=9000).sum(axis=1).tolist() == [1000] * 9
     assert run(PolicyAgent(model, pulls_per_action=50)).sum(axis=1).tolist() == [50, 40]
 
 
-def test_recurrent_state_is_carried_and_starts_afresh():
+def test_recurrent_state_is_carried_and_starts_afresh(run):
     class Counter:
         def predict(self, observation, state=None, episode_start=None, deterministic=False):
             assert episode_start.tolist() == [state is None]
@@ -82,7 +71,7 @@ def test_recurrent_state_is_carried_and_starts_afresh():
         assert run(agent, budget=8).argmax(axis=1).tolist() == [0, 1, 2, 3, 4, 5, 0, 1]
 
 
-def test_a_saved_recurrent_model_acts_as_it_does_in_the_task(tmp_path):
+def test_a_saved_recurrent_model_acts_as_it_does_in_the_task(tmp_path, run):
     env = IdentifyEnv(lambda rng: JUMP, budget=120)
     options = {"lstm_hidden_size": 8, "ortho_init": False}
     model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=options, seed=0)
@@ -103,7 +92,7 @@ def test_a_saved_recurrent_model_acts_as_it_does_in_the_task(tmp_path):
     assert loaded == play(remember=True) != play(remember=False)
 
 
-def test_a_predict_with_fewer_arguments_works():
+def test_a_predict_with_fewer_arguments_works(run):
     class Plain:
         def predict(self, observation):
             return torch.tensor(3)
@@ -111,7 +100,7 @@ def test_a_predict_with_fewer_arguments_works():
     assert run(PolicyAgent(Plain()), budget=48).sum(axis=0).tolist() == [0, 0, 0, 48, 0, 0]
 
 
-def test_sampled_actions_follow_the_agents_seed_and_leave_torchs_alone(model):
+def test_sampled_actions_follow_the_agents_seed_and_leave_torchs_alone(model, run):
     agent, before = PolicyAgent(model, deterministic=False), torch.get_rng_state()
     first, again, other = (run(agent, seed=seed) for seed in (0, 0, 1))
     assert np.array_equal(first, again)
@@ -136,7 +125,7 @@ def test_a_just_trained_model_copies_and_takes_single_steps(clone):
     assert stepper.done
 
 
-def test_threads_that_share_a_network_do_not_disturb_each_other(model):
+def test_threads_that_share_a_network_do_not_disturb_each_other(model, run):
     def play(seed):
         return run(PolicyAgent(model, None, 2, deterministic=False), seed=seed).tolist()
 
@@ -144,7 +133,7 @@ def test_threads_that_share_a_network_do_not_disturb_each_other(model):
         assert list(pool.map(play, range(4))) == [play(seed) for seed in range(4)]
 
 
-def test_round_robin_splits_the_budget_evenly_and_is_right_given_enough():
+def test_round_robin_splits_the_budget_evenly_and_is_right_given_enough(run):
     agent = make("round-robin")
     assert run(agent, budget=20).tolist() == [[4, 4, 3, 3, 3, 3]]
     for hidden in (False, True):
@@ -152,7 +141,7 @@ def test_round_robin_splits_the_budget_evenly_and_is_right_given_enough():
         assert agent.recommend() == 0
 
 
-def test_a_policy_that_does_not_fit_is_refused(model):
+def test_a_policy_that_does_not_fit_is_refused(model, run):
     agent = PolicyAgent(model)
     with pytest.raises(NotApplicableError, match=r"trained with 6 instruments.*there are 3"):
         run(agent, instances.compliance())
@@ -174,7 +163,7 @@ def test_a_policy_that_does_not_fit_is_refused(model):
 
 
 @pytest.mark.parametrize("action", [6, -1, 0.0, None, np.array([0, 1]), np.nan])
-def test_a_policys_bad_action_is_refused(action):
+def test_a_policys_bad_action_is_refused(action, run):
     with pytest.raises(ProtocolError, match="the policy's action must be a whole number from 0"):
         run(PolicyAgent(lambda observation: action), budget=10)
 

@@ -1,12 +1,20 @@
+import contextlib
+import json
+import sqlite3
 import sys
-from functools import partial
+import threading
+import time
+import types
+from functools import cache, partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
+from stable_baselines3 import A2C
 
 import agents
-from cpet_gym import InputError
+from cpet_gym import InputError, instances
 from evaluation import evaluate
 
 ENV = "CPETLB-Compliance-v0"
@@ -99,3 +107,128 @@ def test_constants_packages_and_late_imports_beside_an_agent_are_tracked(
     (tmp_path / edited).write_text("N = 2\n")
     with pytest.raises(InputError, match=rf"has changed \(its file {edited}\)"):
         run(3)
+
+
+def network(weight):
+    layer = torch.nn.Linear(25, 3)
+    torch.nn.init.constant_(layer.weight, weight)
+    torch.nn.init.zeros_(layer.bias)
+    return layer
+
+
+class Holder:
+    __slots__ = ("parts",)
+
+    def __init__(self, *parts):
+        self.parts = {"deep": [parts]}
+
+    def predict(self, observation):
+        return 0
+
+
+def closing_over(thing):
+    return lambda seen: 0 if thing is not None else 1
+
+
+def script(text, **variables):
+    """The `rule` of a notebook's cell."""
+    exec(text, scope := {"__name__": "__main__", "agents": agents, "Even": Even, **variables})
+    return scope["rule"]
+
+
+def module_with(**members):
+    module = types.ModuleType("settings")
+    vars(module).update(members)
+    return module
+
+
+def with_attribute(thing, value):
+    thing.trained = value
+    return thing
+
+
+def saved(weight):
+    np.save("weights.npy", [weight])
+    return lambda seen: int(np.load("weights.npy")[0])
+
+
+HELPED = "def helper(): return {}\ndef rule(seen): return helper()"
+SUBCLASS = "class rule(Even):\n    def __init__(self): super().__init__(SIZE)"
+REACHED = {
+    "a closure's network": lambda n: closing_over(network(n)),
+    "a partial's network": lambda n: partial(lambda seen, net: 0, net=network(n)),
+    "an object's network": lambda n: Holder(types.SimpleNamespace(net=network(n))),
+    "a model in a closure": lambda n: closing_over(A2C("MlpPolicy", gym.make(ENV), seed=n)),
+    "a half-precision tensor": lambda n: Holder(torch.full((2,), n, dtype=torch.bfloat16)),
+    "a set": lambda n: Holder({"a", "b", n}),
+    "one of two networks": lambda n: Holder(nets := [network(0), network(1)], nets[n - 1]),
+    "an activation": lambda n: torch.nn.Sequential(
+        network(0), [torch.nn.ReLU, torch.nn.ELU][n - 1]()
+    ),
+    "a global network": lambda n: script("rule = lambda seen: int(NET is None)", NET=network(n)),
+    "a helper's global": lambda n: script(HELPED.format("N"), N=n),
+    "a global that was None": lambda n: script(HELPED.format("N or 0"), N=n - 1 or None),
+    "a helper's code": lambda n: script(HELPED.format(n)),
+    "a module's member": lambda n: script(HELPED.format("cfg.N"), cfg=module_with(N=n)),
+    "a decorated function": lambda n: torch.no_grad()(script(HELPED.format("N"), N=n)),
+    "a cached helper": lambda n: script(f"@cache\n{HELPED.format('N')}", N=n, cache=cache),
+    "a file of weights": saved,
+    "an agent's network": lambda n: with_attribute(Even(1), network(n)),
+    "an agent's global": lambda n: script(SUBCLASS, SIZE=n),
+    "a declared fingerprint": lambda n: Holder(types.SimpleNamespace(fingerprint=str(n))),
+}
+
+
+@pytest.mark.filterwarnings("error:the stored trials", "ignore:.*most likely action")
+@pytest.mark.parametrize("reached", REACHED.values(), ids=REACHED)
+def test_whatever_an_agent_reaches_counts_towards_a_change(reached, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(setting, trials):
+        return evaluate(ENV, {"mine": reached(setting)}, trials, budget=2, out="out")
+
+    run(1, 1)
+    assert len(run(1, 2)[0].trials) == 2
+    with pytest.raises(InputError, match="has changed"):
+        run(2, 3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_trials_move_and_what_never_repeats_is_no_change(tmp_path):
+    class Stamped(Even):
+        def __init__(self):
+            super().__init__(1)
+            self.stamp, self.lock = time.perf_counter_ns(), threading.Lock()
+
+    logging = script("def rule(seen):\n    LOG.append(seen)\n    return 0", LOG=[])
+    contenders = {"logging": logging, "stamped": Stamped, "reused": with_attribute(Even(1), 0)}
+    for trials in (1, 2, 3):
+        results = evaluate(ENV, contenders, trials, budget=3, out=tmp_path)
+        assert [len(result.trials) for result in results] == [trials] * 3
+
+
+def test_what_cannot_be_read_is_not_resumed_silently(tmp_path):
+    with contextlib.closing(sqlite3.connect(":memory:")) as table:
+        run = partial(evaluate, ENV, closing_over(table), budget=2, out=tmp_path)
+        run(1)
+        with pytest.warns(UserWarning, match=r"holds sqlite3.Connection.*`fingerprint`"):
+            run(2)
+
+
+def test_a_folder_of_an_earlier_release_resumes_and_warns_of_weights_that_it_never_read(tmp_path):
+    contenders = {"plain": always(1), "weighted": closing_over(network(1))}
+    evaluate(ENV, contenders, 1, budget=2, out=tmp_path)
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    for name, marks in manifest["agents"].items():
+        released = (key for key in marks if key.split()[0] in ("class", "option", "policy"))
+        manifest["agents"][name] = {key: marks[key] for key in released}
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    with pytest.warns(UserWarning, match="'weighted' are kept, but an earlier") as caught:
+        evaluate(ENV, contenders, 2, budget=2, out=tmp_path)
+    assert len(caught) == 1
+
+
+def test_a_change_of_drift_is_a_change_of_instance(tmp_path):
+    evaluate(instances.drifting(drift_size=1.0), "round-robin", 1, budget=9, out=tmp_path)
+    with pytest.raises(InputError, match=r"the instance .* has changed"):
+        evaluate(instances.drifting(drift_size=2.0), "round-robin", 1, budget=9, out=tmp_path)

@@ -1,0 +1,75 @@
+"""Run the tests on the oldest version of each library that pyproject.toml allows.
+
+    python .ci/floors.py                  every test that needs no other library
+    python .ci/floors.py --sb3            with stable-baselines3 too, which installs torch
+    python .ci/floors.py tests/cpet_gym   other arguments go to pytest
+
+The libraries go into a virtual environment of their own, which is kept for the next run.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+TOOLS = ("pytest", "hypothesis", "openpyxl")
+HEAVY = ("sb3", "test", "docs")
+"""The extras that are left out unless asked for."""
+
+
+def floors(sb3: bool) -> list[str]:
+    """Each requirement of users, pinned to its lower bound."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    wanted = list(project["dependencies"])
+    for extra, requirements in project["optional-dependencies"].items():
+        wanted += requirements if extra not in HEAVY or (sb3 and extra == "sb3") else []
+    if loose := [requirement for requirement in wanted if ">=" not in requirement]:
+        sys.exit(f"pyproject.toml gives no lower bound for {', '.join(loose)}")
+    pins = [requirement.replace(">=", "==") for requirement in wanted]
+    # sb3-contrib is released in step with stable-baselines3.
+    contrib = [p.replace("stable-baselines3", "sb3-contrib") for p in pins if "baselines3" in p]
+    return pins + contrib
+
+
+def pytest_make_collect_report(collector):
+    """As a plugin: skip a test file that imports one of the libraries that are left out."""
+    import pytest
+
+    if isinstance(collector, pytest.Module):
+        try:
+            collector.obj  # noqa: B018
+        except pytest.Collector.CollectError as error:
+            if found := re.search(r"No module named '(\w+)'", str(error)):
+                reason = (str(collector.path), 0, f"needs {found[1]}")
+                return pytest.CollectReport(collector.nodeid, "skipped", reason, [])
+        except pytest.skip.Exception:
+            pass
+    return None
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--sb3", action="store_true", help="also test stable-baselines3's floor")
+    parser.add_argument("--venv", type=Path, default=Path(tempfile.gettempdir(), "cpet-floors"))
+    options, others = parser.parse_known_args()
+    python = options.venv / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists():
+        venv.create(options.venv, with_pip=True)
+    install = [python, "-m", "pip", "install", "--quiet", "--no-compile"]
+    if status := subprocess.call([*install, *floors(options.sb3), *TOOLS]):
+        return status
+    path = os.pathsep.join([str(ROOT), str(ROOT / ".ci")])
+    test = [python, "-m", "pytest", "-p", "floors", "-q", "-rfEs", *others]
+    return subprocess.call(test, cwd=ROOT, env=os.environ | {"PYTHONPATH": path})
+
+
+if __name__ == "__main__":
+    sys.exit(main())
