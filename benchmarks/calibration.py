@@ -98,7 +98,7 @@ def main(agent, trials, logs, out, jobs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--agent", default="track-iv")
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--logs", type=Path, help="a folder of real experiments' logs, as CSV")
     parser.add_argument("--out", type=Path, help="keep the trials here, so that the run resumes")
     parser.add_argument("--jobs", type=int, default=-1)

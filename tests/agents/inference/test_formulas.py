@@ -7,8 +7,10 @@ import pytest
 from scipy import optimize, stats
 
 from agents.inference import Evidence, Model, fit, threshold
-from agents.inference.intervals import intervals, over_identification, scarcities
+from agents.inference.intervals import anderson_rubin, intervals, over_identification, scarcities
+from agents.inference.looks import Schedule
 from agents.inference.rare import burn_in_pulls
+from agents.inference.within import WithinBatches
 from cpet_gym import Batch, Problem
 
 
@@ -140,3 +142,124 @@ def test_a_promised_cell_that_is_still_empty_may_hide_what_the_bound_allows():
     guard = Evidence(*means_of([1, 0], 1000, gamma=gamma, epsilon_bound=1e6), 0.1).guard
     assert guard.hidden == pytest.approx([2e6 * 1e-5 * math.log(1e5), 0])
     assert Evidence(*means_of([1, 0], 1000, gamma=gamma), 0.1).guard.hidden.tolist() == [np.inf, 0]
+
+
+@pytest.mark.parametrize(("misfit", "spare"), [(0, 0), (2.5, 3)])
+def test_the_anderson_rubin_interval_spans_the_set_that_the_test_keeps(misfit, spare):
+    direction, cross = np.array([2.0, 1]), np.array([0.12, -0.05])
+    spread = np.array([[0.04, 0.01], [0.01, 0.02]])
+    strength = 5 / (direction @ spread @ direction)
+    level = 8 * (1 + spare / (strength - spare + 8))
+    u = np.stack(np.meshgrid(*[np.linspace(-8, 8, 801)] * 2), axis=-1)
+    variance = 1 - 2 * u @ cross + (u @ spread * u).sum(axis=-1)
+    kept = u[(u * u).sum(axis=-1) + misfit <= (level + misfit) * variance] @ direction
+    arrays = direction[None], cross[None], spread[None], np.array([8.0])
+    (shift,), (width,) = anderson_rubin(*arrays, misfit, spare)
+    assert [shift - width, shift + width] == pytest.approx([kept.min(), kept.max()], abs=0.02)
+
+
+def test_a_direction_is_unbounded_once_the_first_stage_fails_the_same_test():
+    def width(spread):
+        arrays = np.ones((1, 1)), np.zeros((1, 1)), np.full((1, 1, 1), spread), np.array([8.0])
+        return anderson_rubin(*arrays, 0, 0)[1, 0]
+
+    assert (width(0.1), width(0.126)) == pytest.approx((math.sqrt(8 / 0.2), np.inf))
+
+
+def test_the_j_statistic_ignores_the_outcomes_level():
+    counts = np.array([[2000, 0], [1000, 1000], [0, 2000]])
+    batch = Batch.from_cells(counts, np.full((3, 2), 7.0), counts * 1.0)
+    model = Model(Problem(np.eye(3), np.eye(2)))
+    assert over_identification(model, batch, fit(model, batch))[0] == pytest.approx(0)
+
+
+def test_influence_gives_the_weights_of_the_means():
+    counts = np.array([[75, 25], [25, 75]])
+    batch = Batch.from_cells(counts, np.zeros((2, 2)), counts * 3.0)
+    found = fit(Model(Problem(np.eye(2), np.eye(2))), batch)
+    assert found.influence(np.array([[1.0, -1]]))[0] == pytest.approx([2, -2])
+
+
+def test_a_promised_cell_is_implied_only_if_x_has_varied_that_way():
+    def unexplained(counts):
+        batch = Batch.from_cells(np.array(counts), np.zeros((2, 2)), np.array(counts) * 1.0)
+        problem = Problem(np.eye(2), np.eye(2), gamma=[[0.99, 0.01], [0.01, 0.99]])
+        return fit(Model(problem), batch).unexplained
+
+    assert unexplained([[50, 0], [0, 50]]) == pytest.approx([0.01 / 0.99] * 2)
+    assert unexplained([[50, 0], [9, 41]]) == pytest.approx([0, 0])
+
+
+def test_batches_are_centred_on_their_precision_weighted_means():
+    model, first = means_of([10, 20], [100, 100], gamma=np.eye(2))
+    second = means_of([100, 110], [300, 100])[1]
+    within = WithinBatches(model).plus(first, None).plus(second, np.array([3.0, 2]))
+    # The second batch's weights are 100 and 50, so its centre is a third of the way along.
+    apart = [-(100 / 2 + 300 / 3) / 400, (100 / 2 + 100 * 2 / 3) / 200]
+    assert within.batch.y_means == pytest.approx(15 + 10 * np.array(apart))
+    assert within.model.known_arms[:, 1] == pytest.approx(0.5 + np.array(apart))
+    assert within.batch.x_means == pytest.approx(within.model.known_arms)
+
+
+def test_under_drift_a_batch_is_drawn_from_the_design_after_what_is_owed():
+    model, batch = means_of([0, 0, 0], [500, 10, 20])
+    model.within = True
+    split = Evidence(model, batch, 0.1).next_batch(610, np.array([1.0, 0, 0]))
+    assert split.tolist() == [570 + 10, 10 + 10, 10]
+    model, batch = means_of([9, 0], [369, 69])
+    model.within = True
+    # What a separated answer owes gets half of the batch at most.
+    assert Evidence(model, batch, 0.1).next_batch(400, np.ones(2)).tolist() == [100, 300]
+
+
+def test_the_design_gives_a_noisier_instrument_more():
+    evidence = Evidence(*means_of([0.01, 0], 10**4, np.array([9.0, 4])), 0.1)
+    assert evidence.shares() == pytest.approx([0.6, 0.4], abs=1e-4)
+    assert evidence.shares(budgeted=True) == pytest.approx([0.6, 0.4], abs=1e-4)
+
+
+def test_an_easy_claim_of_a_set_gets_little_of_delta():
+    evidence = Evidence(*means_of([3, 11, -19], 100, goal="above(1)"), 0.1)
+    assert evidence.gaps == pytest.approx([2, 10, 20])
+    shares = 0.9 * np.array([1, 0.04, 0.01]) / 1.05 + 0.1 / 3
+    assert evidence.levels == pytest.approx(evidence.level - 2 * np.log(np.minimum(4 * shares, 1)))
+    close = Evidence(*means_of([1.2, 0.8] * 6, 100, goal="above(1)"), 0.1)
+    assert close.score == pytest.approx(2 * math.sqrt(close.level / close.levels[0]))
+
+
+@pytest.mark.parametrize(("m", "ways"), [(6, 6), (9, 5)])
+def test_the_smaller_side_of_a_top_set_splits_delta(m, ways):
+    evidence = Evidence(*means_of([1] * m + [0] * (14 - m), 100, goal=f"top({m})"), 0.1)
+    assert evidence.levels == pytest.approx(evidence.level + 2 * math.log(ways / 4))
+
+
+def test_the_room_under_a_bound_limits_how_rare_a_group_can_make_the_variance():
+    # The variance is 4 and the bound 24, so the group is one in 20 at the rarest.
+    freedom = 1 / (2 * 0.5**2 * 20 / 400)
+    edge = math.sqrt(freedom * math.expm1(9 / freedom) * 2 * 4 / 400)
+    for factor in (0.999, 1.001):
+        model, batch = means_of([factor * edge, 0], 400, 4.0, epsilon_bound=24)
+        assert Evidence(model, batch, 0.1, level=9.0).decided == (factor > 1)
+
+
+def test_a_bound_is_refuted_at_five_standard_errors():
+    # 200 degrees of freedom give the variance a standard error of a tenth.
+    for variance, refuted in [(1.49, False), (1.51, True)]:
+        guard = Evidence(*means_of([9, 0], 101, variance, epsilon_bound=1), 0.1).guard
+        assert np.isinf(guard.hidden).all() == refuted
+
+
+def test_a_given_burn_in_sets_the_rarest_group():
+    model, batch = means_of([0.25, 0], 400)
+    assert not Evidence(model, batch, 0.1, level=9.0, burn_in=400).decided
+    assert Evidence(model, batch, 0.1, level=9.0, burn_in=40).decided
+
+
+def test_a_schedules_sizes():
+    schedule = Schedule(4, 100_000)
+    assert schedule.total(1, 0, 0, 0.1) == math.ceil(25_000 / 3**1.4)
+    wanted = ((stats.norm.isf(0.1 * 6 / 14) + 3) / (1 + 2)) ** 2
+    assert schedule.total(2, 5000, 1.0, 0.1) == math.ceil(5000 * wanted)
+    assert schedule.total(2, 5000, 0.0, 0.1) == math.ceil(5000 * 20 ** (1.4 / 3))
+    assert schedule.total(2, 5000, 9.0, 0.1) == math.ceil(5000 * 20 ** (0.3 / 3))
+    assert schedule.total(4, 5000, 9.0, 0.1) == 100_000
