@@ -1,20 +1,32 @@
-"""`cpet analyze` against pandas and linearmodels, at ten million rows, and in a running trial."""
+"""The time and memory of `cpet analyze`, beside linearmodels and pyfixest.
 
+It needs pyfixest, which the project does not depend on: pip install pyfixest. Times are CPU
+seconds of all threads, after a warm-up. Name parts to run only those: plain, adjusted.
+"""
+
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from hard_instances import two_arms
-from joblib import Parallel, delayed
+import pyarrow as pa
 from linearmodels.iv import IV2SLS
-from measure import in_fresh_process, interleaved, report
+from measure import in_fresh_process, report
+from pyarrow import csv
 
-from cpet_gym import NotIdentifiedError, instances
-from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym import instances
 from evaluation.analysis import analyze
 
-TRIALS = 500
+COVARIATES = [f"c{i}" for i in range(5)]
+OPTIONS = {"strata": "stratum", "covariate": COVARIATES, "cluster": "household"}
+
+
+def timed(function, *arguments):
+    start = time.process_time()
+    result = function(*arguments)
+    return time.process_time() - start, np.array(result)
 
 
 def write_log(path, millions):
@@ -40,60 +52,81 @@ def by_linearmodels(path):
     return fitted.params.to_numpy(), fitted.std_errors.to_numpy()
 
 
-def speed(folder):
+def ours(path):
+    rows = analyze(path).treatments.values()
+    return [[row[key] for row in rows] for key in ("estimate", "std_error")]
+
+
+def plain(folder):
     write_log(small := folder / "two.csv", 2)
-    ours = [[row["estimate"], row["std_error"]] for row in analyze(small).treatments.values()]
-    difference = np.abs(np.transpose(ours) / by_linearmodels(small) - 1).max()
-    report("largest relative difference from linearmodels", difference, at_most=1e-6)
-    mine, theirs = interleaved(lambda: analyze(small), lambda: by_linearmodels(small), repeats=3)
+    ours(small)
+    (mine, found), (theirs, expected) = timed(ours, small), timed(by_linearmodels, small)
+    report(
+        "largest relative difference from linearmodels",
+        np.abs(found / expected - 1).max(),
+        at_most=1e-8,
+    )
+    report("2 million rows, seconds", mine)
     report("2 million rows, times faster than pandas + IV2SLS", theirs / mine, at_least=5)
     write_log(large := folder / "ten.csv", 10)
     code = f"import evaluation; assert evaluation.analyze({str(large)!r}).rows == 10**7"
     report("10 million rows, peak MB", in_fresh_process(code)[1], at_most=500)
 
 
-def crowns_a_loser(instance, seed):
-    """Start with 50 users each, then add a tenth at a time, as `analyze` advises."""
-    rng = np.random.default_rng(seed)
-    size, d = instance.gamma.shape
-    counts, sums, squares = np.zeros((size, d), int), np.zeros((size, d)), np.zeros((size, d))
-    wanted = [50] * size
-    while True:
-        for z in np.flatnonzero(wanted):
-            rows = instance.noise.draw(rng, z, wanted[z])
-            x, y = rows[:, :-1], rows[:, -1]
-            counts[z] += x.sum(axis=0).astype(int)
-            sums[z] += y @ x
-            squares[z] += y**2 @ x
-        means = sums / np.maximum(counts, 1)
-        scatter = np.maximum(squares - sums * means, 0)
-        log = ExperimentLog(
-            instance.instrument_labels, instance.target_labels, counts, means, scatter
-        )
-        try:
-            found = analyze(log, next=log.rows // 10)
-        except NotIdentifiedError:  # a small log's first stage can be exactly zero by chance
-            wanted = [50] * size
-            continue
-        if found.verdict == "winner":
-            return found.leader != instance.target_labels[instance.best]
-        wanted = list(found.next.values())
+def write_adjusted(path, rows):
+    """1,000 strata, 5 covariates, and ten rows to a cluster. Clusters cut across the strata."""
+    rng = np.random.default_rng(0)
+    homes = rng.normal(size=rows // 10)
+    with path.open("wb") as file:
+        for start in range(0, rows, size := min(rows, 500_000)):
+            home, stratum = rng.integers(len(homes), size=size), rng.integers(1000, size=size)
+            mail = rng.random(size) < 0.3 + 0.0004 * stratum
+            keen, *covariates = rng.normal(size=(6, size))
+            pro = keen + mail > 0.5
+            outcome = 0.1 * pro + keen + sum(covariates) + homes[home] + np.sin(stratum)
+            columns = {"encouragement": mail * 1, "treatment": pro * 1, "outcome": outcome.round(4)}
+            columns |= {"stratum": stratum, "household": home}
+            columns |= {name: c.round(3) for name, c in zip(COVARIATES, covariates, strict=True)}
+            csv.write_csv(pa.table(columns), file, csv.WriteOptions(include_header=not start))
 
 
-def running_trials():
-    cases = {
-        "JumpAround": instances.jump_around(),
-        "a near tie": two_arms(0.8, theta=[0.01, 0], bias=[0, 0.5]),
-        "weak instruments": two_arms(0.55, theta=[0.3, 0], bias=[0, 3], noise_sd=0.2),
-        "rare cells": two_arms(0.98, theta=[0.1, 0], bias=[-20, 0], noise_sd=0.1),
-        "conversions near 1%": two_arms(0.8, theta=[0.012, 0.01], outcome="binary"),
-    }
-    for name, instance in cases.items():
-        wrong = Parallel(-1)(delayed(crowns_a_loser)(instance, seed) for seed in range(TRIALS))
-        report(f"wrong winners in {TRIALS} trials, {name}", np.mean(wrong), at_most=0.1)
+def ours_adjusted(path):
+    row = analyze(path, **OPTIONS).treatments["1"]
+    return row["estimate"], row["std_error"]
+
+
+def by_pyfixest(path):
+    import pyfixest
+
+    fitted = pyfixest.feols(
+        f"outcome ~ {' + '.join(COVARIATES)} | stratum | treatment ~ encouragement",
+        pd.read_csv(path, engine="pyarrow"),
+        vcov={"CRV1": "household"},
+        ssc=pyfixest.ssc(k_adj=False, G_adj=False),
+        copy_data=False,
+        store_data=False,
+    )
+    return fitted.coef()["treatment"], fitted.se()["treatment"]
+
+
+def adjusted(folder):
+    paths = {rows: folder / f"{rows}.csv" for rows in (10**4, 10**6, 10**7)}
+    for rows, path in paths.items():
+        write_adjusted(path, rows)
+    mine = {rows: timed(ours_adjusted, path) for rows, path in paths.items()}
+    report("10 million adjusted rows, seconds", mine[10**7][0])
+    report("their time over that of 1 million", mine[10**7][0] / mine[10**6][0], at_most=13)
+    code = f"import evaluation; evaluation.analyze({str(paths[10**7])!r}, **{OPTIONS})"
+    report("their peak MB", in_fresh_process(code)[1], at_most=1000)
+    theirs = {rows: timed(by_pyfixest, path) for rows, path in paths.items()}
+    for rows in 10**6, 10**7:
+        difference = np.abs(mine[rows][1] / theirs[rows][1] - 1).max()
+        report(f"{rows:,} rows, relative difference from pyfixest", difference, at_most=1e-6)
+        ratio = theirs[rows][0] / mine[rows][0]
+        report(f"{rows:,} rows, times faster than pandas + pyfixest", ratio, at_least=1)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        speed(Path(name))
-    running_trials()
+    for chosen in sys.argv[1:] or ("plain", "adjusted"):
+        with tempfile.TemporaryDirectory() as name:
+            {"plain": plain, "adjusted": adjusted}[chosen](Path(name))

@@ -96,6 +96,8 @@ def clusters():
     ]:
         runs = (steer(make(r), 2, [0.5] * 2, 12, lambda _: 800, cluster=column) for r in rngs())
         wrong_winners(name, 0, runs, at_most=DELTA)
+    runs = (steer(villages(rng, 10), 2, [0.5] * 2, 12, lambda _: 800) for rng in rngs(100))
+    wrong_winners("20 clusters, 10 encouraged whole, with no cluster column named", 0, runs)
 
 
 def hard():
@@ -128,7 +130,7 @@ def coverage():
             columns["pair"] = np.arange(size) // 2
         keen = rng.normal(size=size)
         x = (keen + push * (z - 0.5) > 0).astype(int)
-        columns |= {"before": rng.normal(size=size), "weight": rng.lognormal(0, 0.7, size)}
+        columns |= {"before": rng.normal(size=size), "w": rng.lognormal(0, 0.7, size)}
         outcome = x + keen + shared + columns["before"]
         return columns | {"encouragement": z, "treatment": x, "outcome": outcome}
 
@@ -137,7 +139,7 @@ def coverage():
         ("20 clusters, 4 encouraged", {"clusters": 20, "treated": 4}, {"cluster": "village"}),
         ("6 clusters, 3 encouraged", {"clusters": 6, "treated": 3}, {"cluster": "village"}),
         ("matched pairs", {"size": 200, "pairs": True}, {"strata": "pair"}),
-        ("weak instruments and weights", {"push": 0.1}, {"weight": "weight"}),
+        ("weak instruments and weights", {"push": 0.1}, {"weight": "w"}),
     ]:
         held = []
         for rng in rngs(1000):
@@ -158,9 +160,9 @@ def alarms():
         "log-normal": lambda rng, n: rng.lognormal(size=n),
         "revenue from a tenth": lambda rng, n: (rng.random(n) < 0.1) * rng.lognormal(3, 1, n),
     }
-    for name, outcome in outcomes.items():
+    for kind, (name, outcome) in enumerate(outcomes.items()):
         raised = []
-        for rng in rngs(500):
+        for rng in (np.random.default_rng([kind + 1, seed]) for seed in range(1000)):
             size, arms = int(10 ** rng.uniform(2, 4)), rng.integers(2, 5)
             shares = rng.dirichlet(np.full(arms, 8.0))
             z = rng.choice(arms, size, p=shares)

@@ -234,6 +234,8 @@ class _Reader:
             self._doubts.append(
                 f"each row was taken as one user. If the column {shown(unused[0])} counts users, "
                 f"pass {option('count', tidy(unused[0]))}."
+                + " For sampling weights, use --weight."
+                * (self.wanted.watches and folded(unused[0]) == "weight")
             )
         return builder.finish()
 

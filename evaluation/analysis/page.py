@@ -92,7 +92,7 @@ def _forest(rows: list[dict[str, Any]]) -> dict[str, Any] | None:
     near = [end for row in shown for end in row["interval"] if _is_near(end, row, 10)]
     scale = _Scale([*near, *(row["estimate"] for row in shown)])
     return {
-        "ticks": scale.ticks,
+        "ticks": [(place, text) for place, text in scale.ticks if 5 < place < 95],
         "zero": scale(0),
         "more": len(rows) - len(shown),
         "rows": [
@@ -113,7 +113,7 @@ def _history(points: list[dict[str, Any]]) -> dict[str, Any] | None:
     # The first intervals can be huge. They run off the chart, so that the last ones can be read.
     last, show = points[-1], Numbers(points)
     values = [value for point in points for value in (point["estimate"], *point["interval"])]
-    scale = _Scale([last["estimate"], *(v for v in values if _is_near(v, last, 12))])
+    scale = _Scale([last["estimate"], *(v for v in values if _is_near(v, last, 15))])
     places = np.linspace(2, 98, len(points)).round(2).tolist()
 
     def line(values: list[float]) -> list[str]:

@@ -71,6 +71,7 @@ def _forest(
     span = np.concatenate([ends[near], estimates - errors, estimates + errors, others])
     margin = 0.08 * np.ptp(span) or 0.1 * abs(span[0]) or 1.0
     axes.set_xlim(span.min() - margin, span.max() + margin)
+    axes.locator_params(axis="x", nbins=5)
     shown = np.clip(ends, span.min() - margin / 2, span.max() + margin / 2)
     axes.plot(estimates, heights, "o", color=colour, markersize=8, label="2SLS")
     axes.hlines(

@@ -16,7 +16,7 @@ class Numbers:
             (abs(row["mean" if "mean" in row else "estimate"]) for row in known), default=1.0
         )
         errors = [row["std_error"] for row in known if row["std_error"] > 1e-15 * scale]
-        places = 1 - math.floor(math.log10(min(errors, default=(scale or 1) / 1000)))
+        places = 1 - math.floor(math.log10(2 * min(errors, default=(scale or 1) / 1000)))
         self._format = f",.{max(places, 0)}f" if places < 10 and scale < 1e16 else ".4g"
 
     def __call__(self, value: float | None) -> str:

@@ -69,10 +69,11 @@ def next_batch(analysis: Findings) -> Table | None:
 
 def tables(analysis: Findings) -> Iterator[Table]:
     """The technical tables."""
-    yield _compliance(analysis)
+    yield _uptake(analysis)
+    yield _intent_to_treat(analysis)
     if not analysis.treatments:
         return
-    show = Numbers(analysis.treatments.values())
+    show = Numbers([*analysis.treatments.values(), *analysis.differences])
     figures = ["2SLS", "std error", interval_name(analysis.delta, analysis.final)]
     rows = [
         [name, f"{row['users']:,}", show(row["naive"]), *show.cells(row)]
@@ -112,23 +113,38 @@ def method(analysis: Findings) -> Iterator[str]:
     )
 
 
-def _compliance(analysis: Findings) -> Table:
-    arms, show = analysis.encouragements, Numbers(analysis.encouragements.values())
+def _uptake(analysis: Findings) -> Table:
+    arms = analysis.encouragements
     taken = list(next(iter(arms.values()))["took"])
-    wide, baseline = len(taken) > _WIDEST_TABLE, analysis.itt_relative_to
-    headers = ["most taken"] if wide else [f"took {name}" for name in taken]
-    headers += ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
+    wide = len(taken) > _WIDEST_TABLE
     rows = []
     for name, row in arms.items():
         took = {treatment: percent(n / row["users"]) for treatment, n in row["took"].items()}
         top = max(took, key=row["took"].get)
-        cells = [f"{top} {took[top]}"] if wide else list(took.values())
-        cells += [] if baseline is None else [show(row["naive"])]
-        cells += ["0", ""] if name == baseline else [show(row["mean"]), show(row["std_error"])]
-        rows.append([name, f"{row['users']:,}", *cells])
+        rows.append(
+            [name, f"{row['users']:,}", *([f"{top} {took[top]}"] if wide else took.values())]
+        )
+    headers = ["most taken"] if wide else [f"took {name}" for name in taken]
+    return Table("Who took what", [_name(analysis, "encouragement"), "users", *headers], rows)
+
+
+def _intent_to_treat(analysis: Findings) -> Table:
+    arms, baseline = analysis.encouragements, analysis.itt_relative_to
+    show = Numbers(arms.values())
+    leads = {row["second"]: row for row in (analysis.rollout or {}).get("differences", [])}
+    rows = [
+        [
+            name,
+            *[show(row["naive"])] * (baseline is not None),
+            *(["0", ""] if name == baseline else [show(row["mean"]), show(row["std_error"])]),
+            show.interval(leads[name]["interval"]) if name in leads else "",
+        ]
+        for name, row in arms.items()
+    ]
+    means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
     relative = f" (adjusted is relative to {baseline!r})" * (baseline is not None)
-    headers = [_name(analysis, "encouragement"), "users", *headers, "std error"]
-    return Table(f"Who took what, and intent to treat{relative}", headers, rows)
+    headers = [_name(analysis, "encouragement"), *means, "std error", "the best one's lead"]
+    return Table(f"Intent to treat{relative}", headers, rows)
 
 
 def _name(analysis: Findings, role: str) -> str:

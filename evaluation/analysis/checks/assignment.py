@@ -21,7 +21,7 @@ from evaluation.analysis.cleaning import spelling
 from evaluation.analysis.regression import strata_of
 from evaluation.analysis.sandwich import runs
 
-ALARM = 0.002
+ALARM = 0.001
 """The chance that each of these checks fails on a sound log."""
 
 _LEAST_EXPECTED = 5

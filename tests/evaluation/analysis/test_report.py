@@ -116,7 +116,7 @@ def test_an_unidentified_log_still_gets_intent_to_treat(experiment, tmp_path, cp
     assert "Roll out &#39;mail&#39;" in (tmp_path / "page.html").read_text()
     frame.to_csv(tmp_path / "log.csv")
     status, out, err = cpet("analyze", tmp_path / "log.csv")
-    assert (status, "intent to treat" in out, "not identified" in err) == (2, True, True)
+    assert (status, "Intent to treat" in out, "not identified" in err) == (2, True, True)
 
 
 def test_a_flag_given_twice_is_used_or_refused(tmp_path, cpet, experiment):
