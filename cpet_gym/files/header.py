@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from cpet_gym.files import roles
-from cpet_gym.files.labels import tidy
+from cpet_gym.files.labels import label, tidy
 from cpet_gym.files.messages import listed, shown
 from cpet_gym.support.errors import InputError
 
@@ -102,7 +102,9 @@ class Wanted:
             positions["count"] = self._position("count", "count", names, place)
         for name in ("batch", "period") if self.finds_period else ():
             if name in unclaimed().values():
-                positions["period"] = self._position("period", name, names, place)
+                found = self._position("period", name, names, place)
+                if any(map(label, values := sample(found))) or not values:
+                    positions["period"] = found
         _refuse_shared(positions, names)
         if self.watches:
             free = unclaimed().items()

@@ -156,6 +156,8 @@ def _column(values: Any, form: Form) -> Column:
             return keys.of_integers(np.asarray(values))
         if form == "day" and dtype.kind == "M":
             values = np.asarray(values).astype("datetime64[D]")
+    if form in ("key", "day") and hasattr(getattr(values, "array", None), "__arrow_array__"):
+        return arrow.column(values.array.__arrow_array__(), form)
     if hasattr(values, "iloc"):
         if numeric and values.dtype.kind in "biuf":
             return values.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -89,8 +89,8 @@ class Rows:
         """A merged row for each cell of `log` that has users."""
         z, x = cells = np.nonzero(log.counts)
         return cls(
-            Factor(z, log.encouragements),
-            Factor(x, log.treatments),
+            Factor(z, log.encouragements).in_use(),
+            Factor(x, log.treatments).in_use(),
             np.full(len(z), log.offset, dtype=np.float64),
             count=log.counts[cells].astype(np.float64),
             excess=log.means[cells],

@@ -63,7 +63,7 @@ class Comparison:
         if self.separated and evidence is not None and not settings.final:
             self.owed = evidence.owed
         elif self.separated:
-            self.owed = self.burn_in(found.influence(), self.scores)
+            self.owed = np.maximum(self.burn_in(found.influence(), self.scores), self._takers())
         self.disputed = False
         if self.separated and self.agreement and self.agreement["p_value"] < DOUBTFUL:
             score = self.scores.min() if evidence is None else evidence.score
@@ -128,13 +128,6 @@ class Comparison:
             len(self.log.treatments), chosen.delta, chosen.rarest
         )
         owed = np.maximum((each * sway).round() - users, 0)
-        if chosen.burn_in is None:
-            # A group may be rare among a treatment's takers, who are themselves few.
-            counts = self.log.counts
-            lacking = np.maximum(math.log(1 / chosen.delta) / chosen.rarest - counts.sum(axis=0), 0)
-            sources = (counts / users[:, None] ** 0.5).argmax(axis=0)
-            uptake = counts[sources, np.arange(len(sources))] / users[sources]
-            np.maximum.at(owed, sources, np.ceil(np.minimum(lacking / uptake, MAX_SAMPLES)))
         if not (owed.any() or chosen.final):
             shares = weights**2 / users
             shares /= shares.sum(axis=1, keepdims=True)
@@ -143,10 +136,21 @@ class Comparison:
                 owed = np.ceil(users * sway * min(max(short - 1, 0.1), 1))
         return owed.astype(np.int64)
 
+    def _takers(self) -> Ints:
+        """`(K,)` more users, since a group may be rare among a treatment's few takers."""
+        chosen, counts = self.settings, self.log.counts
+        users, owed = counts.sum(axis=1), np.zeros(len(counts))
+        if chosen.burn_in is None and not chosen.final:
+            lacking = np.maximum(math.log(1 / chosen.delta) / chosen.rarest - counts.sum(axis=0), 0)
+            sources = (counts / np.sqrt(users)[:, None]).argmax(axis=0)
+            uptake = counts[sources, np.arange(len(sources))] / users[sources]
+            np.maximum.at(owed, sources, np.ceil(np.minimum(lacking / uptake, MAX_SAMPLES)))
+        return owed.astype(np.int64)
+
     def _evidence(self) -> Evidence:
         (size, d), chosen = self.log.counts.shape, self.settings
         return Evidence(
-            Model(Problem(np.eye(size), np.eye(d))),
+            Model(Problem(np.eye(size), np.eye(d), one_hot=True)),
             self.log.batch(centred=True).rescaled(chosen.sign),
             chosen.delta,
             chosen.tolerance,

@@ -40,10 +40,23 @@ def notes(comparison: Comparison, asked: int | None, planned: bool) -> Iterator[
             f"{listed([rows.encouragement.labels[i] for i in apart])} cannot be compared with the "
             "other encouragements within the strata and covariates, so no mean is given."
         )
+    if _unbalanced(comparison):
+        yield (
+            "The covariates differ between the encouragements by more than chance. If one was "
+            "measured after the encouragement, it biases the estimates: leave it out."
+        )
     if comparison.leader is not None:
         yield from _disagreements(comparison)
     if asked is not None:
         yield from _next(comparison, asked)
+
+
+def _unbalanced(comparison: Comparison) -> bool:
+    from scipy.special import chdtrc
+
+    fit, units = comparison.estimates.fit, comparison.estimates.sandwich.units
+    df = len(fit.controls) * (len(comparison.log.encouragements) - 1)
+    return bool(df and chdtrc(df, units * fit.imbalance) < 1e-6)
 
 
 def _nearly_even(rows: Rows) -> bool:
@@ -68,6 +81,8 @@ def _data(rows: Rows) -> Iterator[str]:
                 f"{blanks:,} users with a blank {rows.name(role)!r} were dropped. If a blank does "
                 f"not mean unknown, say what it means, as in --blank-{role} {remedy}."
             )
+    for role in sorted(rows.missing.keys() - {"encouragement", "treatment", "outcome", "value"}):
+        yield f"{sum(rows.missing[role].values()):,} users were dropped for a blank {role}."
     for name, column in rows.covariates.items():
         if not isinstance(column, Factor) and (blanks := int(np.isnan(column).sum())):
             yield (

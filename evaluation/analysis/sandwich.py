@@ -56,8 +56,10 @@ class Sandwich:
             for block in blocks(len(fit.rows), min(BLOCK_ROWS, 4 * BLOCK_ENTRIES // width) // 4):
                 self._add_users(block)
         else:
-            step = max(BLOCK_ENTRIES // (max(m, r) * (len(self._map) + r)), 64)
-            for index, starts in _clusters(fit.rows.cluster, step):
+            step = max(BLOCK_ENTRIES // 4 // (len(self._map) + r), 64)
+            for index, starts in _clusters(
+                fit.rows.cluster, step, max(4 * step // max(m, r, 1), 8)
+            ):
                 self._add_clusters(index, starts, step)
         self.independent = self._shares[:, 0]
         self.noise = (self._arms[:2] / self._arms[2]).T
@@ -169,11 +171,12 @@ def runs(keys: Keys) -> tuple[Ints, Ints]:
     return order, np.concatenate(starts)
 
 
-def _clusters(keys: Keys, step: int) -> Iterator[tuple[Ints, Ints]]:
-    """The rows of whole clusters, about `step` at a time, and where each cluster starts."""
+def _clusters(keys: Keys, step: int, most: int) -> Iterator[tuple[Ints, Ints]]:
+    """The rows of whole clusters, about `step` of up to `most` clusters, and where each starts."""
     order, starts = runs(keys)
     ends, first = np.append(starts, len(keys)), 0
     while first < len(starts):
         last = max(int(ends.searchsorted(ends[first] + step, "right")) - 1, first + 1)
+        last = min(last, first + most)
         yield order[ends[first] : ends[last]], starts[first:last] - ends[first]
         first = last

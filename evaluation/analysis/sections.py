@@ -85,7 +85,7 @@ def tables(analysis: Findings) -> Iterator[Table]:
     relative = f" (2SLS is relative to {analysis.relative_to!r})" * (
         analysis.relative_to is not None
     )
-    headers = [_name(analysis, "treatment"), "users", "naive mean", *figures]
+    headers = [_name(analysis, "treatment"), _units(analysis), "naive mean", *figures]
     yield Table(f"Treatments{relative}", headers, rows)
     rows = [[row["first"], row["second"], *show.cells(row)] for row in analysis.differences]
     yield Table("Differences", ["first", "less second", *figures], rows, left=2)
@@ -125,7 +125,9 @@ def _uptake(analysis: Findings) -> Table:
             [name, f"{row['users']:,}", *([f"{top} {took[top]}"] if wide else took.values())]
         )
     headers = ["most taken"] if wide else [f"took {name}" for name in taken]
-    return Table("Who took what", [_name(analysis, "encouragement"), "users", *headers], rows)
+    return Table(
+        "Who took what", [_name(analysis, "encouragement"), _units(analysis), *headers], rows
+    )
 
 
 def _intent_to_treat(analysis: Findings) -> Table:
@@ -145,6 +147,10 @@ def _intent_to_treat(analysis: Findings) -> Table:
     relative = f" (adjusted is relative to {baseline!r})" * (baseline is not None)
     headers = [_name(analysis, "encouragement"), *means, "std error", "the best one's lead"]
     return Table(f"Intent to treat{relative}", headers, rows)
+
+
+def _units(analysis: Findings) -> str:
+    return "users" if analysis.clusters is None else "rows"
 
 
 def _name(analysis: Findings, role: str) -> str:

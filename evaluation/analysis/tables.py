@@ -12,6 +12,7 @@ from cpet_gym.support.arrays import Floats
 from evaluation.analysis.checks.assignment import is_time
 from evaluation.analysis.comparison import Comparison
 from evaluation.analysis.estimates import Figures
+from evaluation.analysis.rollout import Rollout
 
 MOST_LOOKS = 24
 """Points in the history of the evidence."""
@@ -56,26 +57,12 @@ def encouragements(comparison: Comparison) -> dict[str, dict[str, Any]]:
     return dict(zip(log.encouragements, rows, strict=True))
 
 
-def rollout(comparison: Comparison) -> dict[str, Any] | None:
-    """The best encouragement, its lead over each other one, and whether that is settled."""
-    found, settings, log = comparison.estimates, comparison.settings, comparison.log
-    size, labels = len(found.arm_ranking), np.array(log.encouragements, dtype=object)
-    if size < 2 or found.constant:
-        return None
-    best, rivals = found.arm_ranking[0], found.arm_ranking[1:]
-    bounds = found.arm_bounds(replace(settings, tolerance=0).level(log.rows, size))
-    apart = ((settings.sign * bounds[size:]).min(axis=1) > 0).all() and size == len(labels)
-    scores = found.arms.estimate[size:] / np.sqrt(np.maximum(found.arms.variance[size:], 1e-200))
-    seen = apart and not comparison.burn_in(found.arms.directions[size:], scores).any()
-    # With two of each, the two questions are one, and must not get two answers.
-    same = log.counts.shape == (2, 2) and found.identified and not settings.tolerance
-    decided = bool(seen) or (same and comparison.won)
-    leads = _columns(found.arms, bounds, slice(size, None))
-    return {
-        "encouragement": labels[best],
-        "decided": decided,
-        "differences": _rows(first=labels[[best] * len(rivals)], second=labels[rivals], **leads),
-    }
+def rollout(comparison: Comparison, choice: Rollout) -> list[dict[str, Any]]:
+    """The best encouragement less each other one."""
+    found, labels = comparison.estimates, np.array(comparison.log.encouragements, dtype=object)
+    rivals = labels[found.arm_ranking[1:]]
+    leads = _columns(found.arms, choice.bounds, choice.leads)
+    return _rows(first=np.full(len(rivals), choice.best, dtype=object), second=rivals, **leads)
 
 
 def history(comparison: Comparison, first: str, second: str) -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ from evaluation.analysis.findings import Verdict
 from evaluation.analysis.inputs import rows_of, several
 from evaluation.analysis.notes import notes
 from evaluation.analysis.result import Analysis, UnidentifiedLogError
+from evaluation.analysis.rollout import Rollout
 from evaluation.analysis.settings import Settings, parse_split
 
 MAX_NEXT = 10**12
@@ -159,15 +160,14 @@ def _judge(
     rows, log, settings = comparison.rows, comparison.log, comparison.settings
     found, strength = comparison.estimates, comparison.strength
     standing = [flaw for flaw in flaws if flaw.name not in accepted]
-    blocking = [flaw for flaw in standing if checks.could_change_winner(flaw, comparison)]
+    choice = Rollout(comparison)
+    stakes = [checks.stakes(flaw, comparison, choice) for flaw in standing]
+    blocking = [flaw for flaw, (winner, _) in zip(standing, stakes, strict=True) if winner]
     verdict = _verdict(comparison, bool(blocking))
     needed = advice.users_needed(comparison) if verdict == "continue" else None
 
     differences = tables.differences(comparison)
     lead = None if comparison.leader is None else differences[0]
-    if (rollout := tables.rollout(comparison)) is not None:
-        rollout["decided"] &= not blocking and (found.identified or not standing)
-        rollout["advice"] = wording.rollout(comparison, rollout)
     naive = (settings.sign * tables.naive_means(rows, 0)).argmax()
     return Analysis(
         rows=log.rows,
@@ -182,14 +182,14 @@ def _judge(
         strength={**vars(strength), "p_value": strength.p_value, "weak": strength.weak},
         over_identification=comparison.agreement,
         naive_leader=None if found.constant else log.treatments[naive],
-        itt_leader=None if rollout is None else rollout["encouragement"],
+        itt_leader=choice.best,
         notes=list(notes(comparison, more, planned)),
         delta=settings.delta,
         tolerance=settings.tolerance,
         minimize=settings.minimize,
         checks=[{"name": flaw.name, "message": flaw.message} for flaw in flaws],
         effect=wording.effect(comparison, lead),
-        rollout=rollout,
+        rollout=_rollout(comparison, choice, doubted=any(map(any, stakes))),
         users_needed=needed,
         relative_to=None if found.baseline is None else log.treatments[found.baseline],
         itt_relative_to=None
@@ -216,6 +216,18 @@ def _verdict(comparison: Comparison, blocked: bool) -> Verdict:
     if comparison.strength.weak and not (comparison.disputed or comparison.too_few):
         return "weak-instruments"
     return "continue" if comparison.settings.remaining(comparison.log.rows) else "inconclusive"
+
+
+def _rollout(comparison: Comparison, choice: Rollout, doubted: bool) -> dict[str, Any] | None:
+    if choice.best is None:
+        return None
+    leads = tables.rollout(comparison, choice)
+    return {
+        "encouragement": choice.best,
+        "decided": choice.decided and not doubted,
+        "differences": leads,
+        "advice": wording.rollout(comparison, leads[0], choice.decided, doubted),
+    }
 
 
 def _next(

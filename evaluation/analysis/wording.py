@@ -106,12 +106,14 @@ def effect(comparison: Comparison, lead: dict[str, Any] | None) -> str:
     return f"{subject} {_change(rows, lead, comparison.settings)}."
 
 
-def rollout(comparison: Comparison, found: dict[str, Any]) -> str:
-    """Which encouragement to give to everyone."""
-    lead, settings = found["differences"][0], comparison.settings
+def rollout(comparison: Comparison, lead: dict[str, Any], decided: bool, doubted: bool) -> str:
+    """Which encouragement to give to everyone, given its `lead` over the runner-up."""
+    settings = comparison.settings
     change = _change(comparison.rows, lead, settings, " per user offered")
     best = f"{lead['first']!r}: compared with {lead['second']!r}, it {change}."
-    if found["decided"]:
+    if decided and doubted:
+        return f"Settle the failed check before any roll-out. As the log stands, the best is {best}"
+    if decided:
         return f"Roll out {best}"
     if settings.remaining(comparison.log.rows):
         return f"It is too early to roll out an encouragement. The best so far is {best}"

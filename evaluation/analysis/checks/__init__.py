@@ -10,8 +10,9 @@ from cpet_gym.stats.rows import Rows
 from evaluation.analysis.checks import assignment, values
 from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.comparison import Comparison
+from evaluation.analysis.rollout import Rollout
 
-__all__ = ["NAMES", "Flaw", "could_change_winner", "find_flaws"]
+__all__ = ["NAMES", "Flaw", "find_flaws", "stakes"]
 
 NAMES = (
     "split-changes",
@@ -38,17 +39,25 @@ def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: boo
     ]
 
 
-def could_change_winner(flaw: Flaw, comparison: Comparison) -> bool:
-    """Whether the flaw's repair changes the leader or the verdict, or its worst case could."""
+def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, bool]:
+    """Whether a flaw could change the winning treatment, and the encouragement to roll out.
+
+    It could if its repair changes who leads or whether that is settled, or if its worst case does.
+    """
     if flaw.repaired is not None:
         other = Comparison(flaw.repaired(), comparison.settings)
-        return (other.leader, other.won) != (comparison.leader, comparison.won)
+        again = Rollout(other)
+        return (
+            (other.leader, other.won) != (comparison.leader, comparison.won),
+            (again.best, again.decided) != (choice.best, choice.decided),
+        )
     if flaw.unseen is None:
-        return True
-    if comparison.leader is None:
-        return False
+        return True, True
     # The unseen users' outcomes could be anything in the range of those seen, or zero.
-    outcome = comparison.rows.outcome
-    reach = max(outcome.max(), 0) - min(outcome.min(), 0)
-    shifts = np.abs(comparison.estimates.influence()) @ flaw.unseen * reach
-    return bool((shifts >= (comparison.margins if comparison.won else comparison.gaps)).any())
+    outcome, found = comparison.rows.outcome, comparison.estimates
+    shifts = flaw.unseen * (max(outcome.max(), 0) - min(outcome.min(), 0))
+    room = comparison.margins if comparison.won else comparison.gaps
+    return (
+        comparison.leader is not None and bool((np.abs(found.influence()) @ shifts >= room).any()),
+        bool((np.abs(found.arms.directions[choice.leads]) @ shifts >= choice.margins).any()),
+    )

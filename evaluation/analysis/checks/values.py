@@ -149,6 +149,7 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
             and np.abs(deviations[:n] - centre).min() >= OUTLIER_GAP * reach
             and varied
         ):
+            value = deviations[0] + mean + rows.offset
             kept = np.ones(len(rows), dtype=bool)
             kept[top[:n]] = False
             sides = dict.fromkeys("0.99" if side > centre else "0.01" for side in deviations[:n])
@@ -156,7 +157,7 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
             yield Flaw(
                 "outlier",
                 f"{who} {min(1 - rest / total, 0.999):.1%} of the variance of "
-                f"{rows.name('outcome')!r}, with a value of {rows.outcome[top[0]]:,.6g}"
+                f"{rows.name('outcome')!r}, with a value of {value:,.6g}"
                 f"{' at the extreme' * (n > 1)}. Correct the log, or pass "
                 f"{' '.join(flag('cap', side) for side in sides)}. If such values are to count in "
                 "full, pass --accept outlier.",

@@ -9,7 +9,7 @@ from evaluation.analysis.text import as_tables
 from evaluation.analysis.verdict import refuse_overwrite
 from evaluation.cli import options
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once, repeated
-from evaluation.cli.output import show, show_json
+from evaluation.cli.output import complain, show, show_json
 
 _ARMS = "By default, the column of this name. For one 0/1 column for each arm, name each."
 
@@ -85,8 +85,10 @@ def command(
         if error.analysis is not None:
             _print(error.analysis, as_json)
         raise
-    if picture is not None:
+    if picture is not None and analysis.treatments:
         analysis.plot(picture)
+    elif picture is not None:
+        complain("warning: there are no estimates to draw")
     _print(analysis, as_json)
 
 

@@ -230,3 +230,26 @@ def test_reported_logs_get_their_flaw_and_linearmodels_figures(
     found = analyze(path := shared / f"cases/{name}.csv")
     assert (failed(found), found.verdict == "check-data") == ([flaw] * bool(flaw), bool(flaw))
     assert lead(analyze(path, **options)) == pytest.approx(expected, rel=4e-4)
+
+
+def test_a_flaw_that_only_sways_the_encouragements_holds_back_the_rollout(ramp):
+    frame, late = ramp
+    frame = frame.assign(week=late, treatment=np.arange(6000) % 3)
+    with pytest.raises(NotIdentifiedError) as caught:
+        analyze(frame)
+    rollout = caught.value.analysis.rollout
+    assert (rollout["encouragement"], rollout["decided"]) == ("mail", False)
+    assert rollout["advice"].startswith("Settle the failed check")
+
+
+def test_a_covariate_from_after_the_encouragement_earns_a_note(experiment):
+    frame = experiment().assign(noise=np.random.default_rng(1).normal(size=3000))
+    assert analyze(frame, covariate="noise").notes == []
+    frame["visits"] = frame.noise + (frame.treatment == "pro")
+    assert "measured after" in analyze(frame, covariate="visits").notes[0]
+
+
+def test_an_empty_column_named_batch_is_no_period_and_blank_periods_are_reported(experiment):
+    assert analyze(experiment().assign(batch=None)).rows == 3000
+    found = analyze(experiment().assign(batch=[None] * 10 + [1] * 2990))
+    assert found.notes == ["10 users were dropped for a blank period column 'batch'."]
