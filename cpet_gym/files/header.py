@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ MAIN_ROLES = ("encouragement", "treatment", "outcome")
 
 Sample = Callable[[int], Sequence[object]]
 """Gives the first values of the column at a position."""
+
+_UPTAKE = re.compile(r"treat|uptake|\btook\b|\btaken\b|complie|\breceived\b")
 
 _Where = TypeVar("_Where")
 
@@ -123,7 +126,10 @@ class Wanted:
         """Whether no column was named as the treatment, and none looks as if it should be."""
         if not self.watches or self.names["treatment"] != "treatment":
             return False
-        return "treatment" not in map(folded, names) and not self._nearest("treatment", names)
+        taken = {folded(name) for role, name in self.names.items() if role != "treatment"}
+        free = [name for name in map(folded, names) if name not in taken or name == "treatment"]
+        alike = difflib.get_close_matches("treatment", free, cutoff=0.75)
+        return not (alike or any(_UPTAKE.search(name) for name in free))
 
     def _nearest(self, name: str, names: list[str]) -> str | None:
         taken = set(map(folded, self.names.values()))

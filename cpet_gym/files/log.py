@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -38,6 +39,7 @@ LOG_SUFFIXES = (
 """The endings, in lower case, that mean a log. `.xls` is here to get its own refusal."""
 
 _COUNT_NAMES = frozenset({"n", "counts", "freq", "frequency", "users", "n users", "weight"})
+_WEIGHT_NAMES = re.compile(r"weights|ipw|(p|sampl\w+|survey|design) ?weights?")
 _ENCODING_ADVICE = (
     f"Save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1250')}."
 )
@@ -141,6 +143,23 @@ def _optional(**columns: str | None) -> dict[str, str]:
     return _names(**{role: [name] for role, name in columns.items() if name not in (None, "")})  # type: ignore[list-item]
 
 
+def _unused(header: Header, weighs: bool) -> Iterator[str]:
+    """A doubt about each spare column that is named like a count or like sampling weights."""
+    used = header.positions
+    spare = [tidy(n) for i, n in enumerate(header.names) if i not in used.values() and tidy(n)]
+    if "count" not in used and len(spare) == 1 and folded(spare[0]) in _COUNT_NAMES:
+        yield (
+            f"each row was taken as one user. If the column {shown(spare[0])} counts users, pass "
+            f"{option('count', spare[0])}."
+        )
+    for name in spare if weighs and "weight" not in used else ():
+        if _WEIGHT_NAMES.fullmatch(folded(name)):
+            yield (
+                f"the rows were not weighted. If the column {shown(name)} holds sampling weights, "
+                f"pass {option('weight', name)}."
+            )
+
+
 def _distinct(rows: Rows) -> DistinctRows:
     assert rows.count is not None
     columns = {"encouragement": rows.encouragement.codes, "treatment": rows.treatment.codes}
@@ -226,17 +245,7 @@ class _Reader:
         builder = LogBuilder(header, self._readings, self.meanings, self.merging)
         for chunk in chunks:
             builder.add(chunk)
-        used = header.positions
-        unused = [
-            name for i, name in enumerate(header.names) if i not in used.values() and tidy(name)
-        ]
-        if "count" not in used and len(unused) == 1 and folded(unused[0]) in _COUNT_NAMES:
-            self._doubts.append(
-                f"each row was taken as one user. If the column {shown(unused[0])} counts users, "
-                f"pass {option('count', tidy(unused[0]))}."
-                + " For sampling weights, use --weight."
-                * (self.wanted.watches and folded(unused[0]) == "weight")
-            )
+        self._doubts += _unused(header, self.wanted.watches)
         return builder.finish()
 
     def _refuse_sheet(self) -> None:

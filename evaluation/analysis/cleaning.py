@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from unicodedata import normalize
 
 import numpy as np
 
@@ -26,7 +27,9 @@ def spelling(text: str) -> str:
     >>> [spelling(text) for text in ("E-Mail.", "'e mail'", "A+", "1-5", ".5", "'1")]
     ['email', 'email', 'a+', '1-5', '.5', '1']
     """
-    core = re.sub(rf"^(?:(?![.,]\d)[{_MARKS}])+|[{_MARKS}]+$", "", text.casefold())
+    core = re.sub(
+        rf"^(?:(?![.,]\d)[{_MARKS}])+|[{_MARKS}]+$", "", normalize("NFKC", text).casefold()
+    )
     core = re.sub(r"(?<=[^\W\d_])[ _-]+(?=[^\W\d_])|(?<=[^\W\d_])[ _]+|[ _]+(?=[^\W\d_])", "", core)
     return core or text
 

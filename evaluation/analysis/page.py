@@ -18,7 +18,7 @@ from cpet_gym.support.text import printable
 from evaluation.analysis import sections
 from evaluation.analysis.findings import Findings
 from evaluation.analysis.rounding import Numbers
-from evaluation.analysis.wording import interval_name
+from evaluation.analysis.wording import interval_name, named
 from evaluation.support.plotting import COLOURS
 
 _MOST_LEADS = 30
@@ -54,7 +54,7 @@ def to_html(analysis: Findings) -> str:
     )
     return environment.get_template("page.html").render(
         analysis=analysis,
-        headline=_HEADLINES[analysis.verdict].format(leader=analysis.leader),
+        headline=_HEADLINES[analysis.verdict].format(leader=_leader(analysis)),
         answer=sections.answer(analysis),
         about=sections.about(analysis),
         interval=interval_name(analysis.delta, analysis.final),
@@ -66,6 +66,10 @@ def to_html(analysis: Findings) -> str:
         tables=list(sections.tables(analysis)),
         method=list(sections.method(analysis)),
     )
+
+
+def _leader(analysis: Findings) -> str:
+    return named(analysis.columns.get("treatment", "treatment"), analysis.leader or "", str)
 
 
 class _Scale:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cpet_gym.files.numerals import number
 from cpet_gym.instances.replay import check_identified
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support.errors import InputError
@@ -22,7 +24,8 @@ def reason(
     verdict: Verdict, comparison: Comparison, blocking: Sequence[Flaw], needed: int | None
 ) -> str:
     """Why the verdict is what it is, and what to do."""
-    settings, log, name = comparison.settings, comparison.log, repr(comparison.leader)
+    settings, log, rows = comparison.settings, comparison.log, comparison.rows
+    name = named(rows.name("treatment"), comparison.leader or "")
     if verdict == "check-data":
         which = "A check fails" if len(blocking) == 1 else f"{len(blocking)} checks fail"
         return " ".join(
@@ -35,8 +38,10 @@ def reason(
         return "Every user has the same outcome, so no treatment leads."
     if verdict == "winner":
         within = f"within {settings.tolerance:g} of " if settings.tolerance else ""
+        column = rows.name("treatment")
+        noun = column if name == repr(comparison.leader) and "/" not in column else "treatment"
         return (
-            f"{name} is {within}the best {comparison.rows.name('treatment')}. The chance of a "
+            f"{name} is {within}the best {noun}. The chance of a "
             f"wrong winner is held to about {100 * settings.delta:.3g}% (δ = {settings.delta:g})."
         )
     if verdict == "weak-instruments":
@@ -58,7 +63,8 @@ def reason(
         )
     close = comparison.margins <= 0
     close[comparison.scores.argmin()] = True
-    rivals = listed([log.treatments[i] for i in comparison.estimates.ranking[1:][close]])
+    others = [log.treatments[i] for i in comparison.estimates.ranking[1:][close]]
+    rivals = listed(others, partial(named, rows.name("treatment")))
     if verdict == "inconclusive":
         return f"{name} leads, but the experiment has ended without separating it from {rivals}."
     return f"{name} leads, but it is not yet separated from {rivals}. {_more(comparison, needed)}"
@@ -101,17 +107,19 @@ def effect(comparison: Comparison, lead: dict[str, Any] | None) -> str:
     if lead is None:
         return ""
     rows = comparison.rows
-    taking = "Taking " * rows.has_uptake
-    subject = f"{taking}{lead['first']!r} instead of {lead['second']!r}"
-    return f"{subject} {_change(rows, lead, comparison.settings)}."
+    first, second = (named(rows.name("treatment"), lead[key]) for key in ("first", "second"))
+    taking = "Taking " * (rows.has_uptake and first == repr(lead["first"]))
+    return f"{taking}{first} instead of {second} {_change(rows, lead, comparison.settings)}."
 
 
 def rollout(comparison: Comparison, lead: dict[str, Any], decided: bool, doubted: bool) -> str:
     """Which encouragement to give to everyone, given its `lead` over the runner-up."""
     settings = comparison.settings
     change = _change(comparison.rows, lead, settings, " per user offered")
-    best = f"{lead['first']!r}: compared with {lead['second']!r}, it {change}."
-    if decided and doubted:
+    column = comparison.rows.name("encouragement")
+    first, second = (named(column, lead[key]) for key in ("first", "second"))
+    best = f"{first}: compared with {second}, it {change}."
+    if doubted:
         return f"Settle the failed check before any roll-out. As the log stands, the best is {best}"
     if decided:
         return f"Roll out {best}"
@@ -125,12 +133,17 @@ def interval_name(delta: float, final: bool) -> str:
     return f"{100 * (1 - delta):.10g}% interval" if final else "interval"
 
 
-def listed(labels: Sequence[str]) -> str:
+def listed(labels: Sequence[str], spell: Callable[[str], str] = repr) -> str:
     """Some labels in a sentence."""
-    names = [repr(text) for text in labels]
+    names = [spell(text) for text in labels]
     if len(names) > 4:
         names[3:] = [f"{len(names) - 3} others"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def named(column: str, label: str, spell: Callable[[str], str] = repr) -> str:
+    """A label in a sentence. One such as 1 or yes says nothing without its column's name."""
+    return f"{column} = {label}" if math.isfinite(number(label, ".")) else spell(label)
 
 
 def _change(rows: Rows, lead: dict[str, Any], settings: Settings, each: str = "") -> str:

@@ -57,7 +57,8 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
     outcome, found = comparison.rows.outcome, comparison.estimates
     shifts = flaw.unseen * (max(outcome.max(), 0) - min(outcome.min(), 0))
     room = comparison.margins if comparison.won else comparison.gaps
+    arm_room = choice.margins if choice.decided else choice.gaps
     return (
         comparison.leader is not None and bool((np.abs(found.influence()) @ shifts >= room).any()),
-        bool((np.abs(found.arms.directions[choice.leads]) @ shifts >= choice.margins).any()),
+        bool((np.abs(found.arms.directions[choice.leads]) @ shifts >= arm_room).any()),
     )

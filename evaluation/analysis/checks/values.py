@@ -18,8 +18,9 @@ from evaluation.analysis.checks.flaw import Flaw, flag
 from evaluation.analysis.cleaning import without
 from evaluation.analysis.sandwich import runs
 
-FEW_USERS = 20
-"""A label is rare with fewer users than this, if a usual label has this many times as many."""
+FEW_USERS = 5
+RARITY = 20
+"""A label is rare with that few users, if a usual label has this many times as many."""
 
 OUTLIER_SHARE = 0.5
 OUTLIER_GAP = 5
@@ -33,16 +34,19 @@ def rare(rows: Rows, factor: Factor) -> dict[str, str | None]:
         return {}
     order = np.argsort(-users, kind="stable")
     usual = users[order][(users[order].cumsum() >= users.sum() / 2).argmax()]
+    # One treatment too many leaves none of them identified.
+    surplus = len(users) > len(rows.encouragement.labels)
     found = {}
     for i in order[2:]:
         text = factor.labels[i]
-        larger = [factor.labels[j] for j in order if users[j] >= FEW_USERS * users[i]]
+        larger = [factor.labels[j] for j in order if users[j] >= RARITY * users[i]]
         likely = next(iter(difflib.get_close_matches(text, larger, 1, 0.7)), None)
         # Labels such as plan_a and plan_b, or 10% and 20%, are alike on purpose.
         if likely and _stem(likely) == _stem(text):
             likely = None
         slip = likely and users[factor.labels.index(likely)] >= 100 * users[i]
-        if slip or (users[i] < FEW_USERS and FEW_USERS * users[i] <= usual):
+        few = users[i] <= (RARITY if likely or surplus else FEW_USERS)
+        if slip or (few and RARITY * users[i] <= usual):
             found[text] = likely
     return found
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from cpet_gym.files import keys, read_log, roles
+from cpet_gym.files import GuessWarning, keys, read_log, roles
 from cpet_gym.files.columns import Meanings
 from cpet_gym.files.log import read_rows
 from cpet_gym.support.errors import InputError
@@ -70,7 +70,7 @@ def test_a_column_for_each_arm_gives_labels(save):
 
 
 def test_a_missing_uptake_column_is_accepted_unless_it_seems_misspelt(save):
-    assert not read_rows(save("encouragement,outcome\na,1\n"), **MAIN).has_uptake
+    assert not read_rows(save("encouragement,outcome,street\na,1,2\n"), **MAIN).has_uptake
     with pytest.raises(InputError, match="Did you mean 'treatmnet'"):
         read_rows(save("encouragement,treatmnet,outcome\na,x,1\n"), **MAIN)
 
@@ -104,6 +104,11 @@ def test_every_format_gives_the_same_columns(form, tmp_path):
     np.testing.assert_equal([rows.covariates["age"], rows.weight], [frame.age, frame.w])
     np.testing.assert_equal(rows.cluster, keys.of_values(frame.home))
     np.testing.assert_equal(rows.ids["user_id"], keys.of_values(frame.user_id))
+
+
+def test_unused_sampling_weights_are_reported(save):
+    with pytest.warns(GuessWarning, match="--weight 'Weights'"):
+        read_rows(save(HEADER + ";Weights\na;x;1;2\n"), **MAIN)
 
 
 def test_ids_have_one_key_however_they_are_written():

@@ -51,8 +51,9 @@ def test_spss_gives_value_labels_and_declared_missing_codes(compress, frame, tmp
     assert cells(path) == EXPECTED
 
 
-def test_sas_transport_files_are_read(frame, tmp_path):
-    pyreadstat.write_xport(frame, path := tmp_path / "log.xpt")
+@pytest.mark.parametrize(("form", "name"), [("xport", "log.xpt"), ("por", "log.por")])
+def test_sas_transport_and_spss_portable_files_are_read(form, name, frame, tmp_path):
+    getattr(pyreadstat, f"write_{form}")(frame, path := tmp_path / name)
     assert cells(path) == (("1", "2"), ("0", "1"), *EXPECTED[2:])
 
 

@@ -65,6 +65,7 @@ def test_real_logs_match_the_reference(name, shared, cpet):
 def test_new_haven_leads_with_visited_against_the_naive_pick(shared):
     found = analyze(shared / "trials/newhaven.csv")
     assert (found.leader, found.naive_leader) == ("visited", "visited_and_phoned")
+    assert found.checks == []  # though only 14 users were visited and phoned
     assert "Naive means pick 'visited_and_phoned', but 2SLS picks 'visited'" in repr(found)
 
 

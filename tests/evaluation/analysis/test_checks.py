@@ -184,7 +184,7 @@ def test_spellings_are_merged_with_a_note_but_signs_are_not(experiment):
     clean = experiment()
     frame = clean.copy()
     rows = frame.index[frame.encouragement == "mail"]
-    frame.loc[rows[:4], "encouragement"] = ["Mail", "MAIL.", "'mail'", "ma il"]
+    frame.loc[rows[:4], "encouragement"] = ["ｍail", "MAIL.", "'mail'", "ma il"]
     found = analyze(frame)
     assert lead(found) == pytest.approx(lead(analyze(clean)))
     assert "'MAIL.' as 'mail'" in found.notes[0]

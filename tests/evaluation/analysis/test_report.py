@@ -29,6 +29,8 @@ def test_the_verdict_comes_first_in_the_logs_own_words(daily):
     assert f"raises 'spend' by {row['estimate']:.3f} (interval {low:.3f} to {high:.3f})" in top
     assert "Roll out 'mail'" in top
     assert "lowers 'spend' by 0." in analyze(daily, **NAMES, minimize=True).effect
+    coded = analyze(daily.assign(plan=(daily.plan == "pro") * 1), **NAMES)
+    assert coded.effect.startswith("plan = 1 instead of plan = 0 raises 'spend'")
 
 
 def test_the_best_encouragement_need_not_promote_the_best_treatment():
