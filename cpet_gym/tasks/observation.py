@@ -19,7 +19,7 @@ from cpet_gym.tasks.comparisons import Comparisons
 
 OBSERVATION_VERSIONS = (1, 2)
 
-_RIDGE = 1e-6
+RIDGE = 1e-6
 """In pulls: enough to give an answer before θ is identified, too little to matter after."""
 
 TINY = 1e-200
@@ -92,10 +92,10 @@ class Standing:
         level = np.vecdot(weights, y_means) / some * simplex
         means = y_means - level[..., None]
         # Elsewhere each coordinate of x may have units of its own.
-        ridge: Floats | float = _RIDGE
+        ridge: Floats | float = RIDGE
         if not simplex.all():
             sizes = (arms * arms).mean(axis=-2)
-            ridge = _RIDGE * np.where((sizes > 0) & ~simplex[..., None], sizes, 1.0)
+            ridge = RIDGE * np.where((sizes > 0) & ~simplex[..., None], sizes, 1.0)
         if comparisons is None:
             within, freedom = batch.scatter.sum(axis=-3), total - pulled.sum(axis=-1)
         else:

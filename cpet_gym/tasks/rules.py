@@ -6,8 +6,7 @@ import math
 import operator
 import reprlib
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
@@ -16,10 +15,11 @@ from numpy.typing import NDArray
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Ints
+from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.comparisons import Comparisons
 from cpet_gym.tasks.observation import OBSERVATION_VERSIONS, Standing, observation_parts
+from cpet_gym.tasks.quick import Geometry, QuickStanding
 from cpet_gym.tasks.rows import COLUMNS, observe_rows
 
 ACTIONS_PER_INSTRUMENT = 4
@@ -173,6 +173,17 @@ def _at_least(pulls: float, budget: int, rules: dict[str, Any]) -> int:
     return min(max(math.ceil(pulls), 2 if rules["drifts"] else 1), budget)
 
 
+class Layout(Protocol):
+    """The part of a `Problem` that an episode needs."""
+
+    @property
+    def instruments(self) -> Floats: ...
+    @property
+    def targets(self) -> Floats: ...
+    @property
+    def gamma(self) -> Floats | None: ...
+
+
 class Episode:
     """One play of a task, from the player's side: it holds a `Problem`'s geometry and the pulls.
 
@@ -183,17 +194,18 @@ class Episode:
             last, and at first instrument 0. None without drift.
     """
 
-    def __init__(self, task: Task, problem: Problem) -> None:
-        self.task, self._targets = task, problem.targets
+    def __init__(self, task: Task, problem: Layout) -> None:
         gamma = None if task.hide_gamma else problem.gamma
-        self._arms = None if gamma is None else problem.instruments @ gamma
+        arms = None if gamma is None else problem.instruments @ gamma
+        self.task, self._geometry = task, Geometry(problem.targets, arms)
+        self._evidence: Standing | None = None
         self.seen = Batch.empty(task.n_instruments, task.dimension)
         self.remaining = task.budget
         self.partner = 0 if task.drifts else None
         self._comparisons = Comparisons.of(self.seen) if task.drifts else None
 
-    def counts(self, action: Any) -> Ints:
-        """The pulls that `action` stands for: none, if it is the stop action."""
+    def index(self, action: Any) -> int:
+        """`action` as an `int`, if the task has it."""
         try:
             index = operator.index(action)
         except TypeError:
@@ -203,7 +215,11 @@ class Episode:
                 f"action must be a whole number from 0 to {self.task.n_actions - 1}, "
                 f"not {reprlib.repr(action)}"
             )
-        counts = np.zeros(self.task.n_instruments, dtype=np.int64)
+        return index
+
+    def counts(self, action: Any) -> Ints:
+        """The pulls that `action` stands for: none, if it is the stop action."""
+        index, counts = self.index(action), np.zeros(self.task.n_instruments, dtype=np.int64)
         if index < len(counts):
             counts[index] = pulls = min(self.task.pulls_per_action, self.remaining)
             if self.partner is not None:
@@ -219,22 +235,35 @@ class Episode:
             self._comparisons += Comparisons.of(batch)
             others = batch.counts * (np.arange(len(batch.counts)) != self.partner)
             self.partner = int(others.argmax()) if others.any() else self.partner
-        self.__dict__.pop("evidence", None)
+        self._evidence = None
 
-    @cached_property
+    def add_one(self, instrument: int, count: int, means: Floats, scatter: Floats) -> None:
+        """`add` for pulls of one instrument, without drift. It changes `seen` in place."""
+        seen, before = self.seen, self.seen.counts.item(instrument)
+        share, shift = count / (before + count), means - seen.means[instrument]
+        seen.counts[instrument] = before + count
+        seen.means[instrument] += share * shift
+        seen.scatter[instrument] += scatter + (before * share * shift)[:, None] * shift
+        self.remaining, self._evidence = max(self.remaining - count, 0), None
+
+    @property
     def evidence(self) -> Standing:
         """The estimate from the pulls so far."""
-        return self.evidence_with(None)
+        if self._evidence is None:
+            self._evidence = self.evidence_with(None)
+        return self._evidence
 
     def evidence_with(self, pending: Batch | None) -> Standing:
         """The estimate if the pulls in `pending` are counted too."""
-        batch, comparisons = self.seen, self._comparisons
+        batch, comparisons = (
+            self.seen if pending is None else self.seen + pending,
+            self._comparisons,
+        )
+        if comparisons is None:
+            return QuickStanding(batch, self._geometry)
         if pending is not None:
-            batch, comparisons = (
-                batch + pending,
-                comparisons and comparisons + Comparisons.of(pending),
-            )
-        return Standing(batch, self._targets, self._arms, comparisons)
+            comparisons += Comparisons.of(pending)
+        return Standing(batch, self._geometry.targets, self._geometry.arms, comparisons)
 
     def observation(self) -> NDArray[np.float32]:
         """What the policy sees."""

@@ -18,6 +18,7 @@ from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError, unknown_name
+from cpet_gym.tasks.core import TaskCore
 from cpet_gym.tasks.rules import Episode, Task
 
 DEFAULT_BUDGET = 600
@@ -123,8 +124,8 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         instance = families.draw(self.family, options.get("instance_seed", drawn), self.split)
         check_fits(self.task, instance)
         self._core.replace_instance(instance)
-        self._pull = Sampler(self.env, None, limited=False).pull
-        self._episode = Episode(self.task, instance.problem(hide_gamma=self.task.hide_gamma))
+        self._sampler = Sampler(self.env, None, limited=False)
+        self._episode = Episode(self.task, instance)
         self._worth = 0.0
         if self.reward == "dense":
             self._noise = estimator_noise(self.task, instance)
@@ -133,10 +134,10 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
     def step(self, action: Any) -> Step:
         if (episode := self._episode) is None:
             raise gym.error.ResetNeeded("call reset() first: no episode is under way")
-        counts, before = episode.counts(action), episode.remaining
-        if not (stopped := action == self.task.n_instruments):
-            episode.add(self._pull(counts))
-        terminated, worth, info = bool(stopped or not episode.remaining), 0.0, {}
+        index, before = episode.index(action), episode.remaining
+        if not (stopped := index == self.task.n_instruments):
+            self._pull(episode, index)
+        terminated, worth, info = stopped or not episode.remaining, 0.0, {}
         if terminated:
             self._episode, answer = None, episode.evidence.leader
             correct = bool(self._core.instance.gaps[answer] == 0)
@@ -147,6 +148,14 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         reward = worth - self._worth - self.task.pull_cost * (before - episode.remaining)
         self._worth = worth
         return episode.observation(), reward, terminated, False, info
+
+    def _pull(self, episode: Episode, index: int) -> None:
+        count = min(self.task.pulls_per_action, episode.remaining)
+        bare = self.env if isinstance(self.env, TaskCore) and not self.task.drifts else None
+        if moments := bare and bare.pull_one(index, count):
+            episode.add_one(index, count, *moments)
+        else:
+            episode.add(self._sampler.pull(episode.counts(index)))
 
     def _chance_of_success(self, episode: Episode) -> float:
         """The chance that these counts rank the best target first, were the errors independent."""
@@ -214,7 +223,7 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         pull_cost: float = 0.0,
         observation_version: int = 1,
     ) -> None:
-        self._core = CPETEnv(families.draw(family, 0, split), render_mode, exact)
+        self._core = TaskCore(families.draw(family, 0, split), render_mode, exact)
         rules = budget, pulls_per_action, reward, hide_gamma, split
         self._game = IdentifyBest(self._core, family, *rules, stop, pull_cost, observation_version)
         self.family, self.task, self.render_mode = family, self._game.task, render_mode

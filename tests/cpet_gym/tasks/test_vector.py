@@ -69,7 +69,8 @@ def test_given_the_same_pulls_each_copy_sees_and_earns_what_a_single_task_does(n
                 at, where = pulled[index, side], (index, side)
                 batch.counts[at], batch.means[at] = sizes[where], means[where]
                 batch.scatter[at] = scatter[where]
-            env._game._pull = lambda counts, b=batch: b if (counts == b.counts).all() else None
+            assert np.array_equal(env._game._episode.counts(action[index]), batch.counts)
+            env._game._pull = lambda episode, _, batch=batch: episode.add(batch)
             seen, reward, ended, _, info = env.step(action[index])
             theirs = step[4]["final_obs"][index] if ended else step[0][index]
             # Until θ is identified, rounding error breaks the ties between the targets.
