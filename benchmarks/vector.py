@@ -1,34 +1,90 @@
-"""The native JumpAround vector against Gymnasium's native CartPole vector, in CPU time."""
+"""The native vectors against Gymnasium's native CartPole vector, in CPU time.
 
+`python benchmarks/vector.py CHECKOUT` also times a single task against another checkout's.
+"""
+
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 from measure import report
 
-COPIES, STEPS, REPEATS = 1024, 2100, 9
-"""A run is long enough to include JumpAround's autoresets, as it does CartPole's."""
+COPIES, REPEATS = 1024, 9
+
+RUNS = {
+    "JumpAround": (2100, {"at_least": 2}),
+    "JumpAroundIdentify": (25, {"at_least": 1 / 100}),
+    "MembershipIdentify": (25, {}),
+    "NudgesIdentify": (65, {"at_least": 1 / 60}),
+    "DriftingIdentify": (33, {}),
+}
+"""Steps in a run, which include every copy's autoreset, and the target for the rate's ratio."""
+
+EPISODES = """
+import sys, time, gymnasium as gym
+env = gym.make(sys.argv[1])
+env.reset(seed=0)
+for _ in sys.stdin:
+    start = time.process_time()
+    for _ in range(5):
+        env.reset()
+        for step in range(24):
+            env.step(step % 6)
+    print((time.process_time() - start) / 120, flush=True)
+"""
 
 
-def stepping(name: str) -> Callable[[], float]:
-    """A function that takes `STEPS` random steps, and gives their CPU seconds."""
+def stepping(name: str, steps: int) -> Callable[[], float]:
+    """A function that takes random steps, and gives the CPU seconds of one."""
     envs = gym.make_vec(name, COPIES, "vector_entry_point")
     envs.reset(seed=0)
-    actions = np.random.default_rng(0).integers(envs.single_action_space.n, size=(STEPS, COPIES))
+    actions = np.random.default_rng(0).integers(envs.single_action_space.n, size=(steps, COPIES))
 
     def run() -> float:
         start = time.process_time()
         for row in actions:
             envs.step(row)
-        return time.process_time() - start
+        return (time.process_time() - start) / steps
 
     return run
 
 
+def vectors() -> None:
+    """Each id takes turns with CartPole, so that a busy spell slows both alike."""
+    cartpole = stepping("CartPole-v1", 1000)
+    for name, (steps, target) in RUNS.items():
+        run = stepping(f"cpet_gym:CPETLB-{name}-v0", steps)
+        ours, theirs = np.median([[run(), cartpole()] for _ in range(REPEATS)], axis=0)
+        print(f"{name}: {COPIES / ours:,.0f} steps a second; CartPole: {COPIES / theirs:,.0f}")
+        report(f"  over CartPole (1/{ours / theirs:.3g})", theirs / ours, **target)
+
+
+def single(name: str, other: Path) -> None:
+    """Whole episodes of one environment, here and in `other`, by turns."""
+    command, pipe = [sys.executable, "-c", EPISODES, f"cpet_gym:CPETLB-{name}-v0"], subprocess.PIPE
+    players = [
+        subprocess.Popen(
+            command, 0, None, pipe, pipe, cwd=root, env=os.environ | {"PYTHONPATH": str(root)}
+        )
+        for root in (Path(__file__).resolve().parents[1], other.resolve())
+    ]
+    times = np.array(
+        [[p.stdin.write(b"\n") and float(p.stdout.readline()) for p in players] for _ in range(41)]
+    )
+    for player in players:
+        player.communicate()
+    ours, theirs = 1e6 * np.median(times, axis=0)
+    print(f"one {name}: {ours:.0f} µs a step, resets included; {theirs:.0f} µs in {other}")
+    report("  times as fast", np.median(times[:, 1] / times[:, 0]), at_least=2)
+
+
 if __name__ == "__main__":
-    runs = [stepping("cpet_gym:CPETLB-JumpAround-v0"), stepping("CartPole-v1")]
-    ours, cartpole = np.median([[run() for run in runs] for _ in range(REPEATS)], axis=0)
-    report("JumpAround, million steps a second", COPIES * STEPS / ours / 1e6)
-    report("CartPole, million steps a second", COPIES * STEPS / cartpole / 1e6)
-    report(f"JumpAround over CartPole, {COPIES:,} copies", cartpole / ours, at_least=2)
+    for checkout in sys.argv[1:]:
+        single("JumpAroundIdentify", Path(checkout))
+        single("MembershipIdentify", Path(checkout))
+    vectors()

@@ -152,7 +152,12 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
     def _pull(self, episode: Episode, index: int) -> None:
         count = min(self.task.pulls_per_action, episode.remaining)
         bare = self.env if isinstance(self.env, TaskCore) and not self.task.drifts else None
-        if moments := bare and bare.pull_one(index, count):
+        # With Γ hidden and one instrument seen, rounding alone picks the leader: keep its rounding.
+        tied = (
+            self.task.hide_gamma
+            and episode.seen.counts[index] == self.task.budget - episode.remaining
+        )
+        if moments := bare and not tied and bare.pull_one(index, count):
             episode.add_one(index, count, *moments)
         else:
             episode.add(self._sampler.pull(episode.counts(index)))
