@@ -1,77 +1,123 @@
-"""PPO on the identification task against uniform sampling, and PPO on the base reward.
+"""What `cpet train` learns, against the hand-written agents on the same test instances.
 
-`python benchmarks/rl.py FOLDER` keeps the policies there, and scores those that it already holds.
+`python benchmarks/rl.py FOLDER [PART ...]` keeps the policies and scores there, and goes on from
+what it already holds. The parts are rivals, budget, stop, algorithms and others.
 """
 
 import json
 import sys
-import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from measure import report
-from stable_baselines3 import PPO
 
-from evaluation import describe, evaluate
+from agents.policy import Greedy, archive
+from evaluation import evaluate
 from evaluation.scores.statistics import mean_interval
-from evaluation.training import train
+from evaluation.training import play, train
+from evaluation.training.episodes import take_turns
 
-TASK, STEPS, SEEDS, INSTANCES = "CPETLB-JumpAroundIdentify-v0", 480_000, (0, 1, 2), 6000
-BASELINE, RIVALS = "round-robin", ["track-iv", "sequential-halving"]
-TRAP, TRAP_STEPS = "CPETLB-Membership-v0", 40_960
+NUDGES, STOP, SEEDS = "CPETLB-NudgesIdentify-v0", {"stop": True, "pull_cost": 1.5e-4}, (0, 1, 2)
+STEPS, EPISODES, CHUNK = 2_000_000, 20_000, 2000
+RIVALS, TRIALS = ("track-iv", "top-two", "lingape", "sequential-halving"), 1500
 
 
-def trained(seed: int, folder: Path) -> str:
-    """The policy file of one training seed."""
-    policy, timing = folder / f"ppo-{STEPS}-{seed}.zip", folder / f"ppo-{STEPS}-{seed}.json"
-    if not timing.exists():
+def kept(name: str, work: Callable[[], Any]) -> Any:
+    """The result of `work`, done once for each folder."""
+    if not (path := FOLDER / f"{name}.json").exists():
+        path.write_text(json.dumps(work()))
+    return json.loads(path.read_text())
+
+
+def played(name: str, task: str, rules: dict, make_rule: Callable[[Any], Any]) -> np.ndarray:
+    """Rows of right answers, pulls and returns, on test instances that every rule shares."""
+
+    def work() -> list:
+        envs = gym.make_vec(task, CHUNK, split="test", **rules)
+        rule = make_rule(envs.task)
+        return np.hstack([play(envs, rule, seed) for seed in range(EPISODES // CHUNK)]).tolist()
+
+    return np.array(kept(f"{name}-played", work))
+
+
+def trained(name: str, task: str, rules: dict, algo: str, steps: int, seed: int) -> np.ndarray:
+    """`played`, for the policy that `cpet train` makes."""
+    path = FOLDER / f"{name}.zip"
+
+    def work() -> float:
         start = time.process_time()
-        train(TASK, "ppo", STEPS, policy, seed)
-        timing.write_text(json.dumps(time.process_time() - start))
-    report(f"seed {seed}, CPU minutes of training", json.loads(timing.read_text()) / 60, at_most=10)
-    return str(policy)
+        train(task, algo, steps, path, seed, **rules)
+        return time.process_time() - start
+
+    report(f"  {name}: CPU minutes for {steps:,} steps", kept(name, work) / 60, at_most=10)
+    network = archive.unpack(archive.read(path), name)
+    return played(name, task, rules, lambda _: lambda x: network.predict(x, deterministic=True)[0])
 
 
-def identification(folder: Path) -> None:
-    """Each agent's rate, and its paired difference from the baseline, on the same instances."""
-    policies = {f"PPO, seed {seed}": trained(seed, folder) for seed in SEEDS}
-    agents = {BASELINE: BASELINE} | policies | {name: name for name in RIVALS}
-    results = evaluate(TASK, agents, trials=INSTANCES)
-    right = {r.agent: np.array([100.0 * trial.correct for trial in r.trials]) for r in results}
-    for row in results.summary():
-        name, difference = row["agent"], right[row["agent"]] - right[BASELINE]
-        low, high = mean_interval(difference)
-        line = f"{name}: {right[name].mean():.1f}% right, {row['mean_samples']:.0f} pulls"
-        if name != BASELINE:
-            line += (
-                f"; {difference.mean():+.1f} points, paired 95% interval {low:+.1f} to {high:+.1f}"
-            )
-        if name in policies:
-            line += f"  (target above zero: {'met' if low > 0 else 'MISSED'})"
-        print(line, flush=True)
+def rivals() -> None:
+    """The other hand-written agents on Nudges, in the harness: their right answers and pulls."""
+
+    def work(agent: str) -> list:
+        return [
+            (trial.correct, trial.samples) for trial in evaluate(NUDGES, [agent], TRIALS)[0].trials
+        ]
+
+    found = {agent: np.array(kept(agent, lambda agent=agent: work(agent))).T for agent in RIVALS}
+    for agent, (right, pulls) in found.items():
+        low, high = mean_interval(right)
+        print(
+            f"{agent}: {right.mean():.3f} right ({low:.3f} to {high:.3f}), {pulls.mean():.0f} "
+            f"pulls, return with the cost {(right - STOP['pull_cost'] * pulls).mean():.3f}"
+        )
 
 
-def reward_trap() -> None:
-    """What a policy learns from the base reward, on an instance where that misleads."""
-    torch.set_num_threads(1)
-    facts, env = describe(TRAP), gym.make(TRAP)
-    print("mean reward of each action:", np.round(facts["instrument_means"], 3).tolist())
-    print("value of each treatment:", facts["values"])
-    for seed in SEEDS:
-        # One pull does not affect the next, so there is no future to discount.
-        model = PPO("MlpPolicy", TRAP, gamma=0.0, seed=seed, device="cpu").learn(TRAP_STEPS)
-        observation, pulls = env.reset(seed=seed)[0], np.zeros(env.action_space.n)
-        for _ in range(1000):
-            action = model.predict(observation, deterministic=True)[0]
-            observation = env.step(action)[0]
-            pulls[action] += 1
-        print(f"PPO on the base reward, seed {seed}, % of pulls:", (pulls / 10).tolist())
+def contest(label: str, task: str, rules: dict, runs: list[tuple[str, int, int]]) -> None:
+    """Train each of `runs`, and say how much of the way from round-robin to greedy it goes."""
+    rows = rules | {"observation_version": 2}
+    floor = played(f"{label}-round-robin", task, rules, take_turns)
+    greedy = played(f"{label}-greedy", task, rows, lambda t: lambda x: Greedy().actions(x, t.stop))
+    line = "{}: {:.3f} right, {:.0f} pulls, return {:.3f}"
+    print(f"{task} {rules}", line.format("round-robin", *floor.mean(1)), sep="\n")
+    print(line.format("greedy", *greedy.mean(1)))
+    for algo, steps, seed in runs:
+        ours = trained(f"{label}-{algo}-{seed}", task, rules, algo, steps, seed)
+        lead, (low, high) = (ours - greedy)[2].mean(), mean_interval((ours - greedy)[2])
+        print(line.format(f"{algo}, seed {seed}", *ours.mean(1)))
+        print(f"  less greedy: {lead:+.4f}, paired 95% interval {low:+.4f} to {high:+.4f}")
+        closed = 100 * (1 + lead / (greedy - floor)[2].mean())
+        report(
+            "  % of the gap closed",
+            closed,
+            at_least=90 if (task, algo) == (NUDGES, "ppo") else None,
+        )
 
+
+def others() -> None:
+    """PPO on two other tasks, with each one's own observation."""
+    contest("jump-around", "CPETLB-JumpAroundIdentify-v0", {}, [("ppo", 480_000, 0)])
+    contest("drifting", "CPETLB-DriftingIdentify-v0", {}, [("ppo", STEPS // 2, 0)])
+
+
+PARTS = {
+    "rivals": rivals,
+    "budget": lambda: contest("budget", NUDGES, {}, [("ppo", STEPS, seed) for seed in SEEDS]),
+    "stop": lambda: contest("stop", NUDGES, STOP, [("ppo", STEPS, seed) for seed in SEEDS]),
+    "algorithms": lambda: contest(
+        "budget", NUDGES, {}, [(algo, STEPS // 2, 0) for algo in ("a2c", "dqn")]
+    ),
+    "others": others,
+}
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        identification(Path(sys.argv[1] if len(sys.argv) > 1 else scratch))
-    reward_trap()
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    FOLDER = Path(sys.argv[1])
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    for part in sys.argv[2:] or PARTS:
+        PARTS[part]()

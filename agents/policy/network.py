@@ -17,7 +17,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
-from agents.policy.weights import SHARPNESS, SPREAD
+from agents.policy.weights import SHARPNESS, SPREAD, STOP_ABOVE
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rows import COLUMNS, OWN
 
@@ -79,6 +79,7 @@ class RowPolicy(_AnySize, ActorCriticPolicy):
 
     Give it in place of `"MlpPolicy"`, on a task with `observation_version=2`. `net_arch` is two
     widths, by default `[32, 64]`. It first decides whether to stop, and then what to pull.
+    Played deterministically, it stops once its chance of stopping passes about one in five.
 
     Attributes:
         stops: Whether its last action is the stop action, as in the task that it was built for.
@@ -96,7 +97,8 @@ class RowPolicy(_AnySize, ActorCriticPolicy):
         if not deterministic:
             actions = choice.sample()
         else:
-            actions = scores.argmax(1).masked_fill((stop[:, 0] > 0) & self.stops, scores.shape[1])
+            stopping = (stop[:, 0] > STOP_ABOVE) & self.stops
+            actions = scores.argmax(1).masked_fill(stopping, scores.shape[1])
         return actions, values, choice.log_prob(actions)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:

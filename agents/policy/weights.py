@@ -15,9 +15,15 @@ SPREAD = 3.0
 SHARPNESS = 3.0
 """Scales the scores, so that few updates are needed to make a choice firm."""
 
+STOP_ABOVE = -1.5
+"""The log odds of stopping, about one in five, above which deterministic play stops.
+
+A policy that stops with that chance at every step soon does. It may never learn to reach one half.
+"""
+
 
 def network_actions(weights: Mapping[str, Any], observations: np.ndarray, stop: bool) -> Any:
-    """The most likely action for each observation, given a `RowNetwork`'s `state_dict`."""
+    """The deterministic action for each observation, given a `RowNetwork`'s `state_dict`."""
 
     def layers(name: str, values: np.ndarray) -> np.ndarray:
         for index in range(0, sum(key.startswith(f"{name}.") for key in weights), 2):
@@ -31,4 +37,5 @@ def network_actions(weights: Mapping[str, Any], observations: np.ndarray, stop: 
     hidden = own @ weights["row.weight"].T + layers("context", summary)[..., None, :]
     scores = layers("score", np.maximum(hidden, 0)) + own @ weights["direct.weight"].T
     best = scores[..., 0].argmax(axis=-1)
-    return np.where(layers("stop", summary)[..., 0] > 0, rows.shape[-2], best) if stop else best
+    stops = layers("stop", summary)[..., 0] > STOP_ABOVE
+    return np.where(stops & stop, rows.shape[-2], best)

@@ -35,7 +35,7 @@ def _matched(
     gamma = noise.gamma[instrument]
     d, order = len(gamma), gamma.argsort()
     drawn = zip(order.tolist(), rng.multinomial(count, gamma[order]).tolist(), strict=True)
-    cells = sorted((instrument * d + taken, n) for taken, n in drawn if n)
+    cells = sorted([(instrument * d + taken, n) for taken, n in drawn if n])
     normals = rng.standard_normal((2, noise.gamma.size))
     singly: list[int] = []
     for cell, n in cells:

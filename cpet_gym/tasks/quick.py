@@ -62,9 +62,11 @@ class QuickStanding(Standing):
             theta, self.covariance = iv.ridged(weighted.dot(arms), weighted.dot(means), ridge)
             slope = theta
         else:
-            slope, freedom = iv.ridged(self.x_scatter, cross, ridge)[0], freedom - len(cross)
-            moment = weighted.dot(means - (x_means - arms).dot(slope))
-            theta, self.covariance = iv.ridged(weighted.dot(arms), moment, ridge)
+            # Both inverses come from one call. The second one's moment depends on the first.
+            grams = np.array((self.x_scatter, weighted.dot(arms)))
+            slopes, inverses = iv.ridged(grams, cross, ridge)
+            slope, self.covariance, freedom = slopes[0], inverses[1], freedom - len(cross)
+            theta = self.covariance.dot(weighted.dot(means - (x_means - arms).dot(slope)))
         squares = outcome + float(slope.dot(self.x_scatter.dot(slope) - cross - cross))
         spread = (outcome + float(weights.dot(means * means))) / max(total, 1)
         self.variance = max(squares / freedom if freedom > 0 else spread, 1e-4 * spread, TINY)

@@ -34,7 +34,7 @@ def hyperparameters(algo: str, steps: int, task: Task | None = None) -> dict[str
             "batch_size": count * rollout // (8 if rows else 4),
             "n_epochs": 2 if rows else 6,
             "ent_coef": 0.003,
-            "learning_rate": LinearSchedule(1.5e-3, 0.0, 1.0),
+            "learning_rate": LinearSchedule(3e-3 if rows else 1.5e-3, 0.0, 1.0),
         }
     if algo == "a2c":
         return {
@@ -43,7 +43,7 @@ def hyperparameters(algo: str, steps: int, task: Task | None = None) -> dict[str
             "n_steps": 8,
             "normalize_advantage": True,
             "ent_coef": 0.003,
-            "learning_rate": LinearSchedule(1.5e-3, 0.0, 1.0),
+            "learning_rate": LinearSchedule(3e-3 if rows else 1.5e-3, 0.0, 1.0),
         }
     return {
         "gamma": 1.0,

@@ -83,7 +83,7 @@ def train(
     options["hide_gamma"] = checks.flag("hide_gamma", hide_gamma) or scenario.hide_gamma
     task = IdentifyEnv(_family(scenario), **options).task
     library = archive.stable_baselines3()
-    path, picture = _writable(out, ".zip"), _writable(check_picture(curve)) if curve else None
+    path, picture = writable(out, ".zip"), writable(check_picture(curve)) if curve else None
     from stable_baselines3.common.logger import Logger
 
     record = Curve(task, steps)
@@ -142,7 +142,7 @@ def _copies_of(scenario: Scenario, options: dict[str, Any], count: int) -> Any:
     return DummyVecEnv([lambda: IdentifyBest(copy.deepcopy(base), **options)] * count)
 
 
-def _writable(out: str | os.PathLike[str], ending: str = "") -> Path:
+def writable(out: str | os.PathLike[str], ending: str = "") -> Path:
     """The file's path, tried now so that no training is lost to it later."""
     path = Path(out).expanduser()
     try:

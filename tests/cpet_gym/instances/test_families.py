@@ -87,3 +87,13 @@ def test_bad_input_is_named(call, message):
 def test_a_family_s_floor_is_shown_as_a_range():
     assert "floors from" in str(evaluate(families.jump_around, ["round-robin"], 3, budget=60))
     assert ", floor" in str(evaluate(instances.jump_around(), ["round-robin"], 3, budget=60))
+
+
+def test_nudges_has_one_strong_encouragement_for_each_treatment_anywhere():
+    gamma, theta, bias = families.Nudges().tables(np.random.default_rng(0), 2000)
+    strong = (gamma - np.median(gamma, axis=1, keepdims=True)) > 0.12
+    assert (strong.sum(axis=1) == 1).mean() > 0.999
+    np.testing.assert_allclose(strong.any(axis=2).mean(axis=0), 1 / 4, atol=0.04)
+    np.testing.assert_allclose([theta.std(), bias.std()], [0.4, 0.7], 0.03)
+    with pytest.raises(InputError, match="n_instruments must be from 4"):
+        families.Nudges(3, 4)

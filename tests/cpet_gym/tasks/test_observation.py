@@ -111,10 +111,11 @@ def test_the_bounds_which_depend_on_theta_do_not_show():
 
 @pytest.mark.parametrize("hidden", [False, True])
 @pytest.mark.parametrize("build", BUILDERS)
-def test_the_observation_is_in_its_space_from_the_first_pull_to_a_trillion(build, hidden):
+@pytest.mark.parametrize(("version", "drifts"), [(1, False), (2, False), (2, True)])
+def test_it_is_in_its_space_from_the_first_pull_to_a_trillion(version, drifts, build, hidden):
     instance, rng = build(), np.random.default_rng(0)
     problem = instance.problem(hide_gamma=hidden)
-    episode = Episode(Task.on(problem, 10**14), problem)
+    episode = Episode(Task.on(problem, 10**14, observation_version=version, drifts=drifts), problem)
     space, basis = episode.task.observation_space(), np.eye(problem.n_instruments, dtype=np.int64)
     for counts in [0 * basis[0], basis[0], basis[0], basis[1], 10**12 * basis[0], basis.sum(0)]:
         episode.add(instance.noise.pull(rng, counts))

@@ -63,6 +63,21 @@ def test_the_episode_terminates_at_exactly_the_budget(make):
         env.step(0)
 
 
+@pytest.mark.parametrize("reward", ["sparse", "dense"])
+def test_with_the_stop_action_the_return_is_the_answer_less_the_cost(make, reward):
+    env = make(stop=True, pull_cost=0.001, budget=50, pulls_per_action=20, reward=reward)
+    stop = env.action_space.n - 1
+    for actions, pulls in [([stop], 0), ([1, 2, stop], 40), ([1, 2, 0], 50)]:
+        env.reset(seed=pulls)
+        steps = [env.step(action) for action in actions]
+        *_, ended, truncated, info = steps[-1]
+        assert (ended, truncated, info["pulls"]) == (True, False, pulls)
+        assert info["is_success"] == (info["recommendation"] == env.unwrapped.instance.best)
+        assert sum(step[1] for step in steps) == pytest.approx(info["is_success"] - pulls / 1000)
+        with pytest.raises(gym.error.ResetNeeded):
+            env.step(0)
+
+
 def test_one_pull_an_action_runs_past_the_base_time_limit():
     env = IdentifyBest(gym.make("CPETLB-Compliance-v0"), budget=1010, pulls_per_action=1)
     env.reset(seed=0)
@@ -70,7 +85,7 @@ def test_one_pull_an_action_runs_past_the_base_time_limit():
 
 
 def test_each_reset_draws_an_instance_whatever_the_actions_were(make):
-    env, thetas = make(), []
+    env, thetas = make(budget=40, pulls_per_action=10), []
     for start in (0, 1):
         env.reset(seed=4)
         first = env.unwrapped.instance.theta
@@ -107,14 +122,10 @@ def test_before_any_pull_nothing_shows_of_theta_nor_of_a_hidden_gamma(hidden):
 
 
 def test_the_dense_return_is_close_to_the_identification_rate():
-    env = gym.make(TASK, reward="dense", budget=240, pulls_per_action=40)
-    env.reset(seed=0)
-    returns, successes = [], []
-    for _ in range(400):
-        env.reset()
-        steps = finish(env)
-        returns.append(sum(step[1] for step in steps))
-        successes.append(steps[-1][4]["is_success"])
+    envs = gym.make_vec(TASK, 1000, reward="dense", budget=240, pulls_per_action=40)
+    envs.reset(seed=0)
+    steps = [envs.step(np.full(1000, action)) for action in range(6)]
+    returns, successes = sum(step[1] for step in steps), steps[-1][4]["is_success"]
     assert abs(np.mean(returns) - np.mean(successes)) < 0.05
     assert np.std(returns) < np.std(successes) / 2
 
@@ -136,7 +147,7 @@ def test_pulls_go_through_a_wrapper_below_the_task():
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_of_a_task_continues_identically(make, clone):
-    env = make(reward="dense")
+    env = make(reward="dense", budget=80, pulls_per_action=10)
     env.reset(seed=1)
     env.step(0)[0][:] = 9
     twin = clone(env)
@@ -149,7 +160,7 @@ def test_a_copy_of_a_task_continues_identically(make, clone):
 
 def test_a_tasks_spec_round_trips_and_no_global_state_is_touched(make):
     before = pickle.dumps(np.random.get_state())  # noqa: NPY002
-    env = make(budget=50, hide_gamma=True)
+    env = make(budget=50, pulls_per_action=9, hide_gamma=True)
     twin = gym.make(EnvSpec.from_json(env.spec.to_json()))
     env.reset(seed=2), twin.reset(seed=2)
     assert np.array_equal(observations(finish(env)), observations(finish(twin)))
@@ -175,6 +186,8 @@ def test_a_task_takes_every_kind_of_integer_and_nothing_else(make):
         ({"reward": "dens"}, "Did you mean 'dense'"),
         ({"split": "valid"}, "unknown split"),
         ({"hide_gamma": "no"}, "True or False"),
+        ({"pull_cost": -1}, "pull_cost must be at least 0"),
+        ({"stop": 1}, "stop must be True or False"),
         ({"budgte": 5}, "Did you mean 'budget'"),
     ],
 )

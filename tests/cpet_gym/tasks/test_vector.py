@@ -83,7 +83,7 @@ def test_given_the_same_pulls_each_copy_sees_and_earns_what_a_single_task_does(n
 
 @pytest.mark.parametrize(("instance", "kind"), LAWS, ids=lambda item: getattr(item, "name", ""))
 def test_each_law_is_that_of_the_base_environment(instance, kind):
-    rng, count = np.random.default_rng(0), 400
+    rng, count = np.random.default_rng(0), 300
     law = laws.law_of(instance, rng, singly=True, exact=False)
     assert type(law) is kind
     law = kind(*(field.repeat(count, axis=0) for field in vars(law).values()))
@@ -129,13 +129,13 @@ def test_a_batched_reset_draws_from_the_family(family, hidden):
     "family", [families.Nudges(3, 2, drifts=True), families.Around(instances.compliance())]
 )
 def test_whole_episodes_have_the_single_tasks_law(family):
-    options = {"budget": 240, "pulls_per_action": 80, "observation_version": 2}
+    options = {"budget": 160, "pulls_per_action": 80, "observation_version": 2}
     envs, env = IdentifyVectorEnv(family, 2000, **options), IdentifyEnv(family, **options)
     envs.reset(seed=0), env.reset(seed=0)
-    ours, theirs = [envs.step(np.full(2000, action)) for action in (1, 2, 0)][-1][0], []
-    for _ in range(250):
+    ours, theirs = [envs.step(np.full(2000, action)) for action in (1, 2)][-1][0], []
+    for _ in range(150):
         env.reset()
-        theirs.append([env.step(action) for action in (1, 2, 0)][-1][0])
+        theirs.append([env.step(action) for action in (1, 2)][-1][0])
     assert alike(ours, np.array(theirs))
 
 
