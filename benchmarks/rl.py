@@ -23,7 +23,7 @@ from evaluation.training import play, train
 from evaluation.training.episodes import take_turns
 
 NUDGES, STOP, SEEDS = "CPETLB-NudgesIdentify-v0", {"stop": True, "pull_cost": 1.5e-4}, (0, 1, 2)
-STEPS, EPISODES, CHUNK = 2_000_000, 20_000, 2000
+STEPS, EPISODES, CHUNK = 1_500_000, 20_000, 2000
 RIVALS, TRIALS = ("track-iv", "top-two", "lingape", "sequential-halving"), 1500
 
 

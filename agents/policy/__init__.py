@@ -3,7 +3,8 @@
 from agents.policy.adapter import PolicyAgent
 from agents.policy.baseline import RoundRobin
 from agents.policy.greedy import Greedy
+from agents.policy.learned import LearnedIV
 
-AGENTS = (RoundRobin, Greedy)
+AGENTS = (RoundRobin, Greedy, LearnedIV)
 
-__all__ = ["AGENTS", "Greedy", "PolicyAgent", "RoundRobin"]
+__all__ = ["AGENTS", "Greedy", "LearnedIV", "PolicyAgent", "RoundRobin"]

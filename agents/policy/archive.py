@@ -7,7 +7,6 @@ import json
 import os
 import uuid
 import zipfile
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +60,6 @@ def read(path: str | os.PathLike[str]) -> bytes:
         ) from None
 
 
-@lru_cache(maxsize=16)
 def unpack(content: bytes, name: str) -> Any:
     """The network in a policy file, on the CPU. Its observation space carries its task, if any.
 

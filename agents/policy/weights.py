@@ -37,5 +37,5 @@ def network_actions(weights: Mapping[str, Any], observations: np.ndarray, stop: 
     hidden = own @ weights["row.weight"].T + layers("context", summary)[..., None, :]
     scores = layers("score", np.maximum(hidden, 0)) + own @ weights["direct.weight"].T
     best = scores[..., 0].argmax(axis=-1)
-    stops = layers("stop", summary)[..., 0] > STOP_ABOVE
+    stops = SHARPNESS * layers("stop", summary)[..., 0] > STOP_ABOVE
     return np.where(stops & stop, rows.shape[-2], best)

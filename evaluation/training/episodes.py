@@ -9,6 +9,7 @@ import numpy as np
 
 from cpet_gym import Task
 from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.support.errors import InputError
 
 
 class Played(NamedTuple):
@@ -25,8 +26,13 @@ def play(envs: Any, choose: Callable[[np.ndarray], Any], seed: int = 0) -> Playe
     right, pulls = np.zeros(envs.num_envs, dtype=bool), np.zeros(envs.num_envs, dtype=np.int64)
     playing = ~right
     while playing.any():
-        observations, _, terminated, _, infos = envs.step(choose(observations))
+        observations, _, terminated, truncated, infos = envs.step(choose(observations))
+        if (truncated & ~terminated & playing).any():
+            raise InputError(
+                "an episode was cut off before its answer: leave max_episode_steps out"
+            )
         if (ended := terminated & playing).any():
+            infos = infos.get("final_info", infos)
             right[ended], pulls[ended] = infos["is_success"][ended], infos["pulls"][ended]
             playing &= ~ended
     return Played(right, pulls, right - envs.task.pull_cost * pulls)

@@ -125,7 +125,6 @@ def test_a_policy_travels_to_a_worker_without_its_file(policy, tmp_path):
     entrant = resolve_agent(f"{path}(deterministic=False)")
     path.unlink()
     scenario, shipped = pickle.loads(pickle.dumps((resolve_environment(TASK), entrant)))
-    archive.unpack.cache_clear()
     assert evaluate(scenario, [shipped], 2)[0].trials == evaluate(TASK, [entrant], 2)[0].trials
 
 
@@ -250,7 +249,6 @@ def test_train_refuses_bad_input_before_it_starts(cpet, arguments, message):
 
 def test_without_the_extra_the_message_says_how_to_install_it(cpet, policy, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
-    archive.unpack.cache_clear()
     for arguments in (["train", TASK], ["run", TASK, "--agent", policy]):
         status, _, err = cpet(*arguments)
         assert status == 2
