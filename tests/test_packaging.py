@@ -50,3 +50,12 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(root, tmp_path
 def test_the_gymnasium_example_shows_the_naive_mistake(root, capsys):
     runpy.run_path(root / "examples/gymnasium_loop.py")
     assert re.findall(r"\d$", capsys.readouterr().out, re.M) == ["2", "0", "0"]
+
+
+def test_every_library_that_users_install_has_a_floor_that_can_be_tested(root):
+    floors = runpy.run_path(root / ".ci/floors.py")["floors"]
+    pins = dict(pin.split("==") for pin in floors(sb3=True))
+    assert pins["sb3-contrib"] == pins["stable-baselines3"]
+    # Earlier versions give a merged cell's label to its first row alone.
+    assert tuple(map(int, pins["python-calamine"].split("."))) >= (0, 4)
+    assert "stable-baselines3" not in " ".join(floors(sb3=False))

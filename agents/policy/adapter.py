@@ -96,6 +96,7 @@ class PolicyAgent(Player):
         if env is not None and found is None:
             raise InputError(f"env must be an identification task, with any wrappers, not {env}")
         self.task = task or stamped or found
+        self._held = None if self.task else fitting.held_task(model)
         if task is None and found not in (None, self.task):
             warnings.warn(
                 f"the policy was built for {stamped}, and its environment is now {found}. It plays "
@@ -156,10 +157,10 @@ class PolicyAgent(Player):
         return getattr(self.policy, "any_size", False) is True and not self.wrappers.names
 
     def choose_task(self) -> Task:
-        if self.task is None:
+        if (rules := self.task or self._held) is None:
             task = fitting.offered_rules(self.host, self.problem, self._budget())
         else:
-            task = fitting.trained_rules(self.task, self.problem, self._any_size)
+            task = fitting.trained_rules(rules, self.problem, self._any_size)
         if self.pulls_per_action is not None:
             task = replace(task, pulls_per_action=min(self.pulls_per_action, task.budget))
         return task

@@ -32,7 +32,8 @@ def is_module(thing: Any) -> bool:
 
 def is_stock(thing: Any) -> bool:
     """Whether its `predict` is stable-baselines3's own, or sb3-contrib's."""
-    library = str(getattr(getattr(thing, "predict", None), "__module__", "")).partition(".")[0]
+    predict = inspect.getattr_static(thing, "predict", None)
+    library = str(getattr(predict, "__module__", "")).partition(".")[0]
     return library in ("stable_baselines3", "sb3_contrib")
 
 

@@ -2,19 +2,51 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 from dataclasses import replace
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
 
+from agents.policy.calling import is_stock
 from cpet_gym.model.problem import Problem
 from cpet_gym.support.errors import NotApplicableError
 from cpet_gym.tasks.rules import Task
+
+_DEPTH = 2
+_MOST_HELD = 1_000
 
 PASS_ENV = (
     "Pass the environment that trained it: PolicyAgent(model, env=make_env()), or for a file "
     "'policy.zip(env=\"train.py:make_env\")'"
 )
+
+
+def held_task(policy: Any) -> Task | None:
+    """The task of the models that a function or an object holds, if they agree on one."""
+    held: list[Any] = [policy]
+    for _ in range(_DEPTH):
+        held += [part for thing in held for part in _parts(thing)][:_MOST_HELD]
+    spaces = (getattr(thing, "observation_space", None) for thing in held if is_stock(thing))
+    tasks = set(map(Task.from_space, spaces))
+    return tasks.pop() if len(tasks) == 1 else None
+
+
+def _parts(thing: Any) -> list[Any]:
+    if inspect.isfunction(thing):
+        with contextlib.suppress(ValueError):  # A captured variable is still unset.
+            found = inspect.getclosurevars(thing)
+            return [*found.nonlocals.values(), *found.globals.values(), *(thing.__defaults__ or ())]
+    if isinstance(thing, partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if inspect.ismethod(thing):
+        return [thing.__self__]
+    if isinstance(thing, type | ModuleType) or is_stock(thing):
+        return []
+    return [*getattr(thing, "__dict__", {}).values()]
 
 
 def trained_rules(trained: Task, problem: Problem, any_size: bool) -> Task:

@@ -80,8 +80,8 @@ def read(env: Any, normalize: Any = None, task: Task | None = None, new: bool = 
         env = _normalised(env, normalize, task)
     layers = list(peel(env))
     places = [place for place, layer in enumerate(layers) if _task_of(layer) is not None]
-    if layers and (names := _remote_names(layers[-1])) is not None:
-        task = _remote_task(layers[-1], names)
+    if layers and vars(layers[-1]).keys() & {"remotes", "parent_pipes"}:
+        task = _remote_task(layers[-1])
     elif places:
         layers = layers[: places[-1] + 1]
         task = _task_of(layers[-1])
@@ -171,16 +171,15 @@ def _check_statistics(layers: list[Any]) -> None:
             )
 
 
-def _remote_names(vector: Any) -> list[str] | None:
-    """The layers of a vector's copies in other processes, which cannot be fetched safely."""
-    if vars(vector).get("closed") or not vars(vector).keys() & {"remotes", "parent_pipes"}:
-        return None
+def _remote_task(vector: Any) -> Task | None:
+    """The task of a vector's copies in other processes, whose wrappers cannot be fetched safely."""
+    if vars(vector).get("closed"):
+        return Task.from_space(
+            getattr(vector, "single_observation_space", vector.observation_space)
+        )
     ask = vector.env_method if "remotes" in vars(vector) else vector.call
-    return re.findall(r"<(\w+)", ask("__str__")[0])
-
-
-def _remote_task(vector: Any, names: list[str]) -> Task | None:
-    core = next((place for place, name in enumerate(names) if "Identify" in name), None)
+    names = re.findall(r"<(\w+)", ask("__str__")[0])
+    core = max((place for place, name in enumerate(names) if "Identify" in name), default=None)
     if core is None:
         return None
     idle = _WATCHERS | _REWARDING | {"FlattenObservation"}

@@ -7,6 +7,7 @@ that defines an agent, and count as absent. What cannot be read is listed.
 from __future__ import annotations
 
 import contextlib
+import copyreg
 import enum
 import functools
 import hashlib
@@ -151,7 +152,8 @@ class Reader:
         elif (found := self.attributes(thing)) or _is_own(type(thing)):
             self._read((type(thing), found))
         else:
-            reduced = thing.__reduce_ex__(4)
+            reducer = copyreg.dispatch_table.get(type(thing))
+            reduced = thing.__reduce_ex__(4) if reducer is None else reducer(thing)
             self._read((type(thing), reduced if isinstance(reduced, str) else reduced[1:3]))
 
     def _text(self, text: str) -> None:

@@ -146,6 +146,21 @@ def test_a_policy_that_names_no_task_plays_by_the_rules_of_the_run():
     assert (trial.samples, trial.stopped, shapes) == (100, True, {(120,)})
 
 
+def test_a_policy_that_holds_a_model_plays_by_that_models_task(run):
+    model = A2C("MlpPolicy", gym.make(TASK, hide_gamma=True, pulls_per_action=300))
+
+    class Holder:
+        def __init__(self):
+            self.inner = model
+
+        def predict(self, observation):
+            return self.inner.predict(observation)
+
+    for policy in (lambda seen: model.predict(seen)), Holder(), Holder().predict, model.predict:
+        assert run(agent := PolicyAgent(policy), budget=600).sum(axis=1).tolist() == [300, 300]
+        assert agent.episode.task.hide_gamma
+
+
 @pytest.mark.parametrize("rules", [{"stop": True, "pull_cost": 1e-4}, {"stop": False}])
 @pytest.mark.parametrize("name", ["Nudges", "Drifting"])
 def test_the_adapter_and_each_task_agree_on_a_whole_episode(name, rules, monkeypatch):

@@ -16,11 +16,18 @@ from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+)
 
 from agents import PolicyAgent
 from cpet_gym import CPETEnv, IdentifyBest, IdentifyEnv, InputError, ProtocolError, instances
 from evaluation import evaluate
+from evaluation.training import TaskVecEnv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -289,6 +296,17 @@ def test_wrappers_in_other_processes_are_named_and_the_task_is_fetched():
     finally:
         plain.close()
         normalised.close()
+
+
+def test_statistics_outlast_closed_workers_and_apply_over_the_native_vector(run, tmp_path):
+    workers = SubprocVecEnv([task], "fork")
+    for vector in workers, TaskVecEnv(lambda rng: JUMP, 4, budget=120, pulls_per_action=10):
+        model = trained(envs := VecNormalize(vector), tmp_path / "model.zip")
+        envs.close()
+        envs.save(tmp_path / "statistics.pkl")
+        loaded = PolicyAgent.load(tmp_path / "model.zip", normalize=tmp_path / "statistics.pkl")
+        assert PolicyAgent(model).wrappers.names == ("VecNormalize",)
+        assert np.array_equal(run(PolicyAgent(model)), run(loaded))
 
 
 def test_a_wrapper_cannot_show_a_policy_the_truth(run):

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import re
 import sqlite3
 import sys
 import threading
@@ -160,6 +161,7 @@ REACHED = {
     "an object's network": lambda n: Holder(types.SimpleNamespace(net=network(n))),
     "a model in a closure": lambda n: closing_over(A2C("MlpPolicy", gym.make(ENV), seed=n)),
     "a half-precision tensor": lambda n: Holder(torch.full((2,), n, dtype=torch.bfloat16)),
+    "a pattern": lambda n: Holder(re.compile("a" * n)),
     "a set": lambda n: Holder({"a", "b", n}),
     "one of two networks": lambda n: Holder(nets := [network(0), network(1)], nets[n - 1]),
     "an activation": lambda n: torch.nn.Sequential(
