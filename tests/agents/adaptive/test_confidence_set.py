@@ -36,6 +36,21 @@ def test_the_radius_with_instruments_that_share_one_feature():
     assert found.bounds(np.eye(1))[0] == pytest.approx([2 - half, 2 + half])
 
 
+def test_spare_instruments_share_the_prior_of_a_spanning_set():
+    # Each instrument comes twice, so Λ is worth 4 pulls of each copy.
+    twice = block([46, 96] * 2, np.tile(np.eye(2), (2, 1)), [5.0, 7.0] * 2)
+    found = confidence_set.fixed_level(np.tile(np.eye(2), (2, 1)) / 2**0.5, twice, 3.0, 0.01)
+    once = confidence_set.fixed_level(None, block([92, 192], np.eye(2), [5.0, 7.0]), 3.0, 0.01)
+    assert found.bounds(GAP) == pytest.approx(once.bounds(GAP))
+
+
+def test_a_cut_binds_only_where_it_removes_the_least_point():
+    disc, across = Ellipsoid(np.zeros(2), np.eye(2)), np.tile([5.0, 0], (4, 1))
+    normals = np.array([[0.6, 0.8]] * 3 + [[1, 0]])
+    least = disc.least_within(across, normals, np.array([-0.8, -0.28, 0, 3]))
+    assert least == pytest.approx([-5, -3 * 0.28 - 4 * 0.96, -4, 5])
+
+
 def test_too_few_instruments_leave_the_whole_space():
     found = confidence_set.fixed_level(None, block([9, 0], np.eye(2), [1.0, 0.0]), 1.0, 0.1)
     assert found.bounds(GAP).tolist() == [[-math.inf, math.inf]]
