@@ -18,11 +18,18 @@ import tempfile
 import tomllib
 import venv
 from pathlib import Path
+from typing import Any
+
+import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
-TOOLS = ("pytest", "hypothesis", "openpyxl")
+TOOLS = ("pytest", "hypothesis", "openpyxl", "linearmodels")
 HEAVY = ("sb3", "test", "docs")
 """The extras that are left out unless asked for."""
+
+LEFT_OUT = re.compile(
+    r"No module named '?(build|cvxpy|playwright|sb3_contrib|sphinx|stable_baselines3|torch)\b"
+)
 
 
 def floors(sb3: bool) -> list[str]:
@@ -39,20 +46,21 @@ def floors(sb3: bool) -> list[str]:
     return pins + contrib
 
 
-def pytest_make_collect_report(collector):
-    """As a plugin: skip a test file that imports one of the libraries that are left out."""
-    import pytest
+def _skipped_if_left_out(report: Any) -> Any:
+    if report.failed and (found := LEFT_OUT.search(str(report.longrepr))):
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"needs {found[1]}")
+    return report
 
-    if isinstance(collector, pytest.Module):
-        try:
-            collector.obj  # noqa: B018
-        except pytest.Collector.CollectError as error:
-            if found := re.search(r"No module named '(\w+)'", str(error)):
-                reason = (str(collector.path), 0, f"needs {found[1]}")
-                return pytest.CollectReport(collector.nodeid, "skipped", reason, [])
-        except pytest.skip.Exception:
-            pass
-    return None
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report() -> Any:
+    """As a plugin, this file skips the tests that need a library that is left out."""
+    return _skipped_if_left_out((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport() -> Any:
+    return _skipped_if_left_out((yield))
 
 
 def main() -> int:
