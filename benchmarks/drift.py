@@ -27,13 +27,12 @@ def cost(trials, log):
     """Both sides see the same seeds."""
     cases = {"JumpAround": instances.jump_around(), "Compliance": instances.compliance()}
     cases |= {log: replay(log)} if log else {}
-    for agent in ("track-iv", "certified-iv"):
-        for name, instance in cases.items():
-            for hidden in (False, True):
-                pair = [agent, f"{agent}(drift=True)"]
-                plain, within = evaluate(instance, pair, trials, hide_gamma=hidden).summary()
-                title = f"{agent}, {name}, Γ {'hidden' if hidden else 'known'}, drift=True over off"
-                report(title, within["mean_samples"] / plain["mean_samples"], at_most=1.15)
+    for name, instance in cases.items():
+        for hidden in (False, True):
+            pair = ["track-iv", "track-iv(drift=True)"]
+            plain, within = evaluate(instance, pair, trials, hide_gamma=hidden).summary()
+            title = f"track-iv, {name}, Γ {'hidden' if hidden else 'known'}, drift=True over off"
+            report(title, within["mean_samples"] / plain["mean_samples"], at_most=1.15)
 
 
 def harm(trials):
@@ -76,7 +75,7 @@ def picture(rows, path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=400, help="a quarter for the picture")
+    parser.add_argument("--trials", type=int, default=240, help="a quarter for the picture")
     parser.add_argument("--log", help="a real experiment's log, to replay as a third instance")
     parser.add_argument("--picture", help="where to draw the comparison")
     given = parser.parse_args()

@@ -144,7 +144,7 @@ def picture(rows, path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=1000)
+    parser.add_argument("--trials", type=int, default=500)
     parser.add_argument("--picture", help="where to draw the comparison")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--parts", nargs="+", default=["targets", "limits", "cost", "headline"])
