@@ -65,7 +65,7 @@ def test_only_theory_constants_are_proved():
 
 def test_cpeg_offlines_default_follows_the_widest_pair_and_gives_up_below_the_sample_cap():
     problem = replace(PROBLEM, targets=np.array([[0.0, 0, 0], [4, 0, 0], [1, 0, 0]]))
-    for within, low, high in ((None, 0.025, 0.04), (1e-9, 1e-4, 0.01)):
+    for within, low, high in ((None, 0.031, 0.04), (1e-9, 1e-4, 0.01)):
         agent, sizes = started("cpeg-offline", problem, within=within), []
         while agent.tolerance is None:
             sizes.append(agent.plan().sum())
@@ -112,6 +112,9 @@ def test_an_even_split_takes_what_is_left_of_the_budget_or_doubles():
 def test_the_readings_of_a_split_that_has_not_reached_every_treatment():
     batch = Batch.from_samples([0, 0, 0, 1], EYE[[0, 1, 1, 0]], [1, 2, 2, 1], 3)
     assert naive_pick(batch, EYE) == 1
+    mixed = Batch.from_samples([0] * 4, EYE[[0, 1, 1, 1]], [3, 2, 2, 2], 3)
+    rival = np.array([[1.0, 0, 0], [0, 1.4, 0], [0, 0, 1]])
+    assert (naive_pick(mixed, rival), naive_pick(mixed, rival * [1, 1.1, 1])) == (0, 1)
     agent = started("ab-itt")
     for values, best in (([0, 1], 1), ([1, 0], 0)):
         agent.pending = Batch.from_samples([0, 1], EYE[:2], values, 3)
@@ -132,7 +135,8 @@ def test_ucbs_shortcut_pulls_what_the_index_says():
             total / n + math.sqrt(0.7 * math.log(time) / n) if n else math.inf
             for total, n in zip(sums, pulls, strict=True)
         ]
-        assert (z := agent.choose()) == indices.index(max(indices))
+        z = agent.choose()
+        assert z == indices.index(max(indices))
         agent.observe(z, EYE[z], 0.05 * z + 0.3 * noise)
         pulls[z] += 1
         sums[z] += 0.05 * z + 0.3 * noise
@@ -140,9 +144,9 @@ def test_ucbs_shortcut_pulls_what_the_index_says():
 
 
 def test_lemma_2s_interval():
-    batch = followed([25, 100, 1])
+    batch = followed([25, 400, 1])
     batch.means[:, -1] = [3, 1, 0]
-    width = math.sqrt(2 * 7 * (4 / 25 + 4 / 100) * math.log(2 / 0.1))
+    width = math.sqrt(2 * 7 * (4 / 25 + 4 / 400) * math.log(2 / 0.1))
     found = estimators.oracle_interval(batch, EYE, EYE / 2, [1, -1, 0], 7, 0.1)
     assert found == pytest.approx((4 - width, 4 + width))
 

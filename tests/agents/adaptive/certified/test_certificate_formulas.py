@@ -77,6 +77,13 @@ def test_the_design_follows_the_gaps_and_the_batch_ends_where_the_weakest_could_
     assert agent.plan().sum() == math.ceil(2400 * (needed / 2.6**2 - 1))
 
 
+def test_the_weakest_claim_sets_the_score():
+    problem = replace(PROBLEM, targets=EYE + 5)
+    assert after(followed([800] * 3, (1.2, 1.1, 1), (0, 0, 0, 4)), problem)._design()[
+        1
+    ] == pytest.approx(1)
+
+
 def test_noise_in_the_treatment_spreads_more_of_the_batch_evenly():
     for spread, even in ((32, 0.05 + 0.1), (1e4, 0.9)):
         agent = after(followed([800] * 3, (0, 0, -90), (spread, 0, 0, 4)))
