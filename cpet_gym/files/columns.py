@@ -10,7 +10,8 @@ import numpy as np
 
 from cpet_gym.files import keys, roles
 from cpet_gym.files.cells import Columns
-from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, Column, cell
+from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, Column
+from cpet_gym.files.dummies import arms
 from cpet_gym.files.header import MAIN_ROLES, Header, folded
 from cpet_gym.files.labels import MAX_LABELS, label, tidy
 from cpet_gym.files.messages import listed, shown
@@ -18,7 +19,7 @@ from cpet_gym.files.numbering import BLANK, Numbering, TooManyLabelsError
 from cpet_gym.files.numerals import number
 from cpet_gym.files.readings import Readings
 from cpet_gym.files.tally import Tally
-from cpet_gym.stats.rows import Rows, combine
+from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Bools
 from cpet_gym.support.errors import InputError
 
@@ -94,7 +95,7 @@ class Interpreter:
                 cells[role] = Coded(codes, [label(v) or meanings.blank_treatment for v in values])
         for role in LABEL_ROLES:
             if len(dummies := header.of_kind(role)) > 1:
-                cells[role] = self._arms({r: cells[r] for r in dummies}, users, chunk)
+                cells[role] = arms(header, {r: cells[r] for r in dummies}, users, chunk)
 
         shared: Columns = {r: self._codes(r, cells[r], users, chunk) for r in self.numberings}
         shared |= {r: _keys(cells[r]) for r in header.of_kind("cluster", "id")}
@@ -128,8 +129,8 @@ class Interpreter:
             field: {tidy(header.name(r)): found.pop(r) for r in header.of_kind(kind) if r in found}
             for kind, field in _FIELDS.items()
         }
-        arms = [*self.numberings["encouragement"].numbers]
-        arms += [""] * (MAX_LABELS + 1 - len(arms))
+        known = [*self.numberings["encouragement"].numbers]
+        known += [""] * (MAX_LABELS + 1 - len(known))
         return Rows(
             **found,
             **named,
@@ -139,7 +140,7 @@ class Interpreter:
                 if role == roles.kind(role) and role not in _FIELDS
             },
             missing={
-                self.titles[role]: {arms[i]: int(users[i]) for i in np.flatnonzero(users)}
+                self.titles[role]: {known[i]: int(users[i]) for i in np.flatnonzero(users)}
                 for role, users in tally.missing.items()
                 if users.any()
             },
@@ -205,33 +206,6 @@ class Interpreter:
                 if words.any() and numbers.sum() <= max(10, words.sum()):
                     self.numberings[role] = self._numbering(role)
         self._undecided = []
-
-    def _arms(self, dummies: dict[str, Column], users: Bools, chunk: Chunk) -> Coded:
-        """One column of labels from a 0/1 column for each arm."""
-        marks = []
-        for role, column in dummies.items():
-            assert isinstance(column, Coded)
-            values = np.array([number(label(value), ".") for value in column.values])
-            states = np.select([values == 0, values == 1, np.isnan(values)], [0, 1, 2], 3)
-            if (bad := (states[column.codes] == 3) & users).any():
-                raise InputError(
-                    f"{chunk.place(row := int(bad.argmax()))}: {shown(self._header.name(role))} "
-                    f"holds {shown(cell(column, row))}. Several {roles.kind(role)} columns must "
-                    "each be one arm's 0 or 1; to give labels, name one column."
-                )
-            marks.append(states[column.codes])
-        codes, size = combine([(states, 4) for states in marks])
-        examples = np.zeros(size, dtype=np.intp)
-        examples[codes] = np.arange(len(codes))
-        names = np.array([tidy(self._header.name(role)) for role in dummies], dtype=object)
-        nothing = "neither" if len(names) == 2 else "none of these"
-        return Coded(
-            codes.astype(np.int64),
-            [
-                "" if 2 in states else " + ".join(names[states == 1]) or nothing
-                for states in np.array([states[examples] for states in marks]).T
-            ],
-        )
 
     def _blanks(self, columns: Columns) -> dict[str, Bools]:
         blanks = {role: columns[role] == BLANK for role in LABEL_ROLES}

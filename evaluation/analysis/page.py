@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from cpet_gym.support.errors import InputError
-from cpet_gym.support.text import printable
 from evaluation.analysis import sections
 from evaluation.analysis.findings import Findings
 from evaluation.analysis.rounding import Numbers
 from evaluation.analysis.wording import interval_name, named
+from evaluation.support.pages import render
 from evaluation.support.plotting import COLOURS
 
 _MOST_LEADS = 30
@@ -42,17 +42,8 @@ def write_page(analysis: Findings, path: str | os.PathLike[str]) -> None:
 
 def to_html(analysis: Findings) -> str:
     """The verdict, effects, evidence over time, uptake, checks and next split, then the tables."""
-    import jinja2
-
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template("page.html").render(
+    return render(
+        "evaluation.analysis",
         analysis=analysis,
         headline=_HEADLINES[analysis.verdict].format(leader=_leader(analysis)),
         answer=sections.answer(analysis),

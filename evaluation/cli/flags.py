@@ -1,6 +1,6 @@
 """Flags that refuse to be given twice, where the last value would otherwise silently win."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -37,3 +37,20 @@ def _refuse_repeat(option: typer.CallbackParam, values: list[Any] | None) -> lis
             "takes one value"
         )
     return values and values[:1]
+
+
+Chance = Annotated[
+    Numbers, once("CHANCE", "The accepted chance of a wrong winner. By default 0.1.")
+]
+Minimize = Annotated[bool, typer.Option("--minimize", help="A lower outcome is better.")]
+Horizon = Annotated[Counts, once("N", "The most users there will be. It narrows the intervals.")]
+Rarest = Annotated[
+    Numbers, once("SHARE", "The rarest group of users to guard against. By default 0.01.")
+]
+MinShare = Annotated[
+    Numbers,
+    once("SHARE", "Each encouragement's least share of a batch. By default 0.2 of an even one."),
+]
+Encoding = Annotated[Texts, once("NAME", "A text file's encoding.")]
+Decimal = Annotated[Texts, once("MARK", "The decimal mark: . or ,")]
+Sheet = Annotated[Texts, once("NAME", "A workbook's sheet, or an R file's data frame.")]

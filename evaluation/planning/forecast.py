@@ -67,7 +67,7 @@ def plan(
         columns: For a pilot log, `encouragement`, `treatment`, `outcome`, `count`, `encoding`,
             `decimal` and `sheet`, as for `cpet_gym.files.read_log`.
 
-    >>> found = plan(uptake={"mail": 0.6, "none": 0.2}, rate=0.1, effect=0.04, trials=20)
+    >>> found = plan(uptake={"mail": 0.6, "none": 0.2}, rate=0.1, effect=0.04, trials=10)
     >>> found.verdict, 5_000 < found.steered["users"]["median"] < 20_000
     ('feasible', True)
     """

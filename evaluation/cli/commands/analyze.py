@@ -7,7 +7,7 @@ import typer
 from evaluation.analysis import Analysis, UnidentifiedLogError, analyze
 from evaluation.analysis.text import as_tables
 from evaluation.analysis.verdict import refuse_overwrite
-from evaluation.cli import options
+from evaluation.cli import flags, options
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once, repeated
 from evaluation.cli.output import complain, show, show_json
 
@@ -45,34 +45,24 @@ def command(
     drop: Annotated[Texts, repeated("LABEL", "Leave out this label's rows.")] = None,
     planned: Annotated[Texts, once("SPLIT", "The split that was meant: 'mail=1,none=1'.")] = None,
     accept: Annotated[Texts, repeated("CHECK", "Do not let this check hold the verdict.")] = None,
-    minimize: Annotated[
-        bool, typer.Option("--minimize", help="A lower outcome is better.")
-    ] = False,
-    delta: Annotated[
-        Numbers, once("CHANCE", "The accepted chance of a wrong winner. By default 0.1.")
-    ] = None,
+    minimize: flags.Minimize = False,
+    delta: flags.Chance = None,
     tolerance: Annotated[Numbers, once("GAP", "Accept a winner this close to the best.")] = None,
-    horizon: Annotated[
-        Counts, once("N", "The most users there will be. It narrows the intervals.")
-    ] = None,
+    horizon: flags.Horizon = None,
     final: Annotated[
         bool, typer.Option("--final", help="The experiment is over, and this is its only look.")
     ] = False,
-    rarest: Annotated[
-        Numbers, once("SHARE", "The rarest group of users to guard against. By default 0.01.")
-    ] = None,
+    rarest: flags.Rarest = None,
     burn_in: Annotated[
         Counts, once("N", "In place of that, users per needed encouragement before a winner.")
     ] = None,
     next: Annotated[Counts, once("N", "Split the next N users.")] = None,
-    min_share: Annotated[
-        Numbers, once("SHARE", "Each encouragement's least share. By default 0.2 of an even one.")
-    ] = None,
+    min_share: flags.MinShare = None,
     html: Annotated[Texts, once("FILE", "Write one page to pass on.")] = None,
     plot: Annotated[Texts, once("FILE", "Draw to a .png, .svg or .pdf file.")] = None,
-    encoding: Annotated[Texts, once("NAME", "A text file's encoding.")] = None,
-    decimal: Annotated[Texts, once("MARK", "The decimal mark: . or ,")] = None,
-    sheet: Annotated[Texts, once("NAME", "A workbook's sheet, or an R file's data frame.")] = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    sheet: flags.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
     """Turn a real experiment's log into a verdict, checks of the data and the next batch."""

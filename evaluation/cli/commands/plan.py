@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from evaluation.analysis.verdict import refuse_overwrite
-from evaluation.cli import options
+from evaluation.cli import flags, options
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once
 from evaluation.cli.output import show, show_json
 from evaluation.planning import plan
@@ -22,21 +22,17 @@ def command(
         ),
     ] = None,
     effect: Annotated[Numbers, once("GAP", "The smallest difference that matters.")] = None,
-    delta: Annotated[
-        Numbers, once("CHANCE", "The accepted chance of a wrong winner. By default 0.1.")
-    ] = None,
+    delta: flags.Chance = None,
     per_day: Annotated[Counts, once("N", "New users each day.")] = None,
     uptake: Annotated[
         Texts, once("SHARES", "A guess at who takes the treatment: 'mail=0.6,none=0.2'.")
     ] = None,
     rate: Annotated[Numbers, once("RATE", "With --uptake, a yes/no outcome's usual rate.")] = None,
     sd: Annotated[Numbers, once("SD", "Or any other outcome's standard deviation.")] = None,
-    minimize: Annotated[
-        bool, typer.Option("--minimize", help="A lower outcome is better.")
-    ] = False,
-    horizon: Annotated[Counts, once("N", "The most users there will be.")] = None,
-    min_share: Annotated[Numbers, once("SHARE", "As for analyze.")] = None,
-    rarest: Annotated[Numbers, once("SHARE", "As for analyze.")] = None,
+    minimize: flags.Minimize = False,
+    horizon: flags.Horizon = None,
+    min_share: flags.MinShare = None,
+    rarest: flags.Rarest = None,
     start: Annotated[Texts, once("DATE", "The first day, such as 2030-01-31.")] = None,
     trials: Annotated[Counts, once("N", "Simulated trials of each kind. By default 200.")] = None,
     seed: Annotated[Counts, once("N", "The root of all randomness. By default 0.")] = None,
@@ -45,9 +41,9 @@ def command(
     treatment: Annotated[Texts, once("COL", "In a pilot, what each user took.")] = None,
     outcome: Annotated[Texts, once("COL", "In a pilot, the outcome.")] = None,
     count: Annotated[Texts, once("COL", "In a pilot, users per row.")] = None,
-    encoding: Annotated[Texts, once("NAME", "A text file's encoding.")] = None,
-    decimal: Annotated[Texts, once("MARK", "The decimal mark: . or ,")] = None,
-    sheet: Annotated[Texts, once("NAME", "A workbook's sheet, or an R file's data frame.")] = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    sheet: flags.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
     """Work out the users and days that a real experiment will need, before it starts."""

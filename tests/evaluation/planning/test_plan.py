@@ -27,7 +27,7 @@ def test_the_median_is_near_where_the_expected_score_meets_the_bar():
 
 def test_steering_pays_where_most_encouragements_are_alike():
     uptake = {"strong": 0.9, "none": 0.1, **{f"dud {i}": 0.5 for i in range(8)}}
-    found = plan(**{**GUESS, "uptake": uptake, "trials": 20})
+    found = plan(**{**GUESS, "uptake": uptake}, per_day=5000)
     assert found.even["users"]["median"] > 2 * found.steered["users"]["median"]
     assert found.first_split["strong"] == pytest.approx(0.42, abs=0.01)
     assert found.first_split["dud 0"] == pytest.approx(0.02)
@@ -44,9 +44,9 @@ def test_weak_encouragements_and_small_effects_are_told_apart():
 
 
 def test_a_pilot_gives_the_uptake_and_the_noise_but_not_the_effect(log_file, tmp_path, cpet):
-    flags = ["--trials", 10, "--per-day", 500, "--json", "--plot", tmp_path / "curve.png"]
+    flags = ["--trials", 10, "--per-day", 8000, "--json", "--plot", tmp_path / "curve.png"]
     small = json.loads(cpet("plan", log_file, "--effect", 0.03, *flags)[1])
-    large = plan(log_file, effect=0.12, trials=10, minimize=True)
+    large = plan(log_file, effect=0.12, trials=10, per_day=500, minimize=True)
     assert 6 < small["steered"]["users"]["median"] / large.steered["users"]["median"] < 40
     assert small["first_split"]["banner"] == pytest.approx(0.2 / 3)
     assert (large.steered["wrong"], (tmp_path / "curve.png").exists()) == (0, True)
@@ -63,7 +63,9 @@ def test_a_large_pilot_keeps_its_tails_in_few_outcomes():
 
 
 def test_an_environment_keeps_its_own_gaps_and_a_seed_its_result():
-    first, second = (plan("CPETLB-Compliance-v0", trials=10, seed=3) for _ in range(2))
+    first, second = (
+        plan("CPETLB-Compliance-v0", per_day=4000, trials=10, seed=3) for _ in range(2)
+    )
     assert (first.effect, first.summary()) == (pytest.approx(0.1), second.summary())
 
 
