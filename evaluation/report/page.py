@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Callable
-from typing import Any
 
-from cpet_gym.support.text import printable
 from evaluation.report import charts, overview
 from evaluation.scores.results import Results
 from evaluation.scores.tables import summary_sheets
 from evaluation.suites import sheets
 from evaluation.suites.own import own_agents, own_sheets
+from evaluation.support.pages import render
 
 _FAILURES_SHOWN = 3
 
 
 def to_html(results: Results, progress: Callable[[int, int], None] | None = None) -> str:
     """The user's agents and every board at a glance, then the boards, cases and failures."""
-    import jinja2
-
     order = {name: i for i, name in enumerate(dict.fromkeys(result.agent for result in results))}
     by_case, cases = results.by_case(), []
     for done, members in enumerate(by_case.values()):
@@ -37,15 +34,8 @@ def to_html(results: Results, progress: Callable[[int, int], None] | None = None
             }
         )
     boards, own = sheets.boards(results), own_agents(results)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=_visible,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template("page.html").render(
+    return render(
+        __package__,
         title=results.suite or results[0].env,
         results=results,
         agents=len(order),
@@ -60,8 +50,3 @@ def to_html(results: Results, progress: Callable[[int, int], None] | None = None
         failed=[result for result in results if result.failures],
         failures_shown=_FAILURES_SHOWN,
     )
-
-
-def _visible(value: Any) -> Any:
-    """Write out control characters, such as those that reverse the text after them."""
-    return "\n".join(map(printable, value.split("\n"))) if type(value) is str else value

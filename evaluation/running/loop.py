@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import traceback
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -117,6 +118,8 @@ def _failure(error: BaseException, number: int, seed: int) -> Failure:
     while frames is not None and frames.tb_frame.f_globals is globals():
         frames = frames.tb_next
     trace = "".join(traceback.format_exception(type(error), error, frames))
+    # A user's file is loaded in a package with a random name, which would make equal faults differ.
+    trace = re.sub(r"cpet_user_\w+\.", "", trace)
     message = f"{type(error).__name__}: {error}".removesuffix(": ")
     if any(isinstance(e, MemoryError | OSError | ImportError) for e in (error, error.__cause__)):
         return Failure(number, seed, message, trace, "machine")
