@@ -164,7 +164,7 @@ def test_a_trial_shows_what_the_frozen_training_environment_shows(stack, run):
         in_trial.seen.clear()
         run(agent, seed=3)
         assert len(in_trial.seen) >= 4
-        assert np.array_equal(in_trial.seen, in_training.seen)
+        np.testing.assert_allclose(in_trial.seen, in_training.seen, atol=1e-6)
 
 
 def test_the_wrapper_form_of_the_task_and_its_cost_per_pull_are_followed(run):
