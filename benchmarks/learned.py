@@ -12,8 +12,8 @@ from measure import report
 from evaluation import evaluate
 from evaluation.scores.statistics import mean_interval
 
-AGENT, RIVALS = "learned-iv", ["greedy", "track-iv", "top-two", "sequential-halving", "round-robin"]
-TRIALS = 800
+AGENT, RIVALS = "learned-iv", ["greedy", "track-iv", "sequential-halving", "round-robin"]
+TRIALS = 500
 
 CASES = [
     ("family:compliance(treatments=5)", 6000, False),

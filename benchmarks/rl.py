@@ -23,8 +23,8 @@ from evaluation.training import play, train
 from evaluation.training.episodes import take_turns
 
 NUDGES, STOP, SEEDS = "CPETLB-NudgesIdentify-v0", {"stop": True, "pull_cost": 1.5e-4}, (0, 1, 2)
-STEPS, EPISODES, CHUNK = 1_500_000, 20_000, 2000
-RIVALS, TRIALS = ("track-iv", "top-two", "lingape", "sequential-halving"), 1500
+RIVALS, TRIALS = ("track-iv", "top-two", "lingape", "sequential-halving"), 1000
+CHUNK, CHUNKS = 2000, 5
 
 
 def kept(name: str, work: Callable[[], Any]) -> Any:
@@ -40,7 +40,9 @@ def played(name: str, task: str, rules: dict, make_rule: Callable[[Any], Any]) -
     def work() -> list:
         envs = gym.make_vec(task, CHUNK, split="test", **rules)
         rule = make_rule(envs.task)
-        return np.hstack([play(envs, rule, seed) for seed in range(EPISODES // CHUNK)]).tolist()
+        # Stopping is where a policy can pass the rule, which takes more episodes to show.
+        seeds = range(CHUNKS * (1 + envs.task.stop))
+        return np.hstack([play(envs, rule, seed) for seed in seeds]).tolist()
 
     return np.array(kept(f"{name}-played", work))
 
@@ -100,15 +102,15 @@ def contest(label: str, task: str, rules: dict, runs: list[tuple[str, int, int]]
 def others() -> None:
     """PPO on two other tasks, with each one's own observation."""
     contest("jump-around", "CPETLB-JumpAroundIdentify-v0", {}, [("ppo", 480_000, 0)])
-    contest("drifting", "CPETLB-DriftingIdentify-v0", {}, [("ppo", STEPS // 2, 0)])
+    contest("drifting", "CPETLB-DriftingIdentify-v0", {}, [("ppo", 500_000, 0)])
 
 
 PARTS = {
     "rivals": rivals,
-    "budget": lambda: contest("budget", NUDGES, {}, [("ppo", STEPS, seed) for seed in SEEDS]),
-    "stop": lambda: contest("stop", NUDGES, STOP, [("ppo", STEPS, seed) for seed in SEEDS]),
+    "budget": lambda: contest("budget", NUDGES, {}, [("ppo", 1_000_000, seed) for seed in SEEDS]),
+    "stop": lambda: contest("stop", NUDGES, STOP, [("ppo", 1_500_000, seed) for seed in SEEDS]),
     "algorithms": lambda: contest(
-        "budget", NUDGES, {}, [(algo, STEPS // 2, 0) for algo in ("a2c", "dqn")]
+        "budget", NUDGES, {}, [(algo, 500_000, 0) for algo in ("a2c", "dqn")]
     ),
     "others": others,
 }

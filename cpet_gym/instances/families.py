@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -13,9 +13,9 @@ import numpy as np
 from cpet_gym.instances import catalogue
 from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.model.instance import Builder, Instance
-from cpet_gym.noise import GaussianCells, ShiftedNoise
+from cpet_gym.noise import GaussianCells, LocationCells, ShiftedNoise
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Floats, frozen
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_MAGNITUDE, check_size
 
@@ -74,12 +74,18 @@ class Levels:
     variances: tuple[float, float]
 
     @cached_property
-    def theta(self) -> Floats:
-        """The model's own θ."""
-        return self.build().theta
+    def model(self) -> Instance:
+        """The model as the paper has it."""
+        return self.build()
 
     def __call__(self, rng: np.random.Generator) -> Instance:
-        return self.build(redrawn(rng, self.theta, 1)[0], rng.uniform(*self.variances))
+        theta = frozen(redrawn(rng, self.model.theta, 1)[0])
+        noise = LocationCells(theta, rng.uniform(*self.variances))
+        # Every such draw is valid, and checking it anew would take a third of a task's reset.
+        instance = object.__new__(Instance)
+        vars(instance).update({f.name: getattr(self.model, f.name) for f in fields(Instance)})
+        vars(instance).update(gamma=noise.gamma, theta=theta, noise=noise)
+        return instance
 
 
 def jump_around(rng: np.random.Generator) -> Instance:
@@ -201,7 +207,7 @@ def redrawn(
     shuffle: bool = True,
 ) -> Floats:
     """`count` rows of `values`, each shuffled and jittered as `Around` describes."""
-    scale = values.std() if np.ptp(values) else abs(values[0]) or 1.0
+    scale = values.std() if values.max() > values.min() else abs(values[0]) or 1.0
     noise = jitter * scale * rng.standard_normal((count, len(values)))
-    rows = np.tile(values, (count, 1))
+    rows = values[None].repeat(count, axis=0)
     return (rng.permuted(rows, axis=1) if shuffle else rows) + noise

@@ -19,8 +19,8 @@ class TaskCore(CPETEnv):
 
         None, with nothing drawn, for a model that has no shortcut.
         """
-        noise = self.instance.noise
-        if not isinstance(noise, MatchedCells) or self.exact or self.instance.drift is not None:
+        noise = self._instance.noise
+        if not isinstance(noise, MatchedCells) or self.exact or self._instance.drift is not None:
             return None
         means, scatter = _matched(self._noise(), noise, instrument, count)
         if self._tally is not None:

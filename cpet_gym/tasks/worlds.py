@@ -137,7 +137,7 @@ def _levels(
 ) -> tuple[Truth, laws.Law]:
     from scipy.special import ndtr
 
-    theta = families.redrawn(rng, levels.theta, count)
+    theta = families.redrawn(rng, levels.model.theta, count)
     sd, d = np.sqrt(rng.uniform(*levels.variances, count)), task.dimension
     edges = (np.arange(d + 1) - np.arange(d)[:, None] - 0.5) / sd[:, None, None]
     edges[..., 0], edges[..., -1] = -np.inf, np.inf

@@ -1,5 +1,6 @@
 """The task's estimator against plain regressions on the rows, and its observation."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
 
-from cpet_gym import Batch, InputError, Task, instances
+from cpet_gym import TASKS, Batch, InputError, Task, instances
 from cpet_gym.tasks.observation import Standing
 from cpet_gym.tasks.rules import Episode
 
@@ -125,3 +126,17 @@ def test_it_is_in_its_space_from_the_first_pull_to_a_trillion(version, drifts, b
 def test_an_observation_version_from_the_future_is_refused():
     with pytest.raises(InputError, match="upgrade cpet-gym"):
         Task(2, 2, 2, 10, 1, observation_version=3)
+
+
+def test_the_manual_lists_each_versions_parts_and_each_tasks_size(root):
+    page = (root / "docs/reference/observations.md").read_text("utf-8")
+    parts = [name for version in (1, 2) for name in Task(2, 2, 2, 1, 1, False, version).parts]
+    assert re.findall(r"^\| `(\w+)` \|", page, re.M) == parts
+    page = (root / "docs/reference/tasks.md").read_text("utf-8")
+    for name, env in TASKS.items():
+        task = env().task
+        sizes = (
+            f"{task.n_instruments} | {task.budget:,} | {'Hidden' if task.hide_gamma else 'Known'}"
+        )
+        (row,) = [line for line in page.splitlines() if line.startswith(f"| [`{name}`]")]
+        assert row.endswith(f"| {sizes} | Version {task.observation_version} |")

@@ -147,7 +147,7 @@ def test_a_function_is_a_policy_in_python_and_in_a_file(tmp_path):
 
 
 def test_a_policy_stored_by_the_first_release_still_beats_round_robin(root):
-    """The manifest and weights of benchmarks/rl.py's seed 0, judged by the dense return."""
+    """The manifest and weights of PPO after 480,000 steps, judged by the dense return."""
     agent = PolicyAgent.load(root / "tests/evaluation/data/format-1.zip")
     env, gains = gym.make(TASK, reward="dense", split="test"), []
     assert agent.task == env.unwrapped.task
