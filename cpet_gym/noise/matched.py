@@ -81,14 +81,13 @@ class LocationCells(MatchedCells):
         # Reflect each cell into the lower tail, where the normal CDF keeps its precision.
         sign = np.where(steps > 0, -1.0, 1.0)
         low, high = np.where(steps > 0, -high, low), np.where(steps > 0, -low, high)
-        cdf = np.vectorize(lambda t: math.erfc(-t / math.sqrt(2)) / 2)
-        self._start = cdf(low)
+        self._start = _cdf(low)
         self._scale = sign * sd
         self._theta = np.tile(theta, (d, 1))
         mean, spread, skewness, self.kurtosis = _truncated_moments(low, high)
         self.skewness = sign * skewness
         means = theta + self._scale * mean
-        super().__init__(cdf(high) - self._start, theta, means, variance * spread, variance)
+        super().__init__(_cdf(high) - self._start, theta, means, variance * spread, variance)
 
     def draw(self, rng: np.random.Generator, instrument: int, size: int) -> Floats:
         return self.draw_each(rng, np.full(size, instrument))
@@ -103,8 +102,13 @@ class LocationCells(MatchedCells):
         from scipy.special import ndtri
 
         quantiles = self._start.take(cells) + self.gamma.take(cells) * rng.random(len(cells))
-        standard = ndtri(quantiles.clip(1e-300, 1 - 1e-16))
+        standard = ndtri(np.minimum(np.maximum(quantiles, 1e-300), 1 - 1e-16))
         return self._theta.take(cells) + self._scale.take(cells) * standard
+
+
+def _cdf(points: Floats) -> Floats:
+    tails = [math.erfc(each) for each in (-points / math.sqrt(2)).ravel().tolist()]
+    return np.reshape(tails, points.shape) / 2
 
 
 @cache

@@ -23,6 +23,7 @@ class Geometry:
 
     def __init__(self, targets: Floats, known_arms: Floats | None) -> None:
         self.targets, self.arms, self.sums = targets, known_arms, targets.sum(axis=1)
+        self.plain = np.array_equal(targets, np.eye(targets.shape[1]))
         self.ones = np.ones(targets.shape[1])
         self._leaders: dict[int, tuple[Floats, Floats, Floats]] = {}
         if known_arms is not None:
@@ -30,13 +31,13 @@ class Geometry:
             self.shown = _shown(known_arms)
 
     def around(self, leader: int) -> tuple[Floats, Floats, Floats]:
-        """The contrasts from `leader`, a 1 for each of its rivals, and a 1 for itself."""
+        """The contrasts from `leader`, a 2 for each of its rivals, and a 1 for itself."""
         if leader not in self._leaders:
             if len(self._leaders) > 15:
                 self._leaders.clear()
             contrasts, mark = self.targets[leader] - self.targets, np.zeros(len(self.targets))
             mark[leader] = 1.0
-            self._leaders[leader] = contrasts, contrasts.any(axis=1).astype(np.float64), mark
+            self._leaders[leader] = contrasts, 2.0 * contrasts.any(axis=1), mark
         return self._leaders[leader]
 
 
@@ -67,10 +68,12 @@ class QuickStanding(Standing):
             slopes, inverses = iv.ridged(grams, cross, ridge)
             slope, self.covariance, freedom = slopes[0], inverses[1], freedom - len(cross)
             theta = self.covariance.dot(weighted.dot(means - (x_means - arms).dot(slope)))
-        squares = outcome + float(slope.dot(self.x_scatter.dot(slope) - cross - cross))
+        squares = outcome + float(slope.dot(self.x_scatter).dot(slope) - 2 * slope.dot(cross))
         spread = (outcome + float(weights.dot(means * means))) / max(total, 1)
         self.variance = max(squares / freedom if freedom > 0 else spread, 1e-4 * spread, TINY)
-        self.values = self.targets.dot(theta) + level * geometry.sums
+        self.values = (
+            theta + level if geometry.plain else self.targets.dot(theta) + level * geometry.sums
+        )
         self.leader = int(self.values.argmax())
 
     def observation(self, budget: int, pulls_per_action: int) -> NDArray[np.float32]:
@@ -79,7 +82,7 @@ class QuickStanding(Standing):
         gaps = self.values[self.leader] - self.values
         variances = np.maximum(np.vecdot(contrasts.dot(self.covariance), contrasts), TINY)
         scores = np.minimum(gaps / (sd * np.sqrt(variances)), 1e6)
-        doubt = (rivals + rivals) / (2.0 + scores * scores)
+        doubt = rivals / (2.0 + scores * scores)
         reach = arms.dot(self.covariance)
         move = reach.dot(contrasts[doubt.argmax()])
         gain = move * move / (1 / pulls_per_action + np.vecdot(reach, arms))
@@ -93,7 +96,7 @@ class QuickStanding(Standing):
             gaps / (gaps + sd),
             _shown(arms) if self.hidden else geometry.shown,
         )
-        return np.concatenate(parts).astype(np.float32)
+        return np.concatenate(parts, dtype=np.float32)
 
 
 def _scaling(arms: Floats, sums: list[float]) -> tuple[bool, Floats | float]:

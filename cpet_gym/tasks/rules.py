@@ -237,13 +237,8 @@ class Episode:
             self.partner = int(others.argmax()) if others.any() else self.partner
         self._evidence = None
 
-    def add_one(self, instrument: int, count: int, means: Floats, scatter: Floats) -> None:
-        """`add` for pulls of one instrument, without drift. It changes `seen` in place."""
-        seen, before = self.seen, self.seen.counts.item(instrument)
-        share, shift = count / (before + count), means - seen.means[instrument]
-        seen.counts[instrument] = before + count
-        seen.means[instrument] += share * shift
-        seen.scatter[instrument] += scatter + (before * share * shift)[:, None] * shift
+    def spend(self, count: int) -> None:
+        """Take note of `count` pulls that were added to `seen` in place."""
         self.remaining, self._evidence = max(self.remaining - count, 0), None
 
     @property

@@ -157,8 +157,8 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             self.task.hide_gamma
             and episode.seen.counts[index] == self.task.budget - episode.remaining
         )
-        if moments := bare and not tied and bare.pull_one(index, count):
-            episode.add_one(index, count, *moments)
+        if bare is not None and not tied and bare.pull_into(episode.seen, index, count):
+            episode.spend(count)
         else:
             episode.add(self._sampler.pull(episode.counts(index)))
 

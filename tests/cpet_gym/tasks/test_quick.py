@@ -14,11 +14,12 @@ from cpet_gym.tasks.quick import Geometry, QuickStanding
 def test_a_quick_pull_uses_the_same_random_numbers(build):
     quick, plain = TaskCore(build(), "ansi"), CPETEnv(build(), "ansi")
     quick.reset(seed=0), plain.reset(seed=0)
-    for instrument, count in [(0, 1), (3, 25), (1, 100), (2, 700), (0, 10**12), (3, 2)]:
-        means, scatter = quick.pull_one(instrument, count)
-        batch = plain.pull(count * (np.arange(plain.action_space.n) == instrument))
-        np.testing.assert_allclose(means, batch.means[instrument], atol=1e-13)
-        np.testing.assert_allclose(scatter / count, batch.scatter[instrument] / count, atol=1e-13)
+    ours, theirs = (Batch.empty(*plain.instance.arms.shape) for _ in range(2))
+    for instrument, count in [(0, 1), (3, 25), (1, 100), (2, 700), (0, 10**12), (3, 2), (1, 90)]:
+        assert quick.pull_into(ours, instrument, count)
+        theirs += plain.pull(count * (np.arange(plain.action_space.n) == instrument))
+        for name, values in vars(theirs).items():
+            np.testing.assert_allclose(getattr(ours, name), values, 1e-9, 1e-11)
     assert quick.render() == plain.render()
 
 
