@@ -112,9 +112,9 @@ def test_an_even_split_takes_what_is_left_of_the_budget_or_doubles():
 def test_the_readings_of_a_split_that_has_not_reached_every_treatment():
     batch = Batch.from_samples([0, 0, 0, 1], EYE[[0, 1, 1, 0]], [1, 2, 2, 1], 3)
     assert naive_pick(batch, EYE) == 1
-    mixed = Batch.from_samples([0] * 4, EYE[[0, 1, 1, 1]], [3, 2, 2, 2], 3)
-    rival = np.array([[1.0, 0, 0], [0, 1.4, 0], [0, 0, 1]])
-    assert (naive_pick(mixed, rival), naive_pick(mixed, rival * [1, 1.1, 1])) == (0, 1)
+    # Least squares gives the first dose the slope (5 − 6) / 10.
+    doses = Batch.from_samples([0, 0], [[1, 0], [3, 0]], [5, -2], 2)
+    assert naive_pick(doses, np.array([[1.0, 0], [-1, 0]])) == 1
     agent = started("ab-itt")
     for values, best in (([0, 1], 1), ([1, 0], 0)):
         agent.pending = Batch.from_samples([0, 1], EYE[:2], values, 3)
