@@ -19,7 +19,8 @@ class LearnedIV(Player):
     """Fixed budget: a small network, trained by PPO on many families, chooses where the pulls go.
 
     It plays the identification task at any size, with Γ known or hidden, and needs only numpy. It
-    stops before the budget only where pulls have a cost, and claims no error rate.
+    stops before the budget only where pulls have a cost, and claims no error rate. One rule is written
+    by hand: with Γ hidden it repeats no instrument until it has tried them all.
     `evaluation.training.learned_iv` trains it.
 
     Args:
@@ -35,7 +36,12 @@ class LearnedIV(Player):
         return self._task_with_rows(self.pulls_per_action)
 
     def act(self, observation: np.ndarray) -> int:
-        return int(network_actions(shipped_weights(), observation, self.episode.task.stop))
+        task, counts = self.episode.task, self.episode.seen.counts
+        action = int(network_actions(shipped_weights(), observation, task.stop))
+        # Left alone, it stops looking once it has as many strong instruments as its lessons had.
+        if task.hide_gamma and action < len(counts) and counts[action] and not counts.all():
+            return int(counts.argmin())
+        return action
 
 
 @cache

@@ -114,6 +114,13 @@ def test_an_agent_solves_easy_problems_of_every_kind(agent, hidden, instance):
     assert evaluate(instance, [agent], 1, budget=budget, hide_gamma=hidden)[0].trials[0].correct
 
 
+@pytest.mark.parametrize("agent", ["greedy", "learned-iv"])
+def test_with_gamma_hidden_every_instrument_is_tried(agent):
+    env = "family:compliance(treatments=2, weak=4, crossover=True)"
+    trials = evaluate(env, [agent], 4, budget=2400, hide_gamma=True)[0].trials
+    assert min(min(trial.pulls) for trial in trials) == 100
+
+
 def test_learned_iv_is_small_and_needs_no_torch():
     assert len((resources.files("agents.policy") / "learned-iv.npz").read_bytes()) < 300_000
     code = (
