@@ -63,8 +63,8 @@ def cases(agent, trials, logs):
         yield "Real logs", name, instance, agent, "best", trials
 
 
-def main(agent, trials, logs, out, jobs):
-    planned = list(cases(agent, trials, logs))
+def main(agent, trials, logs, out, jobs, only):
+    planned = [case for case in cases(agent, trials, logs) if only in f"{case[:2]}".lower()]
     found = Parallel(jobs)(
         delayed(errors)(*case[2:], seed, out and out / agent) for seed, case in enumerate(planned)
     )
@@ -102,5 +102,6 @@ if __name__ == "__main__":
     parser.add_argument("--logs", type=Path, help="a folder of real experiments' logs, as CSV")
     parser.add_argument("--out", type=Path, help="keep the trials here, so that the run resumes")
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", default="", help="the groups and cases whose names hold this")
     given = parser.parse_args()
-    main(given.agent, given.trials, given.logs, given.out, given.jobs)
+    main(given.agent, given.trials, given.logs, given.out, given.jobs, given.only.lower())

@@ -1,6 +1,6 @@
 """What drift does to the paper's agents and to ours, and what allowing for it costs.
 
-python benchmarks/drift.py [--trials N] [--log FILE] [--picture FILE]
+python benchmarks/drift.py [--log FILE] [--picture FILE]
 """
 
 import argparse
@@ -75,11 +75,11 @@ def picture(rows, path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=240, help="a quarter for the picture")
+    parser.add_argument("--trials", type=int, default=60, help="for each point of the picture")
+    parser.add_argument("--cost-trials", type=int, default=800, help="for each side of a ratio")
     parser.add_argument("--log", help="a real experiment's log, to replay as a third instance")
     parser.add_argument("--picture", help="where to draw the comparison")
     given = parser.parse_args()
-    found = harm(given.trials // 4)
     if given.picture:
-        picture(found, given.picture)
-    cost(given.trials, given.log)
+        picture(harm(given.trials), given.picture)
+    cost(given.cost_trials, given.log)
