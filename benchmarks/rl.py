@@ -53,7 +53,7 @@ def trained(name: str, task: str, rules: dict, algo: str, steps: int, seed: int)
 
     def work() -> float:
         start = time.process_time()
-        train(task, algo, steps, path, seed, **rules)
+        train(task, algo, steps, path, seed, curve=path.with_suffix(".png"), **rules)
         return time.process_time() - start
 
     report(f"  {name}: CPU minutes for {steps:,} steps", kept(name, work) / 60, at_most=10)
