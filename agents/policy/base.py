@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.inference.model import check_level_free
 from agents.interface.base import BatchAgent
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
@@ -24,6 +25,12 @@ class TaskAgent(BatchAgent):
 
     def start(self) -> None:
         self.episode = Episode(self.choose_task(), self.problem)
+        if self.episode.task.drifts:
+            try:
+                check_level_free(self.problem, self._title)
+            except NotApplicableError as error:
+                # These agents have no option `drift` for the message to point to.
+                raise NotApplicableError(str(error).partition(", or pass drift")[0]) from None
 
     @abstractmethod
     def choose_task(self) -> Task:

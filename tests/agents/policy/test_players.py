@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from importlib import resources
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ import pytest
 import stable_baselines3 as sb3
 import torch
 
-from agents.policy import Greedy, LearnedIV
+from agents.policy import Greedy, LearnedIV, RoundRobin
 from agents.policy.learned import shipped_weights
 from agents.policy.network import RowDQNPolicy, RowPolicy
 from agents.policy.weights import network_actions
@@ -119,6 +120,13 @@ def test_with_gamma_hidden_every_instrument_is_tried(agent):
     env = "family:compliance(treatments=2, weak=4, crossover=True)"
     trials = evaluate(env, [agent], 4, budget=2400, hide_gamma=True)[0].trials
     assert min(min(trial.pulls) for trial in trials) == 100
+
+
+@pytest.mark.parametrize("agent", [Greedy, LearnedIV, RoundRobin])
+def test_an_agent_declines_a_drift_that_hides_the_targets_differences(agent):
+    problem = replace(instances.worst_case().problem(budget=99), drifts=True)
+    with pytest.raises(NotApplicableError, match=r"not identified .* Add an instrument$"):
+        agent().reset(problem, np.random.default_rng(0))
 
 
 def test_learned_iv_is_small_and_needs_no_torch():
