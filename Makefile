@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: run test lint docs
 
 run: .venv/.core
-	$(BIN)/cpet run examples/plans.toml --hide-gamma --budget 40000 \
+	$(BIN)/cpet run examples/plans.toml --hide-gamma --budget 40000 --trials 50 \
 		--agent ab-naive --agent ab-itt --agent track-iv
 	$(BIN)/cpet run CPETLB-JumpAround-v0 --agent track-iv --agent certified-iv --agent cpeg \
 		--agent oracle --agent xy-static --agent uniform --agent action-elimination

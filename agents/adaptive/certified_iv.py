@@ -37,7 +37,7 @@ EXPLORATION = 0.05
 
 @dataclass(eq=False)
 class CertifiedIV(GrowingAgent):
-    """Provably δ-correct for every goal, with Γ hidden and under drift.
+    """Keeps its error rate by a theorem, given a bound on the noise. Also under drift.
 
     It needs a sub-Gaussian proxy for ε, and pays for the variance that it sees where that is much
     smaller. With Γ known it uses the problem's `noise_bound` or `outcome_range` instead, if either

@@ -21,10 +21,10 @@ from docs.tools.pages import all_pages, without_blocks
 DOCS = ROOT / "docs"
 SECTIONS = {
     "tutorials": ("Tutorials", "benchmark-an-agent train-a-policy run-an-experiment"),
-    "how-to": ("How-to guides", "write-an-agent"),
-    "concepts": ("Concepts", "problem agents"),
-    "environments": ("Environments", "overview"),
-    "results": ("Results", ""),
+    "how-to": ("How-to guides", "write-an-agent compare-agents"),
+    "concepts": ("Concepts", "problem glossary agents track-iv guarantees floor scores"),
+    "environments": ("Environments", "compliance"),
+    "results": ("Results", "samples calibration leaderboard"),
     "proofs": ("Proofs", ""),
     "reference": ("Reference", "commands api"),
 }
@@ -37,8 +37,9 @@ def stage(folder: Path) -> None:
     """Write the site's sources into `folder`."""
     pages = {_place(page): _relink(page, folder) for page in all_pages()}
     parts = [f"{name}/index" for name in SECTIONS]
+    about = ["project/CONTRIBUTING", "architecture"]
     pages["index.md"] += _toctree(
-        ["Overview <project/README>", *parts, "project/CHANGELOG", "project/CONTRIBUTING"]
+        ["Overview <project/README>", *parts, "project/CHANGELOG", *about]
     )
     for section in SECTIONS:
         pages[f"{section}/index.md"] = _section_index(section, pages)
