@@ -1,14 +1,13 @@
 """Run the baselines of `core` and `tasks`, check core's targets, and rewrite the manual's tables.
 
-    python benchmarks/leaderboard.py [FOLDER]
-
-The trials are kept under FOLDER, by default runs/leaderboard, so an interrupted run resumes.
+The trials are kept in a folder, so an interrupted run resumes, and a short one can be extended.
 """
 
+import argparse
 import math
 import shutil
-import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from measure import report
@@ -16,26 +15,48 @@ from measure import report
 from evaluation import Results, benchmark, write_report
 from evaluation.cli.output import progress_bar
 from evaluation.report.exports import to_markdown
-from evaluation.suites import sheets
+from evaluation.suites import read_suite, sheets
 
 DOCS = Path(__file__).parent.parent / "docs"
 RECOMMENDED = "track-iv"
+SHORT = {"core": 0.2, "tasks": 0.4}
+"""With --short, the share of a suite's trials that its baselines get, but for those in `WHOLE`."""
+
+WHOLE = {"core": (RECOMMENDED, "cpeg", "sequential-halving", "round-robin", "ab-itt", "ab-naive")}
+
+
+def run(name: str, folder: Path, short: bool, jobs: int) -> Results:
+    suite, found = read_suite(name), []
+    for agent in suite.baselines:
+        share = SHORT[name] if short and agent not in WHOLE.get(name, ()) else 1
+        cases = [
+            replace(c, trials=math.ceil(share * (c.trials or suite.trials))) for c in suite.cases
+        ]
+        with progress_bar(f"{name}, {agent}") as update:
+            part = replace(suite, cases=tuple(cases))
+            found.append(benchmark(part, agent, jobs=jobs, out=folder / name, progress=update))
+    return Results([result for case in zip(*found, strict=True) for result in case], suite.name)
 
 
 def check_targets(results: Results) -> None:
-    """A board resolves what the paired interval of two close agents is wide, on either side."""
+    """A board resolves half the width of the paired interval between our agent and its nearest."""
     naive = {row["board"]: row for row in results.compare("ab-naive", "round-robin")}
     for rows in sheets.boards(results):
         title, form = rows[0]["board"], rows[0]["form"]
         ours = next(row for row in rows if row["agent"] == RECOMMENDED)
         verdict = "met" if ours["level"] else "MISSED"
         print(f"{title}\n  {RECOMMENDED} leads or is level: rank {ours['rank']} ({verdict})")
-        low, high = rows[1]["difference_interval"]
+        rival = next(row for row in rows if row["rank"] and row is not ours)
+        pairs = results.compare(RECOMMENDED, rival["agent"])
+        low, high = next(row["interval"] for row in pairs if row["board"] == title)
+        # A width falls with the root of the trials.
+        scale = math.sqrt(rival["trials"] / ours["trials"])
+        against = f"against {rival['agent']}" + ", scaled to all the trials" * (scale < 1)
         if form == "confidence":
-            width = 100 * (math.sqrt((1 + high) / (1 + low)) - 1)
-            report("  resolves, in % of samples", width, at_most=5)
+            width = 100 * (((1 + high) / (1 + low)) ** (scale / 2) - 1)
+            report(f"  resolves, in % of samples, {against}", width, at_most=5)
         else:
-            report("  resolves, in points", 50 * (high - low), at_most=2)
+            report(f"  resolves, in points, {against}", 50 * scale * (high - low), at_most=2)
             most = 100 * naive[title]["interval"][1]
             report("  ab-naive less round-robin, at most, in points", most, at_most=0)
 
@@ -63,10 +84,13 @@ def draw(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1] if sys.argv[1:] else "runs/leaderboard")
-    for name in ("core", "tasks"):
-        with progress_bar(name) as update:
-            results = benchmark(name, jobs=-1, out=folder / name, keep_going=False, progress=update)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/leaderboard"), help="the folder")
+    parser.add_argument("--short", action="store_true", help="give slow baselines fewer trials")
+    parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
+    arguments = parser.parse_args()
+    for name in SHORT:
+        results = run(name, arguments.out, arguments.short, arguments.jobs)
         write_tables(name, results)
         if name == "core":
             check_targets(results)
