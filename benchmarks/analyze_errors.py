@@ -1,6 +1,6 @@
 """How often `cpet analyze` is wrong in simulated experiments, and what a covariate saves.
 
-Name parts to run only those: drift, clusters, hard, coverage, alarms, covariate.
+Name parts to run only those: sale, drift, clusters, hard, coverage, alarms, covariate.
 """
 
 import sys
@@ -15,6 +15,7 @@ from evaluation.analysis import analyze
 
 DELTA = 0.1
 TRIALS = 200
+THREE = np.array([[0.45, 0.3, 0.25], [0.25, 0.62, 0.13], [0.25, 0.17, 0.58]])
 
 
 def rngs(trials=TRIALS):
@@ -27,11 +28,28 @@ def wrong_winners(name, best, runs, **target):
     report(f"wrong winners in {len(winners)} trials, {name}", wrong, **target)
 
 
+def three_rates(worst):
+    bias = np.array([-0.05, 0.0, 0.05])
+    return np.array([worst, 0.3, 0.301]) + bias - (THREE @ bias)[:, None]
+
+
+def sale():
+    """A sale that more than doubles the rate, and a plan so poor that the advice soon drops it."""
+    for name, period, target in (
+        ("", True, {"at_most": DELTA}),
+        (" with no period column", False, {}),
+    ):
+        draws = (
+            conversions(rng, THREE, three_rates(0.1), lambda day: 0.4 * (day < 3), period)
+            for rng in rngs(100)
+        )
+        runs = (steer(draw, 3, [1 / 3] * 3, 21, lambda _: 4000) for draw in draws)
+        wrong_winners(f"a large sale{name}", 2, runs, **target)
+
+
 def drift():
     """Three plans of which the best two nearly tie, so that the advice neglects the third."""
-    gamma = np.array([[0.45, 0.3, 0.25], [0.25, 0.62, 0.13], [0.25, 0.17, 0.58]])
-    bias = np.array([-0.05, 0.0, 0.05])
-    rates = np.array([0.27, 0.3, 0.301]) + bias - (gamma @ bias)[:, None]
+    gamma, rates = THREE, three_rates(0.27)
     levels = {
         "a three-day sale": lambda day: 0.15 * (day < 3),
         "a sale on days 8 to 10": lambda day: 0.15 * (7 <= day < 10),
@@ -199,6 +217,8 @@ def covariate():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (drift, clusters, hard, coverage, alarms, covariate)}
+    parts = {
+        part.__name__: part for part in (sale, drift, clusters, hard, coverage, alarms, covariate)
+    }
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
