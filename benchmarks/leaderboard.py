@@ -1,6 +1,6 @@
 """Run the baselines of `core` and `tasks`, check core's targets, and rewrite the manual's tables.
 
-The trials are kept in a folder, so an interrupted run resumes, and a short one can be extended.
+The trials are kept in a folder, so an interrupted run resumes.
 """
 
 import argparse
@@ -12,34 +12,31 @@ from pathlib import Path
 
 from measure import report
 
-from evaluation import Results, benchmark, write_report
+from evaluation import Results, benchmark, load, write_report
 from evaluation.cli.output import progress_bar
 from evaluation.report.exports import to_markdown
+from evaluation.scores.boards import by_board
 from evaluation.suites import read_suite, sheets
 
 DOCS = Path(__file__).parent.parent / "docs"
 RECOMMENDED = "track-iv"
-SHORT = {"core": 0.2, "tasks": 0.4}
-"""With --short, the share of a suite's trials that its baselines get, but for those in `WHOLE`."""
-
-WHOLE = {"core": (RECOMMENDED, "cpeg", "sequential-halving", "round-robin", "ab-itt", "ab-naive")}
+LEAST_TRIALS = 20
 
 
-def run(name: str, folder: Path, short: bool, jobs: int) -> Results:
-    suite, found = read_suite(name), []
-    for agent in suite.baselines:
-        share = SHORT[name] if short and agent not in WHOLE.get(name, ()) else 1
-        cases = [
-            replace(c, trials=math.ceil(share * (c.trials or suite.trials))) for c in suite.cases
-        ]
-        with progress_bar(f"{name}, {agent}") as update:
-            part = replace(suite, cases=tuple(cases))
-            found.append(benchmark(part, agent, jobs=jobs, out=folder / name, progress=update))
-    return Results([result for case in zip(*found, strict=True) for result in case], suite.name)
+def stored(folder: Path) -> Results:
+    """What an unfinished run holds. On each board, an agent has as many trials of every case."""
+    results, kept = load(folder), []
+    for agents in by_board(results).values():
+        for own in agents.values():
+            each = min(len(result.trials) for result in own)
+            if each >= LEAST_TRIALS or all(result.not_applicable for result in own):
+                kept += [replace(r, trials=r.trials[:each], planned=each) for r in own]
+    return Results(kept, results.suite)
 
 
 def check_targets(results: Results) -> None:
     """A board resolves half the width of the paired interval between our agent and its nearest."""
+    sizes = {case.name: case.trials for case in read_suite("core").seeded(0)}
     naive = {row["board"]: row for row in results.compare("ab-naive", "round-robin")}
     for rows in sheets.boards(results):
         title, form = rows[0]["board"], rows[0]["form"]
@@ -50,7 +47,7 @@ def check_targets(results: Results) -> None:
         pairs = results.compare(RECOMMENDED, rival["agent"])
         low, high = next(row["interval"] for row in pairs if row["board"] == title)
         # A width falls with the root of the trials.
-        scale = math.sqrt(rival["trials"] / ours["trials"])
+        scale = math.sqrt(min(rival["trials"], ours["trials"]) / sizes[next(iter(ours["cases"]))])
         against = f"against {rival['agent']}" + ", scaled to all the trials" * (scale < 1)
         if form == "confidence":
             width = 100 * (((1 + high) / (1 + low)) ** (scale / 2) - 1)
@@ -86,11 +83,15 @@ def draw(results: Results) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/leaderboard"), help="the folder")
-    parser.add_argument("--short", action="store_true", help="give slow baselines fewer trials")
+    parser.add_argument("--stored", action="store_true", help="run nothing: use what it holds")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
     arguments = parser.parse_args()
-    for name in SHORT:
-        results = run(name, arguments.out, arguments.short, arguments.jobs)
+    for name in ("core", "tasks"):
+        out = arguments.out / name
+        with progress_bar(name) as update:
+            if not arguments.stored:
+                benchmark(name, jobs=arguments.jobs, out=out, keep_going=False, progress=update)
+        results = stored(out)
         write_tables(name, results)
         if name == "core":
             check_targets(results)
