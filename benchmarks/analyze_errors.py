@@ -10,7 +10,6 @@ from experiments import conversions, from_instance, steer
 from hard_instances import two_arms
 from measure import report
 
-from cpet_gym import instances
 from evaluation.analysis import analyze
 
 DELTA = 0.1
@@ -124,8 +123,6 @@ def hard():
         "a near tie": two_arms(0.8, theta=[0.01, 0], bias=[0, 0.5]),
         "weak instruments": two_arms(0.53, theta=[0.3, 0], bias=[0, 3], noise_sd=0.2),
         "rare cells": two_arms(0.98, theta=[0.1, 0], bias=[-20, 0], noise_sd=0.1),
-        "conversions near 1%": two_arms(0.8, theta=[0.0105, 0.01], outcome="binary"),
-        "heavy-tailed revenue": instances.revenue([[0.8, 0.2], [0.2, 0.8]], [1.02, 1.0]),
     }
     for name, instance in cases.items():
         draws = (from_instance(rng, instance) for rng in rngs(100))
