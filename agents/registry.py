@@ -53,7 +53,7 @@ def lookup(name: str) -> Callable[..., Agent]:
 
 
 def make(name: str, **options: Any) -> Agent:
-    """Build an agent by name.
+    """Build an agent by name, passing `options` to its constructor. `names()` lists the names.
 
     >>> make("cpeg", noise_bound=1)
     CPEG(noise_bound=1, omega=0.1)

@@ -49,7 +49,7 @@ class BuiltEnv(CPETEnv):
 
 
 class JumpAroundEnv(BuiltEnv):
-    """The paper's Experiment 1: users drift to a neighbouring level.
+    """The paper's Experiment 1: users stray to a neighbouring level.
 
     A user with a hidden preference `u ~ N(0, preference_variance)`, encouraged towards level `z`,
     takes the level nearest to `z + u`, and `y = θ[x] + u`.

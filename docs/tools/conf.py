@@ -32,7 +32,8 @@ python_maximum_signature_line_length = 80
 
 html_theme = "furo"
 html_title = f"cpet-gym {release}"
-html_static_path = ["manual.css"]
+html_static_path = ["manual.css", "manual.js"]
+html_js_files = ["manual.js"]
 html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False

@@ -23,7 +23,16 @@ from evaluation.theory.floors import floor
 def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, Any]:
     """The facts that `cpet describe` prints. A figure that a tie makes infinite is None.
 
-    For a family, they are those of trial 0's instance at seed 0. `tolerance` is the γ of ρ*(γ).
+    Args:
+        env: Anything that `evaluate` takes. A family gives trial 0's instance at seed 0.
+        delta: The accepted chance of a wrong answer, for the floors.
+        tolerance: The γ of ρ*(γ): gaps below it count as γ.
+
+    Returns:
+        A dict. The truth is in `gamma`, `theta`, `values`, `gaps`, `best` and `tied`. What simpler
+        analyses find is in `naive_values`, `naive_pick`, `instrument_means`, `best_instrument`
+        and `itt_pick`. The hardness is in `sigma_min`, `rho_star`, `oracle_design`, `floor` and
+        `bounds`. `instruments` and `targets` hold the labels.
 
     >>> facts = describe("CPETLB-Membership-v0")
     >>> facts["best"], facts["naive_pick"], facts["best_instrument"]
