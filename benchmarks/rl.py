@@ -1,7 +1,7 @@
 """What `cpet train` learns, against the hand-written agents on the same test instances.
 
 `python benchmarks/rl.py FOLDER [PART ...]` keeps the policies and scores there, and goes on from
-what it already holds. The parts are rivals, budget, stop, algorithms and others.
+what it already holds. The parts are rivals, budget, stop, algorithms and longer.
 """
 
 import json
@@ -78,7 +78,9 @@ def rivals() -> None:
         )
 
 
-def contest(label: str, task: str, rules: dict, runs: list[tuple[str, int, int]]) -> None:
+def contest(
+    label: str, task: str, rules: dict, runs: list[tuple[str, int, int]], tag: str = ""
+) -> None:
     """Train each of `runs`, and say how much of the way from round-robin to greedy it goes."""
     rows = rules | {"observation_version": 2}
     floor = played(f"{label}-round-robin", task, rules, take_turns)
@@ -87,7 +89,7 @@ def contest(label: str, task: str, rules: dict, runs: list[tuple[str, int, int]]
     print(f"{task} {rules}", line.format("round-robin", *floor.mean(1)), sep="\n")
     print(line.format("greedy", *greedy.mean(1)))
     for algo, steps, seed in runs:
-        ours = trained(f"{label}-{algo}-{seed}", task, rules, algo, steps, seed)
+        ours = trained(f"{label}-{algo}-{seed}{tag}", task, rules, algo, steps, seed)
         lead, (low, high) = (ours - greedy)[2].mean(), mean_interval((ours - greedy)[2])
         print(line.format(f"{algo}, seed {seed}", *ours.mean(1)))
         print(f"  less greedy: {lead:+.4f}, paired 95% interval {low:+.4f} to {high:+.4f}")
@@ -99,12 +101,6 @@ def contest(label: str, task: str, rules: dict, runs: list[tuple[str, int, int]]
         )
 
 
-def others() -> None:
-    """PPO on two other tasks, with each one's own observation."""
-    contest("jump-around", "CPETLB-JumpAroundIdentify-v0", {}, [("ppo", 480_000, 0)])
-    contest("drifting", "CPETLB-DriftingIdentify-v0", {}, [("ppo", 500_000, 0)])
-
-
 PARTS = {
     "rivals": rivals,
     "budget": lambda: contest("budget", NUDGES, {}, [("ppo", 1_000_000, seed) for seed in SEEDS]),
@@ -112,7 +108,7 @@ PARTS = {
     "algorithms": lambda: contest(
         "budget", NUDGES, {}, [(algo, 500_000, 0) for algo in ("a2c", "dqn")]
     ),
-    "others": others,
+    "longer": lambda: contest("budget", NUDGES, {}, [("ppo", 1_500_000, 2)], "-longer"),
 }
 
 if __name__ == "__main__":

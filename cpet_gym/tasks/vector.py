@@ -20,6 +20,8 @@ from cpet_gym.tasks.observation import Standing
 from cpet_gym.tasks.single import IdentifyEnv, Observation, reset_options
 from cpet_gym.tasks.worlds import Worlds
 
+_KEPT_BYTES = 2**24
+
 
 class IdentifyVectorEnv(NativeVector):
     """`num_envs` episodes of `IdentifyEnv`, each on an instance of its own.
@@ -61,6 +63,9 @@ class IdentifyVectorEnv(NativeVector):
         self.worlds = Worlds(single, self.num_envs)
         self._labels = single.instance.instrument_labels
         copies, size, width = self.num_envs, self.task.n_instruments, self.task.dimension + 1
+        # Once glibc has freed one large block, it keeps that much memory for reuse. Otherwise each
+        # step's temporary arrays are handed back to the system, and must be faulted in again.
+        np.empty(_KEPT_BYTES, dtype=np.uint8)
         self._seen = Batch(
             np.zeros((copies, size), dtype=np.int64),
             np.zeros((copies, size, width)),
