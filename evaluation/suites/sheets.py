@@ -48,6 +48,8 @@ def board_sheet(rows: Rows) -> Sheet:
     headers += ["worst case"] * (len(rows[0]["cases"]) > 1) + ["trials"]
     cells = [[_cells(row)[header] for header in headers] for row in shown]
     notes = [f"{LEVEL} cannot be told from the leader."] * any(map(is_level, rows))
+    if len({row["trials"] for row in rows if row["rank"]}) > 1:
+        notes.append("Differences are over the trials that both have, so may not match the scores.")
     for row in shown:
         if row["flag"]:
             notes.append(f"Not ranked: {name(row)} {row['reason']}.")
