@@ -19,8 +19,8 @@ class LearnedIV(Player):
     """Fixed budget: a small network, trained by PPO on many families, chooses where the pulls go.
 
     It plays the identification task at any size, with Γ known or hidden, and needs only numpy. It
-    stops before the budget only where pulls have a cost, and claims no error rate. One rule is written
-    by hand: with Γ hidden it repeats no instrument until it has tried them all.
+    stops before the budget only where pulls have a cost, and claims no error rate. One rule is
+    written by hand: with Γ hidden it repeats no instrument until it has tried them all.
     `evaluation.training.learned_iv` trains it.
 
     Args:
