@@ -50,12 +50,8 @@ class Block:
 
 def all_pages() -> list[Path]:
     """Every page that was written as Markdown."""
-    top = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/index.md"]
-    return (
-        [ROOT / name for name in top]
-        + list(ROOT.glob("docs/architecture.md"))
-        + sorted(ROOT.glob("docs/*/**/*.md"))
-    )
+    top = [ROOT / name for name in ("README.md", "CHANGELOG.md", "CONTRIBUTING.md")]
+    return top + sorted(ROOT.glob("docs/**/*.md"))
 
 
 def blocks(source: str) -> list[Block]:
