@@ -75,8 +75,8 @@ class Guard:
             self._wait_for_takers(seen, math.log(1 / delta) / rarest)
         self.hidden = np.where(counts < self.needed, room, 0.0)
         if model.one_hot and promised is not None:
-            lacking = np.minimum(_unseen_cells(seen, promised, fit, bound), room)
-            self.hidden = np.maximum(self.hidden, lacking)
+            lacking, missed = _unseen_cells(seen, promised, fit, bound)
+            self.hidden = np.maximum(self.hidden, np.minimum(lacking, room)) + counts * missed**2
         # A group of share q that makes the variance v needs a bound of about v / 4q.
         rarity = np.minimum(4 * room / fit.variances, 1 / rarest)
         self._scarcities = np.maximum(scarcities(batch, fit), rarity / np.maximum(counts, 1))
@@ -138,14 +138,20 @@ def _refutes(batch: Batch, squares: Floats, bound: float) -> bool:
     return bool(batch.residual_squares(slope).sum() > most)
 
 
-def _unseen_cells(seen: Batch, promised: Floats, fit: Fit, bound: float | None) -> Floats:
-    """`(K,)` the variance that could hide in the cells that Γ promises and no user has filled.
+def _unseen_cells(
+    seen: Batch, promised: Floats, fit: Fit, bound: float | None
+) -> tuple[Floats, Floats]:
+    """`(K,)` the variance and the bias that could hide in promised cells that no user has filled.
 
     Under the bound, a cell of chance q lies within `√(2 · bound · log(1/q))` of the mean. Without
-    one, a cell may be anything, unless the cells that were seen imply it.
+    one, a cell may be anything, unless the cells that were seen imply it. If they do not, the
+    control variate also corrects for it by an arbitrary slope, whatever the bound.
     """
+    assert fit.unexplained is not None
+    assert fit.slope is not None
     chances = np.where(seen.x_means == 0, promised, 0.0).clip(0, 1)
+    unimplied = chances.sum(axis=1) * (fit.unexplained > 1e-9)
+    missed = unimplied * (np.ptp(fit.slope) + np.ptp(fit.centred))
     if bound is None:
-        assert fit.unexplained is not None
-        return np.where(chances.any(axis=1) & (fit.unexplained > 1e-9), np.inf, 0.0)
-    return -2 * bound * (chances * np.log(np.maximum(chances, 1e-300))).sum(axis=1)
+        return np.where(unimplied > 0, np.inf, 0.0), missed
+    return -2 * bound * (chances * np.log(np.maximum(chances, 1e-300))).sum(axis=1), missed

@@ -27,7 +27,8 @@ def has_predict(thing: Any) -> bool:
 
 def is_module(thing: Any) -> bool:
     """Whether `thing` is a torch module."""
-    return "torch" in sys.modules and isinstance(thing, sys.modules["torch"].nn.Module)
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(thing, torch.nn.Module)
 
 
 def is_stock(thing: Any) -> bool:

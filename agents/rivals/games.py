@@ -67,7 +67,7 @@ class LinGame(TrackIV):
         if self._answer != evidence.answer:
             self._answer, self._gains, self._regret = evidence.answer, np.zeros(size), 0.0
         bonus = np.sqrt(evidence.level * (claims.arms**2).sum(axis=1))
-        played = np.zeros(size)
+        played, before = np.zeros(size), evidence.batch.counts * (not self.handles_drift)
         for _ in range(_ROUNDS):
             rate = math.log(size) / max(self._regret, 1e-12)
             weights = np.exp(rate * (self._gains - self._gains.max()))
@@ -80,7 +80,7 @@ class LinGame(TrackIV):
             self._regret += max(top + math.log(mixed) / rate - 1, 0.0)
             self._gains += gains
             played += weights / _ROUNDS
-        return evidence.next_batch(samples, played)
+        return evidence.next_batch(samples, played * samples + before)
 
 
 class FrankWolfe(TrackIV):

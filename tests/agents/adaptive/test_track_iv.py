@@ -179,9 +179,9 @@ def test_each_goal_is_answered(goal, answer, hide_gamma):
 @pytest.mark.parametrize("name", FAMILY[3:])
 def test_the_game_rivals_find_the_useful_instrument(name):
     # On Soare's instance, nearly all of the optimal design is on the second arm.
-    for trial in evaluate(instances.soare(3, 0.05), [name], 3)[0].trials:
-        assert trial.correct
-        assert trial.pulls[1] > 2 * sorted(trial.pulls)[-2]
+    trials = evaluate(instances.soare(3, 0.05), [name], 8)[0].trials
+    assert all(trial.correct for trial in trials)
+    assert np.mean([trial.pulls[1] / trial.samples for trial in trials]) > 0.45
 
 
 @pytest.mark.parametrize("option", [{"rarest": 0}, {"horizon": 0}, {"batches": 1.5}, {"drift": 1}])
@@ -197,3 +197,11 @@ def test_rounding_does_not_refute_a_bound_of_zero():
 
 def test_one_batch_works_at_a_large_delta():
     assert row(TIE, "track-iv(horizon=500, batches=1)", 1, delta=0.6)["mean_samples"] == 500
+
+
+def test_a_common_cell_that_nothing_implies_yet_holds_up_a_stop_under_a_tight_bound():
+    instance = instances.jump_around([1, *np.resize([-0.95, 0.95, 0.45], 29)])
+    model, rng = Model(instance.problem()), np.random.default_rng(0)
+    first = [Evidence(model, instance.noise.pull(rng, np.full(30, 12)), 0.01) for _ in range(60)]
+    assert any(evidence.separated and evidence.leader for evidence in first)
+    assert not any(evidence.decided for evidence in first)

@@ -140,7 +140,7 @@ def test_a_rare_treatment_waits_for_its_own_takers():
 def test_a_promised_cell_that_is_still_empty_may_hide_what_the_bound_allows():
     gamma = [[1 - 1e-5, 1e-5], [0, 1]]
     guard = Evidence(*means_of([1, 0], 1000, gamma=gamma, epsilon_bound=1e6), 0.1).guard
-    assert guard.hidden == pytest.approx([2e6 * 1e-5 * math.log(1e5), 0])
+    assert guard.hidden == pytest.approx([2e6 * 1e-5 * math.log(1e5) + 1000 * 1e-10, 0])
     assert Evidence(*means_of([1, 0], 1000, gamma=gamma), 0.1).guard.hidden.tolist() == [np.inf, 0]
 
 
