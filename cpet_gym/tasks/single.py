@@ -152,11 +152,8 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
     def _pull(self, episode: Episode, index: int) -> None:
         count = min(self.task.pulls_per_action, episode.remaining)
         bare = self.env if isinstance(self.env, TaskCore) and not self.task.drifts else None
-        # With Γ hidden and one instrument seen, rounding alone picks the leader: keep its rounding.
-        tied = (
-            self.task.hide_gamma
-            and episode.seen.counts[index] == self.task.budget - episode.remaining
-        )
+        # With one instrument seen, rivals can tie and rounding alone picks one: keep its rounding.
+        tied = episode.seen.counts[index] == self.task.budget - episode.remaining
         if bare is not None and not tied and bare.pull_into(episode.seen, index, count):
             episode.spend(count)
         else:
