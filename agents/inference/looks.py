@@ -62,17 +62,21 @@ class Schedule:
 
     >>> schedule = Schedule(batches=4, horizon=20_000)
     >>> [round(schedule.level(look, 0.1) ** 0.5, 2) for look in (1, 2, 3, 4)]
-    [2.45, 1.72, 1.72, 2.45]
+    [2.5, 1.78, 1.78, 2.5]
     """
 
     batches: int
     horizon: int
 
+    def spendable(self, delta: float) -> float:
+        """What the looks share. Sizes chosen from the data add errors, the more so at a small δ."""
+        return delta * min((delta / 0.3) ** 0.12, 1.0) if self.batches > 2 else delta
+
     def level(self, look: int, delta: float) -> float:
         """The squared z-score to pass after batch number `look`, counted from one."""
         ends = min(self.batches, 2)
         weight = 1 if look in (1, self.batches) else 6
-        chance = delta * weight / (ends + 6 * (self.batches - ends))
+        chance = self.spendable(delta) * weight / (ends + 6 * (self.batches - ends))
         return NormalDist().inv_cdf(min(chance, 0.5)) ** 2
 
     def total(self, look: int, samples: int, score: float, delta: float) -> int:

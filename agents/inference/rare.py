@@ -16,6 +16,7 @@ from agents.inference.intervals import scarcities, student_levels
 from agents.inference.model import Model
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.strength import rank_test
 from cpet_gym.support.arrays import Floats, Ints, spanning_rows
 from cpet_gym.support.limits import MAX_SAMPLES
 
@@ -73,7 +74,10 @@ class Guard:
             rarest = min(burn_in_pulls(len(fit.root), delta, 1.0) / burn_in, 1.0)
         elif model.one_hot:
             self._wait_for_takers(seen, math.log(1 / delta) / rarest)
-        self.hidden = np.where(counts < self.needed, room, 0.0)
+        self.hidden = np.where(waiting := counts < self.needed, room, 0.0)
+        # Weak instruments pull θ̂ towards the naive answer, whose residuals say little of the noise.
+        if promised is None and waiting.any() and rank_test(batch, model.features).weak:
+            self.hidden[waiting] = np.inf
         if model.one_hot and promised is not None:
             lacking, missed = _unseen_cells(seen, promised, fit, bound)
             self.hidden = np.maximum(self.hidden, np.minimum(lacking, room)) + counts * missed**2

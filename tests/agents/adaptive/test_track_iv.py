@@ -205,3 +205,12 @@ def test_a_common_cell_that_nothing_implies_yet_holds_up_a_stop_under_a_tight_bo
     first = [Evidence(model, instance.noise.pull(rng, np.full(30, 12)), 0.01) for _ in range(60)]
     assert any(evidence.separated and evidence.leader for evidence in first)
     assert not any(evidence.decided for evidence in first)
+
+
+def test_many_weak_instruments_get_no_short_cut_through_the_burn_in():
+    uptake = np.linspace(0.49, 0.51, 30)
+    instance = instances.compliance(np.column_stack([uptake, 1 - uptake]), [0.1, 0], [0, 3], 0.2)
+    model, rng = Model(instance.problem(hide_gamma=True)), np.random.default_rng(0)
+    first = [Evidence(model, instance.noise.pull(rng, np.full(30, 20)), 0.1) for _ in range(150)]
+    assert any(evidence.separated and evidence.leader for evidence in first)
+    assert not any(evidence.decided for evidence in first)

@@ -258,7 +258,7 @@ def test_a_given_burn_in_sets_the_rarest_group():
 def test_a_schedules_sizes():
     schedule = Schedule(4, 100_000)
     assert schedule.total(1, 0, 0, 0.1) == math.ceil(25_000 / 3**1.4)
-    wanted = ((stats.norm.isf(0.1 * 6 / 14) + 3) / (1 + 2)) ** 2
+    wanted = ((stats.norm.isf(0.1 * 3**-0.12 * 6 / 14) + 3) / (1 + 2)) ** 2
     assert schedule.total(2, 5000, 1.0, 0.1) == math.ceil(5000 * wanted)
     assert schedule.total(2, 5000, 0.0, 0.1) == math.ceil(5000 * 20 ** (1.4 / 3))
     assert schedule.total(2, 5000, 9.0, 0.1) == math.ceil(5000 * 20 ** (0.3 / 3))

@@ -21,10 +21,10 @@ def test_pure_noise_crosses_a_horizons_threshold_with_a_chance_near_but_below_de
     assert 0.05 < crossed.mean() < 0.1
 
 
-@pytest.mark.parametrize("batches", [1, 2, 4, 9])
-def test_a_schedules_looks_share_delta_exactly(batches):
+@pytest.mark.parametrize(("batches", "spent"), [(1, 0.1), (2, 0.1), (4, 0.0876), (9, 0.0876)])
+def test_a_schedules_looks_share_delta_less_an_allowance_for_choosing_sizes(batches, spent):
     levels = [Schedule(batches, 1000).level(look, 0.1) for look in range(1, batches + 1)]
-    assert stats.norm.sf(np.sqrt(levels)).sum() == pytest.approx(0.1)
+    assert stats.norm.sf(np.sqrt(levels)).sum() == pytest.approx(spent, abs=1e-4)
 
 
 @pytest.mark.parametrize("batches", [2, 4, 8])
@@ -40,4 +40,4 @@ def test_choosing_the_sizes_from_the_data_keeps_a_tie_within_delta(batches):
                 break
         else:
             assert samples == 10**6
-    assert 0.05 < wrong / 5000 < 0.1
+    assert 0.04 < wrong / 5000 < 0.1
