@@ -263,3 +263,18 @@ def test_a_schedules_sizes():
     assert schedule.total(2, 5000, 0.0, 0.1) == math.ceil(5000 * 20 ** (1.4 / 3))
     assert schedule.total(2, 5000, 9.0, 0.1) == math.ceil(5000 * 20 ** (0.3 / 3))
     assert schedule.total(4, 5000, 9.0, 0.1) == 100_000
+
+
+def test_the_guard_measures_a_claim_from_its_own_bar():
+    # With no bound, 1,000 pulls have ten degrees of freedom. The other target is far below.
+    edge = math.sqrt(10 * math.expm1(9 / 10) / 1000)
+    for factor in (0.999, 1.001):
+        model, batch = means_of([7 + factor * edge, 6.7], 1000, goal="above(7)")
+        evidence = Evidence(model, batch, 0.1, level=9.0)
+        assert (evidence.separated, evidence.decided) == (True, factor > 1)
+
+
+def test_a_cell_that_nothing_implies_may_bias_the_mean_by_its_chance_times_the_spread():
+    model, batch = means_of([1.8, 0], 50, gamma=[[0.9, 0.1], [0, 1]], epsilon_bound=1)
+    # θ̂ is (2, 0), and the variance seen leaves no room under the bound.
+    assert Evidence(model, batch, 0.1).guard.hidden == pytest.approx([50 * (0.1 * 2) ** 2, 0])
