@@ -1,10 +1,9 @@
-"""A program written against a released main keeps working. The data describe commit 0db7c47."""
+"""A program written against a release keeps working."""
 
 import importlib
 import inspect
 import json
 import pkgutil
-from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -15,10 +14,15 @@ import agents
 import cpet_gym
 from evaluation.cli import build_app
 
-DATA = Path(__file__).parent / "data"
-NAMES = json.loads((DATA / "names.json").read_text("utf-8"))["names"]
-RELEASED = json.loads((DATA / "interface.json").read_text("utf-8"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+WITHDRAWN = {
+    "agents.inference.evidence.DECISIVE_CELL",
+    "agents.inference.evidence.HIDDEN_CELL",
+    "agents.inference.evidence.NEGLIGIBLE_CELL",
+    "agents.inference.evidence.RARE_CELL",
+}
+"""Inner parts of moved modules that no release offered, and that have no successor."""
 
 
 def broken_calls(released, function):
@@ -38,13 +42,15 @@ def broken_calls(released, function):
             yield f"{name} is new and required"
 
 
-def test_every_released_name_takes_its_released_parameters():
+def test_every_released_name_takes_its_released_parameters(release):
+    names = json.loads((release / "names.json").read_text("utf-8"))["names"]
     faults = {}
-    for name, parameters in NAMES.items():
+    for name, parameters in names.items():
         found = pkgutil.resolve_name(name)
         if parameters and (broken := list(broken_calls(parameters, found))):
             faults[name] = broken
-    assert len(NAMES) > 200
+    assert len(names) > 200
+    assert WITHDRAWN.isdisjoint(names)
     assert faults == {}
 
 
@@ -63,27 +69,39 @@ def test_the_check_of_parameters_sees_each_kind_of_break(function, fault):
     assert list(broken_calls(released, function)) == [fault]
 
 
-def test_every_released_module_imports_and_hangs_on_its_package():
-    for name in RELEASED["modules"]:
+def test_every_released_module_imports_and_hangs_on_its_package(interface):
+    for name in interface["modules"]:
         package, _, leaf = name.rpartition(".")
         assert importlib.import_module(name).__doc__, name
         assert hasattr(importlib.import_module(package), leaf), name
 
 
-def test_every_released_flag_is_still_taken():
+def test_a_module_that_moved_has_its_public_names_under_the_old_path(interface):
+    lost = set()
+    for path, names in interface["modules"].items():
+        module = importlib.import_module(path)
+        if module.__name__ != path or not hasattr(module, "__file__"):
+            lost |= {f"{path}.{name}" for name in names if not hasattr(module, name)}
+    assert sorted(lost - WITHDRAWN) == []
+
+
+def test_every_released_flag_is_still_taken(interface):
     commands = typer.main.get_command(build_app()).commands
-    for name, flags in RELEASED["flags"].items():
+    for name, flags in interface["flags"].items():
         assert set(flags) <= {flag for option in commands[name].params for flag in option.opts}
 
 
-@pytest.mark.parametrize(("name", "options"), RELEASED["agents"].items())
-def test_every_released_agent_keeps_its_name_and_its_options_in_order(name, options):
-    assert list(inspect.signature(type(agents.make(name))).parameters)[: len(options)] == options
+def test_every_released_agent_keeps_its_name_and_its_options_in_order(interface):
+    for name, options in interface["agents"].items():
+        now = inspect.signature(type(agents.make(name))).parameters
+        assert list(now)[: len(options)] == options, name
 
 
-def test_every_released_id_keeps_its_arguments_and_its_stored_entry_point():
-    for name, arguments in RELEASED["environments"].items():
+def test_every_released_id_keeps_its_arguments_and_its_stored_entry_point(interface):
+    for name, arguments in interface["environments"].items():
         now = inspect.signature(cpet_gym.ENVIRONMENTS[name].build).parameters
         assert list(now)[: len(arguments)] == arguments
-    for name, entry_point in RELEASED["entry_points"].items():
+    for name, entry_point in interface["entry_points"].items():
         assert load_env_creator(entry_point) is load_env_creator(gym.spec(name).entry_point)
+    for name, entry_point in interface["vector_entry_points"].items():
+        assert load_env_creator(entry_point) == load_env_creator(gym.spec(name).vector_entry_point)

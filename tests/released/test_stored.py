@@ -1,45 +1,51 @@
-"""What users stored with a released main still opens. Commit 0db7c47 wrote these files."""
+"""What users stored with a release still opens."""
 
+import json
 import shutil
-from pathlib import Path
 
 import pytest
 
 from evaluation import benchmark, evaluate, load, write_report
 
-DATA = Path(__file__).parent / "data"
 AGENTS = ["track-iv", "certified-iv", "cpeg", "round-robin"]
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return shutil.copytree(DATA / "results", tmp_path / "results")
+def folder(release, tmp_path):
+    return shutil.copytree(release / "results", tmp_path / "results")
 
 
-def test_a_released_folder_opens_whole(folder):
+@pytest.fixture
+def expected(release):
+    return json.loads((release / "expected.json").read_text("utf-8"))
+
+
+def test_a_released_folder_opens_whole(folder, expected):
     results = load(folder)
     lines = (folder / "trials.jsonl").read_text().splitlines()
-    assert len(results.records()) == len(lines) == 18
-    assert [trial.samples for trial in results["jump-around", "track-iv"].trials] == [500, 3920]
+    assert len(results.records()) == len(lines)
+    for case, agent, trials in expected["trials"]:
+        found = [[t.recommendation, t.samples] for t in results[case, agent].trials]
+        assert json.dumps(found) == json.dumps(trials)
     assert "needs Γ" in results["hidden", "cpeg"].not_applicable
     assert "certified-iv" in write_report(folder)[0].read_text("utf-8")
 
 
-@pytest.mark.filterwarnings("ignore:.*other versions")
-def test_a_released_folder_resumes_with_its_command_and_loses_no_trial(folder):
-    before = [trial for result in load(folder) for trial in result.trials]
-    results = benchmark(DATA / "suite.toml", AGENTS, trials=3, out=folder)
-    assert {len(result.trials) for result in results if result.not_applicable is None} == {3}
-    after = [trial for result in load(folder) for trial in result.trials]
-    assert all(trial in after for trial in before)
+@pytest.mark.filterwarnings("ignore:.*other versions", "ignore:.*runs beside them")
+def test_a_released_folder_resumes_with_its_command_and_loses_no_trial(release, folder):
+    before = load(folder)
+    results = benchmark(release / "suite.toml", AGENTS, trials=3, out=folder)
+    running = [r for r in results if r.not_applicable is None and not r.retired]
+    assert {len(result.trials) for result in running} == {3}
+    after = load(folder)
+    for old in before:
+        # An agent that has been revised since keeps its old trials under the old revision's label.
+        retired = [r for r in after if r.retired and r.agent.startswith(f"{old.agent} (revision")]
+        kept = next((r for r in retired if r.case == old.case), after[old.case, old.agent])
+        assert kept.trials[: len(old.trials)] == old.trials
 
 
-def test_a_released_policy_plays_as_it_did():
-    (result,) = evaluate("CPETLB-JumpAroundIdentify-v0", [DATA / "policy.zip"], 5)
-    assert [(trial.recommendation, trial.pulls) for trial in result.trials] == [
-        (4, (0, 0, 150, 0, 450, 0)),
-        (3, (0, 0, 550, 25, 25, 0)),
-        (1, (0, 0, 275, 25, 300, 0)),
-        (2, (0, 0, 375, 25, 200, 0)),
-        (2, (0, 0, 50, 0, 550, 0)),
-    ]
+@pytest.mark.filterwarnings("ignore:.*plays its most likely action")
+def test_a_released_policy_plays_as_it_did(release, expected):
+    (result,) = evaluate(expected["task"], [release / "policy.zip"], len(expected["plays"]))
+    assert [[t.recommendation, list(t.pulls)] for t in result.trials] == expected["plays"]

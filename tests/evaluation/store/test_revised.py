@@ -29,7 +29,7 @@ def test_two_revisions_are_never_mixed_and_each_can_be_resumed(tmp_path, monkeyp
 
 
 def test_a_folder_of_format_1_keeps_its_trials_beside_a_new_revisions(root, tmp_path, monkeypatch):
-    data = root / "tests/released/data"
+    data = root / "tests/released/data/0.1.0"
     folder = shutil.copytree(data / "results", tmp_path / "results")
     before = load(folder)["jump-around", "cpeg"].trials
     monkeypatch.setattr(CPEG, "revision", 99)
