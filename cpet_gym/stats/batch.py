@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Floats, Ints, stack_rows
 from cpet_gym.support.errors import InputError
 
 
@@ -21,7 +22,8 @@ class Batch:
         means: `(K, d + 1)` means of `x`, then `y`. Zero for an instrument with no pulls.
         scatter: `(K, d + 1, d + 1)` sums of outer products of deviations from those means.
 
-    Batches add, and the sum is the batch of all their pulls:
+    Any axes before these shapes count trials: `Batch.stack` makes one, and `take_rows` picks from
+    it. Batches add, and the sum is the batch of all their pulls:
 
     >>> first = Batch.from_samples([0, 0], [[1, 0], [0, 1]], [1.0, 3.0], n_instruments=2)
     >>> both = first + Batch.from_samples([0], [[1, 0]], [5.0], n_instruments=2)
@@ -39,14 +41,19 @@ class Batch:
         return int(self.counts.sum())
 
     @property
+    def totals(self) -> Ints:
+        """The number of pulls in each trial of a stack."""
+        return self.counts.sum(axis=-1)
+
+    @property
     def x_means(self) -> Floats:
         """`(K, d)` mean treatment per instrument."""
-        return self.means[:, :-1]
+        return self.means[..., :-1]
 
     @property
     def y_means(self) -> Floats:
         """`(K,)` mean outcome per instrument: the intent-to-treat means."""
-        return self.means[:, -1]
+        return self.means[..., -1]
 
     def __add__(self, other: Batch) -> Batch:
         if not isinstance(other, Batch):
@@ -60,14 +67,14 @@ class Batch:
         share = other.counts / np.maximum(counts, 1)
         shift = other.means - self.means
         # Only non-negative terms are added, so a merged variance is never negative.
-        scatter = (shift * (self.counts * share)[:, None])[:, :, None] * shift[:, None, :]
+        scatter = outer(shift * (self.counts * share)[..., None], shift)
         scatter += self.scatter
         scatter += other.scatter
-        return Batch(counts, self.means + share[:, None] * shift, scatter)
+        return Batch(counts, self.means + share[..., None] * shift, scatter)
 
     def rescaled(self, scale: float = 1.0, offset: float = 0.0) -> Batch:
         """The same pulls with each outcome replaced by `scale · y + offset`."""
-        factor = np.ones(self.means.shape[1])
+        factor = np.ones(self.means.shape[-1])
         factor[-1] = scale
         means = self.means * factor
         means[self.counts > 0, -1] += offset
@@ -86,17 +93,28 @@ class Batch:
 
     def residual_squares(self, theta: Floats) -> Floats:
         """`(K,)` sums of `(y − xᵀθ)²` about each instrument's own mean residual."""
-        contrast = np.append(-theta, 1.0)
-        return np.maximum(self.scatter @ contrast @ contrast, 0.0)
+        contrast = residual_contrast(theta)
+        return np.maximum(np.vecdot(self.scatter_with(contrast), contrast[..., None, :]), 0.0)
+
+    def scatter_with(self, contrast: Floats) -> Floats:
+        """`(K, d + 1)` sums of the products of `(x, y)` with `(x, y) · contrast`, both centred."""
+        *trials, size, width = self.means.shape
+        rows = self.scatter.reshape(*trials, size * width, width)
+        return (rows @ contrast[..., None]).reshape(self.means.shape)
 
     @classmethod
-    def empty(cls, n_instruments: int, dimension: int) -> Batch:
-        """A batch of no pulls."""
+    def stack(cls, batches: Sequence[Batch]) -> Batch:
+        """These batches as one, with a leading axis of trials."""
+        return stack_rows(batches)
+
+    @classmethod
+    def empty(cls, n_instruments: int, dimension: int, trials: tuple[int, ...] = ()) -> Batch:
+        """A batch of no pulls, with the leading axes `trials`."""
         width = dimension + 1
         return cls(
-            np.zeros(n_instruments, dtype=np.int64),
-            np.zeros((n_instruments, width)),
-            np.zeros((n_instruments, width, width)),
+            np.zeros((*trials, n_instruments), dtype=np.int64),
+            np.zeros((*trials, n_instruments, width)),
+            np.zeros((*trials, n_instruments, width, width)),
         )
 
     @classmethod
@@ -126,13 +144,15 @@ class Batch:
         Each argument is `(K, d)`, by instrument and treatment: the pulls, their mean outcome
         (any finite value where there are none), and their sum of squared deviations from it.
         """
-        totals = counts.sum(axis=1)
+        totals = counts.sum(axis=-1)
         return cls(totals, *cell_moments(counts.astype(np.float64), means, squares))
 
 
 def cell_moments(weights: Floats, means: Floats, squares: Floats) -> tuple[Floats, Floats]:
     """Means and scatter of one-hot `x` and `y`, from `(K, d)` cell weights, means and squares."""
-    size, d = weights.shape
+    *leading, d = weights.shape
+    weights, means, squares = (each.reshape(-1, d) for each in (weights, means, squares))
+    size = len(weights)
     totals = weights.sum(axis=1, keepdims=True)
     moments = np.empty((size, d + 1))
     shares = np.divide(weights, np.where(totals > 0, totals, 1.0), out=moments[:, :d])
@@ -144,4 +164,14 @@ def cell_moments(weights: Floats, means: Floats, squares: Floats) -> tuple[Float
     scatter.reshape(size, -1)[:, : -1 : d + 2] = shares * (totals - weights)
     scatter[:, :d, d] = scatter[:, d, :d] = cross
     scatter[:, d, d] = (squares + cross * deviations).sum(axis=1)
-    return moments, scatter
+    return moments.reshape(*leading, d + 1), scatter.reshape(*leading, d + 1, d + 1)
+
+
+def residual_contrast(theta: Floats) -> Floats:
+    """`(d + 1,)` the vector `(−θ, 1)`, whose product with `(x, y)` is the residual `y − xᵀθ`."""
+    return np.concatenate([-np.asarray(theta), np.ones((*np.shape(theta)[:-1], 1))], axis=-1)
+
+
+def outer(left: Floats, right: Floats) -> Floats:
+    """The outer product of the last axes."""
+    return np.einsum("...i,...j->...ij", left, right)

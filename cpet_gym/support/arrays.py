@@ -1,7 +1,10 @@
-"""Array types, and the rank-revealing steps that several modules share."""
+"""Array types, stacks of records, and the rank-revealing steps that several modules share."""
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
+from dataclasses import is_dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -15,6 +18,7 @@ RANK_TOLERANCE = 1e-10
 """A singular value below this share of the largest counts as zero."""
 
 _Array = TypeVar("_Array", bound=np.ndarray)
+_Record = TypeVar("_Record")
 
 
 def frozen(array: _Array) -> _Array:
@@ -31,6 +35,33 @@ class ReadOnlyArrays:
             if isinstance(value, np.ndarray):
                 frozen(value)
         self.__dict__.update(state)
+
+
+def stack_rows(records: Sequence[_Record]) -> _Record:
+    """One dataclass from several alike: each array, at any depth, gains a leading axis of trials.
+
+    Any other field is taken from the first record.
+    """
+    first = records[0]
+    if isinstance(first, np.ndarray | np.generic):
+        return np.array(records)  # type: ignore[return-value]
+    if not is_dataclass(first):
+        return first
+    stacked = copy.copy(first)
+    for name in vars(first):
+        vars(stacked)[name] = stack_rows([vars(record)[name] for record in records])
+    return stacked  # type: ignore[return-value]
+
+
+def take_rows(record: _Record, rows: Any) -> _Record:
+    """A dataclass with each array, at any depth, cut down to `rows` of its leading axes."""
+    if isinstance(record, np.ndarray | np.generic):
+        return np.asarray(record)[rows]
+    if not is_dataclass(record):
+        return record
+    taken = copy.copy(record)
+    vars(taken).update({name: take_rows(value, rows) for name, value in vars(record).items()})
+    return taken  # type: ignore[return-value]
 
 
 def row_space(matrix: Floats) -> tuple[Floats, Floats, Floats]:
