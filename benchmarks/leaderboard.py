@@ -16,7 +16,7 @@ from evaluation import Results, benchmark, load, write_report
 from evaluation.cli.output import progress_bar
 from evaluation.report.exports import to_markdown
 from evaluation.scores.boards import by_board
-from evaluation.suites import read_suite, sheets
+from evaluation.suites import read_suite, tables
 
 DOCS = Path(__file__).parent.parent / "docs"
 RECOMMENDED = "track-iv"
@@ -38,7 +38,7 @@ def check_targets(results: Results) -> None:
     """A board resolves half the width of the paired interval between our agent and its nearest."""
     sizes = {case.name: case.trials for case in read_suite("core").seeded(0)}
     naive = {row["board"]: row for row in results.compare("ab-naive", "round-robin")}
-    for rows in sheets.boards(results):
+    for rows in tables.boards(results):
         title, form = rows[0]["board"], rows[0]["form"]
         ours = next(row for row in rows if row["agent"] == RECOMMENDED)
         verdict = "met" if ours["level"] else "MISSED"
@@ -62,8 +62,8 @@ def write_tables(name: str, results: Results) -> None:
     page = DOCS / "results" / "leaderboard.md"
     start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->\n"
     before, rest = page.read_text(encoding="utf-8").split(start)
-    tables = to_markdown(sheets.board_sheets(results), level=3)
-    page.write_text(f"{before}{start}\n{tables}\n{end}{rest.split(end)[1]}", encoding="utf-8")
+    text = to_markdown(tables.board_tables(results), level=3)
+    page.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")
 
 
 def draw(results: Results) -> None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 
 from cpet_gym.support.errors import NotIdentifiedError
-from evaluation.analysis.findings import Findings, Verdict
-from evaluation.analysis.page import write_page
-from evaluation.analysis.picture import draw
-from evaluation.analysis.text import as_text
+from evaluation.analysis.decide import Verdict
+from evaluation.analysis.present.findings import Findings
+from evaluation.analysis.present.page import write_page
+from evaluation.analysis.present.picture import draw
+from evaluation.analysis.present.report import as_text
 from evaluation.support.console import for_console
 from evaluation.support.plotting import save
 

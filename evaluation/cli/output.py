@@ -12,7 +12,7 @@ from rich.console import Console, RenderableType
 from rich.progress import MofNCompleteColumn, Progress
 
 from cpet_gym.support.text import printable
-from evaluation.scores.tables import plain
+from evaluation.support.tables import plain
 
 
 def show(*parts: RenderableType) -> None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 
-from evaluation.analysis.text import rendered
 from evaluation.planning.outlook import Outlook
 from evaluation.planning.views import as_tables, draw
 from evaluation.support.console import for_console
 from evaluation.support.plotting import save
+from evaluation.support.tables import rendered
 
 
 class Plan(Outlook):

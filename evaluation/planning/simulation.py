@@ -14,7 +14,7 @@ from agents.inference.stopping import FIRST_PULLS
 from cpet_gym import Instance, Problem
 from cpet_gym.stats import iv
 from cpet_gym.support.arrays import Floats
-from evaluation.analysis.advice import least_share, raised
+from evaluation.analysis.next_batch import least_share, raised
 from evaluation.analysis.settings import Settings
 
 MOST_USERS = 10**12

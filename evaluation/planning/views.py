@@ -9,11 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from rich.console import Group
 
-from evaluation.analysis.sections import Table
-from evaluation.analysis.text import prose, titled
 from evaluation.planning.outlook import Outlook, rough
-from evaluation.scores.tables import plain
 from evaluation.support.plotting import COLOURS, label, new_figure
+from evaluation.support.tables import Table, after_a_gap, plain, prose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,10 +61,10 @@ def _parts(plan: Outlook) -> Iterator[Any]:
         for kind, name in _KINDS.items()
     ]
     headers = [f"{unit}, {key}" for unit in units for key in ("median", "9 in 10")]
-    yield from titled(Table("Needed for a verdict", ["split", *headers], rows))
+    yield from after_a_gap(Table("Needed for a verdict", headers=["split", *headers], rows=rows))
     rows = [[name, f"{share:.0%}"] for name, share in plan.first_split.items()]
-    yield from titled(Table("The first split", ["encouragement", "share"], rows))
-    yield from titled(_chances(plan))
+    yield from after_a_gap(Table("The first split", headers=["encouragement", "share"], rows=rows))
+    yield from after_a_gap(_chances(plan))
     yield from prose(
         "",
         f"From {plan.trials:,} simulated trials of each kind, at δ = {plan.delta:g}; "
@@ -91,7 +89,8 @@ def _chances(plan: Outlook) -> Table:
         ]
         for point in points
     ]
-    return Table("The chance of a verdict by then", ["", *keys, "steered", "even"], rows)
+    headers = ["", *keys, "steered", "even"]
+    return Table("The chance of a verdict by then", headers=headers, rows=rows)
 
 
 def _amount(value: int | None, unit: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cpet_gym.support.text import printable
-from evaluation.scores.tables import Sheet
+from evaluation.support.tables import Table
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _SEPARATED_FORMULA = re.compile(r";(?=[\s\"]*[=+\-@])")
@@ -54,17 +54,17 @@ def _joined(value: str | list[str]) -> str:
     return value if isinstance(value, str) else " ".join(value)
 
 
-def to_markdown(sheets: Iterable[Sheet], level: int = 2) -> str:
+def to_markdown(tables: Iterable[Table], level: int = 2) -> str:
     """GitHub's tables, each under a heading of this level."""
     blocks = []
-    for sheet in sheets:
-        blocks += [f"{'#' * level} {_markdown(sheet.title)}", _markdown(sheet.subtitle)]
-        if sheet.rows:
-            rule = ["---" if i < sheet.left else "---:" for i in range(len(sheet.headers))]
-            header, *rows = ([*map(_markdown, row)] for row in (sheet.headers, *sheet.rows))
+    for table in tables:
+        blocks += [f"{'#' * level} {_markdown(table.title)}", _markdown(table.subtitle)]
+        if table.rows:
+            rule = ["---" if i < table.left else "---:" for i in range(len(table.headers))]
+            header, *rows = ([*map(_markdown, row)] for row in (table.headers, *table.rows))
             blocks.append("\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows)))
-        if sheet.notes:
-            blocks.append("\n".join(f"- {_list_item(note)}" for note in sheet.notes))
+        if table.notes:
+            blocks.append("\n".join(f"- {_list_item(note)}" for note in table.notes))
     return "\n\n".join(blocks) + "\n"
 
 
@@ -77,15 +77,15 @@ def _list_item(text: str) -> str:
     return re.sub(r"^(\d*)([-+.)])", r"\1\\\2", _markdown(text))
 
 
-def to_latex(sheets: Iterable[Sheet]) -> str:
-    """One `table` for each sheet, for a document that loads booktabs."""
+def to_latex(tables: Iterable[Table]) -> str:
+    """One `table` environment for each table, for a document that loads booktabs."""
     lines = [r"% Needs \usepackage{booktabs}. With graphicx too, a wide table shrinks to fit."]
-    for sheet in sheets:
-        if not sheet.rows:
+    for table in tables:
+        if not table.rows:
             continue
-        caption = " ".join([f"{sheet.title}.", f"{sheet.subtitle.rstrip('.')}.", *sheet.notes])
-        header, *rows = (" & ".join(map(_latex, r)) + r" \\" for r in (sheet.headers, *sheet.rows))
-        columns = "l" * sheet.left + "r" * (len(sheet.headers) - sheet.left)
+        caption = " ".join([f"{table.title}.", f"{table.subtitle.rstrip('.')}.", *table.notes])
+        header, *rows = (" & ".join(map(_latex, r)) + r" \\" for r in (table.headers, *table.rows))
+        columns = "l" * table.left + "r" * (len(table.headers) - table.left)
         lines += ["", r"\begin{table}[htbp]", r"\centering\footnotesize\tabcolsep=4pt"]
         lines += [rf"\caption{{{_latex(caption)}}}", rf"\sbox0{{\begin{{tabular}}{{{columns}}}"]
         lines += [r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evaluation.scores.tables import count
-from evaluation.suites import sheets
+from evaluation.suites import tables
 
 _MARGIN = 4.0
 
@@ -42,7 +42,7 @@ class Strip:
     ticks: Sequence[tuple[float, str]]
 
 
-def strip(rows: sheets.Rows, own: Collection[str]) -> Strip:
+def strip(rows: tables.Rows, own: Collection[str]) -> Strip:
     """A board's agents on one axis, which is logarithmic for samples."""
     form, shown = rows[0]["form"], [row for row in rows if row["flag"] != "not-applicable"]
     logarithmic = form == "confidence"
@@ -57,13 +57,13 @@ def strip(rows: sheets.Rows, own: Collection[str]) -> Strip:
     for row in shown:
         kinds = ["unranked"] if row["flag"] else ["leader" if row["rank"] == 1 else "level"]
         kinds = kinds * bool(row["flag"] or row["level"]) + ["own"] * (row["agent"] in own)
-        text = sheets.figure(row["score"], form) + f" {sheets.LEVEL}" * sheets.is_level(row)
+        text = tables.figure(row["score"], form) + f" {tables.LEVEL}" * tables.is_level(row)
         places = [place(end) for end in spans.get(row["agent"], ())]
         note = "" if not row["flag"] else f" ({row['flag'].replace('-', ' ')})"
-        pieces = re.split(r"(?<=[/:,])", sheets.name(row) + note)
+        pieces = re.split(r"(?<=[/:,])", tables.name(row) + note)
         marks.append(Mark(pieces, text, " ".join(kinds), places))
     ticks = [(place(at), text) for at, text in _ticks(min(ends), max(ends), form)]
-    return Strip(rows[0]["board"], sheets.meaning(rows), marks, ticks if spans else [])
+    return Strip(rows[0]["board"], tables.meaning(rows), marks, ticks if spans else [])
 
 
 def _axis(low: float, high: float, scale: Callable[[float], float]) -> Callable[[float], float]:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 from evaluation.report import charts, overview
 from evaluation.scores.results import Results
-from evaluation.scores.tables import summary_sheets
-from evaluation.suites import sheets
-from evaluation.suites.own import own_agents, own_sheets
+from evaluation.scores.tables import case_summaries
+from evaluation.suites import tables
+from evaluation.suites.own import own_agents, own_tables
 from evaluation.support.pages import render
 
 _FAILURES_SHOWN = 3
@@ -26,14 +26,14 @@ def to_html(results: Results, progress: Callable[[int, int], None] | None = None
         panels = charts.panels(drawn, order) if drawn else []
         cases.append(
             {
-                "sheet": summary_sheets([result.summary() for result in members])[0],
+                "table": case_summaries([result.summary() for result in members])[0],
                 "example": members[0],
                 "panels": [
                     (p.title, base64.b64encode(charts.panel_svg(p)).decode()) for p in panels
                 ],
             }
         )
-    boards, own = sheets.boards(results), own_agents(results)
+    boards, own = tables.boards(results), own_agents(results)
     return render(
         __package__,
         title=results.suite or results[0].env,
@@ -42,9 +42,9 @@ def to_html(results: Results, progress: Callable[[int, int], None] | None = None
         trials=sum(len(result.trials) for result in results),
         missing=sum(result.missing for result in results),
         own=own,
-        own_sheets=own_sheets(results, boards),
+        own_tables=own_tables(results, boards),
         strips=[overview.strip(rows, own) for rows in boards],
-        boards=[(sheets.board_sheet(rows), sheets.board_cases(rows, results)) for rows in boards],
+        boards=[(tables.board_table(rows), tables.board_cases(rows, results)) for rows in boards],
         unverified=any(result.unverified and result.trials for result in results),
         cases=cases,
         failed=[result for result in results if result.failures],

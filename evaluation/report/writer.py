@@ -11,11 +11,11 @@ from cpet_gym.support.errors import InputError
 from evaluation.report.exports import to_csv, to_latex, to_markdown
 from evaluation.report.page import to_html
 from evaluation.scores.results import Results
-from evaluation.scores.tables import summary_sheets
+from evaluation.scores.tables import case_summaries
 from evaluation.store import disk, load
-from evaluation.suites.own import own_sheets
+from evaluation.suites.own import own_tables
 from evaluation.suites.scoring import leaderboard
-from evaluation.suites.sheets import board_sheets
+from evaluation.suites.tables import board_tables
 
 RECEIPTS = ".cpet-report"
 """Lists the digest of each file that a report wrote in its folder."""
@@ -74,11 +74,11 @@ def _render(name: str, results: Results, progress: Callable[[int, int], None] | 
         rows = results.summary() if name == "summary.csv" else leaderboard(results)
         # Without the byte-order mark, Excel misreads Γ.
         return to_csv(rows).encode("utf-8-sig")
-    cases = summary_sheets(results.summary())
+    cases = case_summaries(results.summary())
     if name == "tables.md":
-        boards = board_sheets(results, by_case=True)
-        return to_markdown([*own_sheets(results), *boards, *cases]).encode()
-    return to_latex([*board_sheets(results), *cases]).encode()
+        boards = board_tables(results, by_case=True)
+        return to_markdown([*own_tables(results), *boards, *cases]).encode()
+    return to_latex([*board_tables(results), *cases]).encode()
 
 
 def _receipt(content: bytes) -> bytes:

@@ -1,40 +1,18 @@
-"""Tables for a terminal. Users' text is never read as markup or control codes."""
+"""A run's summary as one table for each case, and the short forms of its numbers."""
 
 from __future__ import annotations
 
-import io
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
 
-from rich import box
-from rich.cells import cell_len
-from rich.console import Console, ConsoleOptions, Group, RenderResult
-from rich.table import Table
-from rich.text import Text
+from rich.console import Group
 
+from cpet_gym.support import moved
 from cpet_gym.support.limits import MAX_SAMPLES
-from cpet_gym.support.text import printable
-
-
-def plain(text: object, style: str = "") -> Text:
-    """`text`, to be shown exactly as it is."""
-    return Text(printable(text), style=style)
-
-
-def table(headers: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> Table:
-    """A table whose first `left` columns are words and whose others are figures."""
-    result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for index, header in enumerate(headers):
-        result.add_column(
-            plain(header), justify="left" if index < left else "right", overflow="fold"
-        )
-    for row in rows:
-        result.add_row(*map(plain, row))
-    return result
+from evaluation.support.tables import Table, rendered, stacked
 
 
 def count(value: float | None) -> str:
@@ -67,43 +45,9 @@ def percent(rate: float) -> str:
     return f"{rate:.0%}" if rate in (0, 1) else f"{min(max(rate, 0.001), 0.999):.1%}"
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """A titled table of plain text, which the terminal and every export render in their own way.
-
-    Attributes:
-        left: How many columns hold words. The others hold figures.
-        spare: The headers of columns that a narrow terminal leaves out, in this order.
-    """
-
-    title: str
-    subtitle: str
-    headers: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    left: int = 1
-    notes: Sequence[str] = ()
-    spare: Sequence[str] = ()
-
-    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        yield from (plain(self.title, "bold"), plain(self.subtitle))
-        columns = [list(column) for column in zip(self.headers, *self.rows, strict=True)]
-        for header in self.spare:
-            if sum(max(map(cell_len, column)) + 2 for column in columns) - 2 > options.max_width:
-                columns = [column for column in columns if column[0] != header]
-        if self.rows:
-            headers, *rows = zip(*columns, strict=True)
-            yield table(headers, rows, self.left)
-        yield from (plain(note, "dim") for note in self.notes)
-
-
-def sheet_tables(sheets: Iterable[Sheet]) -> Group:
-    """Sheets for a terminal."""
-    return Group(*[part for sheet in sheets for part in (Text(), sheet)][1:])
-
-
-def summary_sheets(rows: Sequence[dict[str, Any]]) -> list[Sheet]:
-    """The rows of `Results.summary`, as one sheet for each case."""
-    sheets = []
+def case_summaries(rows: Sequence[dict[str, Any]]) -> list[Table]:
+    """The rows of `Results.summary`, as one table for each case."""
+    tables = []
     shared = itemgetter("case", "delta", "budget", "hide_gamma", "goal", "batch_limit", "pull_cost")
     for key, members in itertools.groupby(rows, shared):
         group = list(members)
@@ -119,8 +63,8 @@ def summary_sheets(rows: Sequence[dict[str, Any]]) -> list[Sheet]:
                 "Each trial has its own instance and floor. × floor is the mean of each trial's "
                 "samples over its own floor."
             )
-        sheets.append(Sheet(key[0], _facts(most), headers, cells, 2, notes))
-    return sheets
+        tables.append(Table(key[0], _facts(most), headers, cells, 2, notes))
+    return tables
 
 
 def unverified_notes(reasons: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
@@ -133,15 +77,13 @@ def unverified_notes(reasons: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
 
 
 def summary_tables(rows: Sequence[dict[str, Any]]) -> Group:
-    """The rows of `Results.summary`, as one table for each case."""
-    return sheet_tables(summary_sheets(rows))
+    """The rows of `Results.summary`, stacked for a terminal."""
+    return stacked(case_summaries(rows))
 
 
 def summary_text(rows: Sequence[dict[str, Any]]) -> str:
     """`summary_tables` as plain text."""
-    stream = io.StringIO()
-    Console(file=stream, width=160, force_jupyter=False).print(summary_tables(rows))
-    return stream.getvalue().rstrip()
+    return rendered(summary_tables(rows), width=160)
 
 
 def _facts(row: dict[str, Any]) -> str:
@@ -213,3 +155,6 @@ def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
             f"{percent(row['beyond_tolerance_rate'])} of trials; mean shortfall "
             f"{row['mean_shortfall']:.3g}."
         )
+
+
+__getattr__ = moved.forward(__name__)

@@ -6,11 +6,13 @@ from collections import Counter
 from collections.abc import Sequence
 
 from agents import registry
+from cpet_gym.support import moved
 from evaluation.scores.boards import by_board
 from evaluation.scores.comparison import compare
 from evaluation.scores.results import Results
-from evaluation.scores.tables import Sheet, counted
-from evaluation.suites import sheets
+from evaluation.scores.tables import counted
+from evaluation.suites import tables
+from evaluation.support.tables import Table
 
 _HEADERS = ("board", "verdict", "best built-in", "its score", "your score", "yours against it")
 
@@ -21,19 +23,19 @@ def own_agents(results: Results) -> list[str]:
     return [name for name in names if name not in registry.built_in()]
 
 
-def own_sheets(results: Results, boards: Sequence[sheets.Rows] | None = None) -> list[Sheet]:
-    """One sheet for each of `own_agents`. None unless some built-in agent has a rank."""
+def own_tables(results: Results, boards: Sequence[tables.Rows] | None = None) -> list[Table]:
+    """One table for each of `own_agents`. None unless some built-in agent has a rank."""
     if not (own := own_agents(results)):
         return []
-    boards = sheets.boards(results) if boards is None else boards
+    boards = tables.boards(results) if boards is None else boards
     if not any(row["rank"] and row["agent"] not in own for rows in boards for row in rows):
         return []
-    return [_sheet(agent, own, boards, results) for agent in own]
+    return [_table(agent, own, boards, results) for agent in own]
 
 
-def _sheet(
-    agent: str, own: Sequence[str], boards: Sequence[sheets.Rows], results: Results
-) -> Sheet:
+def _table(
+    agent: str, own: Sequence[str], boards: Sequence[tables.Rows], results: Results
+) -> Table:
     members, cells, absent = by_board(results), [], []
     reasons: dict[str, list[str]] = {}
     for rows in boards:
@@ -48,9 +50,9 @@ def _sheet(
             reasons.setdefault(mine["reason"], []).append(title)
         elif best and (found := compare(members[title][agent], members[title][best["agent"]])):
             verdict = {None: "level", agent: "ahead"}.get(found["better"], "behind")
-            gap = sheets.difference(found["difference"], found["interval"], form)
-        rival = [best["agent"], sheets.figure(best["score"], form)] if best else ["-", "-"]
-        cells.append([title, verdict, *rival, sheets.figure(mine["score"], form), gap])
+            gap = tables.difference(found["difference"], found["interval"], form)
+        rival = [best["agent"], tables.figure(best["score"], form)] if best else ["-", "-"]
+        cells.append([title, verdict, *rival, tables.figure(mine["score"], form), gap])
     tally = Counter(cell[1] for cell in cells) + Counter({"not applicable": len(absent)})
     order = ("ahead", "level", "behind", "unopposed", "not ranked", "not applicable")
     told = ", ".join(f"{verdict} on {tally[verdict]}" for verdict in order if tally[verdict])
@@ -59,4 +61,7 @@ def _sheet(
     notes += [f"Not applicable to {'; '.join(absent)}."] * bool(absent)
     title = f"{agent} against the best built-in agent"
     summary = f"Of {counted(len(boards), 'board')}: {told}."
-    return Sheet(title, summary, _HEADERS, cells, 3, notes, _HEADERS[3:5])
+    return Table(title, summary, _HEADERS, cells, 3, notes, _HEADERS[3:5])
+
+
+__getattr__ = moved.forward(__name__)

@@ -8,11 +8,15 @@ from cpet_gym.support.text import printable
 
 
 def render(package: str, **values: Any) -> str:
-    """The `page.html` of `package`, with every value escaped."""
+    """The `page.html` of `package`, with every value escaped.
+
+    It extends `shell.html`, which gives it its head and includes the package's `page.css`.
+    """
     import jinja2
 
+    folders = [jinja2.PackageLoader(name, ".") for name in (package, __package__)]
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(package, "."),
+        loader=jinja2.ChoiceLoader(folders),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         finalize=_visible,

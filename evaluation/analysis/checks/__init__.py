@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from cpet_gym.stats.rows import Rows
+from cpet_gym.support import moved
 from evaluation.analysis.checks import assignment, values
 from evaluation.analysis.checks.flaw import Flaw
-from evaluation.analysis.comparison import Comparison
-from evaluation.analysis.rollout import Rollout
 
 __all__ = ["NAMES", "Flaw", "find_flaws", "stakes"]
 
@@ -39,26 +36,4 @@ def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: boo
     ]
 
 
-def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, bool]:
-    """Whether a flaw could change the winning treatment, and the encouragement to roll out.
-
-    It could if its repair changes who leads or whether that is settled, or if its worst case does.
-    """
-    if flaw.repaired is not None:
-        other = Comparison(flaw.repaired(), comparison.settings)
-        again = Rollout(other)
-        return (
-            (other.leader, other.won) != (comparison.leader, comparison.won),
-            (again.best, again.decided) != (choice.best, choice.decided),
-        )
-    if flaw.unseen is None:
-        return True, True
-    # The unseen users' outcomes could be anything in the range of those seen, or zero.
-    outcome, found = comparison.rows.outcome, comparison.estimates
-    shifts = flaw.unseen * (max(outcome.max(), 0) - min(outcome.min(), 0))
-    room = comparison.margins if comparison.won else comparison.gaps
-    arm_room = choice.margins if choice.decided else choice.gaps
-    return (
-        comparison.leader is not None and bool((np.abs(found.influence()) @ shifts >= room).any()),
-        bool((np.abs(found.arms.directions[choice.leads]) @ shifts >= arm_room).any()),
-    )
+__getattr__ = moved.forward(__name__)

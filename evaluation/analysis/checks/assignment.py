@@ -17,9 +17,9 @@ from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.flaw import Flaw, flag
 from evaluation.analysis.checks.values import has_repeats, rare
-from evaluation.analysis.cleaning import spelling
-from evaluation.analysis.regression import strata_of
-from evaluation.analysis.sandwich import runs
+from evaluation.analysis.fit.regression import strata_of
+from evaluation.analysis.fit.sandwich import runs
+from evaluation.analysis.prepare import spelling
 
 ALARM = 0.001
 """The chance that each of these checks fails on a sound log."""

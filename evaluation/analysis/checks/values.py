@@ -15,8 +15,8 @@ from cpet_gym.files.cells import EXTREMES
 from cpet_gym.files.chunk import LABEL_ROLES
 from cpet_gym.stats.rows import Factor, Keys, Rows, blocks
 from evaluation.analysis.checks.flaw import Flaw, flag
-from evaluation.analysis.cleaning import without
-from evaluation.analysis.sandwich import runs
+from evaluation.analysis.fit.sandwich import runs
+from evaluation.analysis.prepare import without
 
 FEW_USERS = 5
 RARITY = 20

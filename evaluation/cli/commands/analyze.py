@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from evaluation.analysis import Analysis, UnidentifiedLogError, analyze
-from evaluation.analysis.text import as_tables
-from evaluation.analysis.verdict import refuse_overwrite
+from evaluation.analysis.present.report import as_tables
+from evaluation.analysis.steps import refuse_overwrite
 from evaluation.cli import flags, options
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once, repeated
 from evaluation.cli.output import complain, show, show_json

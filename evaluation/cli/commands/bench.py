@@ -9,10 +9,10 @@ from evaluation.cli import options
 from evaluation.cli.output import complain, show, show_json
 from evaluation.cli.running import exit_on_failures, running
 from evaluation.report import write_report
-from evaluation.scores.tables import sheet_tables
 from evaluation.suites import benchmark, leaderboard
-from evaluation.suites.own import own_sheets
-from evaluation.suites.sheets import board_sheets, case_sheets
+from evaluation.suites.own import own_tables
+from evaluation.suites.tables import board_tables, case_tables
+from evaluation.support.tables import stacked
 
 
 def command(
@@ -56,7 +56,7 @@ def command(
         rows = {"leaderboard": leaderboard(results), "results": results.summary()}
         show_json({"suite": results.suite, **rows})
     else:
-        show(sheet_tables([*case_sheets(results), *board_sheets(results), *own_sheets(results)]))
+        show(stacked([*case_tables(results), *board_tables(results), *own_tables(results)]))
     if report and out is not None:
         complain(f"Wrote {write_report(out)[0]}, with its tables beside it.")
     exit_on_failures(results)

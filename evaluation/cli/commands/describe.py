@@ -7,7 +7,8 @@ import typer
 
 from evaluation.cli import options
 from evaluation.cli.output import show, show_json
-from evaluation.scores.tables import count, percent, plain, table
+from evaluation.scores.tables import count, percent
+from evaluation.support.tables import Table, plain
 from evaluation.theory.description import describe
 
 _WIDEST_GAMMA = 12
@@ -36,23 +37,24 @@ def _parts(facts: dict[str, Any]) -> Iterator[Any]:
     if d <= _WIDEST_GAMMA:
         rows = instruments if len(gamma) == len(instruments) else range(len(gamma))
         columns = targets if facts["values"] == facts["theta"] else [f"x{i}" for i in range(d)]
-        cells = (
-            [label, *(f"{p:.3f}" for p in row)] for label, row in zip(rows, gamma, strict=True)
-        )
-        yield table(["Γ", *columns], cells)
+        cells = [
+            [str(label), *(f"{p:.3f}" for p in row)] for label, row in zip(rows, gamma, strict=True)
+        ]
+        yield Table(headers=["Γ", *columns], rows=cells)
     else:
         yield f"Γ is {len(gamma)} × {d}; --json prints it."
     yield ""
     figures = zip(targets, facts["values"], facts["gaps"], facts["naive_values"], strict=True)
-    yield table(
-        ["target", "value", "gap", "naive value"],
-        ([label, *(f"{v:.6g}" for v in numbers)] for label, *numbers in figures),
+    yield Table(
+        headers=["target", "value", "gap", "naive value"],
+        rows=[[label, *(f"{v:.6g}" for v in numbers)] for label, *numbers in figures],
     )
     yield ""
     shares = [f"{w:.3f}" for w in facts["oracle_design"] or []] or ["-"] * len(instruments)
     means = (f"{mean:.6g}" for mean in facts["instrument_means"])
-    yield table(
-        ["instrument", "mean outcome", "ρ* design"], zip(instruments, means, shares, strict=True)
+    yield Table(
+        headers=["instrument", "mean outcome", "ρ* design"],
+        rows=list(zip(instruments, means, shares, strict=True)),
     )
     yield ""
     yield f"Best target: {facts['best']}" + " (tied)" * facts["tied"]

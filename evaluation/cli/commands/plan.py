@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from evaluation.analysis.verdict import refuse_overwrite
+from evaluation.analysis.steps import refuse_overwrite
 from evaluation.cli import flags, options
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once
 from evaluation.cli.output import show, show_json

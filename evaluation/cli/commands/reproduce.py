@@ -8,7 +8,7 @@ import typer
 
 from evaluation.cli import options
 from evaluation.cli.output import progress_bar, show, show_json
-from evaluation.scores.tables import table
+from evaluation.support.tables import Table
 
 
 def command(
@@ -36,9 +36,9 @@ def command(
     if as_json:
         claims = [claim._asdict() for claim in found.claims]
         return show_json({"claims": claims, "files": [str(path) for path in found.files]})
-    rows = ((claim.verdict, claim.claim, claim.evidence) for claim in found.claims)
+    rows = [(claim.verdict, claim.claim, claim.evidence) for claim in found.claims]
     return show(
-        table(["verdict", "claim", "evidence"], rows, left=3),
+        Table(headers=["verdict", "claim", "evidence"], rows=rows, left=3),
         "",
         f"Wrote {len(found.files)} files to {out}",
     )

@@ -12,7 +12,8 @@ from scipy import stats
 
 from cpet_gym.files import read_log
 from cpet_gym.support.errors import InputError, NotIdentifiedError
-from evaluation.analysis import analyze, regression, sandwich
+from evaluation.analysis import analyze
+from evaluation.analysis.fit import regression, sandwich
 
 OPTIONS = {
     "period": "week",

@@ -19,9 +19,9 @@ from evaluation.cli.output import show
 from evaluation.report import overview
 from evaluation.report.charts import case_figure, panels
 from evaluation.report.exports import to_csv
-from evaluation.scores.tables import sheet_tables
-from evaluation.suites.own import own_sheets
-from evaluation.suites.sheets import board_sheets, case_sheets
+from evaluation.suites.own import own_tables
+from evaluation.suites.tables import board_tables, case_tables
+from evaluation.support.tables import stacked
 
 DATA = Path(__file__).parent.parent / "data"
 CASE = '</h3><script>document.title="x"</script> [a](b) | *c* \\input{d} $e$ & 100% \x1b[2J'
@@ -93,7 +93,7 @@ def test_in_a_browser_everything_is_in_sight_and_names_are_text(folder, chromium
 
 def test_the_page_compares_the_users_agent_with_the_best_built_in_one(folder):
     results = load(folder)
-    mine, flaky = own_sheets(results)
+    mine, flaky = own_tables(results)
     (paired,) = results.compare(AGENT, "cpeg")
     assert mine.subtitle == "Of 2 boards: ahead on 1, unopposed on 1."
     assert mine.rows[0][:3] == ["Fixed confidence, Γ known", "ahead", "cpeg"]
@@ -198,7 +198,7 @@ def test_latex_compiles_and_with_graphicx_fits_the_page(folder, tmp_path, packag
 
 def test_the_terminal_shows_names_as_text(folder, capsys):
     results = load(folder)
-    show(sheet_tables([*case_sheets(results), *board_sheets(results)]))
+    show(stacked([*case_tables(results), *board_tables(results)]))
     out = capsys.readouterr().out
     assert SHOWN in out
     assert "\x1b" not in out

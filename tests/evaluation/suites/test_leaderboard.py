@@ -13,7 +13,7 @@ from evaluation.running import loop
 from evaluation.scores.results import Settings
 from evaluation.scores.statistics import geometric_mean, mean_interval
 from evaluation.suites import read_suite
-from evaluation.suites.sheets import board_sheets
+from evaluation.suites.tables import board_tables
 
 TRIAL = Trial(0, 0, 0, True, True, 100, 1, 0.0, None, 50.0, (100,), ((100, True),))
 RIGHT = [replace(TRIAL, number=number) for number in range(100)]
@@ -131,14 +131,14 @@ def test_a_board_marks_the_agents_that_it_cannot_tell_from_its_leader():
     assert [(row["level"], row["difference"]) for row in board] == [
         *((True, None), (True, -0.03), (False, -0.1))
     ]
-    assert [row[0] for row in board_sheets(results)[0].rows] == ["1", "2 ≈", "3"]
+    assert [row[0] for row in board_tables(results)[0].rows] == ["1", "2 ≈", "3"]
 
 
 def test_a_narrow_terminal_leaves_out_columns_and_breaks_no_figure():
     results = Results([made_up(c, n, agent=f"agent-{n}", budget=9) for c in "xy" for n in (3, 40)])
     lines = {}
     for width in (70, 120):
-        Console(file=(out := io.StringIO()), width=width).print(*board_sheets(results))
+        Console(file=(out := io.StringIO()), width=width).print(*board_tables(results))
         lines[width] = out.getvalue().splitlines()
     assert len(lines[70]) == len(lines[120])
     assert ["trials" in lines[width][2] for width in lines] == [False, True]

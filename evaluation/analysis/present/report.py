@@ -1,26 +1,45 @@
-"""The words and tables of a report, which the terminal and the page each lay out."""
+"""The report's paragraphs and tables, and their order in a terminal. The page shows them too."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-from evaluation.analysis.findings import Findings
-from evaluation.analysis.rounding import Numbers
-from evaluation.analysis.wording import interval_name, listed
+from rich.console import Group
+
+from cpet_gym.support import moved
+from evaluation.analysis.present.findings import Findings
+from evaluation.analysis.present.wording import Numbers, interval_name, listed
 from evaluation.scores.tables import percent
+from evaluation.support.tables import Table, after_a_gap, plain, prose, rendered
 
 _WIDEST_TABLE = 8
 
 
-class Table(NamedTuple):
-    """A titled table of text, whose first `left` columns are words."""
+def as_tables(analysis: Findings) -> Group:
+    """The whole report: the verdict and what to do, then the technical tables."""
+    return Group(*_parts(analysis))
 
-    title: str
-    headers: list[str]
-    rows: list[list[str]]
-    left: int = 1
+
+def as_text(analysis: Findings) -> str:
+    """`as_tables` as plain text."""
+    return rendered(as_tables(analysis))
+
+
+def _parts(analysis: Findings) -> Iterator[Any]:
+    yield plain(f"Verdict: {analysis.verdict}", "bold")
+    yield from prose(*answer(analysis))
+    for check in other_checks(analysis):
+        yield from prose("", f"Failed check ({check['name']}): {check['message']}")
+    if batch := next_batch(analysis):
+        yield from after_a_gap(batch)
+    for note in analysis.notes:
+        yield from prose("", note)
+    yield from prose("", about(analysis))
+    for found in tables(analysis):
+        yield from after_a_gap(found)
+    yield from prose("", *method(analysis))
 
 
 def answer(analysis: Findings) -> list[str]:
@@ -62,9 +81,8 @@ def next_batch(analysis: Findings) -> Table | None:
     if not (total := sum(analysis.next.values())):
         return None
     rows = [[name, f"{users:,}", percent(users / total)] for name, users in analysis.next.items()]
-    return Table(
-        f"The next {total:,} users", [_name(analysis, "encouragement"), "users", "share"], rows
-    )
+    headers = [_name(analysis, "encouragement"), "users", "share"]
+    return Table(f"The next {total:,} users", headers=headers, rows=rows)
 
 
 def tables(analysis: Findings) -> Iterator[Table]:
@@ -86,9 +104,9 @@ def tables(analysis: Findings) -> Iterator[Table]:
         analysis.relative_to is not None
     )
     headers = [_name(analysis, "treatment"), _units(analysis), "naive mean", *figures]
-    yield Table(f"Treatments{relative}", headers, rows)
+    yield Table(f"Treatments{relative}", headers=headers, rows=rows)
     rows = [[row["first"], row["second"], *show.cells(row)] for row in analysis.differences]
-    yield Table("Differences", ["first", "less second", *figures], rows, left=2)
+    yield Table("Differences", headers=["first", "less second", *figures], rows=rows, left=2)
 
 
 def method(analysis: Findings) -> Iterator[str]:
@@ -125,9 +143,8 @@ def _uptake(analysis: Findings) -> Table:
             [name, f"{row['users']:,}", *([f"{top} {took[top]}"] if wide else took.values())]
         )
     headers = ["most taken"] if wide else [f"took {name}" for name in taken]
-    return Table(
-        "Who took what", [_name(analysis, "encouragement"), _units(analysis), *headers], rows
-    )
+    headers = [_name(analysis, "encouragement"), _units(analysis), *headers]
+    return Table("Who took what", headers=headers, rows=rows)
 
 
 def _intent_to_treat(analysis: Findings) -> Table:
@@ -146,7 +163,7 @@ def _intent_to_treat(analysis: Findings) -> Table:
     means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
     relative = f" (adjusted is relative to {baseline!r})" * (baseline is not None)
     headers = [_name(analysis, "encouragement"), *means, "std error", "the best one's lead"]
-    return Table(f"Intent to treat{relative}", headers, rows)
+    return Table(f"Intent to treat{relative}", headers=headers, rows=rows)
 
 
 def _units(analysis: Findings) -> str:
@@ -160,3 +177,6 @@ def _name(analysis: Findings, role: str) -> str:
 def _test(test: dict[str, Any]) -> str:
     p = "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.2g}"
     return f"χ²({test['df']}) = {test['statistic']:,.2f}, {p}"
+
+
+__getattr__ = moved.forward(__name__)

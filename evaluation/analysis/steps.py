@@ -1,4 +1,13 @@
-"""`analyze`: from an experiment's log to a verdict."""
+"""`analyze`: the steps from an experiment's log to a verdict, in order.
+
+1. `settings` holds the checked arguments.
+2. `prepare` reads the rows, and cleans them.
+3. `checks` looks for signs of a broken experiment.
+4. `fit` estimates the effects and their variances.
+5. `decide` applies the stopping rule, and weighs the failed checks.
+6. `next_batch` splits the next users.
+7. `present` puts it all in figures, words, a page and a picture.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +17,14 @@ from typing import Any
 
 from agents.inference.rare import RAREST
 from cpet_gym.support import checks as arguments
+from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError
-from evaluation.analysis import checks, cleaning, wording
-from evaluation.analysis.comparison import Comparison
-from evaluation.analysis.inputs import rows_of, several
-from evaluation.analysis.judgement import judge
+from evaluation.analysis import checks, prepare
+from evaluation.analysis.decide import Comparison, decide
+from evaluation.analysis.next_batch import next_batch, users_needed
+from evaluation.analysis.prepare import several
+from evaluation.analysis.present import wording
+from evaluation.analysis.present.findings import gather
 from evaluation.analysis.result import Analysis, UnidentifiedLogError
 from evaluation.analysis.settings import Settings, parse_split
 
@@ -110,9 +122,10 @@ def analyze(
     history = arguments.flag("history", history) or html is not None
     refuse_overwrite("html", html, log)
 
+    # Prepare the rows.
     columns = {"encouragement": encouragement, "treatment": treatment, "outcome": outcome}
     columns |= {"count": count, "period": period, "strata": strata, "covariate": covariate}
-    rows = rows_of(
+    rows = prepare.rows_of(
         log,
         columns | {"cluster": cluster, "weight": weight},
         {"good": good, "blank_outcome": blank_outcome, "blank_treatment": blank_treatment},
@@ -121,22 +134,49 @@ def analyze(
         decimal=decimal,
         sheet=sheet,
     )
-    rows = cleaning.merged(rows)
-    for text in several(drop):
-        rows = cleaning.dropping(rows, text)
-    if caps:
-        rows = cleaning.capped(rows, caps)
+    rows = prepare.cleaned(rows, several(drop), caps)
     settings.check_horizon(rows.log.rows)
 
+    # Check the data, and fit the model.
     flaws = checks.find_flaws(rows, split, found_count=count is None)
-    analysis = judge(
-        Comparison(rows, settings), flaws, accepted, more, history=history, planned=bool(split)
-    )
+    comparison = Comparison(rows, settings)
+
+    # Decide, and present.
+    analysis = conclude(comparison, flaws, accepted, more, history=history, planned=bool(split))
     if html is not None:
         analysis.write_html(html)
     if analysis.verdict == "not-identified":
         raise UnidentifiedLogError(wording.unidentified(rows), analysis)
     return analysis
+
+
+def conclude(
+    comparison: Comparison,
+    flaws: list[checks.Flaw],
+    accepted: list[str],
+    more: int | None,
+    *,
+    history: bool,
+    planned: bool,
+) -> Analysis:
+    """Reach the verdict, split the next users, and gather all that was found.
+
+    Args:
+        accepted: The names of the checks that do not hold back the verdict.
+        more: The size of the next batch, or None for no batch.
+        history: Whether to work out the evidence after each period too.
+        planned: Whether a planned split was given.
+    """
+    decision = decide(comparison, flaws, accepted)
+    needed = users_needed(comparison) if decision.verdict == "continue" else None
+    batch = {}
+    if more is not None:
+        batch = next_batch(comparison, decision.standing, more, doubtful=bool(decision.blocking))
+    notes = list(wording.notes(comparison, more, planned))
+    findings = gather(
+        comparison, decision, flaws, batch=batch, needed=needed, notes=notes, with_history=history
+    )
+    return Analysis(**vars(findings))
 
 
 def refuse_overwrite(name: str, path: Any, log: Any) -> None:
@@ -146,3 +186,6 @@ def refuse_overwrite(name: str, path: Any, log: Any) -> None:
     paths = [os.path.expanduser(p) for p in (path, log) if isinstance(p, str | os.PathLike)]
     if len(paths) == 2 and all(map(os.path.exists, paths)) and os.path.samefile(*paths):
         raise InputError(f"--{name} names the log itself, which it would overwrite")
+
+
+__getattr__ = moved.forward(__name__)

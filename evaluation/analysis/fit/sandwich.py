@@ -14,7 +14,7 @@ import numpy as np
 
 from cpet_gym.stats.rows import BLOCK_ROWS, Keys, blocks
 from cpet_gym.support.arrays import Floats, Ints
-from evaluation.analysis.regression import BLOCK_ENTRIES, Index, Regression
+from evaluation.analysis.fit.regression import BLOCK_ENTRIES, Index, Regression
 
 _LEAST_FREEDOM = 1e-3
 """A unit that the fit follows exactly says nothing of the variance: it counts as almost nothing."""

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from cpet_gym.support.errors import InputError
-from evaluation.analysis import sections
-from evaluation.analysis.findings import Findings
-from evaluation.analysis.rounding import Numbers
-from evaluation.analysis.wording import interval_name, named
+from evaluation.analysis.present import report
+from evaluation.analysis.present.findings import Findings
+from evaluation.analysis.present.wording import Numbers, interval_name, named
 from evaluation.support.pages import render
 from evaluation.support.plotting import COLOURS
+from evaluation.support.tables import Table
 
 _MOST_LEADS = 30
 _HEADLINES = {
@@ -43,19 +43,19 @@ def write_page(analysis: Findings, path: str | os.PathLike[str]) -> None:
 def to_html(analysis: Findings) -> str:
     """The verdict, effects, evidence over time, uptake, checks and next split, then the tables."""
     return render(
-        "evaluation.analysis",
+        __package__,
         analysis=analysis,
         headline=_HEADLINES[analysis.verdict].format(leader=_leader(analysis)),
-        answer=sections.answer(analysis),
-        about=sections.about(analysis),
+        answer=report.answer(analysis),
+        about=report.about(analysis),
         interval=interval_name(analysis.delta, analysis.final),
         effects=_forest([*analysis.leads().values()]),
         rollout=_forest(analysis.rollout["differences"] if analysis.rollout else []),
         history=_history(analysis.history),
         uptake=_uptake(analysis),
-        batch=sections.next_batch(analysis),
-        tables=list(sections.tables(analysis)),
-        method=list(sections.method(analysis)),
+        batch=report.next_batch(analysis),
+        tables=list(report.tables(analysis)),
+        method=list(report.method(analysis)),
     )
 
 
@@ -116,12 +116,13 @@ def _history(points: list[dict[str, Any]]) -> dict[str, Any] | None:
 
     low, high = (line([point["interval"][side] for point in points]) for side in (0, 1))
     rows = [[point["period"], f"{point['users']:,}", *show.cells(point)] for point in points]
+    headers = ["after", "users", "2SLS", "std error", "interval"]
     return {
         "ticks": scale.ticks,
         "zero": scale(0),
         "band": " ".join(low + high[::-1]),
         "line": " ".join(line([point["estimate"] for point in points])),
-        "table": sections.Table("", ["after", "users", "2SLS", "std error", "interval"], rows),
+        "table": Table("The evidence over time", headers=headers, rows=rows),
     }
 
 

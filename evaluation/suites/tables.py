@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
 
+from cpet_gym.support import moved
 from evaluation.scores.results import Result, Results
-from evaluation.scores.tables import Sheet, count, counted, percent, unverified_notes
+from evaluation.scores.tables import count, counted, percent, unverified_notes
 from evaluation.suites.scoring import case_score, leaderboard
+from evaluation.support.tables import Table
 
 LEVEL = "≈"
 """Marks an agent that cannot be told from its board's leader."""
@@ -32,15 +34,15 @@ def boards(results: Results) -> list[list[dict[str, Any]]]:
     return [list(rows) for _, rows in itertools.groupby(leaderboard(results), itemgetter("board"))]
 
 
-def board_sheets(results: Results, by_case: bool = False) -> list[Sheet]:
-    """One sheet for each board. `by_case` follows each with its cases' own scores."""
-    sheets = []
+def board_tables(results: Results, by_case: bool = False) -> list[Table]:
+    """One table for each board. `by_case` follows each with its cases' own scores."""
+    tables = []
     for rows in boards(results):
-        sheets += [board_sheet(rows), *(board_cases(rows, results) if by_case else [])]
-    return sheets
+        tables += [board_table(rows), *(board_cases(rows, results) if by_case else [])]
+    return tables
 
 
-def board_sheet(rows: Rows) -> Sheet:
+def board_table(rows: Rows) -> Table:
     """One board's ranks and scores."""
     form, shown = rows[0]["form"], [row for row in rows if row["flag"] != "not-applicable"]
     headers = ["rank", "agent", "guarantee", "score", "95% interval", "against the leader"]
@@ -58,15 +60,15 @@ def board_sheet(rows: Rows) -> Sheet:
     notes += unverified_notes((row["agent"], row["unverified"]) for row in shown)
     if absent := [row["agent"] for row in rows if row["flag"] == "not-applicable"]:
         notes.append(f"Not applicable: {', '.join(absent)}.")
-    return Sheet(rows[0]["board"], meaning(rows), headers, cells, 3, notes, _SPARE)
+    return Table(rows[0]["board"], meaning(rows), headers, cells, 3, notes, _SPARE)
 
 
-def board_cases(rows: Rows, results: Results, width: int = 8) -> list[Sheet]:
-    """Each agent's score on each case of a board that has several, `width` cases to a sheet."""
+def board_cases(rows: Rows, results: Results, width: int = 8) -> list[Table]:
+    """Each agent's score on each case of a board that has several, `width` cases to a table."""
     form, cases = rows[0]["form"], list(rows[0]["cases"])
     found = {(result.case, result.agent): result for result in results}
     shown, names = [row for row in rows if row["flag"] != "not-applicable"], _brief(cases)
-    sheets = []
+    tables = []
     for start in range(0, len(cases) * (len(cases) > 1 and bool(shown)), width):
         part = slice(start, start + width)
         cells = [
@@ -74,12 +76,12 @@ def board_cases(rows: Rows, results: Results, width: int = 8) -> list[Sheet]:
             for row in shown
         ]
         title = f"{rows[0]['board']}, by case"
-        sheets.append(Sheet(title, f"{_MEASURES[form]}.", ["agent", *names[part]], cells))
-    return sheets
+        tables.append(Table(title, f"{_MEASURES[form]}.", ["agent", *names[part]], cells))
+    return tables
 
 
-def case_sheets(results: Results) -> list[Sheet]:
-    """Every case's own score, as one sheet for each form, for as many agents as fit a terminal."""
+def case_tables(results: Results) -> list[Table]:
+    """Every case's own score, as one table for each form, for as many agents as fit a terminal."""
     everyone = list(dict.fromkeys(result.agent for result in results))
     agents, rest = everyone[:_MOST_COLUMNS], len(everyone) - _MOST_COLUMNS
     notes = [f"--json and the report have {counted(rest, 'more agent')}."] * (rest > 0)
@@ -90,7 +92,7 @@ def case_sheets(results: Results) -> list[Sheet]:
         rows[form].append([case, *(_cell(found.get(agent), form) for agent in agents)])
     headers = ["case", *(agent + "*" * (agent in oracles) for agent in agents)]
     return [
-        Sheet(f"{results.suite}, {_FORMS[form]}", f"{_MEASURES[form]}.", headers, cells, 1, notes)
+        Table(f"{results.suite}, {_FORMS[form]}", f"{_MEASURES[form]}.", headers, cells, 1, notes)
         for form, cells in rows.items()
         if cells
     ]
@@ -169,3 +171,6 @@ def _brief(cases: list[str]) -> list[str]:
     """The names without their budgets, unless those tell them apart."""
     names = [re.sub(r", budget=\d+", "", case) for case in cases]
     return names if len(set(names)) == len(names) else cases
+
+
+__getattr__ = moved.forward(__name__)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.findings import Findings
-from evaluation.analysis.wording import interval_name
+from evaluation.analysis.present.findings import Findings
+from evaluation.analysis.present.wording import interval_name
 from evaluation.support.plotting import COLOURS, label, new_figure
 
 if TYPE_CHECKING:

@@ -1,9 +1,14 @@
-"""Who leads, and whether that is settled."""
+"""Who leads, whether that is settled, and the verdict.
+
+`Comparison` applies the stopping rule to the treatments, and `Rollout` to the encouragements.
+`decide` then holds back a verdict that a failed check could change.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,8 +20,13 @@ from cpet_gym.stats.rows import Rows
 from cpet_gym.stats.strength import rank_test
 from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.limits import MAX_SAMPLES
-from evaluation.analysis.estimates import Estimates
+from evaluation.analysis.checks import Flaw
+from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.settings import Settings
+
+Verdict: TypeAlias = Literal[
+    "winner", "continue", "weak-instruments", "check-data", "inconclusive", "not-identified"
+]
 
 DOUBTFUL = 0.01
 """An over-identification p-value below this earns a note, and raises the bar for a winner."""
@@ -166,3 +176,98 @@ def _test(statistic: float, df: int) -> dict[str, Any] | None:
     if not df:
         return None
     return {"statistic": statistic, "df": df, "p_value": float(chdtrc(df, statistic))}
+
+
+class Rollout:
+    """Intent to treat, judged by the same bar and burn-in as the treatments.
+
+    Attributes:
+        best: The best encouragement's label; None if there is nothing to compare.
+        leads: Where `estimates.arms` holds its lead over each other one.
+        bounds: Intervals for `estimates.arms`.
+        gaps, margins: Those leads, and the least that their intervals allow.
+    """
+
+    def __init__(self, comparison: Comparison) -> None:
+        found, settings, log = comparison.estimates, comparison.settings, comparison.log
+        size = len(found.arm_ranking)
+        compared = size > 1 and not found.constant
+        self.best = log.encouragements[found.arm_ranking[0]] if compared else None
+        self.leads = slice(size, None)
+        self.bounds = found.arm_bounds(replace(settings, tolerance=0).level(log.rows, size))
+        self.gaps = np.abs(found.arms.estimate[self.leads])
+        self.margins = (settings.sign * self.bounds[self.leads]).min(axis=1)
+        self.decided = False
+        if log.counts.shape == (2, 2) and comparison.won and not settings.tolerance:
+            self.decided = compared  # With two of each, the two questions are one.
+        elif compared and size == len(log.encouragements) and (self.margins > 0).all():
+            scores = self.gaps / np.sqrt(found.arms.variance[self.leads])
+            self.decided = not comparison.burn_in(found.arms.directions[self.leads], scores).any()
+
+
+def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, bool]:
+    """Whether a flaw could change the winning treatment, and the encouragement to roll out.
+
+    It could if its repair changes who leads or whether that is settled, or if its worst case does.
+    """
+    if flaw.repaired is not None:
+        other = Comparison(flaw.repaired(), comparison.settings)
+        again = Rollout(other)
+        return (
+            (other.leader, other.won) != (comparison.leader, comparison.won),
+            (again.best, again.decided) != (choice.best, choice.decided),
+        )
+    if flaw.unseen is None:
+        return True, True
+    # The unseen users' outcomes could be anything in the range of those seen, or zero.
+    outcome, found = comparison.rows.outcome, comparison.estimates
+    shifts = flaw.unseen * (max(outcome.max(), 0) - min(outcome.min(), 0))
+    room = comparison.margins if comparison.won else comparison.gaps
+    arm_room = choice.margins if choice.decided else choice.gaps
+    return (
+        comparison.leader is not None and bool((np.abs(found.influence()) @ shifts >= room).any()),
+        bool((np.abs(found.arms.directions[choice.leads]) @ shifts >= arm_room).any()),
+    )
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The verdict on a comparison, once the failed checks are weighed.
+
+    Attributes:
+        choice: The encouragement to roll out.
+        standing: The failed checks that the user has not accepted.
+        blocking: Those of them that could change the winning treatment.
+        doubted: Whether any of them could change that, or the encouragement to roll out.
+    """
+
+    verdict: Verdict
+    choice: Rollout
+    standing: list[Flaw]
+    blocking: list[Flaw]
+    doubted: bool
+
+
+def decide(comparison: Comparison, flaws: list[Flaw], accepted: list[str]) -> Decision:
+    """Weigh a comparison against the failed checks, apart from those whose names are `accepted`."""
+    choice = Rollout(comparison)
+    standing = [flaw for flaw in flaws if flaw.name not in accepted]
+    blocking, doubted = [], False
+    for flaw in standing:
+        changes_winner, changes_rollout = stakes(flaw, comparison, choice)
+        if changes_winner:
+            blocking.append(flaw)
+        doubted = doubted or changes_winner or changes_rollout
+    return Decision(_verdict(comparison, bool(blocking)), choice, standing, blocking, doubted)
+
+
+def _verdict(comparison: Comparison, blocked: bool) -> Verdict:
+    if blocked:
+        return "check-data"
+    if not comparison.estimates.identified:
+        return "not-identified"
+    if comparison.won:
+        return "winner"
+    if comparison.strength.weak and not (comparison.disputed or comparison.too_few):
+        return "weak-instruments"
+    return "continue" if comparison.settings.remaining(comparison.log.rows) else "inconclusive"

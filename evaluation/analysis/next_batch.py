@@ -11,10 +11,26 @@ from agents.inference.allocation import hardness_shares, over_gaps
 from cpet_gym.stats import iv
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.comparison import Comparison
+from evaluation.analysis.checks import Flaw
+from evaluation.analysis.decide import Comparison
 
 LEAST_SHARE = 0.2
 """By default, each encouragement keeps this much of an even share of every batch."""
+
+
+def next_batch(
+    comparison: Comparison, flaws: list[Flaw], users: int, doubtful: bool
+) -> dict[str, int]:
+    """The next batch, in which a label that looks like a slip has no part.
+
+    While the data are `doubtful`, so is any design that rests on them, and the split is even.
+    """
+    users = int(min(users, comparison.settings.remaining(comparison.log.rows)))
+    nobody = dict.fromkeys(comparison.log.encouragements, 0)
+    for flaw in flaws:
+        if flaw.name == "rare-label" and flaw.repaired is not None:
+            comparison = Comparison(flaw.repaired(), comparison.settings)
+    return nobody | next_split(comparison, users, even=doubtful)
 
 
 def least_share(min_share: float | None, size: int) -> float:

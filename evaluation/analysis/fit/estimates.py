@@ -14,8 +14,8 @@ from agents.inference.intervals import anderson_rubin
 from cpet_gym.stats.rows import Rows
 from cpet_gym.stats.strength import RankTest
 from cpet_gym.support.arrays import Bools, Floats, Ints
-from evaluation.analysis.regression import Regression
-from evaluation.analysis.sandwich import Sandwich
+from evaluation.analysis.fit.regression import Regression
+from evaluation.analysis.fit.sandwich import Sandwich
 
 MOST_PAIRED = 30
 """With more treatments than this, only the leader's differences are listed."""
@@ -195,3 +195,9 @@ def _student(level: float, scarcity: Floats) -> Floats:
 
     scores = stdtrit(1 / np.clip(scarcity, 1e-9, 1), ndtr(-math.sqrt(level)))
     return np.fmin(np.abs(scores), 1e20) ** 2
+
+
+def naive_means(rows: Rows, axis: int) -> Floats:
+    """The plain mean outcome, less the offset, of each treatment (0) or encouragement (1)."""
+    log = rows.log
+    return (log.counts * log.means).sum(axis=axis) / log.counts.sum(axis=axis)

@@ -1,0 +1,1 @@
+"""Fit a log: the `regression`, its robust variances in `sandwich`, and then the `estimates`."""
