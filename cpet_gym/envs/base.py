@@ -10,10 +10,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpet_gym.envs.drifting import draw_batch, draw_rows
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
+from cpet_gym.noise.drifting import draw_batch, draw_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
@@ -26,6 +26,19 @@ def observation_space(dimension: int) -> gym.Space[Any]:
     """The space of `(x, y)`. Its bounds are finite, so that checkers and RL libraries accept it."""
     limit = float(np.finfo(np.float32).max)
     return gym.spaces.Box(-limit, limit, (dimension + 1,), np.float64)
+
+
+def noise_stream(parent: np.random.Generator) -> np.random.Generator:
+    """The generator of an environment's noise, given its `np_random`.
+
+    `np_random` itself is `default_rng(seed)`, which an agent with the same seed would share.
+    """
+    return np.random.default_rng(parent.bit_generator.random_raw(2))
+
+
+def path_of(drift: Drift, rng: np.random.Generator) -> Floats:
+    """A run's path. It has a stream apart from the noise's, so every agent meets the same one."""
+    return drift.paths(rng.spawn(1)[0], 1)[0]
 
 
 class CPETEnv(gym.Env[Floats, Any]):
@@ -148,18 +161,14 @@ class CPETEnv(gym.Env[Floats, Any]):
 
     def _path(self, drift: Drift) -> Floats:
         if not len(self.path):
-            # Its own stream gives every agent the same path for one seed.
-            self.path, self._day = drift.paths(self.side_stream(), 1)[0], -1
+            self.path, self._day = path_of(drift, self._noise()), -1
         return self.path
 
     def _noise(self) -> np.random.Generator:
-        """The noise's own stream, renewed whenever `np_random` is seeded or replaced.
-
-        `np_random` itself is `default_rng(seed)`, which an agent with the same seed would share.
-        """
+        """The noise's own stream, renewed whenever `np_random` is seeded or replaced."""
         if self._parent is not self.np_random:
             self._parent = self.np_random
-            self._rng = np.random.default_rng(self._parent.bit_generator.random_raw(2))
+            self._rng = noise_stream(self._parent)
             self._ahead.clear()
             self._blocks.clear()
         return self._rng

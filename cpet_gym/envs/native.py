@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from cpet_gym.envs.base import CPETEnv
+from cpet_gym.envs.base import CPETEnv, noise_stream
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Ints
@@ -72,9 +72,8 @@ class NativeVector(VectorEnv[Any, Any, Any]):
             raise gym.error.ResetNeeded("the first reset() must include every copy")
         super().reset(seed=None if seed is None else self._one_seed(seed))
         if self._parent is not self.np_random:
-            # As in `CPETEnv`: an agent with the same seed must not share the noise.
             self._parent = self.np_random
-            self._rng = np.random.default_rng(self._parent.bit_generator.random_raw(2))
+            self._rng = noise_stream(self._parent)
         return mask
 
     def _one_seed(self, seed: Any) -> int:

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from typing import cast
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from cpet_gym.envs.base import CPETEnv
+from cpet_gym.envs.base import CPETEnv, noise_stream, path_of
+from cpet_gym.noise import stacks
+from cpet_gym.noise.cells import MeanCells
+from cpet_gym.noise.drifting import Movements, draw_batch
+from cpet_gym.noise.streams import Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.order import first_pulls
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Floats, Ints, take_rows
 from cpet_gym.support.errors import InputError
 
 MAX_STEPS = 5_000_000
@@ -89,3 +95,94 @@ class Sampler:
             self._env.reset()
             self._core.time, self._core.path = clock
         return row, float(row[-1])
+
+
+def stack_key(env: gym.Env) -> Hashable | None:
+    """Trials on environments with equal keys can share a `SamplerStack`.
+
+    None where the environment itself must see each pull: it has a user's code, or keeps a tally.
+    """
+    core = cast(CPETEnv, env.unwrapped)
+    ours = type(core).__module__.startswith("cpet_gym.")
+    replaced = not vars(core).keys().isdisjoint(("pull", "step", "reset"))
+    if user_layers(env) or not ours or replaced or core.render_mode is not None:
+        return None
+    instance = core.instance
+    return (*instance.arms.shape, instance.drift is None, _noise_key(core))
+
+
+def _noise_key(env: CPETEnv) -> Hashable | None:
+    """The key by which the noise is stacked, or None if each trial must be pulled by itself."""
+    noise = env.instance.noise
+    if env.exact or not (env.instance.drift is None or isinstance(noise, MeanCells)):
+        return None
+    return stacks.stack_key(noise)
+
+
+class SamplerStack:
+    """The source of data of `n` trials. Each gets just the numbers that a `Sampler` would give it.
+
+    Args:
+        envs: Each trial's environment, all with one `stack_key`. They are only read, so trials may
+            share one.
+        seeds: Each trial's seed.
+    """
+
+    def __init__(self, envs: Sequence[gym.Env], seeds: Sequence[int]) -> None:
+        cores = [cast(CPETEnv, env.unwrapped) for env in envs]
+        instances = [core.instance for core in cores]
+        self._dimension = len(instances[0].theta)
+        self._singles: list[Sampler] = []
+        if _noise_key(cores[0]) is None:
+            copies = [CPETEnv(core.instance, exact=core.exact) for core in cores]
+            self._singles = [Sampler(*pair, False) for pair in zip(copies, seeds, strict=True)]
+            return
+        self._streams = Streams([noise_stream(np.random.default_rng(seed)) for seed in seeds])
+        self._noise = stacks.stack([instance.noise for instance in instances])
+        self._clocks: _Clocks | None = None
+        drifts = [instance.drift for instance in instances if instance.drift is not None]
+        if drifts:
+            pairs = zip(drifts, self._streams.generators, strict=True)
+            paths = np.array([path_of(drift, rng) for drift, rng in pairs])
+            self._clocks = _Clocks(Movements.of(drifts), paths, np.zeros(len(paths), np.int64))
+
+    def pull(self, counts: Ints) -> Batch:
+        """The statistics of `(n, K)` pulls. A trial that asks for none draws nothing."""
+        if self._singles:
+            nothing = Batch.empty(counts.shape[1], self._dimension)
+            pairs = zip(self._singles, counts, strict=True)
+            return Batch.stack([one.pull(row) if row.any() else nothing for one, row in pairs])
+        clocks = self._clocks
+        if clocks is not None:
+            when = clocks.drifts, clocks.paths, clocks.times
+            batch = draw_batch(self._streams, self._noise, *when, counts, self._dimension)
+            clocks.times += batch.totals
+            return batch
+        rows = np.flatnonzero(counts.any(axis=1))
+        if len(rows) == len(counts):
+            return self._noise.pull(cast(Any, self._streams), counts)
+        batch = Batch.empty(counts.shape[1], self._dimension, (len(counts),))
+        if len(rows):
+            noise = stacks.take(self._noise, rows)
+            drawn = noise.pull(for_rows(self._streams, rows), counts[rows])
+            for name, values in vars(batch).items():
+                values[rows] = getattr(drawn, name)
+        return batch
+
+    def keep(self, rows: Ints) -> None:
+        """Go on with only these trials."""
+        if self._singles:
+            self._singles = [self._singles[row] for row in rows]
+        else:
+            self._streams = Streams([self._streams.generators[row] for row in rows.tolist()])
+            self._noise = stacks.take(self._noise, rows)
+            self._clocks = take_rows(self._clocks, rows)
+
+
+@dataclass
+class _Clocks:
+    """Each trial's drift, its `(DAYS,)` path, and its pulls so far."""
+
+    drifts: Movements
+    paths: Floats
+    times: Ints

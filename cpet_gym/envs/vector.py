@@ -9,11 +9,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from cpet_gym.envs.base import CPETEnv
-from cpet_gym.envs.drifting import draw_rows
 from cpet_gym.envs.native import MAX_COPIES, NativeVector
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.model.drift import DAYS
 from cpet_gym.model.instance import Instance
+from cpet_gym.noise.drifting import draw_rows
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats
 

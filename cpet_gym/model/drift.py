@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpet_gym.noise.drifting import DAYS, RAMP, day_of, pulls_by_day
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
@@ -17,12 +18,6 @@ KINDS = {
     "shock": "jumps for a sale of about three days, after about a week without one",
     "walk": "takes a random step each day",
 }
-
-DAYS = 364
-"""The length of a path. After it, all but its first four weeks repeat."""
-
-_RAMP = 28
-_CYCLE = DAYS - _RAMP
 
 
 @dataclass(frozen=True)
@@ -67,7 +62,7 @@ class Drift:
         """`(count, DAYS)` paths, each of which starts at zero."""
         days = np.arange(DAYS)
         if self.kind == "trend":
-            return np.tile(np.minimum(days / _RAMP, 1.0), (count, 1))
+            return np.tile(np.minimum(days / RAMP, 1.0), (count, 1))
         if self.kind == "weekly":
             return np.tile(np.sin(2 * np.pi * days / 7), (count, 1))
         if self.kind == "walk":
@@ -81,15 +76,8 @@ class Drift:
 
     def day_of(self, time: Ints) -> Ints:
         """The place in a path of the pull that has `time` pulls before it."""
-        day = time // self.day
-        return np.where(day < DAYS, day, _RAMP + (day - _RAMP) % _CYCLE)
+        return day_of(time, self.day)
 
     def pulls_by_day(self, start: int, end: int) -> Ints:
         """`(DAYS,)` how many of the pulls from `start` up to `end` fall on each day of a path."""
-        return self._pulls_before(end) - self._pulls_before(start)
-
-    def _pulls_before(self, time: int) -> Ints:
-        rounds = max(time - _RAMP * self.day, 0) // (_CYCLE * self.day)
-        pulls = (time - rounds * _CYCLE * self.day - np.arange(DAYS) * self.day).clip(0, self.day)
-        pulls[_RAMP:] += rounds * self.day
-        return pulls
+        return pulls_by_day(start, end, self.day)

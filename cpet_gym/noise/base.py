@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,12 +19,22 @@ class Noise(ABC, ReadOnlyArrays):
         eta_bound: One of η, along any unit vector.
         epsilon_bound: One of ε.
         outcome_range: `(low, high)` if every outcome lies between the two, or else None.
+        stacks: Whether this very class can draw for many instances at once, as
+            `cpet_gym.noise.stacks` describes. A subclass does not inherit it.
+        by_instrument: For a stack, the arrays that a draw reads, with a row for each instrument.
+        by_instance: For a stack, the other attributes that a draw reads.
+        numbers_per_cell: The most random numbers that `pull` holds for each instrument and
+            treatment, which limits how many instances fit in memory.
     """
 
     noise_bound: float
     eta_bound: float
     epsilon_bound: float
     outcome_range: tuple[float, float] | None = None
+    stacks: ClassVar[bool] = False
+    by_instrument: ClassVar[tuple[str, ...]] = ()
+    by_instance: ClassVar[tuple[str, ...]] = ()
+    numbers_per_cell: ClassVar[int] = 1
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, instrument: int, size: int) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -33,13 +34,27 @@ class CellNoise(Noise):
         # The paper's Lemma 1, whose 1 is the proxy that it assumes for ε.
         self.eta_bound = 4.0
         self.noise_bound = 2 * (4 * float(theta @ theta) + max(1.0, self.epsilon_bound))
-        # numpy's multinomial gives its rounding error to the last category, and loses precision
-        # once little probability is left. Rarest first keeps an impossible cell empty.
-        order = np.argsort(gamma, axis=1)
-        self._rarest_first = np.take_along_axis(gamma, order, axis=1)
-        self._unsort = np.argsort(order, axis=1) + gamma.shape[1] * np.arange(len(gamma))[:, None]
-        cumulative = np.cumsum(gamma, axis=1)
-        self._cumulative = cumulative / cumulative[:, -1:]
+
+    @cached_property
+    def _rarest_first(self) -> Floats:
+        """Each row of Γ in rising order, which keeps an impossible cell empty.
+
+        numpy's multinomial gives its rounding error to the last category, and loses precision once
+        little probability is left.
+        """
+        return np.sort(self.gamma, axis=-1)
+
+    @cached_property
+    def _unsort(self) -> Ints:
+        """The flat index of each cell in `_rarest_first`."""
+        *rows, d = self.gamma.shape
+        row_starts = np.arange(0, self.gamma.size, d).reshape(*rows, 1)
+        return self.gamma.argsort(axis=-1).argsort(axis=-1) + row_starts
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        cumulative = self.gamma.cumsum(axis=-1)
+        return cumulative / cumulative[..., -1:]
 
     @abstractmethod
     def draw_outcomes(self, rng: np.random.Generator, cells: Ints) -> Floats:
@@ -102,6 +117,8 @@ def centred_bias(gamma: Floats, bias: Floats) -> Floats:
 class MeanCells(CellNoise):
     """Cells whose law follows from their mean alone, so that any level can be drawn at once."""
 
+    by_instrument = ("gamma", "means")
+
     @abstractmethod
     def outcomes_about(self, rng: np.random.Generator, means: Floats) -> Floats:
         """One outcome for each of these means."""
@@ -144,6 +161,9 @@ class MeanCells(CellNoise):
 class GaussianCells(MeanCells):
     """`y = θ[x] + centred bias + noise_sd · N(0, 1)`. Sums follow their exact law."""
 
+    stacks = True
+    by_instance = ("noise_sd",)
+
     def __init__(self, gamma: Floats, theta: Floats, bias: Floats, noise_sd: float) -> None:
         shift = centred_bias(gamma, bias)
         proxy = noise_sd**2 + hoeffding(shift, gamma > 0)
@@ -156,14 +176,15 @@ class GaussianCells(MeanCells):
     def sums_about(
         self, rng: np.random.Generator, means: Floats, counts: Ints
     ) -> tuple[Floats, Floats]:
-        n = np.maximum(counts, 1)
-        means = means + self.noise_sd * rng.standard_normal(n.shape) / np.sqrt(n)
-        return means, 2 * self.noise_sd**2 * rng.standard_gamma((n - 1) / 2)
+        n, sd = np.maximum(counts, 1), np.asarray(self.noise_sd)[..., None]
+        means = means + sd * rng.standard_normal(n.shape) / np.sqrt(n)
+        return means, 2 * sd**2 * rng.standard_gamma((n - 1) / 2)
 
 
 class BernoulliCells(MeanCells):
     """`y` is 0 or 1, with mean `θ[x] + centred bias`. Sums follow their exact law."""
 
+    stacks = True
     outcome_range = (0.0, 1.0)
 
     def __init__(self, gamma: Floats, theta: Floats, bias: Floats) -> None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from cpet_gym.noise.base import Noise
+from cpet_gym.noise.streams import for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, Ints, frozen
@@ -20,6 +23,10 @@ class GaussianNoise(Noise):
         noise_cov: `(d + 1, d + 1)` covariance of `(η, ε)`. It may be singular.
     """
 
+    stacks = True
+    by_instrument = ("_means",)
+    by_instance = ("_root",)
+
     def __init__(self, arms: Floats, theta: Floats, noise_cov: object) -> None:
         d = len(theta)
         covariance = checks.array("noise_cov", noise_cov, (d + 1, d + 1))
@@ -31,6 +38,11 @@ class GaussianNoise(Noise):
         self.eta_bound = max(float(np.linalg.eigvalsh(covariance[:d, :d])[-1]), 0.0)
         self.epsilon_bound = float(covariance[d, d])
 
+    @cached_property
+    def _root(self) -> Floats:
+        """`(rank, d + 1)` the factor's transpose. It is in row order, to round as a stack does."""
+        return np.ascontiguousarray(self._factor.T)
+
     def draw(self, rng: np.random.Generator, instrument: int, size: int) -> Floats:
         standard = rng.standard_normal((size, self._factor.shape[1]))
         return self._means[instrument] + standard @ self._factor.T
@@ -40,26 +52,49 @@ class GaussianNoise(Noise):
         return self._means.take(instruments, axis=0) + standard @ self._factor.T
 
     def pull(self, rng: np.random.Generator, counts: Ints) -> Batch:
-        width, rank = self._factor.shape
-        batch = Batch.empty(len(counts), width - 1)
+        rank, width = self._root.shape[-2:]
+        batch = Batch.empty(counts.shape[-1], width - 1, counts.shape[:-1])
         batch.counts[:] = counts
-        pulled = np.flatnonzero(counts)
-        n = counts[pulled, None]
-        errors = rng.standard_normal((len(n), rank)) @ self._factor.T
+        pulled = counts.nonzero()
+        rng, n = for_rows(rng, pulled[0]), counts[pulled][:, None]
+        standard = rng.standard_normal((len(n), rank))
+        if self._root.ndim == 2:
+            roots, errors = self._root, standard @ self._root
+        else:
+            roots = np.broadcast_to(self._root, (*counts.shape, rank, width))[pulled]
+            errors = _times_own_root(standard, roots, pulled[0])
         batch.means[pulled] = self._means[pulled] + errors / np.sqrt(n)
         # Bartlett's factor. With n − 1 < rank, only its first n − 1 columns exist.
         axis = np.arange(rank)
         freedom = np.maximum(n - 1 - axis, 0)
         bartlett = rng.standard_normal((len(n), rank, rank)) * (axis[:, None] > axis)
         bartlett[:, axis, axis] = np.sqrt(2 * rng.standard_gamma(freedom / 2))
-        root = self._factor @ (bartlett * (freedom > 0)[:, None, :])
-        batch.scatter[pulled] = root @ root.transpose(0, 2, 1)
+        spread = roots.mT @ (bartlett * (freedom > 0)[:, None, :])
+        batch.scatter[pulled] = spread @ spread.mT
         return batch
 
     def population(self) -> Batch:
         size = len(self._means)
         covariance = np.tile(self._factor @ self._factor.T, (size, 1, 1))
         return Batch(np.ones(size, dtype=np.int64), self._means.copy(), covariance)
+
+
+def _times_own_root(standard: Floats, roots: Floats, instances: Ints) -> Floats:
+    """`(n, d + 1)` each row of `standard` times its root, rounded as for one instance alone.
+
+    A matrix product's rounding depends on its number of rows. So each instance's rows make one
+    product, and instances with equally many are taken together.
+
+    Args:
+        standard: `(n, rank)`.
+        roots: `(n, rank, d + 1)`.
+        instances: `(n,)` the instance of each row, in rising order.
+    """
+    errors, sizes = np.empty((len(roots), roots.shape[2])), np.bincount(instances)[instances]
+    for size in np.unique(sizes).tolist():
+        rows = np.flatnonzero(sizes == size).reshape(-1, size)
+        errors[rows] = standard[rows] @ roots[rows[:, 0]]
+    return errors
 
 
 def _square_root(covariance: Floats) -> Floats:

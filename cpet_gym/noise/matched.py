@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
 from cpet_gym.noise.cells import CellNoise, one_hot_rows
+from cpet_gym.noise.streams import Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
@@ -28,10 +30,19 @@ class MatchedCells(CellNoise):
 
     skewness: Floats
     kurtosis: Floats
+    by_instrument: ClassVar[tuple[str, ...]] = (
+        "gamma",
+        "means",
+        "variances",
+        "skewness",
+        "kurtosis",
+    )
+    numbers_per_cell = MATCH_FROM
 
     def draw_sums(self, rng: np.random.Generator, counts: Ints) -> tuple[Floats, Floats]:
         n = np.maximum(counts, MATCH_FROM).astype(np.float64)
-        first, second = rng.standard_normal((2, *counts.shape))
+        normals = rng.standard_normal((*counts.shape[:-2], 2, *counts.shape[-2:]))
+        first, second = normals[..., 0, :, :], normals[..., 1, :, :]
         log_variance = np.log1p((self.kurtosis - (n - 3) / (n - 1)) / n)
         shared = self.skewness / np.sqrt(n)
         exponent = shared * first + np.sqrt(log_variance - shared**2) * second - log_variance / 2
@@ -48,7 +59,12 @@ class MatchedCells(CellNoise):
     def _one_by_one(
         self, rng: np.random.Generator, cells: Ints, counts: Ints
     ) -> tuple[Floats, Floats]:
-        outcomes = self.draw_outcomes(rng, cells.repeat(counts))
+        """The means and squares of these cells, from `counts` single outcomes of each."""
+        users = cells.repeat(counts)
+        if isinstance(rng, Streams):
+            cells_per_trial = self.gamma[0].size
+            rng = for_rows(rng, (cells // cells_per_trial).repeat(counts))
+        outcomes = self.draw_outcomes(rng, users)
         starts = counts.cumsum() - counts
         means = np.add.reduceat(outcomes, starts) / counts
         return means, np.add.reduceat((outcomes - means.repeat(counts)) ** 2, starts)
@@ -72,6 +88,9 @@ class MatchedCells(CellNoise):
 
 class LocationCells(MatchedCells):
     """A user with preference `u ~ N(0, variance)` takes the level nearest to `z + u`; `ε = u`."""
+
+    stacks = True
+    by_instrument = (*MatchedCells.by_instrument, "_start", "_scale", "_theta")
 
     def __init__(self, theta: Floats, variance: float) -> None:
         d, sd = len(theta), math.sqrt(variance)
@@ -141,6 +160,9 @@ def _truncated_moments(low: Floats, high: Floats) -> tuple[Floats, Floats, Float
 class SphereCells(MatchedCells):
     """`ε = 0.4 ηᵀv`, with `v` uniform on the unit sphere: noise that OLS survives."""
 
+    stacks = True
+    by_instrument = (*MatchedCells.by_instrument, "_radius")
+
     def __init__(self, gamma: Floats, theta: Floats) -> None:
         d = len(theta)
         eta_squared = np.maximum(1 - 2 * gamma + (gamma**2).sum(axis=1, keepdims=True), 0)
@@ -153,6 +175,6 @@ class SphereCells(MatchedCells):
         super().__init__(gamma, theta, np.tile(theta, (d, 1)), variances, proxy)
 
     def draw_outcomes(self, rng: np.random.Generator, cells: Ints) -> Floats:
-        shape = (len(self.gamma) - 1) / 2
+        shape = (self.gamma.shape[-1] - 1) / 2
         coordinate = 2 * rng.beta(shape, shape, len(cells)) - 1
         return self.means.take(cells) + self._radius.take(cells) * coordinate

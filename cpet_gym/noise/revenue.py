@@ -12,6 +12,11 @@ N_PRICES = 161
 REACH = 5
 """Prices lie within this many standard deviations of the middle, on a logarithmic scale."""
 
+# Rarest first, as numpy's multinomial needs.
+_POINTS = frozen(np.array(sorted(np.linspace(-REACH, REACH, N_PRICES), key=abs, reverse=True)))
+_DENSITY = np.exp(-(_POINTS**2) / 2)
+_CHANCES = frozen(_DENSITY / _DENSITY.sum())
+
 
 class RevenueCells(MeanCells):
     """A user buys with a chance that gives the cell its mean, `θ[x] + centred bias`.
@@ -20,6 +25,10 @@ class RevenueCells(MeanCells):
     `tail`. Prices come from a fixed list, so sums of any size follow their exact law, rare large
     prices included.
     """
+
+    stacks = True
+    by_instance = ("spend", "_prices")
+    numbers_per_cell = N_PRICES
 
     def __init__(
         self, gamma: Floats, theta: Floats, bias: Floats, spend: float, tail: float
@@ -31,28 +40,26 @@ class RevenueCells(MeanCells):
                 f"theta plus the centred bias is the revenue per user, from 0 to spend "
                 f"({spend:g}), but it is {means[z, x]:.4g} for instrument {z} and treatment {x}"
             )
-        # Rarest first, as numpy's multinomial needs.
-        points = np.array(sorted(np.linspace(-REACH, REACH, N_PRICES), key=abs, reverse=True))
-        chances, prices = np.exp(-(points**2) / 2), np.exp(tail * points)
-        self.spend, self._chances = spend, frozen(chances / chances.sum())
-        self._prices = frozen(prices * spend / (self._chances @ prices))
+        self.spend, prices = spend, np.exp(tail * _POINTS)
+        self._prices = frozen(prices * spend / (_CHANCES @ prices))
         self.outcome_range = (0.0, float(self._prices.max()))
         means = means.clip(0, spend)
-        variances = means / spend * (self._chances @ self._prices**2) - means**2
+        variances = means / spend * (_CHANCES @ self._prices**2) - means**2
         proxy = (self._prices.max() + np.ptp(theta)) ** 2 / 4
         super().__init__(gamma, theta, means, np.maximum(variances, 0), proxy)
 
     def outcomes_about(self, rng: np.random.Generator, means: Floats) -> Floats:
         buys = rng.random(len(means)) * self.spend < means
-        return buys * rng.choice(self._prices, len(means), p=self._chances)
+        return buys * rng.choice(self._prices, len(means), p=_CHANCES)
 
     def sums_about(
         self, rng: np.random.Generator, means: Floats, counts: Ints
     ) -> tuple[Floats, Floats]:
-        buyers = rng.binomial(counts, (means / self.spend).clip(0, 1))
-        sold = rng.multinomial(buyers, self._chances)
-        mean = sold @ self._prices / np.maximum(counts, 1)
-        squares = (sold * (self._prices - mean[..., None]) ** 2).sum(axis=-1)
+        spend, prices = np.asarray(self.spend)[..., None], self._prices[..., None, :]
+        buyers = rng.binomial(counts, (means / spend).clip(0, 1))
+        sold = rng.multinomial(buyers, _CHANCES)
+        mean = (sold @ prices.mT)[..., 0] / np.maximum(counts, 1)
+        squares = (sold * (prices - mean[..., None]) ** 2).sum(axis=-1)
         return mean, squares + (counts - buyers) * mean**2
 
     def range_at_levels(self, low: float, high: float) -> tuple[float, float] | None:

@@ -14,6 +14,9 @@ from cpet_gym.support.arrays import Floats, Ints, frozen
 class ShiftedNoise(Noise):
     """Adds `xᵀ·shift` to each outcome of `base`: θ moves, while Γ, η and ε stay as they are."""
 
+    stacks = True
+    by_instance = ("_base", "_shift")
+
     def __init__(self, base: Noise, shift: Floats) -> None:
         self._base, self._shift = base, frozen(shift.copy())
         self.eta_bound, self.epsilon_bound = base.eta_bound, base.epsilon_bound
@@ -49,7 +52,13 @@ class ShiftedNoise(Noise):
         return rows
 
     def _shift_batch(self, batch: Batch) -> Batch:
-        half = self._shift_rows(batch.scatter.copy()).transpose(0, 2, 1)
-        scatter = self._shift_rows(half.copy())
-        scatter[:, -1, -1] = np.maximum(scatter[:, -1, -1], 0.0)
-        return Batch(batch.counts, self._shift_rows(batch.means.copy()), scatter)
+        shift = self._shift[..., None]
+        means, half = batch.means.copy(), batch.scatter.copy()
+        # The rows that share a shift: all of an instance's, or one where each has its own.
+        rows = means.reshape(*shift.shape[:-2], -1, means.shape[-1])
+        rows[..., -1:] += rows[..., :-1] @ shift
+        half[..., -1:] += half[..., :-1] @ shift
+        scatter = half.mT.copy()
+        scatter[..., -1:] += scatter[..., :-1] @ shift
+        scatter[..., -1, -1] = np.maximum(scatter[..., -1, -1], 0.0)
+        return Batch(batch.counts, means, scatter)

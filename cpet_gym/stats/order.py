@@ -19,11 +19,15 @@ def first_pulls(rng: np.random.Generator, counts: Ints, size: int) -> Ints:
 
 def deal(rng: np.random.Generator, counts: Ints, sizes: Ints) -> Ints:
     """`(len(sizes), K)` pulls of each instrument in consecutive spans of these sizes."""
+    if len(sizes) == 1:
+        return counts[None].copy()
     if counts.sum() < _EXACT_BELOW:
         table, room = np.zeros((len(sizes), len(counts)), dtype=np.int64), sizes.copy()
-        for instrument in np.flatnonzero(counts):
+        pulled = counts.nonzero()[0]
+        for instrument in pulled[:-1]:
             table[:, instrument] = rng.multivariate_hypergeometric(room, counts[instrument])
             room -= table[:, instrument]
+        table[:, pulled[-1:]] = room[:, None]
         return table
     edges, table = np.array([0, len(sizes)]), counts[None]
     before = np.append(0, sizes.cumsum())

@@ -11,6 +11,9 @@ MAX_TARGETS = 2_000
 MAX_MOMENTS = 10_000_000
 """Entries of a `Batch`'s second moments, instruments × (d + 1)²."""
 
+MAX_STACKED = 2**22
+"""Entries of the largest array of a stack of trials, 32 MB. Further trials wait their turn."""
+
 MAX_MAGNITUDE = 1e30
 """Largest absolute value of a parameter: squares and sums of squares stay finite."""
 

@@ -1,40 +1,30 @@
-"""The run loop: one agent on one environment, until it stops or the budget ends."""
+"""The run loop: serve each trial's batches, until its agent stops or its budget ends.
+
+There is one loop, `play`, and one set of rules, `Ledger`. The loop advances a group of trials, one
+look at a time. The group is `Alone`, one agent of any kind, or `Together`, a stack in lockstep.
+"""
 
 from __future__ import annotations
 
-import re
-import traceback
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import lru_cache
-from numbers import Real
-from typing import cast
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from agents import Agent, SequentialAgent
 from agents.design import apportion
-from agents.interface.answers import check_goal, exhausted, read_answer
+from agents.interface.answers import exhausted, read_answer
+from agents.interface.lockstep import Stack
 from cpet_gym import Instance, Problem
-from cpet_gym.envs.sampler import MAX_STEPS, Sampler
+from cpet_gym.envs.sampler import MAX_STEPS, Sampler, SamplerStack
 from cpet_gym.model.goals import Answer
-from cpet_gym.support import checks
-from cpet_gym.support.errors import (
-    InputError,
-    NotApplicableError,
-    NotIdentifiedError,
-    ProtocolError,
-)
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import checks, moved
+from cpet_gym.support.arrays import Ints, take_rows
+from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.limits import MAX_SAMPLES
-from evaluation.inputs.agents import Contender
-from evaluation.inputs.environments import Scenario, instance_of
-from evaluation.inputs.seeds import trial_seeds
-from evaluation.running import assumptions
-from evaluation.scores.records import Failure, Outcome, Trial
 from evaluation.scores.results import Settings
-from evaluation.support.threads import one_thread
 from evaluation.theory import truth
-from evaluation.theory.floors import floor
 
 MAX_BATCHES = 100_000
 """Batches in a trial without a budget."""
@@ -43,192 +33,263 @@ _LOOK_EVERY = 1.1
 """The recommendation is noted at the first batch's end after the samples grow by this factor."""
 
 
-def prepare(contender: Contender, instance: Instance, problem: Problem, seed: int) -> Agent:
-    """A fresh agent, reset on `problem`. Raises `NotApplicableError` if it cannot run there."""
-    agent = contender.build()
-    if problem.budget is None and getattr(agent, "needs_budget", False):
-        raise NotApplicableError(
-            f"{contender.name} never stops by itself, so it needs a budget (--budget N)"
-        )
-    check_goal(agent, contender.name, problem.goal)
-    limited = problem.batches is not None and problem.batches < (problem.budget or MAX_STEPS)
-    if limited and isinstance(agent, SequentialAgent):
-        raise NotApplicableError(
-            f"{contender.name} looks after every pull, and batches are limited to {problem.batches}"
-        )
-    if hasattr(agent, "reveal"):
-        agent.reveal(instance.theta)
-    agent.reset(problem, np.random.default_rng(seed))
-    if not hasattr(agent, "done") or callable(agent.done):
-        raise ProtocolError(f"{contender.name} is not an Agent: it needs a property `done`")
-    return agent
+class Ledger:
+    """One trial's accounts: what it may still be served, and how its answer has fared.
 
+    Args:
+        name: The agent's, for messages.
+        sequential: Whether the agent takes one pull at a time.
 
-def run_trials(
-    scenario: Scenario, contender: Contender, settings: Settings, numbers: Iterable[int]
-) -> list[Trial]:
-    """The trials with these numbers. Each depends on nothing but its own number and the seed."""
-    return cast(list[Trial], attempt_trials(scenario, contender, settings, numbers, False))
+    Attributes:
+        samples, batches, history: As in a `Trial`.
+        answer, shortfall: The latest recommendation that was noted, and its shortfall.
+        stop: The samples at the next checkpoint, or at the end. No batch goes past it.
+        spent: Whether the trial gets no more batches, though its agent may not be done.
+        look_due: Whether the recommendation should be noted before the next batch.
+        pulls, stopped: As in a `Trial`, once the trial has ended.
+    """
 
-
-def attempt_trials(
-    scenario: Scenario,
-    contender: Contender,
-    settings: Settings,
-    numbers: Iterable[int],
-    keep_going: bool,
-) -> list[Outcome]:
-    """As `run_trials`. With `keep_going`, an exception becomes a `Failure`."""
-
-    @lru_cache(1)
-    def pose(instance: Instance) -> tuple[Problem, float]:
-        problem = assumptions.problem_of(instance, settings, scenario.env)
-        return problem, floor(instance, problem.delta, problem.gamma is None, problem.goal)
-
-    outcomes: list[Outcome] = []
-    with one_thread():
-        for number in numbers:
-            noise_seed, agent_seed, instance_seed = trial_seeds(settings.seed, number)
-            try:
-                env = scenario.environment(instance_seed)
-                instance = instance_of(env)
-                problem, yardstick = pose(instance)
-                agent = prepare(contender, instance, problem, agent_seed)
-                sampler = Sampler(env, noise_seed, limited=settings.budget is None)
-                run = _Run(contender.name, agent, instance, problem, sampler, settings)
-                run.finish()
-                trial = run.record(number, noise_seed, yardstick)
-                trial = replace(trial, guarantee=assumptions.own_guarantee(agent))
-                # One environment has one set of doubts, which the check before the run has found.
-                if scenario.family is not None:
-                    trial = replace(trial, unverified=assumptions.doubts(env, problem, agent))
-                outcomes.append(trial)
-            except (Exception, SystemExit) as error:
-                if not keep_going:
-                    error.add_note(f"In trial {number} of {contender.name}, seed {settings.seed}.")
-                    raise
-                outcomes.append(failure := _failure(error, number, noise_seed))
-                if failure.cause == "input":
-                    break
-    return outcomes
-
-
-def _failure(error: BaseException, number: int, seed: int) -> Failure:
-    frames = error.__traceback__
-    while frames is not None and frames.tb_frame.f_globals is globals():
-        frames = frames.tb_next
-    trace = "".join(traceback.format_exception(type(error), error, frames))
-    # A user's file is loaded in a package with a random name, which would make equal faults differ.
-    trace = re.sub(r"cpet_user_\w+\.", "", trace)
-    message = f"{type(error).__name__}: {error}".removesuffix(": ")
-    if any(isinstance(e, MemoryError | OSError | ImportError) for e in (error, error.__cause__)):
-        return Failure(number, seed, message, trace, "machine")
-    if isinstance(error, InputError) and not isinstance(error, NotIdentifiedError):
-        return Failure(number, seed, str(error), trace, "input")
-    return Failure(number, seed, message, trace)
-
-
-@dataclass
-class _Run:
-    name: str
-    agent: Agent
-    instance: Instance
-    problem: Problem
-    sampler: Sampler
-    settings: Settings
-
-    def __post_init__(self) -> None:
-        self.pulls = np.zeros(len(self.instance.instruments), dtype=np.int64)
-        self.samples = self.batches = 0
+    def __init__(
+        self, name: str, instance: Instance, problem: Problem, settings: Settings, sequential: bool
+    ) -> None:
+        self._name, self._instance, self._problem = name, instance, problem
+        self._settings, self._sequential = settings, sequential
+        self._end = settings.budget or (MAX_STEPS if sequential else MAX_SAMPLES)
+        self._checkpoints = (point for point in settings.checkpoints if point < self._end)
+        self.stop = next(self._checkpoints, self._end)
+        self.samples = self.batches = self._looked = 0
         self.history: list[tuple[int, bool]] = []
-        self.cut = self.spent = False
+        self.answer: Answer | None = None
+        self.shortfall = 0.0
+        self.spent = self.look_due = self.stopped = self._cut = False
+        self.pulls: tuple[int, ...] = ()
 
-    def finish(self) -> None:
-        budget, sequential = self.settings.budget, isinstance(self.agent, SequentialAgent)
-        end = budget or (MAX_STEPS if sequential else MAX_SAMPLES)
-        advance = self._step_to if sequential else self._pull_to
-        looked = 0
-        for stop in [*(point for point in self.settings.checkpoints if point < end), end]:
-            while self.samples < stop and not (self.agent.done or self.spent):
-                if budget is None and not sequential and self.batches >= MAX_BATCHES:
-                    return self._give_up(f"{MAX_BATCHES:,} batches")
-                advance(stop)
-                if self.samples >= min(stop, looked * _LOOK_EVERY):
-                    looked = self.samples
-                    self._look()
-        if budget is None and sequential and not self.agent.done:
-            self._give_up(f"{MAX_STEPS:,} single pulls")
-        return None
+    def has_ended(self, done: bool) -> bool:
+        """Whether the trial is over. Raises if its agent would run for ever."""
+        if done or self.spent:
+            return True
+        if self._settings.budget is None:
+            if self._sequential and self.samples >= self._end:
+                return self._give_up(f"{MAX_STEPS:,} single pulls")
+            if not self._sequential and self.batches >= MAX_BATCHES and self.samples < self._end:
+                return self._give_up(f"{MAX_BATCHES:,} batches")
+        return self.samples >= self._end
 
-    def _give_up(self, spent: str) -> None:
-        if not truth.tied(self.instance, self.problem.goal):
+    def _give_up(self, spent: str) -> bool:
+        if not truth.tied(self._instance, self._problem.goal):
             raise InputError(
-                f"{self.name} has not stopped after {spent}, the limit without a budget. An agent "
+                f"{self._name} has not stopped after {spent}, the limit without a budget. An agent "
                 "that never stops needs a budget (--budget N)"
             )
+        return True
 
-    def _pull_to(self, stop: int) -> None:
-        counts = checks.counts(self.agent.propose(), len(self.pulls), f"{self.name}'s propose()")
-        if not (total := int(counts.sum())):
-            self.spent = exhausted(self.agent, self.samples)
-            if self.agent.done or self.spent:
-                return
+    def grant(self, wanted: int) -> int:
+        """Book a batch of `wanted` pulls, and return how many it gets."""
+        room = self.stop - self.samples
+        # The rest of a batch that a checkpoint cut in two is not a new batch.
+        if not self._cut:
+            self.batches += 1
+        self._cut = wanted > room
+        self.spent = self.batches == self._settings.batches
+        # An agent that planned for more batches still gets the whole budget, in its last one.
+        stretched = self.spent and self._settings.form == "budget"
+        granted = room if self._cut or stretched else wanted
+        self._book(granted)
+        return granted
+
+    def grant_nothing(self, done: bool, is_exhausted: bool) -> None:
+        """Book a proposal of no pulls, which only an agent that has finished may make."""
+        if not (done or is_exhausted):
             raise ProtocolError(
-                f"{self.name} proposed nothing, but is not done: propose() must ask for at least "
+                f"{self._name} proposed nothing, but is not done: propose() must ask for at least "
                 "one pull"
             )
-        # The rest of a batch that a checkpoint cut in two is not a new batch.
-        self.batches += not self.cut
-        self.cut = total > stop - self.samples
-        self.spent = self.batches == self.settings.batches
-        # An agent that planned for more batches still gets the whole budget, in its last one.
-        if self.cut or (self.spent and self.settings.form == "budget"):
-            total = stop - self.samples
-            counts = apportion(counts, total)
-        self.pulls += counts
-        self.samples += total
-        self.agent.update(self.sampler.pull(counts))
+        self.spent = True
+        self._book(0)
 
-    def _step_to(self, stop: int) -> None:
-        agent, step, pulls = self.agent, self.sampler.step, self.pulls.tolist()
-        assert isinstance(agent, SequentialAgent)
-        choose, observe = agent.choose, agent.observe
-        for _ in range(min(stop, int(self.samples * _LOOK_EVERY) + 1) - self.samples):
+    def steps_to_next_look(self) -> int:
+        """The single pulls to serve before the recommendation is noted again."""
+        return min(self.stop, int(self.samples * _LOOK_EVERY) + 1) - self.samples
+
+    def book_steps(self, steps: int) -> None:
+        """Book single pulls. Each is a batch."""
+        self.batches += steps
+        self._book(steps)
+
+    def _book(self, pulls: int) -> None:
+        self.samples += pulls
+        self.look_due = self.samples >= min(self.stop, self._looked * _LOOK_EVERY)
+        if self.samples == self.stop:
+            self.stop = next(self._checkpoints, self._end)
+
+    def note(self, given: Any) -> None:
+        """Take what the agent recommends now."""
+        self._looked, self.look_due = self.samples, False
+        if type(given) is int and given == self.answer:
+            return
+        try:
+            answer = read_answer(given, self._problem)
+        except ProtocolError as error:
+            raise ProtocolError(f"{self._name}'s {error}") from None
+        if answer != self.answer:
+            self.answer = answer
+            self.shortfall = truth.shortfall(self._instance, self._problem.goal, answer)
+        correct = self.shortfall == 0
+        if not self.history or self.history[-1][1] != correct:
+            self.history.append((self.samples, correct))
+
+
+def play(group: Alone | Together, ledgers: Sequence[Ledger]) -> None:
+    """Run the group's trials to their ends, and leave each one's result in its ledger."""
+    running = list(ledgers)
+    while True:
+        ready = group.ready()
+        due = [row for row in ready if running[row].look_due]
+        if due:
+            answers = group.recommend()
+            for row in due:
+                running[row].note(answers[row])
+        done = group.done()
+        ended = [row for row in ready if running[row].has_ended(done[row])]
+        if not ended:
+            group.serve(running)
+            continue
+        answers = group.recommend()
+        for row in ended:
+            running[row].note(answers[row])
+            running[row].stopped = done[row]
+            running[row].pulls = tuple(group.pulls[row].tolist())
+        if len(ended) == len(running):
+            return
+        assert isinstance(group, Together)
+        kept = np.delete(np.arange(len(running)), ended)
+        group.keep(kept)
+        running = [running[row] for row in kept.tolist()]
+
+
+class Alone:
+    """One trial of any agent, through the agent's own methods.
+
+    Attributes:
+        pulls: `(1, K)` pulls so far.
+    """
+
+    def __init__(self, name: str, agent: Agent, sampler: Sampler, n_instruments: int) -> None:
+        self._name, self._agent, self._sampler = name, agent, sampler
+        self.pulls = np.zeros((1, n_instruments), dtype=np.int64)
+
+    def ready(self) -> Sequence[int]:
+        """The trials whose agents have taken in all that they were served."""
+        return (0,)
+
+    def done(self) -> list[bool]:
+        """Whether each trial's stopping rule has fired."""
+        return [bool(self._agent.done)]
+
+    def recommend(self) -> Sequence[Any]:
+        """Each trial's answer."""
+        return [self._agent.recommend()]
+
+    def serve(self, ledgers: Sequence[Ledger]) -> None:
+        """Give the agent what it asks for next, as far as its ledger allows."""
+        agent, ledger, pulls = self._agent, ledgers[0], self.pulls[0]
+        if isinstance(agent, SequentialAgent):
+            ledger.book_steps(self._step(agent, ledger.steps_to_next_look()))
+            return
+        counts = checks.counts(agent.propose(), len(pulls), f"{self._name}'s propose()")
+        wanted = int(counts.sum())
+        if wanted == 0:
+            ledger.grant_nothing(agent.done, exhausted(agent, ledger.samples))
+            return
+        granted = ledger.grant(wanted)
+        if granted != wanted:
+            counts = apportion(counts, granted)
+        pulls += counts
+        agent.update(self._sampler.pull(counts))
+
+    def _step(self, agent: SequentialAgent, most: int) -> int:
+        """Serve single pulls until the agent is done, or has had `most`. Returns their number."""
+        step, choose, observe = self._sampler.step, agent.choose, agent.observe
+        pulls = [0] * self.pulls.shape[1]
+        for _ in range(most):
             action = choose()
             result = step(action)
             pulls[action] += 1
             observe(action, result[0][:-1], result[1])
             if agent.done:
                 break
-        self.pulls[:] = pulls
-        self.samples = self.batches = sum(pulls)
+        self.pulls += pulls
+        return sum(pulls)
 
-    def _look(self) -> Answer:
-        given = self.agent.recommend()
-        try:
-            answer = read_answer(given, self.problem)
-        except ProtocolError as error:
-            raise ProtocolError(f"{self.name}'s {error}") from None
-        correct = not truth.shortfall(self.instance, self.problem.goal, answer)
-        if not self.history or self.history[-1][1] != correct:
-            self.history.append((self.samples, correct))
-        return answer
 
-    def record(self, number: int, seed: int, yardstick: float) -> Trial:
-        answer = self._look()
-        declared = getattr(self.agent, "tolerance", None)
-        tolerance = float(declared) if isinstance(declared, Real) else 0.0
-        return Trial(
-            number=number,
-            seed=seed,
-            recommendation=answer,
-            correct=self.history[-1][1],
-            stopped=bool(self.agent.done),
-            samples=self.samples,
-            batches=self.batches,
-            shortfall=truth.shortfall(self.instance, self.problem.goal, answer),
-            tolerance=tolerance if 0 < tolerance < np.inf else None,
-            floor=yardstick if np.isfinite(yardstick) else None,
-            pulls=tuple(self.pulls.tolist()),
-            history=tuple(self.history),
-        )
+class Together:
+    """A stack of trials, with the methods of `Alone`.
+
+    A stack learns all of its trials' batches at once. So where a checkpoint cuts one trial's
+    batch, the others wait until that trial has had the rest, or has ended.
+    """
+
+    def __init__(self, stack: Stack, sampler: SamplerStack, shape: tuple[int, int]) -> None:
+        self._stack, self._sampler = stack, sampler
+        self.pulls = np.zeros(shape, dtype=np.int64)
+        self._owed: Ints | None = None
+        self._pending: Batch | None = None
+        self._answers: Sequence[Any] | None = None
+
+    def ready(self) -> Sequence[int]:
+        """The trials that do not wait for the stack to learn. It learns once all of them wait."""
+        if self._owed is not None and self._pending is not None:
+            if self._owed.any():
+                return np.flatnonzero(self._owed.any(axis=1)).tolist()
+            self._stack.learn(self._pending)
+            self._owed = self._pending = self._answers = None
+        return range(len(self.pulls))
+
+    def done(self) -> list[bool]:
+        """Whether each trial's stopping rule has fired."""
+        return self._stack.done.tolist()
+
+    def recommend(self) -> Sequence[Any]:
+        """Each trial's answer."""
+        if self._answers is None:
+            answers = self._stack.recommend(self._pending)
+            self._answers = answers.tolist() if isinstance(answers, np.ndarray) else answers
+        return self._answers
+
+    def serve(self, ledgers: Sequence[Ledger]) -> None:
+        """Give each trial what it is still owed of its batch, as far as its ledger allows."""
+        if self._owed is None:
+            self._owed = self._plan(ledgers)
+            if not self._owed.any(axis=1).all():
+                return  # Those that ask for nothing leave first.
+        counts = self._owed.copy()
+        for row, wanted in enumerate(counts.sum(axis=1).tolist()):
+            granted = ledgers[row].grant(wanted) if wanted else 0
+            if granted != wanted:
+                counts[row] = apportion(counts[row], granted)
+        batch = self._sampler.pull(counts)
+        self.pulls += counts
+        self._owed = np.maximum(self._owed - counts, 0)
+        self._pending = batch if self._pending is None else self._pending + batch
+        self._answers = None
+
+    def _plan(self, ledgers: Sequence[Ledger]) -> Ints:
+        plan = self._stack.plan()
+        done, is_exhausted = self._stack.done, self._stack.exhausted
+        plan = np.where(is_exhausted[:, None], 0, plan)
+        if plan.dtype != np.int64 or plan.min() < 0 or plan.sum(axis=1).max() > MAX_SAMPLES:
+            raise ProtocolError(f"a stack must plan from 0 to {MAX_SAMPLES:.0e} whole pulls")
+        for row in np.flatnonzero(~plan.any(axis=1)).tolist():
+            ledgers[row].grant_nothing(done[row], is_exhausted[row])
+        self._answers = None
+        return plan
+
+    def keep(self, rows: Ints) -> None:
+        """Go on with only these trials."""
+        self._stack.keep(rows)
+        self._sampler.keep(rows)
+        self.pulls, self._owed = self.pulls[rows], take_rows(self._owed, rows)
+        self._pending, self._answers = take_rows(self._pending, rows), None
+
+
+__getattr__ = moved.forward(__name__)

@@ -14,7 +14,7 @@ from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
 from evaluation.running import assumptions
-from evaluation.running.loop import prepare
+from evaluation.running.trials import prepare, stack_width
 from evaluation.scores.results import Result, Settings
 from evaluation.support.threads import one_thread
 from evaluation.theory import truth
@@ -68,6 +68,12 @@ class Case:
     def preflight(
         self, contender: Contender, keep_going: bool = False, may_decline: bool = False
     ) -> Result:
+        """`rehearse`, without the width."""
+        return self.rehearse(contender, keep_going, may_decline)[0]
+
+    def rehearse(
+        self, contender: Contender, keep_going: bool = False, may_decline: bool = False
+    ) -> tuple[Result, int]:
         """Reset the agent once, so that a misfit is refused before any work.
 
         Args:
@@ -75,7 +81,7 @@ class Case:
             may_decline: Note that the agent does not apply here, in place of refusing the run.
 
         Returns:
-            A result with no trials yet.
+            A result with no trials yet, and how many of them can run in lockstep.
         """
         settings, built = self.settings, False
         with one_thread():
@@ -88,16 +94,17 @@ class Case:
                 seed = trial_seeds(settings.seed, 0)[1]
                 agent = prepare(contender, self.instance, problem, seed)
                 reasons = assumptions.doubts(self.env, problem, agent)
-                return _declared(result, agent).doubted(reasons)
+                width = stack_width(self.env, problem, agent)
+                return _declared(result, agent).doubted(reasons), width
             except InputError as error:
                 if not (may_decline and built) or isinstance(error, ProtocolError):
                     raise
                 if isinstance(error, NotApplicableError):
-                    return replace(result, not_applicable=str(error))
+                    return replace(result, not_applicable=str(error)), 1
             except (Exception, SystemExit):
                 if not keep_going:
                     raise
-        return result.doubted(self.caveats)
+        return result.doubted(self.caveats), 1
 
 
 def _declared(result: Result, agent: object) -> Result:

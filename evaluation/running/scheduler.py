@@ -22,7 +22,16 @@ from evaluation.support.threads import one_thread
 JOB_SECONDS = 0.25
 """The length of a job: what a kill can lose for each worker, and the longest idle tail."""
 
+STACK_SECONDS = 4.0
+"""The length that a job may reach to fill one stack, since a narrow one costs more a trial."""
+
 _MAX_JOB_TRIALS = 1_000
+
+_NARROWEST_STACK = 64
+"""The first job of trials in lockstep, and the smallest. Fewer would mostly time the overhead."""
+
+_MAX_JOB_GROWTH = 8
+"""A few quick trials say little about the next, so a job is at most this many times the last."""
 
 
 def run_cases(
@@ -48,14 +57,12 @@ def run_cases(
     with contextlib.ExitStack() as stack:
         # Before any reset, which may change what an agent's options read back as.
         marks = stack.enter_context(fingerprints.of_agents(contenders, out))
-        cells = [
-            _Cell(
-                replace(case.preflight(contender, keep_going, suite is not None), planned=size),
-                Workload(case.scenario, contender, case.settings, keep_going),
-            )
-            for case, size in zip(cases, sizes, strict=True)
-            for contender in (each.facing(case.scenario.task) for each in contenders)
-        ]
+        cells = []
+        for case, size in zip(cases, sizes, strict=True):
+            for contender in (each.facing(case.scenario.task) for each in contenders):
+                blank, width = case.rehearse(contender, keep_going, suite is not None)
+                workload = Workload(case.scenario, contender, case.settings, keep_going)
+                cells.append(_Cell(replace(blank, planned=size), workload, width))
         warn_if_undecided(contenders, cases[0])
         writer = None
         if out is not None:
@@ -84,17 +91,22 @@ def run_cases(
 
 @dataclass
 class _Cell:
-    """One agent on one case, as its trials come in."""
+    """One agent on one case, as its trials come in.
+
+    Attributes:
+        width: How many of its trials can run in lockstep.
+    """
 
     blank: Result
     workload: Workload
+    width: int = 1
 
     def __post_init__(self) -> None:
         self.size = self.blank.planned if self.blank.not_applicable is None else 0
         self.limit = self.owed = self.size
         self.outcomes: dict[int, Outcome] = {}
         self._failures: list[Failure] = []
-        self._next_size = 1
+        self._next_size = self._smallest = min(self.width, _NARROWEST_STACK)
 
     def resume(self, stored: dict[int, Outcome]) -> None:
         """Count what is stored as done, but for failures that may not recur, or should raise."""
@@ -117,9 +129,10 @@ class _Cell:
     def take(self, done: Done) -> list[Outcome]:
         """Note a finished job, and give the outcomes that count."""
         count = len(done.outcomes)
-        fitting = int(JOB_SECONDS * count / max(done.seconds, 1e-9))
-        # A few quick trials say little about the next, so the size grows by steps.
-        self._next_size = max(min(fitting, 8 * max(count, self._next_size), _MAX_JOB_TRIALS), 1)
+        rate = count / max(done.seconds, 1e-9)
+        fitting = max(int(JOB_SECONDS * rate), min(int(STACK_SECONDS * rate), self.width))
+        largest = min(_MAX_JOB_GROWTH * max(count, self._next_size), _MAX_JOB_TRIALS)
+        self._next_size = max(min(fitting, largest), self._smallest)
         return self._keep(done.outcomes)
 
     def _keep(self, outcomes: list[Outcome]) -> list[Outcome]:

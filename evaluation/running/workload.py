@@ -10,7 +10,7 @@ from cpet_gym.support.errors import InputError
 from evaluation.engines.packing import pack
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario
-from evaluation.running.loop import attempt_trials
+from evaluation.running.trials import attempt_trials
 from evaluation.scores.records import Outcome
 from evaluation.scores.results import Settings
 

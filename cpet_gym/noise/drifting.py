@@ -1,0 +1,184 @@
+"""Draw from an instance that drifts, or from a stack of them. Callers keep the clock and the path.
+
+A path has a value for each day. On that day the outcome's level is `size` times the value, and
+the share of users who miss their encouragement is `uptake` times its absolute value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from cpet_gym.noise import stacks
+from cpet_gym.noise.base import Noise
+from cpet_gym.noise.streams import Source, Streams, for_rows
+from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.order import deal
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.limits import MAX_MOMENTS, MAX_STACKED
+
+DAYS = 364
+"""The length of a path. After it, all but its first four weeks repeat."""
+
+RAMP = 28
+"""The days at the start of a path, which do not repeat."""
+
+_CYCLE = DAYS - RAMP
+
+
+class Movement(Protocol):
+    """How far and how fast the world moves: a `Drift`, or `Movements` for a stack."""
+
+    @property
+    def size(self) -> Any: ...
+    @property
+    def uptake(self) -> Any: ...
+    @property
+    def day(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Movements:
+    """The `size`, `uptake` and `day` of `n` drifts, each `(n,)`."""
+
+    size: Floats
+    uptake: Floats
+    day: Ints
+
+    @classmethod
+    def of(cls, drifts: Sequence[Movement]) -> Movements:
+        """The stack of these drifts."""
+        return cls(
+            np.array([drift.size for drift in drifts]),
+            np.array([drift.uptake for drift in drifts]),
+            np.array([drift.day for drift in drifts]),
+        )
+
+
+def day_of(time: Ints, day: Ints | int) -> Ints:
+    """The place in a path of the pull that has `time` pulls before it, at `day` pulls a day."""
+    days = time // day
+    return np.where(days < DAYS, days, RAMP + (days - RAMP) % _CYCLE)
+
+
+def pulls_by_day(start: Ints | int, end: Ints | int, day: Ints | int) -> Ints:
+    """`(..., DAYS)` how many of the pulls from `start` up to `end` fall on each day of a path."""
+    times, length = np.array([start, end])[..., None], np.asarray(day)[..., None]
+    rounds = np.maximum(times - RAMP * length, 0) // (_CYCLE * length)
+    before = times - rounds * _CYCLE * length - np.arange(DAYS) * length
+    before = np.minimum(np.maximum(before, 0), length)
+    before[..., RAMP:] += rounds * length
+    return before[1] - before[0]
+
+
+def draw_rows(
+    rng: np.random.Generator, noise: Noise, drift: Movement, instruments: Ints, today: Floats
+) -> Floats:
+    """One row `(x, y)` for each entry of `instruments`, with the path's value then in `today`."""
+    if drift.uptake:
+        instruments = instruments * (rng.random(len(today)) >= drift.uptake * np.abs(today))
+    return noise.draw_at_levels(rng, instruments, drift.size * today)
+
+
+def draw_batch(
+    rng: Source,
+    noise: Noise,
+    drift: Movement,
+    path: Floats,
+    time: Ints | int,
+    counts: Ints,
+    dimension: int,
+) -> Batch:
+    """The statistics of `counts` pulls in random order, after `time` earlier ones.
+
+    The pulls are dealt to the days, and then some miss their encouragement. That leaves groups of
+    users who are alike. Each group's sums are drawn, and merged by instrument.
+
+    Args:
+        rng: One generator, or `Streams` for a stack.
+        noise: One instance's, or a stack of `MeanCells`.
+        path: `(DAYS,)`, or `(n, DAYS)` for a stack.
+        time: A number, or `(n,)`.
+        counts: `(K,)`, or `(n, K)`.
+    """
+    size = counts.shape[-1]
+    batch = Batch.empty(counts.size, dimension)
+    pulls = pulls_by_day(time, time + counts.sum(axis=-1), drift.day)
+    owners, values, lengths = _spells(path.reshape(-1, DAYS), pulls.reshape(-1, DAYS))
+    table = _dealt(for_rows(rng, owners), counts.reshape(-1, size), owners, lengths)
+    levels = np.take(drift.size, owners) * values
+    missed = np.zeros_like(table)
+    if np.count_nonzero(drift.uptake):
+        shares = np.take(drift.uptake, owners) * np.abs(values)
+        missed = for_rows(rng, owners).binomial(table, shares[:, None])
+    groups = np.array([table - missed, missed])
+    lapsed, spells, instruments = groups.nonzero()
+    by_trial = owners[spells].argsort(kind="stable")
+    for chunk in _chunks(owners[spells[by_trial]], dimension, noise.numbers_per_cell):
+        rows = by_trial[chunk]
+        lapse, spell, offered = lapsed[rows], spells[rows], instruments[rows]
+        trials, source, received = owners[spell], noise, np.where(lapse, 0, offered)
+        if counts.ndim > 1:
+            source, received = stacks.select(noise, trials, received), np.arange(len(rows))
+        users = groups[lapse, spell, offered]
+        found = source.pull_at_levels(for_rows(rng, trials), received, users, levels[spell], size)
+        batch += found.regrouped(trials * size + offered, counts.size)
+    return _reshaped(batch, counts.shape)
+
+
+def _reshaped(batch: Batch, shape: tuple[int, ...]) -> Batch:
+    """The same rows, laid out so that the counts have this shape."""
+    width = batch.means.shape[-1]
+    return Batch(
+        batch.counts.reshape(shape),
+        batch.means.reshape(*shape, width),
+        batch.scatter.reshape(*shape, width, width),
+    )
+
+
+def _spells(paths: Floats, pulls: Ints) -> tuple[Ints, Floats, Ints]:
+    """Days on which a path has one value are alike, so they are drawn as one spell.
+
+    Both arguments are `(n, DAYS)`. Returns each spell's trial, value and pulls, in rising order of
+    the trial and then of the value.
+    """
+    trials, days = pulls.nonzero()
+    values, lengths = paths[trials, days], pulls[trials, days]
+    order = np.lexsort((values, trials))
+    values, lengths = values[order], lengths[order]
+    is_first = np.ones(len(order), dtype=bool)
+    is_first[1:] = (values[1:] != values[:-1]) | (trials[1:] != trials[:-1])
+    starts = is_first.nonzero()[0]
+    return trials[starts], values[starts], np.add.reduceat(lengths, starts)
+
+
+def _dealt(rng: Source, counts: Ints, owners: Ints, lengths: Ints) -> Ints:
+    """`(spells, K)` pulls of each instrument in each spell, given `(n, K)` counts."""
+    if not isinstance(rng, Streams):
+        return deal(rng, counts[0], lengths)
+    table = np.empty((len(owners), counts.shape[1]), dtype=np.int64)
+    for generator, spells in rng.spans:
+        table[spells] = deal(generator, counts[owners[spells.start]], lengths[spells])
+    return table
+
+
+def _chunks(trials: Ints, dimension: int, numbers_per_cell: int) -> Iterator[slice]:
+    """Runs of groups that fit in memory, given each group's trial in rising order.
+
+    A trial's groups are cut only where they would be cut alone, since a cut changes its draws.
+    """
+    width = dimension + 1
+    longest = max(MAX_MOMENTS // width**2, 1)
+    shared = min(MAX_STACKED // (width * max(width, numbers_per_cell)), longest)
+    start = 0
+    while start < len(trials):
+        end = min(int(trials.searchsorted(trials[start], side="right")), start + longest)
+        if start + shared >= len(trials):
+            end = len(trials)
+        else:
+            end = max(end, int(trials.searchsorted(trials[start + shared])))
+        yield slice(start, end)
+        start = end
