@@ -9,9 +9,8 @@ import tomllib
 import warnings
 from typing import Any
 
+from cpet_gym.files.formats.text import Text, opened, path_text
 from cpet_gym.files.messages import GuessWarning, shown
-from cpet_gym.files.stream import opened, path_text
-from cpet_gym.files.text import Text
 from cpet_gym.support.errors import InputError
 
 MAX_SETTINGS_BYTES = 1 << 26

@@ -16,7 +16,7 @@ from unicodedata import normalize
 import numpy as np
 
 from cpet_gym.files.chunk import LABEL_ROLES
-from cpet_gym.files.labels import label
+from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import listed, shown
 from cpet_gym.stats.experiment_log import ExperimentLog
 from cpet_gym.stats.rows import Factor, Rows
@@ -48,8 +48,8 @@ def rows_of(
                     "Pass the file or the table itself."
                 )
         return Rows.of_log(log)
-    from cpet_gym.files.columns import Meanings
     from cpet_gym.files.log import read_rows
+    from cpet_gym.files.rows.interpreter import Meanings
 
     if log is None:
         log, names = _table(columns)

@@ -10,7 +10,7 @@ from typing import Any
 
 from agents.inference import threshold
 from agents.inference.rare import RAREST
-from cpet_gym.files.labels import label
+from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import shown
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError

@@ -25,7 +25,7 @@ from cpet_gym.support import checks, moved
 from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.literals import parse_call
 from evaluation.inputs import aliases
-from evaluation.inputs.members import Place, Repos, locate, repo_at
+from evaluation.inputs.lookup import Place, Repos, locate, repo_at
 from evaluation.inputs.repo import Repo
 
 _METHODS = ("reset", "propose", "update", "recommend")
@@ -141,7 +141,7 @@ def _from_text(text: str, repos: Repos) -> Contender:
     unregistered = ":" in text and text.partition("(")[0] not in registry.names()
     if unregistered and (located := locate(text, repos)):
         place, (name, options) = located[0], parse_call(located[1])
-        factory = _Once(partial(_from_member, place, name, options, _with_places(options, repos)))
+        factory = _Once(partial(_from_module, place, name, options, _with_places(options, repos)))
         digest = None if place.source is None else hashlib.sha256(place.source).hexdigest()
         return Contender(text, factory, digest, place.path, place.repo)
     if text.endswith(".py"):
@@ -188,21 +188,21 @@ def _from_policy_file(
         return PolicyAgent.from_bytes(content, name, options), True
 
 
-def _from_member(
+def _from_module(
     place: Place, name: str, options: dict[str, Any], policy_options: dict[str, Any]
 ) -> tuple[Any, bool]:
     with place.active():
-        member = place.member(name)
+        found = place.find(name)
         # A function whose one argument is given makes an agent; otherwise it is the policy.
-        plain = not (has_predict(member) or is_module(member))
-        if _is_policy(member) and not (plain and required(member)[0] in options):
-            arguments = {**_with_env(policy_options), "policy": member}
+        plain = not (has_predict(found) or is_module(found))
+        if _is_policy(found) and not (plain and required(found)[0] in options):
+            arguments = {**_with_env(policy_options), "policy": found}
             return checks.call(PolicyAgent, arguments, name), True
-        if _is_factory(member):
-            return checks.call(member, options, name), False
+        if _is_factory(found):
+            return checks.call(found, options, name), False
     if options:
         raise InputError(f"{name} is an object, not a class or a policy, so it takes no arguments")
-    return member, isinstance(member, PolicyAgent)
+    return found, isinstance(found, PolicyAgent)
 
 
 def _with_places(options: dict[str, Any], repos: Repos) -> dict[str, Any]:
@@ -219,7 +219,7 @@ def _with_env(options: dict[str, Any]) -> dict[str, Any]:
         case (Place() as place, str(call)):
             name, arguments = parse_call(call)
             with place.active():
-                env = place.member(name)
+                env = place.find(name)
                 env = checks.call(env, arguments, name) if callable(env) else env
             return options | {"env": env}
         case str(text):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cpet_gym import Instance, files, instances
-from cpet_gym.files.labels import label
+from cpet_gym.files.columns.labels import label
 from cpet_gym.instances.replay import replay
 from cpet_gym.noise import ShiftedNoise
 from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog

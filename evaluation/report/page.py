@@ -19,15 +19,15 @@ def to_html(results: Results, progress: Callable[[int, int], None] | None = None
     """The user's agents and every board at a glance, then the boards, cases and failures."""
     order = {name: i for i, name in enumerate(dict.fromkeys(result.agent for result in results))}
     by_case, cases = results.by_case(), []
-    for done, members in enumerate(by_case.values()):
+    for done, case_results in enumerate(by_case.values()):
         if progress is not None:
             progress(done, len(by_case))
-        drawn = [result for result in members if result.trials]
+        drawn = [result for result in case_results if result.trials]
         panels = charts.panels(drawn, order) if drawn else []
         cases.append(
             {
-                "table": case_summaries([result.summary() for result in members])[0],
-                "example": members[0],
+                "table": case_summaries([result.summary() for result in case_results])[0],
+                "example": case_results[0],
                 "panels": [
                     (p.title, base64.b64encode(charts.panel_svg(p)).decode()) for p in panels
                 ],

@@ -49,8 +49,8 @@ def case_summaries(rows: Sequence[dict[str, Any]]) -> list[Table]:
     """The rows of `Results.summary`, as one table for each case."""
     tables = []
     shared = itemgetter("case", "delta", "budget", "hide_gamma", "goal", "batch_limit", "pull_cost")
-    for key, members in itertools.groupby(rows, shared):
-        group = list(members)
+    for key, case_rows in itertools.groupby(rows, shared):
+        group = list(case_rows)
         headers = ["agent", "guarantee", "correct", "95% interval", "stopped", "errors"]
         headers += ["mean samples", "× floor", "batches"]
         headers += ["return", "95% interval"] * bool(group[0]["pull_cost"])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cpet_gym.files.stream import path_text
+from cpet_gym.files.formats.text import path_text
 from cpet_gym.support.errors import InputError
 from evaluation.support.errors import RunError
 

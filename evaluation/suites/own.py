@@ -36,7 +36,7 @@ def own_tables(results: Results, boards: Sequence[tables.Rows] | None = None) ->
 def _table(
     agent: str, own: Sequence[str], boards: Sequence[tables.Rows], results: Results
 ) -> Table:
-    members, cells, absent = by_board(results), [], []
+    on_board, cells, absent = by_board(results), [], []
     reasons: dict[str, list[str]] = {}
     for rows in boards:
         title, form = rows[0]["board"], rows[0]["form"]
@@ -48,7 +48,7 @@ def _table(
         verdict, gap = "not ranked" if mine["flag"] else "unopposed", "-"
         if mine["flag"]:
             reasons.setdefault(mine["reason"], []).append(title)
-        elif best and (found := compare(members[title][agent], members[title][best["agent"]])):
+        elif best and (found := compare(on_board[title][agent], on_board[title][best["agent"]])):
             verdict = {None: "level", agent: "ahead"}.get(found["better"], "behind")
             gap = tables.difference(found["difference"], found["interval"], form)
         rival = [best["agent"], tables.figure(best["score"], form)] if best else ["-", "-"]

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from cpet_gym import files
-from cpet_gym.files.stream import path_text
+from cpet_gym.files.formats.text import path_text
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, unknown_name
 from evaluation.inputs.environments import Scenario, from_settings

@@ -87,8 +87,11 @@ def case_tables(results: Results) -> list[Table]:
     notes = [f"--json and the report have {counted(rest, 'more agent')}."] * (rest > 0)
     oracles = {result.agent for result in results if result.oracle}
     rows: dict[str, list[list[str]]] = {form: [] for form in _FORMS}
-    for case, members in results.by_case().items():
-        form, found = members[0].settings.form, {result.agent: result for result in members}
+    for case, case_results in results.by_case().items():
+        form, found = (
+            case_results[0].settings.form,
+            {result.agent: result for result in case_results},
+        )
         rows[form].append([case, *(_cell(found.get(agent), form) for agent in agents)])
     headers = ["case", *(agent + "*" * (agent in oracles) for agent in agents)]
     return [

@@ -21,6 +21,7 @@ WITHDRAWN = {
     "agents.inference.evidence.HIDDEN_CELL",
     "agents.inference.evidence.NEGLIGIBLE_CELL",
     "agents.inference.evidence.RARE_CELL",
+    "cpet_gym.files.cells.Cells",
 }
 """Inner parts of moved modules that no release offered, and that have no successor."""
 

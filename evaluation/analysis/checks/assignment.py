@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from cpet_gym.files import roles
-from cpet_gym.files.header import folded
+from cpet_gym.files.columns import roles
+from cpet_gym.files.columns.header import folded
 from cpet_gym.files.messages import listed
 from cpet_gym.stats.rows import Factor, Rows, blocks
 from cpet_gym.support.arrays import Floats, Ints

@@ -10,9 +10,9 @@ from functools import partial, reduce
 
 import numpy as np
 
-from cpet_gym.files import keys
-from cpet_gym.files.cells import EXTREMES
 from cpet_gym.files.chunk import LABEL_ROLES
+from cpet_gym.files.columns import keys
+from cpet_gym.files.rows.tally import EXTREMES
 from cpet_gym.stats.rows import Factor, Keys, Rows, blocks
 from evaluation.analysis.checks.flaw import Flaw, flag
 from evaluation.analysis.fit.sandwich import runs

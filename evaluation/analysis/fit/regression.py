@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpet_gym.files.columns import MAX_COVARIATES, MAX_STRATA
+from cpet_gym.files.rows.interpreter import MAX_COVARIATES, MAX_STRATA
 from cpet_gym.stats import iv
 from cpet_gym.stats.rows import BLOCK_ROWS, Codes, Factor, Rows, blocks, combine
 from cpet_gym.support.arrays import Bools, Floats, Ints

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from agents.estimators import promoted_targets
-from cpet_gym.files.numerals import number
+from cpet_gym.files.columns.numbers import number
 from cpet_gym.instances.replay import check_identified
 from cpet_gym.stats.rows import Factor, Rows
 from cpet_gym.support.errors import InputError

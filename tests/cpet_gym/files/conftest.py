@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cpet_gym.files import tables, text, workbook
+from cpet_gym.files.formats import frames, text, workbook
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def any_block_size(request, monkeypatch):
     if request.param == "in pieces":
         monkeypatch.setattr(text, "FIRST_BLOCK_BYTES", 41)
         monkeypatch.setattr(text, "BLOCK_BYTES", 257)
-        monkeypatch.setattr(tables, "CHUNK_ROWS", 37)
+        monkeypatch.setattr(frames, "CHUNK_ROWS", 37)
         monkeypatch.setattr(workbook, "CHUNK_ROWS", 37)
 
 

@@ -5,9 +5,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from cpet_gym.files import GuessWarning, keys, read_log, roles
-from cpet_gym.files.columns import Meanings
+from cpet_gym.files import GuessWarning, read_log
+from cpet_gym.files.columns import keys, roles
 from cpet_gym.files.log import read_rows
+from cpet_gym.files.rows.interpreter import Meanings
 from cpet_gym.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -156,7 +157,7 @@ def test_a_bad_column_is_named(options, message, save):
 
 
 def test_too_many_strata_are_refused_but_a_suspect_is_let_go(monkeypatch, save):
-    monkeypatch.setattr("cpet_gym.files.columns.MAX_STRATA", 10)
+    monkeypatch.setattr("cpet_gym.files.rows.interpreter.MAX_STRATA", 10)
     path = save(HEADER + ";week" + "".join(f"\na;x;1;{n}" for n in range(20)))
     assert read_rows(path, **MAIN).suspects == {}
     with pytest.raises(

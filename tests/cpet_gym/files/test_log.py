@@ -121,8 +121,8 @@ def test_a_bad_count_names_its_line(count, save):
 
 
 def test_many_distinct_outcomes_follow_the_same_rules(save, monkeypatch):
-    monkeypatch.setattr("cpet_gym.files.text.FIRST_BLOCK_BYTES", 4000)
-    monkeypatch.setattr("cpet_gym.files.text.BLOCK_BYTES", 4000)
+    monkeypatch.setattr("cpet_gym.files.formats.text.FIRST_BLOCK_BYTES", 4000)
+    monkeypatch.setattr("cpet_gym.files.formats.text.BLOCK_BYTES", 4000)
     text = HEADER.replace(",", ";") + "".join(f"a;x;{i}\n" for i in range(3000))
     log = read_log(save(text + "a;x;NA\n;;\nb;x;0,25\n"))
     assert (log.means.ravel().tolist(), log.dropped) == ([1499.5, 0.25], 1)

@@ -66,9 +66,9 @@ def test_pairing_finds_a_small_saving_among_very_unequal_instances():
 
 def test_there_is_a_row_for_each_board_or_case_that_both_ran():
     same, double = {0: 100, 1: 100}, {0: 200, 1: 200}
-    members = [took("x", "a", same), took("x", "b", same), took("y", "a", double)]
-    members += [took("y", "b", same), replace(took("z", "a", same), board="other")]
-    results = Results([*members, replace(took("z", "c", {}), board="other")])
+    entries = [took("x", "a", same), took("x", "b", same), took("y", "a", double)]
+    entries += [took("y", "b", same), replace(took("z", "a", same), board="other")]
+    results = Results([*entries, replace(took("z", "c", {}), board="other")])
     assert [row["difference"] for row in results.compare("a", "b")] == [pytest.approx(2**0.5 - 1)]
     by_case = results.compare("a", "b", by_case=True)
     assert [(row["case"], row["difference"]) for row in by_case] == [("x", 0), ("y", 1)]

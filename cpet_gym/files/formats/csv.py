@@ -1,22 +1,29 @@
-"""Read CSV, TSV and their relatives, a block at a time."""
+"""Read CSV, TSV and their relatives, a block at a time.
+
+Arrow parses each block. It reports neither quotes nor line numbers, so the second half of this
+module follows those through the text.
+"""
 
 from __future__ import annotations
 
 import csv
 import functools
+import io
 import itertools
 import re
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from cpet_gym.files import arrow, records
 from cpet_gym.files.chunk import Chunk, Coded
-from cpet_gym.files.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted
-from cpet_gym.files.numerals import MISSING_NUMBERS
-from cpet_gym.files.readings import Readings
-from cpet_gym.files.text import Block, Text
+from cpet_gym.files.columns.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted
+from cpet_gym.files.columns.labels import tidy
+from cpet_gym.files.columns.numbers import MISSING_NUMBERS
+from cpet_gym.files.formats.frames import arrow_column
+from cpet_gym.files.formats.text import Block, Text, count_breaks
+from cpet_gym.files.messages import shown
+from cpet_gym.files.rows.decimal_marks import DecimalMarks
 from cpet_gym.support.errors import InputError
 
 _DELIMITERS = ",;\t|"
@@ -26,15 +33,17 @@ _MANY_VALUES = 200
 # Two parsers keep the tallying thread busy. More would only hold more blocks in memory.
 _THREADS = 2
 
+MAX_QUOTED_BYTES = 1 << 22
+
 
 def read_delimited(
-    text: Text, wanted: Wanted, readings: Readings
+    text: Text, wanted: Wanted, marks: DecimalMarks
 ) -> tuple[Header, Iterator[Chunk]]:
     """The header of delimited text, and the rows under it."""
     blocks = text.blocks()
     lines: list[str] = []
     for block in blocks:
-        lines += records.lines_of(block)
+        lines += lines_of(block)
         if len(lines) > MAX_TITLE_LINES:
             break
     delimiter, start, cells = _find_header(lines, wanted)
@@ -44,7 +53,7 @@ def read_delimited(
     @functools.cache
     def top() -> list[list[str]]:
         try:
-            rows = list(records.split(lines[end : end + SAMPLE_ROWS], delimiter))
+            rows = list(split(lines[end : end + SAMPLE_ROWS], delimiter))
         except csv.Error:
             return []
         return [row for row in rows if len(row) >= len(cells) and any(row)]
@@ -52,10 +61,10 @@ def read_delimited(
     header = wanted.locate(cells, lambda i: [row[i] for row in top()], f"line {start + 1}")
     rest = "".join(lines[end:]).encode()
     first = Block(end + 1, rest, len(lines[end:]) - (not rest.endswith((b"\r", b"\n"))))
-    body = records.whole_records(itertools.chain([first] if rest else [], blocks), delimiter)
+    body = whole_records(itertools.chain([first] if rest else [], blocks), delimiter)
     # Semicolons and tabs are how spreadsheets export where 1.234 is a whole number.
-    readings.dot_groups |= delimiter in ";\t"
-    return header, _Parser(header, delimiter, readings).chunks(body)
+    marks.dot_groups |= delimiter in ";\t"
+    return header, _Parser(header, delimiter, marks).chunks(body)
 
 
 def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, Sequence[object]]:
@@ -66,7 +75,7 @@ def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, Sequence[o
         for start in range(bool(declared), min(len(lines), MAX_TITLE_LINES + 1)):
             for delimiter in delimiters:
                 try:
-                    cells = next(records.split(itertools.islice(lines, start, None), delimiter))
+                    cells = next(split(itertools.islice(lines, start, None), delimiter))
                 except csv.Error:
                     continue
                 yield (delimiter, start), cells
@@ -86,10 +95,10 @@ def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, Sequence[o
 class _Parser:
     """Parses blocks with Arrow, and with the slower `csv` module those that are irregular."""
 
-    def __init__(self, header: Header, delimiter: str, readings: Readings) -> None:
+    def __init__(self, header: Header, delimiter: str, marks: DecimalMarks) -> None:
         self._header = header
         self._delimiter = delimiter
-        self._readings = readings
+        self._marks = marks
         shared = Counter(header.positions.values())
         self._alone = {role for role, i in header.positions.items() if shared[i] == 1}
         # Numbers are read as text, one distinct value at a time, until they prove to be many.
@@ -110,7 +119,7 @@ class _Parser:
 
     def _parse(self, block: Block) -> Chunk:
         positions, forms, delimiter = self._header.positions, self._header.forms, self._delimiter
-        slowly = functools.cache(lambda: records.rows_of(block, delimiter, self._header))
+        slowly = functools.cache(lambda: rows_of(block, delimiter, self._header))
 
         def place(row: int) -> str:
             return f"line {slowly()[0][row]}"
@@ -129,10 +138,10 @@ class _Parser:
 
         def whole_rows(chosen: Sequence[int]) -> list[list[str]]:
             filled = [line for line in block.data.splitlines() if line]
-            return list(records.split((filled[row].decode() for row in chosen), delimiter))
+            return list(split((filled[row].decode() for row in chosen), delimiter))
 
         columns = {
-            role: arrow.column(table[str(position)], forms[role])
+            role: arrow_column(table[str(position)], forms[role])
             for role, position in positions.items()
         }
         self._many = frozenset(
@@ -170,7 +179,7 @@ class _Parser:
                     null_values=[*_NULLS, "NaN"],
                     check_utf8=False,
                     # While the mark is open, one that no file uses lets only whole numbers by.
-                    decimal_point=self._readings.settled or "\x01",
+                    decimal_point=self._marks.settled or "\x01",
                 ),
             )
         except pa.ArrowInvalid:
@@ -182,3 +191,117 @@ def _spaced_quote(data: bytes, delimiter: str) -> bool:
     if b" " not in data or b' "' not in data:
         return False
     return re.search(rb'(?<![^%s\r\n]) +"' % re.escape(delimiter.encode()), data) is not None
+
+
+def lines_of(block: Block) -> list[str]:
+    """The block's lines with their ends. `str.splitlines` would also split at other characters."""
+    return io.StringIO(block.data.decode(), newline="").readlines()
+
+
+def split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[list[str]]:
+    """The records in `lines`."""
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def whole_records(blocks: Iterable[Block], delimiter: str) -> Iterator[Block]:
+    """`blocks`, joined wherever one ends inside a quoted field."""
+    held, opening = None, 0
+    for block in blocks:
+        if held:
+            block = Block(held.line, held.data + block.data, held.breaks + block.breaks)
+        position = _open_quote(block.data, delimiter.encode())
+        if position is None:
+            held = None
+            yield block
+            continue
+        opening = block.line + count_breaks(block.data[:position])
+        held = block
+        if len(block.data) - position > MAX_QUOTED_BYTES:
+            break
+        if len(block.data) > MAX_QUOTED_BYTES:
+            # Every block may end inside quotes. Records before the open one need not wait.
+            *_, (last, _) = _numbered(
+                block._replace(data=block.data[: position + 1] + b'"'), delimiter
+            )
+            done = "".join(lines_of(block)[: last - block.line]).encode()
+            if done:
+                yield Block(block.line, done, last - block.line)
+                held = Block(last, block.data[len(done) :], block.breaks - (last - block.line))
+    if held:
+        raise _unclosed(opening)
+
+
+def _open_quote(data: bytes, delimiter: bytes) -> int | None:
+    """The position of a quote that `data` opens and does not close."""
+    last = data.rfind(b'"')
+    if last < 0:
+        return None
+    edge = re.escape(delimiter) + rb"\r\n"
+    # A lone quote after ordinary text closes a field or is literal. Either way no field is open
+    # after it, so the scan can start there.
+    known = re.compile(rb'[^%s" ]"(?!")' % edge).search(data, max(0, last - 1000))
+    quoted = re.compile(rb'(?<![^%s]) *+"(?:[^"]++|"")*+("?)' % edge)
+    for field in quoted.finditer(data, known.end() if known else 0):
+        if not field[1]:
+            return data.index(b'"', field.start())
+    return None
+
+
+def _unclosed(line: int) -> InputError:
+    return InputError(f'line {line}: a quote (") opens a field and is not closed where it ends')
+
+
+def _numbered(block: Block, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the line that it starts on."""
+    lines = lines_of(block)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 0
+    try:
+        for cells in reader:
+            if reader.line_num > start + 1:
+                # A stray quote swallows rows up to the next one, which then has text after it.
+                list(split(lines[start : reader.line_num], delimiter, strict=True))
+            yield block.line + start, cells
+            start = reader.line_num
+    except csv.Error as error:
+        if "limit" in str(error) and reader.line_num <= start + 1:
+            raise InputError(
+                f"line {block.line + start}: a field has over {csv.field_size_limit():,} characters"
+            ) from None
+        raise _unclosed(block.line + start) from None
+
+
+def rows_of(block: Block, delimiter: str, header: Header) -> tuple[list[int], list[list[str]]]:
+    """The line and the cells of each record but the empty lines, padded to the header's width."""
+    width = len(header.names)
+    named = max(i for i, name in enumerate(header.names) if tidy(name)) + 1
+    numbers, rows = [], []
+    for line, cells in _numbered(block, delimiter):
+        if cells:
+            numbers.append(line)
+            rows.append(cells)
+    if all(len(cells) == width for cells in rows):
+        return numbers, rows
+    # A stray delimiter, as in 1,5, can push a blank note past the last column. So blanks there are
+    # trusted only if every row has them, or if the last column is no note.
+    may_trail = width - 1 in header.positions.values() or not any(
+        len(cells) <= width and any(map(tidy, cells)) for cells in rows
+    )
+    for line, cells in zip(numbers, rows, strict=True):
+        if len(cells) < named and any(map(tidy, cells)):
+            raise _ragged(line, cells, delimiter, named)
+        if len(cells) > width and any(map(tidy, cells[width:] if may_trail else cells)):
+            raise _ragged(line, cells, delimiter, width)
+        cells.extend([""] * (width - len(cells)))
+    return numbers, rows
+
+
+def _ragged(line: int, cells: list[str], delimiter: str, width: int) -> InputError:
+    if len(cells) < width:
+        advice = f"Keep the {delimiter!r} before a blank value, and delete lines that are not data."
+    else:
+        advice = f"Put quotes round a label or a number that holds {delimiter!r}."
+    return InputError(
+        f"line {line} has {len(cells)} field{'s' * (len(cells) != 1)} where the header has "
+        f"{width}: {shown(delimiter.join(cells))}. {advice}"
+    )

@@ -9,7 +9,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from cpet_gym.files.labels import MISSING_LABELS, tidy
+from cpet_gym.files.columns.labels import MISSING_LABELS, tidy
 
 MISSING_NUMBERS = MISSING_LABELS | {"none", "missing", "-nan", "-", "--", "–", "—", "?"}
 

@@ -8,13 +8,13 @@ from typing import cast
 import numpy as np
 
 from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, cell
-from cpet_gym.files.columns import Interpreter, Meanings
-from cpet_gym.files.header import Header, folded
-from cpet_gym.files.labels import MAX_LABELS, label, means_total, tidy
+from cpet_gym.files.columns.header import Header, folded
+from cpet_gym.files.columns.labels import MAX_LABELS, label, means_total, tidy
+from cpet_gym.files.columns.numbers import number
 from cpet_gym.files.messages import shown
-from cpet_gym.files.numerals import number
-from cpet_gym.files.readings import Readings
-from cpet_gym.files.tally import Merging, Tally
+from cpet_gym.files.rows.decimal_marks import DecimalMarks
+from cpet_gym.files.rows.interpreter import Interpreter, Meanings
+from cpet_gym.files.rows.tally import Merging, Tally
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Bools, Ints
 from cpet_gym.support.errors import InputError
@@ -25,14 +25,14 @@ class LogBuilder:
     """Takes the chunks of one log, in order."""
 
     def __init__(
-        self, header: Header, readings: Readings, meanings: Meanings, merging: Merging
+        self, header: Header, marks: DecimalMarks, meanings: Meanings, merging: Merging
     ) -> None:
         self._header = header
-        self._readings = readings
+        self._marks = marks
         self._columns = Interpreter(header, meanings)
         if header.of_kind("covariate", "cluster", "weight", "id"):
             merging = "none"
-        readings.start(Tally(merging), self._columns.titles)
+        marks.start(Tally(merging), self._columns.titles)
         # "Total" can be a real label, as in total against partial replacement. Only the whole log
         # tells, so these record the rows that have such a label, by role and label.
         self._half_blank_totals: Counter[tuple[str, str]] = Counter()
@@ -50,13 +50,13 @@ class LogBuilder:
         if chunk.whole_rows:
             self._skip_unlabelled(chunk, np.flatnonzero(first & second), users)
             self._skip_totals(chunk, labels, first | second, users)
-        self._columns.add(chunk, users, self._readings)
+        self._columns.add(chunk, users, self._marks)
         if (labelled := users & ~(first | second)).any():
             self._last_row = chunk, len(labelled) - 1 - int(labelled[::-1].argmax())
 
     def finish(self) -> Rows:
         """All the rows taken in."""
-        tally = self._readings.tally()
+        tally = self._marks.tally()
         if not (columns := tally.columns()):
             if not (dropped := sum(users.sum() for users in tally.missing.values())):
                 raise InputError("there are column names but no rows of users")
@@ -68,7 +68,7 @@ class LogBuilder:
         for (role, text), users in self._half_blank_totals.items():
             if text in self._columns.numberings[role].numbers:
                 tally.missing.setdefault("encouragement", np.zeros(MAX_LABELS + 1))[-1] += users
-        return self._columns.rows(columns, tally, self._readings.unit("outcome"))
+        return self._columns.rows(columns, tally, self._marks.unit("outcome"))
 
     def _repeated_headers(self, chunk: Chunk, labels: dict[str, Coded]) -> Bools:
         """The rows that repeat the header, as they do where files were appended."""
@@ -115,7 +115,7 @@ class LogBuilder:
                 users &= ~rows
                 counts = chunk.columns.get("count")
                 for row in np.flatnonzero(rows).tolist():
-                    mark = self._readings.settled or "."
+                    mark = self._marks.settled or "."
                     size = 1.0 if counts is None else number(cell(counts, row), mark)
                     self._half_blank_totals[role, texts[code]] += (
                         int(size) if 0 <= size < np.inf else 0

@@ -8,18 +8,22 @@ from typing import Any, cast
 
 import numpy as np
 
-from cpet_gym.files import keys, roles
-from cpet_gym.files.cells import Columns
-from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, Column
-from cpet_gym.files.dummies import arms
-from cpet_gym.files.header import MAIN_ROLES, Header, folded
-from cpet_gym.files.labels import MAX_LABELS, label, tidy
+from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, Column, cell
+from cpet_gym.files.columns import keys, roles
+from cpet_gym.files.columns.header import MAIN_ROLES, Header, folded
+from cpet_gym.files.columns.labels import (
+    BLANK,
+    MAX_LABELS,
+    Numbering,
+    TooManyLabelsError,
+    label,
+    tidy,
+)
+from cpet_gym.files.columns.numbers import number
 from cpet_gym.files.messages import listed, shown
-from cpet_gym.files.numbering import BLANK, Numbering, TooManyLabelsError
-from cpet_gym.files.numerals import number
-from cpet_gym.files.readings import Readings
-from cpet_gym.files.tally import Tally
-from cpet_gym.stats.rows import Rows
+from cpet_gym.files.rows.decimal_marks import DecimalMarks
+from cpet_gym.files.rows.tally import Columns, Tally
+from cpet_gym.stats.rows import Rows, combine
 from cpet_gym.support.arrays import Bools
 from cpet_gym.support.errors import InputError
 
@@ -30,6 +34,8 @@ MAX_COVARIATES = 200
 """A category counts once for each of its values but the first."""
 
 _BLANK_LABEL = "(blank)"
+
+_OFF, _ON, _BLANK, _OTHER = range(4)
 
 
 @dataclass(frozen=True)
@@ -80,8 +86,8 @@ class Interpreter:
         self._undecided = header.of_kind("covariate")
         self._abandoned: set[str] = set()
 
-    def add(self, chunk: Chunk, users: Bools, readings: Readings) -> None:
-        """Hand a chunk's `users` to the tally of each reading."""
+    def add(self, chunk: Chunk, users: Bools, marks: DecimalMarks) -> None:
+        """Hand a chunk's `users` to the tally of each decimal mark."""
         if not users.any():
             return
         self._decide_covariates(chunk, users)
@@ -103,7 +109,7 @@ class Interpreter:
             good = [text == _spelled(meanings.good) for text in self.numberings["outcome"].numbers]
             shared["outcome"] = np.array([*good, np.nan])[shared["outcome"]]
         numeric = [r for r, form in header.forms.items() if form == "number" and r not in shared]
-        for tally, numbers in readings.read(chunk, numeric, users):
+        for tally, numbers in marks.read(chunk, numeric, users):
             columns = shared | numbers
             if (filler := meanings.outcome_filler) is not None:
                 filled["outcome"] = np.isnan(columns["outcome"])
@@ -230,3 +236,33 @@ def _spelled(value: object) -> str:
 
 def _keys(column: Column) -> np.ndarray:
     return keys.of_values(column.values)[column.codes] if isinstance(column, Coded) else column
+
+
+def arms(header: Header, dummies: dict[str, Column], users: Bools, chunk: Chunk) -> Coded:
+    """One column of labels from a 0/1 column for each arm."""
+    marks = []
+    for role, column in dummies.items():
+        assert isinstance(column, Coded)
+        values = np.array([number(label(value), ".") for value in column.values])
+        states = np.select(
+            [values == 0, values == 1, np.isnan(values)], [_OFF, _ON, _BLANK], _OTHER
+        )
+        if (bad := (states[column.codes] == _OTHER) & users).any():
+            raise InputError(
+                f"{chunk.place(row := int(bad.argmax()))}: {shown(header.name(role))} "
+                f"holds {shown(cell(column, row))}. Several {roles.kind(role)} columns must "
+                "each be one arm's 0 or 1; to give labels, name one column."
+            )
+        marks.append(states[column.codes])
+    codes, size = combine([(states, 4) for states in marks])
+    examples = np.zeros(size, dtype=np.intp)
+    examples[codes] = np.arange(len(codes))
+    names = np.array([tidy(header.name(role)) for role in dummies], dtype=object)
+    nothing = "neither" if len(names) == 2 else "none of these"
+    return Coded(
+        codes.astype(np.int64),
+        [
+            "" if _BLANK in states else " + ".join(names[states == _ON]) or nothing
+            for states in np.array([states[examples] for states in marks]).T
+        ],
+    )

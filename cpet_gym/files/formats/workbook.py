@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
 from cpet_gym.files.chunk import CHUNK_ROWS, Chunk
-from cpet_gym.files.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted, folded
-from cpet_gym.files.labels import label
+from cpet_gym.files.columns.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted, folded
+from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import listed, option, shown
 from cpet_gym.support.errors import InputError
 

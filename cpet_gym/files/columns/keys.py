@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cpet_gym.files.labels import MISSING_LABELS, label
+from cpet_gym.files.columns.labels import MISSING_LABELS, label
 from cpet_gym.stats.rows import Keys
 from cpet_gym.support.arrays import Ints
 

@@ -48,13 +48,13 @@ class Place:
         """Lets pickles and libraries, which import by the plain name, find the user's modules."""
         return contextlib.nullcontext() if self.repo is None else aliases.reaching(self.repo)
 
-    def member(self, name: str) -> Any:
+    def find(self, name: str) -> Any:
         """The object of this name, which may have dots."""
         found: Any = self._module()
         for part in name.split("."):
             if not hasattr(found, part):
-                members = getattr(found, "__dict__", {}).items()
-                classes = [key for key, member in members if hasattr(member, "propose")]
+                attributes = getattr(found, "__dict__", {}).items()
+                classes = [key for key, value in attributes if hasattr(value, "propose")]
                 where = self.path.name if self.path else self.name
                 raise unknown_name(f"class in {where}", name, classes)
             found = getattr(found, part)

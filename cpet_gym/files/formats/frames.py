@@ -10,11 +10,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from cpet_gym.files import arrow, keys
 from cpet_gym.files.chunk import CHUNK_ROWS, Chunk, Coded, Column
-from cpet_gym.files.header import SAMPLE_ROWS, Header, Wanted
+from cpet_gym.files.columns import keys
+from cpet_gym.files.columns.header import SAMPLE_ROWS, Header, Wanted
+from cpet_gym.files.columns.roles import TIME_OF_DAY, Form
 from cpet_gym.files.messages import shown
-from cpet_gym.files.roles import Form
+from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError
 
 
@@ -149,7 +150,7 @@ def _place(start: int, row: int) -> str:
 
 def _column(values: Any, form: Form) -> Column:
     if _is_arrow(values):
-        return arrow.column(values, form)
+        return arrow_column(values, form)
     numeric, dtype = form == "number", getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and not isinstance(values, np.ma.MaskedArray):
         if form == "key" and dtype.kind in "iu":
@@ -157,7 +158,7 @@ def _column(values: Any, form: Form) -> Column:
         if form == "day" and dtype.kind == "M":
             values = np.asarray(values).astype("datetime64[D]")
     if form in ("key", "day") and hasattr(getattr(values, "array", None), "__arrow_array__"):
-        return arrow.column(values.array.__arrow_array__(), form)
+        return arrow_column(values.array.__arrow_array__(), form)
     if hasattr(values, "iloc"):
         if numeric and values.dtype.kind in "biuf":
             return values.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -181,3 +182,56 @@ def _cells(values: np.ndarray) -> list[Any]:
     if values.dtype.kind == "M":
         return values.astype("datetime64[us]").tolist()
     return list(values) if values.dtype.kind == "f" else values.tolist()
+
+
+def arrow_column(array: Any, form: Form) -> Column:
+    """An Arrow array as floats or keys if `form` asks for them and its type allows, else coded."""
+    import pyarrow as pa
+
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    if pa.types.is_dictionary(array.type) and len(array.dictionary) > max(len(array), CHUNK_ROWS):
+        array = array.dictionary_decode()  # A slice carries the whole column's dictionary.
+    kind = array.type
+    if pa.types.is_nested(kind):
+        raise TypeError("nested values")
+    text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    if form == "key" and len(array) and (text or pa.types.is_integer(kind)):
+        return keys.of_arrow(array)
+    if form == "day" and (text or pa.types.is_timestamp(kind)):
+        from pyarrow import compute
+
+        array = compute.replace_substring_regex(array.cast(pa.string()), TIME_OF_DAY, "")
+    if form == "number" and (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
+        if kind != pa.float64():
+            array = array.cast(pa.float64(), safe=False)
+        return _buffer_values(array, "f8", "f8", np.nan)
+    if kind == pa.float32():
+        array = array.cast(pa.string())  # Widening would spell 0.1 as 0.10000000149.
+    if not pa.types.is_dictionary(kind):
+        array = array.dictionary_encode()
+    values, indices = array.dictionary.to_pylist(), array.indices
+    stored = str(indices.type)
+    codes = _buffer_values(indices, stored, "i8", len(values))
+    return Coded(codes, [*values, None] if indices.null_count else values)
+
+
+def _buffer_values(array: Any, stored: str, wanted: str, missing: float) -> Any:
+    """An Arrow array of the type `stored` as a numpy array of the type `wanted`.
+
+    The buffers are read directly because `to_numpy` imports pandas where it is installed, which
+    takes longer than reading two million rows.
+    """
+    if not len(array):
+        return np.empty(0, dtype=wanted)
+    validity, data = array.buffers()
+    end = array.offset + len(array)
+    values = np.frombuffer(data, dtype=stored, count=end)[array.offset :].astype(wanted)
+    if array.null_count:
+        packed = np.frombuffer(validity, dtype=np.uint8)[array.offset // 8 : (end + 7) // 8]
+        valid = np.unpackbits(packed, bitorder="little")[array.offset % 8 :][: len(array)]
+        values[valid == 0] = missing
+    return values
+
+
+__getattr__ = moved.forward(__name__)

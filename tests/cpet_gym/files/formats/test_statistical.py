@@ -10,8 +10,8 @@ import pytest
 import rdata
 
 from cpet_gym.files import GuessWarning, read_log
-from cpet_gym.files.columns import Meanings
 from cpet_gym.files.log import read_rows
+from cpet_gym.files.rows.interpreter import Meanings
 from cpet_gym.support.errors import InputError
 
 NAMES = {"encouragement": "z", "treatment": "x", "outcome": "y"}

@@ -11,15 +11,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cpet_gym.files import roles
 from cpet_gym.files.chunk import Chunk
-from cpet_gym.files.header import Header, Wanted
-from cpet_gym.files.labels import label
+from cpet_gym.files.columns import roles
+from cpet_gym.files.columns.header import Header, Wanted
+from cpet_gym.files.columns.labels import label
+from cpet_gym.files.columns.numbers import number
+from cpet_gym.files.formats.frames import chunks_of, read_table
+from cpet_gym.files.formats.text import Stream
+from cpet_gym.files.formats.workbook import sheet_named
 from cpet_gym.files.messages import listed, option, shown
-from cpet_gym.files.numerals import number
-from cpet_gym.files.stream import Stream
-from cpet_gym.files.tables import chunks_of, read_table
-from cpet_gym.files.workbook import sheet_named
 from cpet_gym.support.errors import InputError
 
 SUFFIXES = {

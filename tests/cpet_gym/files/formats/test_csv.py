@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from cpet_gym.files import GuessWarning, read_log, records
+from cpet_gym.files import GuessWarning, read_log
 from cpet_gym.support.errors import InputError
 
 pytestmark = [pytest.mark.usefixtures("any_block_size"), pytest.mark.filterwarnings("error")]
@@ -172,7 +172,7 @@ def test_total_is_a_label_where_the_log_uses_it_as_one(save):
 
 
 def test_records_over_several_lines_are_not_held_to_the_end(rows, save, assert_holds, monkeypatch):
-    monkeypatch.setattr(records, "MAX_QUOTED_BYTES", 400)
+    monkeypatch.setattr("cpet_gym.files.formats.csv.MAX_QUOTED_BYTES", 400)
     text = written(rows, '{},{},{},"' + "a,b\n" * 40 + '"\n', HEADER[:-1] + ",note\n")
     assert_holds(read_log(save(text)), rows)
     with pytest.raises(InputError, match=f"line {2 + 41 * len(rows)}:"):

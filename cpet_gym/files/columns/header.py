@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from cpet_gym.files import roles
-from cpet_gym.files.labels import label, tidy
+from cpet_gym.files.columns import roles
+from cpet_gym.files.columns.labels import label, tidy
 from cpet_gym.files.messages import listed, shown
 from cpet_gym.support.errors import InputError
 

@@ -1,8 +1,8 @@
 """Settle a log's decimal mark from its values, in one pass.
 
 `1,234` can be read in two ways, and the value that decides may be millions of rows later. So a
-log is read under both marks until a value rules one out. The two readings share their tally
-for as long as they agree.
+log is read under both marks until a value rules one out. The two marks share one tally for as
+long as they give the same numbers.
 """
 
 from __future__ import annotations
@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cpet_gym.files.chunk import Chunk, Coded, Column, cell
-from cpet_gym.files.labels import tidy
+from cpet_gym.files.columns.labels import tidy
+from cpet_gym.files.columns.numbers import UNREADABLE, number, unit
 from cpet_gym.files.messages import option, shown
-from cpet_gym.files.numerals import UNREADABLE, number, unit
-from cpet_gym.files.tally import Tally
+from cpet_gym.files.rows.tally import Tally
+from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_MAGNITUDE, MAX_SAMPLES
@@ -28,7 +29,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 class _Fault(NamedTuple):
-    """The first cell that a reading cannot take."""
+    """The first cell that cannot be read under a mark."""
 
     position: tuple[int, int]
     role: str
@@ -43,7 +44,7 @@ class _Fault(NamedTuple):
         return self.chunk.place(self.position[1])
 
 
-class Readings:
+class DecimalMarks:
     """A log's rows under each decimal mark that is still possible.
 
     Attributes:
@@ -69,7 +70,7 @@ class Readings:
     def read(
         self, chunk: Chunk, roles: Sequence[str], users: Bools
     ) -> list[tuple[Tally, dict[str, Floats]]]:
-        """The numbers in a chunk under each reading that differs, beside that reading's tally."""
+        """Each tally, with the chunk's numbers under its mark. Marks that agree share one."""
         self._chunks += 1
         read: dict[str, dict[str, Floats]] = {}
         for mark in list(self._tallies):
@@ -94,7 +95,7 @@ class Readings:
         return [(self._tallies[mark], numbers) for mark, numbers in read.items()]
 
     def tally(self) -> Tally:
-        """The rows, unless the log has left its reading open."""
+        """The rows, unless the log has left its decimal mark open."""
         if self._doubt and not self.settled:
             raise InputError(
                 f"{self._doubt}, and no other value tells which. Give the decimal mark: "
@@ -148,7 +149,7 @@ class Readings:
         return min(faults, key=lambda fault: fault.position, default=None)
 
     def _refusal(self) -> InputError:
-        # The reading that got furthest is the one that the file's author meant.
+        # The mark that got furthest is the one that the file's author meant.
         mark = max(self._faults, key=lambda mark: self._faults[mark].position)
         other = "," if mark == "." else "."
         fault = self._faults[mark]
@@ -203,3 +204,6 @@ class Readings:
                     f"{comma[role][row]:g}"
                 )
         return ""
+
+
+__getattr__ = moved.forward(__name__)

@@ -10,7 +10,7 @@ import re
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
-from cpet_gym.files.labels import label, sort_key
+from cpet_gym.files.columns.labels import label, sort_key
 
 Form: TypeAlias = Literal["number", "label", "day", "key"]
 """How a column is handed over: as numbers, as labels, as labels less the time of day, or as ids."""
@@ -98,7 +98,7 @@ def in_time(labels: Sequence[str]) -> list[int]:
     places = range(len(labels))
     if not any(sort_key(text)[0] for text in labels):
         return sorted(places, key=lambda i: sort_key(labels[i]))
-    readings = []
+    candidates = []
     for form in _DAY_FORMATS:
         try:
             days = [
@@ -107,10 +107,10 @@ def in_time(labels: Sequence[str]) -> list[int]:
             ]
         except ValueError:
             continue
-        readings.append(days)
-    if readings:
+        candidates.append(days)
+    if candidates:
         # 1/2 and 2/2 are a day apart or a month apart. An experiment's periods lie close together.
-        days = min(readings, key=lambda days: max(days) - min(days))
+        days = min(candidates, key=lambda days: max(days) - min(days))
         return sorted(places, key=lambda i: (days[i], labels[i]))
     if len({re.sub(r"\d+", "", text) for text in labels}) == 1:
         return sorted(places, key=lambda i: [int(n[:18]) for n in re.findall(r"\d+", labels[i])])
