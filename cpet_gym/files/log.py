@@ -93,7 +93,8 @@ def read_log(
     rows = Reader(wanted, Meanings(), merging, encoding, decimal, sheet).read(source)
     for role, factor in ("encouragement", rows.encouragement), ("treatment", rows.treatment):
         spellings = Counter(text.casefold() for text in factor.labels)
-        if alike := sorted(text for text in factor.labels if spellings[text.casefold()] > 1):
+        alike = sorted(text for text in factor.labels if spellings[text.casefold()] > 1)
+        if alike:
             doubt = f"the {role}s {listed(alike)} differ only in case, and were kept apart."
             warnings.warn(doubt, GuessWarning, stacklevel=2)
     return replace(rows.log, distinct=_distinct(rows)) if keep_rows else rows.log
@@ -175,7 +176,8 @@ class Reader:
         """The rows of a file or a table."""
         where = ""
         if isinstance(source, str | os.PathLike):
-            where = f"{(path := path_text(source))!r}: "
+            path = path_text(source)
+            where = f"{path!r}: "
             with opened(path) as stream:
                 rows = self._file(stream, path)
         else:
@@ -199,7 +201,8 @@ class Reader:
             raise InputError(
                 "this is not an xlsx workbook, or it is damaged. If it is text, name it .csv."
             )
-        if (maker := statistical.maker(stream.head, path)) == "R":
+        maker = statistical.maker(stream.head, path)
+        if maker == "R":
             table = statistical.read_r(stream, wanted, self.sheet)
             return self._build(*statistical.read_labelled(table, wanted, self._doubts))
         self._refuse_sheet()
@@ -219,7 +222,8 @@ class Reader:
             raise InputError(f"{error} (Windows-1252 was assumed. {_ENCODING_ADVICE})") from None
         # The guess matters only where it spelled a label.
         labels = rows.encouragement.labels + rows.treatment.labels
-        if text.guessed_line and (spelled := sorted({n for n in labels if not n.isascii()})):
+        spelled = sorted({n for n in labels if not n.isascii()})
+        if text.guessed_line and spelled:
             self._doubts.append(
                 f"line {text.guessed_line} is not UTF-8, so Windows-1252 was assumed, which gives "
                 f"{listed(spelled, 3)}. If that is wrong, name the encoding, as in "

@@ -110,8 +110,9 @@ def _refuse_repeated_keys(text: str) -> None:
 def _syntax_error(kind: str, cause: str, text: str, line: int) -> InputError:
     content = text.split("\n")[line - 1]
     hint = ""
+    odd = re.search("[\u00a0\u200b\u202f−–]", content)
     if re.search("[“”„‘’]", content):
         hint = ' Use straight quotes (").'
-    elif odd := re.search("[\u00a0\u200b\u202f−–]", content):
+    elif odd:
         hint = f" Retype the character {odd[0]!a}, which only looks like a space or a minus."
     return InputError(f"line {line} is not valid {kind} ({cause}): {shown(content.strip())}.{hint}")

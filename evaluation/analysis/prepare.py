@@ -129,7 +129,7 @@ def merged(rows: Rows) -> Rows:
             for i, j in enumerate(table)
             if i != j
         ]
-        more = f", and {len(changes) - 6:,} more" * (len(changes) > 6)
+        more = f", and {len(changes) - 6:,} more" if len(changes) > 6 else ""
         notes.append(
             f"In {title!r}, labels that differ only by case, spacing or stray marks were merged: "
             f"read {', '.join(changes[:6])}{more}."
@@ -235,6 +235,7 @@ def _renamed(rows: Rows, rename: Callable[[str], str | None]) -> dict[str, dict[
     missing: dict[str, Counter[str]] = {role: Counter() for role in rows.missing}
     for role, users in rows.missing.items():
         for text, count in users.items():
-            if (name := rename(text)) is not None:
+            name = rename(text)
+            if name is not None:
                 missing[role][name] += count
     return {role: dict(users) for role, users in missing.items() if users}

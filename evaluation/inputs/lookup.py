@@ -78,7 +78,8 @@ def locate(text: str, repos: Repos) -> tuple[Place, str] | None:
     stem, separator, call = text.partition(".py:")
     if separator and not ("(" in stem and _IN_MODULE.fullmatch(stem)):
         return _in_file(Path(f"{stem}.py"), repos), call
-    if found := _IN_MODULE.fullmatch(text):
+    found = _IN_MODULE.fullmatch(text)
+    if found:
         return _in_module(found[1], repos), found[2]
     return None
 
@@ -123,7 +124,8 @@ def _in_module(name: str, repos: Repos) -> Place:
     if spec is not None and spec.has_location and not origins.is_library(str(spec.origin)):
         roots.append(Path(str(spec.origin)).parents[spec.submodule_search_locations is not None])
     repo = repo_at(repos, *roots)
-    if isinstance(source := repo.find(name), Source) and source.file is not None:
+    source = repo.find(name)
+    if isinstance(source, Source) and source.file is not None:
         repo.sources.setdefault(name, source)
         return Place(name, repo, Path(source.file))
     return Place(name)

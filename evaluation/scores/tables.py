@@ -37,7 +37,7 @@ def counted(number: int, noun: str) -> str:
     >>> counted(1, "trial"), counted(2000, "trial")
     ('1 trial', '2,000 trials')
     """
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def percent(rate: float) -> str:
@@ -53,7 +53,8 @@ def case_summaries(rows: Sequence[dict[str, Any]]) -> list[Table]:
         group = list(case_rows)
         headers = ["agent", "guarantee", "correct", "95% interval", "stopped", "errors"]
         headers += ["mean samples", "× floor", "batches"]
-        headers += ["return", "95% interval"] * bool(group[0]["pull_cost"])
+        if group[0]["pull_cost"]:
+            headers += ["return", "95% interval"]
         most = max(group, key=itemgetter("trials"))
         cells = [_cells(row) for row in group if row["trials"]]
         notes = [note for row in group for note in _notes(row, most["trials"])]
@@ -93,8 +94,9 @@ def _facts(row: dict[str, Any]) -> str:
         facts.append(f"budget {row['budget']:,}")
     if row["goal"] != "best":
         facts.append(f"goal {row['goal']}")
-    if limit := row["batch_limit"]:
-        facts.append(f"at most {limit:,} batch{'es' * (limit > 1)}")
+    limit = row["batch_limit"]
+    if limit:
+        facts.append(f"at most {limit:,} batch{'es' if limit > 1 else ''}")
     if row["pull_cost"]:
         facts.append(f"a pull costs {row['pull_cost']:g}")
     if row["trials"] and row["floor"] is None:
@@ -110,7 +112,7 @@ def _facts(row: dict[str, Any]) -> str:
 def _cells(row: dict[str, Any]) -> list[str]:
     low, high = row["rate_interval"]
     cells = [
-        row["agent"] + "*" * row["oracle"],
+        f"{row['agent']}*" if row["oracle"] else row["agent"],
         row["guarantee"],
         percent(row["identification_rate"]),
         f"{100 * low:.1f}–{100 * high:.1f}",

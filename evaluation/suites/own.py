@@ -25,7 +25,8 @@ def own_agents(results: Results) -> list[str]:
 
 def own_tables(results: Results, boards: Sequence[tables.Rows] | None = None) -> list[Table]:
     """One table for each of `own_agents`. None unless some built-in agent has a rank."""
-    if not (own := own_agents(results)):
+    own = own_agents(results)
+    if not own:
         return []
     boards = tables.boards(results) if boards is None else boards
     if not any(row["rank"] and row["agent"] not in own for rows in boards for row in rows):
@@ -48,17 +49,20 @@ def _table(
         verdict, gap = "not ranked" if mine["flag"] else "unopposed", "-"
         if mine["flag"]:
             reasons.setdefault(mine["reason"], []).append(title)
-        elif best and (found := compare(on_board[title][agent], on_board[title][best["agent"]])):
-            verdict = {None: "level", agent: "ahead"}.get(found["better"], "behind")
-            gap = tables.difference(found["difference"], found["interval"], form)
+        elif best:
+            found = compare(on_board[title][agent], on_board[title][best["agent"]])
+            if found:
+                verdict = {None: "level", agent: "ahead"}.get(found["better"], "behind")
+                gap = tables.difference(found["difference"], found["interval"], form)
         rival = [best["agent"], tables.figure(best["score"], form)] if best else ["-", "-"]
         cells.append([title, verdict, *rival, tables.figure(mine["score"], form), gap])
     tally = Counter(cell[1] for cell in cells) + Counter({"not applicable": len(absent)})
     order = ("ahead", "level", "behind", "unopposed", "not ranked", "not applicable")
     told = ", ".join(f"{verdict} on {tally[verdict]}" for verdict in order if tally[verdict])
-    notes = ["Level means that these trials cannot tell the two apart."] * bool(tally["level"])
+    notes = ["Level means that these trials cannot tell the two apart."] if tally["level"] else []
     notes += [f"Not ranked on {'; '.join(titles)}: it {why}." for why, titles in reasons.items()]
-    notes += [f"Not applicable to {'; '.join(absent)}."] * bool(absent)
+    if absent:
+        notes.append(f"Not applicable to {'; '.join(absent)}.")
     title = f"{agent} against the best built-in agent"
     summary = f"Of {counted(len(boards), 'board')}: {told}."
     return Table(title, summary, _HEADERS, cells, 3, notes, _HEADERS[3:5])

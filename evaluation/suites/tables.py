@@ -46,10 +46,13 @@ def board_table(rows: Rows) -> Table:
     """One board's ranks and scores."""
     form, shown = rows[0]["form"], [row for row in rows if row["flag"] != "not-applicable"]
     headers = ["rank", "agent", "guarantee", "score", "95% interval", "against the leader"]
-    headers += ["correct", "pulls"] * (form == "return")
-    headers += ["worst case"] * (len(rows[0]["cases"]) > 1) + ["trials"]
+    if form == "return":
+        headers += ["correct", "pulls"]
+    if len(rows[0]["cases"]) > 1:
+        headers.append("worst case")
+    headers.append("trials")
     cells = [[_cells(row)[header] for header in headers] for row in shown]
-    notes = [f"{LEVEL} cannot be told from the leader."] * any(map(is_level, rows))
+    notes = [f"{LEVEL} cannot be told from the leader."] if any(map(is_level, rows)) else []
     if len({row["trials"] for row in rows if row["rank"]}) > 1:
         notes.append("Differences are over the trials that both have, so may not match the scores.")
     for row in shown:
@@ -58,7 +61,8 @@ def board_table(rows: Rows) -> Table:
         if row["oracle"] and row["flag"] != "oracle":
             notes.append(f"{name(row)} is told the true θ.")
     notes += unverified_notes((row["agent"], row["unverified"]) for row in shown)
-    if absent := [row["agent"] for row in rows if row["flag"] == "not-applicable"]:
+    absent = [row["agent"] for row in rows if row["flag"] == "not-applicable"]
+    if absent:
         notes.append(f"Not applicable: {', '.join(absent)}.")
     return Table(rows[0]["board"], meaning(rows), headers, cells, 3, notes, _SPARE)
 
@@ -68,8 +72,10 @@ def board_cases(rows: Rows, results: Results, width: int = 8) -> list[Table]:
     form, cases = rows[0]["form"], list(rows[0]["cases"])
     found = {(result.case, result.agent): result for result in results}
     shown, names = [row for row in rows if row["flag"] != "not-applicable"], _brief(cases)
+    if len(cases) < 2 or not shown:
+        return []
     tables = []
-    for start in range(0, len(cases) * (len(cases) > 1 and bool(shown)), width):
+    for start in range(0, len(cases), width):
         part = slice(start, start + width)
         cells = [
             [name(row), *(_cell(found.get((case, row["agent"])), form) for case in cases[part])]
@@ -84,7 +90,7 @@ def case_tables(results: Results) -> list[Table]:
     """Every case's own score, as one table for each form, for as many agents as fit a terminal."""
     everyone = list(dict.fromkeys(result.agent for result in results))
     agents, rest = everyone[:_MOST_COLUMNS], len(everyone) - _MOST_COLUMNS
-    notes = [f"--json and the report have {counted(rest, 'more agent')}."] * (rest > 0)
+    notes = [f"--json and the report have {counted(rest, 'more agent')}."] if rest > 0 else []
     oracles = {result.agent for result in results if result.oracle}
     rows: dict[str, list[list[str]]] = {form: [] for form in _FORMS}
     for case, case_results in results.by_case().items():
@@ -93,7 +99,7 @@ def case_tables(results: Results) -> list[Table]:
             {result.agent: result for result in case_results},
         )
         rows[form].append([case, *(_cell(found.get(agent), form) for agent in agents)])
-    headers = ["case", *(agent + "*" * (agent in oracles) for agent in agents)]
+    headers = ["case", *(f"{agent}*" if agent in oracles else agent for agent in agents)]
     return [
         Table(f"{results.suite}, {_FORMS[form]}", f"{_MEASURES[form]}.", headers, cells, 1, notes)
         for form, cells in rows.items()
@@ -106,12 +112,13 @@ def meaning(rows: Rows) -> str:
     form = rows[0]["form"]
     scored = sum(any(row["cases"][case] is not None for row in rows) for case in rows[0]["cases"])
     mean, side = ("geometric mean", "lower") if form == "confidence" else ("mean", "higher")
-    return f"{_MEASURES[form]}{f', {mean} of {scored} cases' * (scored > 1)}; {side} is better."
+    over_cases = f", {mean} of {scored} cases" if scored > 1 else ""
+    return f"{_MEASURES[form]}{over_cases}; {side} is better."
 
 
 def name(row: dict[str, Any]) -> str:
     """The agent's name, with a star for an oracle."""
-    return str(row["agent"] + "*" * row["oracle"])
+    return f"{row['agent']}*" if row["oracle"] else str(row["agent"])
 
 
 def is_level(row: dict[str, Any]) -> bool:
@@ -142,14 +149,15 @@ def difference(value: float | None, interval: Sequence[float] | None, form: str)
         centre = f"×{centre}"
     else:
         centre, *ends = (f"{100 * n:+.1f}" if form == "budget" else f"{n:+.3f}" for n in numbers)
-        centre += " pts" * (form == "budget")
-    return centre + f" ({' to '.join(ends)})" * bool(ends)
+        if form == "budget":
+            centre += " pts"
+    return f"{centre} ({' to '.join(ends)})" if ends else centre
 
 
 def _cells(row: dict[str, Any]) -> dict[str, str]:
     form, ends = row["form"], row["interval"] or [None]
     return {
-        "rank": f"{row['rank'] or '-'}" + f" {LEVEL}" * is_level(row),
+        "rank": f"{row['rank'] or '-'}" + (f" {LEVEL}" if is_level(row) else ""),
         "agent": name(row),
         "guarantee": row["guarantee"],
         "score": figure(row["score"], form),

@@ -106,7 +106,8 @@ class Wanted:
         for name in ("batch", "period") if self.finds_period else ():
             if name in unclaimed().values():
                 found = self._position("period", name, names, place)
-                if any(map(label, values := sample(found))) or not values:
+                values = sample(found)
+                if any(map(label, values)) or not values:
                     positions["period"] = found
         _refuse_shared(positions, names)
         if self.watches:
@@ -169,7 +170,8 @@ def _refuse_shared(positions: Mapping[str, int], names: Sequence[str]) -> None:
             raise InputError(f"the count needs a column of its own, not {shown(names[position])}")
         if kind in others:
             raise InputError(f"the {kind} column {shown(names[position])} is named twice")
-        if kind not in MAIN_ROLES and (main := [r for r in others if r in MAIN_ROLES]):
+        main = [r for r in others if r in MAIN_ROLES]
+        if kind not in MAIN_ROLES and main:
             raise InputError(
                 f"the column {shown(names[position])} is the {main[0]}, so it cannot be the "
                 f"{kind} too"

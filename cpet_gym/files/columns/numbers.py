@@ -60,7 +60,8 @@ def number(value: object, mark: str, *, dot_groups: bool = True) -> float:
         if not _PATTERNS[mark].fullmatch(text):
             if text in _WORDS:
                 return _WORDS[text]
-            if not _PATTERNS[mark].fullmatch(text := _split(text)[0]):
+            text = _split(text)[0]
+            if not _PATTERNS[mark].fullmatch(text):
                 return UNREADABLE
         if mark == "," and not dot_groups and _ONE_DOT.fullmatch(text):
             return UNREADABLE
@@ -87,6 +88,7 @@ def _split(text: str) -> tuple[str, str]:
     if bracketed:
         text = bracketed[1] + bracketed[2]
     sign, name = "", ""
-    if found := _WITH_UNIT.fullmatch(text):
+    found = _WITH_UNIT.fullmatch(text)
+    if found:
         sign, text, name = found.group(1, 3, 2) if found[2] else found.group(4, 5, 6)
-    return "-" * bool(bracketed) + sign + ("0" if name and text == "-" else text), name
+    return ("-" if bracketed else "") + sign + ("0" if name and text == "-" else text), name

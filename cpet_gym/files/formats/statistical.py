@@ -71,7 +71,8 @@ def read_stat(stream: Stream, form: str, path: str, encoding: str | None) -> Lab
     catalogues = [p for p in (beside, beside.with_stem("formats")) if p.is_file()]
     with tempfile.TemporaryDirectory() as folder:
         # The library wants a path, and this may be a pipe or a gzipped file.
-        with (copy := Path(folder, "log")).open("wb") as file:
+        copy = Path(folder, "log")
+        with copy.open("wb") as file:
             file.writelines(iter(lambda: stream.read(1 << 20), b""))
         try:
             frame, facts = getattr(library, f"read_{form}")(str(copy), **options)

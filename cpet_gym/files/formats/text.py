@@ -169,10 +169,11 @@ class Text:
                 if len(_CONTROL.findall(raw[:4096])) > max(2, len(raw[:4096]) // 50):
                     raise InputError("this is binary data, not text")
             first = False
+            # Where the last whole line ends. A final CR may be half of a CRLF.
+            end = raw.rfind(b"\n") + 1 or raw.rfind(b"\r", 0, -1) + 1
             if last:
                 data = (pending + raw).rstrip(b"\x1a")  # The end mark that `copy a+b` leaves.
-            # A final CR may be half of a CRLF.
-            elif end := raw.rfind(b"\n") + 1 or raw.rfind(b"\r", 0, -1) + 1:
+            elif end:
                 data, pending = pending + memoryview(raw)[:end], raw[end:]
             else:
                 data, pending = b"", pending + raw
@@ -217,7 +218,8 @@ class Text:
                 self._seen_utf8 = True
                 return data
         # Reading on would split one label into two spellings.
-        if mixed := _UTF8_ACCENT.search(data):
+        mixed = _UTF8_ACCENT.search(data)
+        if mixed:
             if line + count_breaks(data[: mixed.start()]) == self.guessed_line:
                 raise refusal(mixed.start(), "mixes UTF-8 with bytes that are not UTF-8")
             raise refusal(mixed.start(), f"has UTF-8, unlike text on line {self.guessed_line}")

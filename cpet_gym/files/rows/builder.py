@@ -51,18 +51,22 @@ class LogBuilder:
             self._skip_unlabelled(chunk, np.flatnonzero(first & second), users)
             self._skip_totals(chunk, labels, first | second, users)
         self._columns.add(chunk, users, self._marks)
-        if (labelled := users & ~(first | second)).any():
+        labelled = users & ~(first | second)
+        if labelled.any():
             self._last_row = chunk, len(labelled) - 1 - int(labelled[::-1].argmax())
 
     def finish(self) -> Rows:
         """All the rows taken in."""
         tally = self._marks.tally()
-        if not (columns := tally.columns()):
-            if not (dropped := sum(users.sum() for users in tally.missing.values())):
+        columns = tally.columns()
+        if not columns:
+            dropped = sum(users.sum() for users in tally.missing.values())
+            if not dropped:
                 raise InputError("there are column names but no rows of users")
             lacking = " or ".join(f"the {self._columns.titles[role]}" for role in tally.missing)
             raise InputError(f"no row is complete: all {dropped:,.0f} users lack {lacking}")
-        if "count" in columns and (total := columns["count"].sum()) > MAX_SAMPLES:
+        total = columns["count"].sum() if "count" in columns else 0
+        if total > MAX_SAMPLES:
             raise InputError(f"the counts add up to {total:.3g}; the limit is {MAX_SAMPLES:.0e}")
         self._refuse_labelled_total()
         for (role, text), users in self._half_blank_totals.items():

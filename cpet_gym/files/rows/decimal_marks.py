@@ -75,7 +75,8 @@ class DecimalMarks:
         read: dict[str, dict[str, Floats]] = {}
         for mark in list(self._tallies):
             numbers = {role: self._numbers(chunk.columns[role], mark) for role in roles}
-            if fault := self._first_fault(chunk, numbers, users):
+            fault = self._first_fault(chunk, numbers, users)
+            if fault:
                 self._faults[mark] = fault
                 del self._tallies[mark]
             else:

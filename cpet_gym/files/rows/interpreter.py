@@ -100,7 +100,8 @@ class Interpreter:
                 filled["treatment"] |= column.where(lambda value: not label(value))
                 cells[role] = Coded(codes, [label(v) or meanings.blank_treatment for v in values])
         for role in LABEL_ROLES:
-            if len(dummies := header.of_kind(role)) > 1:
+            dummies = header.of_kind(role)
+            if len(dummies) > 1:
                 cells[role] = arms(header, {r: cells[r] for r in dummies}, users, chunk)
 
         shared: Columns = {r: self._codes(r, cells[r], users, chunk) for r in self.numberings}
@@ -111,7 +112,8 @@ class Interpreter:
         numeric = [r for r, form in header.forms.items() if form == "number" and r not in shared]
         for tally, numbers in marks.read(chunk, numeric, users):
             columns = shared | numbers
-            if (filler := meanings.outcome_filler) is not None:
+            filler = meanings.outcome_filler
+            if filler is not None:
                 filled["outcome"] = np.isnan(columns["outcome"])
                 columns["outcome"] = np.where(filled["outcome"], filler, columns["outcome"])
             for role, rows in filled.items():
@@ -184,7 +186,7 @@ class Interpreter:
         if kind == "covariate":
             advice = "Pass a category with so many values as --strata."
             return Numbering(title, MAX_COVARIATES, advice, lambda v: label(v) or _BLANK_LABEL)
-        blank = _BLANK_LABEL * (kind == "suspect")
+        blank = _BLANK_LABEL if kind == "suspect" else ""
         cut = roles.day if self._header.forms[role] == "day" else str
         advice = "Use a coarser column, such as the day. For an id, use --cluster."
         return Numbering(title, MAX_STRATA, advice, lambda value: cut(label(value)) or blank)
@@ -205,7 +207,8 @@ class Interpreter:
     def _decide_covariates(self, chunk: Chunk, users: Bools) -> None:
         """A covariate is a category if its first rows hold words, unless they are stray ones."""
         for role in self._undecided:
-            if isinstance(column := chunk.columns[role], Coded):
+            column = chunk.columns[role]
+            if isinstance(column, Coded):
                 values = [column.values[code] for code in np.unique(column.codes[users])]
                 read = np.abs([[number(value, mark) for mark in ".,"] for value in values])
                 numbers, words = np.isfinite(read).any(axis=1), np.isinf(read).all(axis=1)
@@ -221,7 +224,10 @@ class Interpreter:
 
     def _check_good(self) -> None:
         good = self._meanings.good
-        if good is not None and _spelled(good) not in (seen := self.numberings["outcome"].numbers):
+        if good is None:
+            return
+        seen = self.numberings["outcome"].numbers
+        if _spelled(good) not in seen:
             raise InputError(
                 f"no outcome is {shown(good)}, the good one. The outcomes are {listed([*seen])}."
             )
@@ -247,9 +253,11 @@ def arms(header: Header, dummies: dict[str, Column], users: Bools, chunk: Chunk)
         states = np.select(
             [values == 0, values == 1, np.isnan(values)], [_OFF, _ON, _BLANK], _OTHER
         )
-        if (bad := (states[column.codes] == _OTHER) & users).any():
+        bad = (states[column.codes] == _OTHER) & users
+        if bad.any():
+            row = int(bad.argmax())
             raise InputError(
-                f"{chunk.place(row := int(bad.argmax()))}: {shown(header.name(role))} "
+                f"{chunk.place(row)}: {shown(header.name(role))} "
                 f"holds {shown(cell(column, row))}. Several {roles.kind(role)} columns must "
                 "each be one arm's 0 or 1; to give labels, name one column."
             )

@@ -40,7 +40,8 @@ class Tally:
         """Take in the rows that are `users`, less those that have `blanks`."""
         kept, counts = users.copy(), columns.get("count")
         for role, blank in blanks.items():
-            if (lost := kept & blank).any():
+            lost = kept & blank
+            if lost.any():
                 arms = columns["encouragement"][lost].astype(np.intp) % (MAX_LABELS + 1)
                 lacking = np.bincount(
                     arms, None if counts is None else counts[lost], MAX_LABELS + 1

@@ -51,7 +51,7 @@ def draw(analysis: Findings) -> Figure:
     right.axvline(0, color=COLOURS[7], linewidth=1)
     right.set_xlabel("the leader's value less this treatment's")
 
-    cut = f" (the best {MOST_SHOWN} treatments)" * (len(analysis.treatments) > MOST_SHOWN)
+    cut = f" (the best {MOST_SHOWN} treatments)" if len(analysis.treatments) > MOST_SHOWN else ""
     title = textwrap.wrap(f"Verdict: {analysis.verdict}{cut}. {analysis.reason}", 115, max_lines=3)
     figure.suptitle("\n".join(map(label, title)), fontsize=10)
     figure.legend(

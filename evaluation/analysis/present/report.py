@@ -32,7 +32,8 @@ def _parts(analysis: Findings) -> Iterator[Any]:
     yield from prose(*answer(analysis))
     for check in other_checks(analysis):
         yield from prose("", f"Failed check ({check['name']}): {check['message']}")
-    if batch := next_batch(analysis):
+    batch = next_batch(analysis)
+    if batch:
         yield from after_a_gap(batch)
     for note in analysis.notes:
         yield from prose("", note)
@@ -46,7 +47,9 @@ def answer(analysis: Findings) -> list[str]:
     """The paragraphs that a reader must not miss."""
     rollout = analysis.rollout
     if analysis.verdict == "check-data":
-        return [analysis.reason, *[f"As the log stands: {analysis.effect}"] * bool(analysis.effect)]
+        if not analysis.effect:
+            return [analysis.reason]
+        return [analysis.reason, f"As the log stands: {analysis.effect}"]
     columns = analysis.columns
     repeats = columns.get("treatment", 0) == columns.get("encouragement")
     advice = rollout["advice"] if rollout else ""
@@ -64,7 +67,8 @@ def about(analysis: Findings) -> str:
     text = f"{analysis.rows:,} users"
     if analysis.clusters is not None:
         text = f"{analysis.rows:,} rows in {analysis.clusters:,} clusters of {columns['cluster']!r}"
-    text += f" ({analysis.dropped:,} more left out: a value is missing)" * bool(analysis.dropped)
+    if analysis.dropped:
+        text += f" ({analysis.dropped:,} more left out: a value is missing)"
     parts = [text, f"a {better} {columns.get('outcome', 'outcome')!r} is better"]
     if analysis.strata > 1:
         within = listed([*filter(None, [columns["period"]]), *columns["strata"]])
@@ -78,7 +82,8 @@ def about(analysis: Findings) -> str:
 
 def next_batch(analysis: Findings) -> Table | None:
     """The split of the next users."""
-    if not (total := sum(analysis.next.values())):
+    total = sum(analysis.next.values())
+    if not total:
         return None
     rows = [[name, f"{users:,}", percent(users / total)] for name, users in analysis.next.items()]
     headers = [_name(analysis, "encouragement"), "users", "share"]
@@ -100,9 +105,8 @@ def tables(analysis: Findings) -> Iterator[Table]:
     for row in rows:
         if row[0] == analysis.relative_to:
             row[3:] = "0", "", "baseline"
-    relative = f" (2SLS is relative to {analysis.relative_to!r})" * (
-        analysis.relative_to is not None
-    )
+    baseline = analysis.relative_to
+    relative = "" if baseline is None else f" (2SLS is relative to {baseline!r})"
     headers = [_name(analysis, "treatment"), _units(analysis), "naive mean", *figures]
     yield Table(f"Treatments{relative}", headers=headers, rows=rows)
     rows = [[row["first"], row["second"], *show.cells(row)] for row in analysis.differences]
@@ -154,14 +158,14 @@ def _intent_to_treat(analysis: Findings) -> Table:
     rows = [
         [
             name,
-            *[show(row["naive"])] * (baseline is not None),
+            *([] if baseline is None else [show(row["naive"])]),
             *(["0", ""] if name == baseline else [show(row["mean"]), show(row["std_error"])]),
             show.interval(leads[name]["interval"]) if name in leads else "",
         ]
         for name, row in arms.items()
     ]
     means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
-    relative = f" (adjusted is relative to {baseline!r})" * (baseline is not None)
+    relative = "" if baseline is None else f" (adjusted is relative to {baseline!r})"
     headers = [_name(analysis, "encouragement"), *means, "std error", "the best one's lead"]
     return Table(f"Intent to treat{relative}", headers=headers, rows=rows)
 
