@@ -15,7 +15,7 @@ from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
 from cpet_gym.noise.drifting import draw_batch, draw_rows
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import checks
+from cpet_gym.support import checks, moved
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
 
@@ -204,3 +204,6 @@ class CPETEnv(gym.Env[Floats, Any]):
             self._today[index] = list(zip(rows, rows[:, -1].tolist(), strict=True))
         self.time += 1
         return self._today[index].pop()
+
+
+__getattr__ = moved.forward(__name__)

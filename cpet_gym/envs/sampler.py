@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any, cast
 
 import gymnasium as gym
@@ -13,7 +12,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 from cpet_gym.envs.base import CPETEnv, noise_stream, path_of
 from cpet_gym.noise import stacks
 from cpet_gym.noise.cells import MeanCells
-from cpet_gym.noise.drifting import Movements, draw_batch
+from cpet_gym.noise.drifting import Clocks, draw_batch
 from cpet_gym.noise.streams import Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.order import first_pulls
@@ -139,12 +138,12 @@ class SamplerStack:
             return
         self._streams = Streams([noise_stream(np.random.default_rng(seed)) for seed in seeds])
         self._noise = stacks.stack([instance.noise for instance in instances])
-        self._clocks: _Clocks | None = None
+        self._clocks: Clocks | None = None
         drifts = [instance.drift for instance in instances if instance.drift is not None]
         if drifts:
             pairs = zip(drifts, self._streams.generators, strict=True)
             paths = np.array([path_of(drift, rng) for drift, rng in pairs])
-            self._clocks = _Clocks(Movements.of(drifts), paths, np.zeros(len(paths), np.int64))
+            self._clocks = Clocks.started(drifts, paths)
 
     def pull(self, counts: Ints) -> Batch:
         """The statistics of `(n, K)` pulls. A trial that asks for none draws nothing."""
@@ -154,7 +153,7 @@ class SamplerStack:
             return Batch.stack([one.pull(row) if row.any() else nothing for one, row in pairs])
         clocks = self._clocks
         if clocks is not None:
-            when = clocks.drifts, clocks.paths, clocks.times
+            when = clocks, clocks.paths, clocks.times
             batch = draw_batch(self._streams, self._noise, *when, counts, self._dimension)
             clocks.times += batch.totals
             return batch
@@ -177,12 +176,3 @@ class SamplerStack:
             self._streams = Streams([self._streams.generators[row] for row in rows.tolist()])
             self._noise = stacks.take(self._noise, rows)
             self._clocks = take_rows(self._clocks, rows)
-
-
-@dataclass
-class _Clocks:
-    """Each trial's drift, its `(DAYS,)` path, and its pulls so far."""
-
-    drifts: Movements
-    paths: Floats
-    times: Ints

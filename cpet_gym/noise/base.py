@@ -11,7 +11,21 @@ from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Floats, Ints, ReadOnlyArrays
 
 
-class Noise(ABC, ReadOnlyArrays):
+class Tables:
+    """What a class declares so that `cpet_gym.noise.stacks` can stack its objects.
+
+    Attributes:
+        stacks: Whether this very class can draw for many instances at once. It is not inherited.
+        by_instrument: The arrays that a draw reads which have a row for each instrument.
+        by_instance: The other attributes that a draw reads.
+    """
+
+    stacks: ClassVar[bool] = False
+    by_instrument: ClassVar[tuple[str, ...]] = ()
+    by_instance: ClassVar[tuple[str, ...]] = ()
+
+
+class Noise(ABC, ReadOnlyArrays, Tables):
     """The joint law of `(x, y)` for each instrument. It holds no random state.
 
     Attributes:
@@ -19,10 +33,6 @@ class Noise(ABC, ReadOnlyArrays):
         eta_bound: One of η, along any unit vector.
         epsilon_bound: One of ε.
         outcome_range: `(low, high)` if every outcome lies between the two, or else None.
-        stacks: Whether this very class can draw for many instances at once, as
-            `cpet_gym.noise.stacks` describes. A subclass does not inherit it.
-        by_instrument: For a stack, the arrays that a draw reads, with a row for each instrument.
-        by_instance: For a stack, the other attributes that a draw reads.
         numbers_per_cell: The most random numbers that `pull` holds for each instrument and
             treatment, which limits how many instances fit in memory.
     """
@@ -31,9 +41,6 @@ class Noise(ABC, ReadOnlyArrays):
     eta_bound: float
     epsilon_bound: float
     outcome_range: tuple[float, float] | None = None
-    stacks: ClassVar[bool] = False
-    by_instrument: ClassVar[tuple[str, ...]] = ()
-    by_instance: ClassVar[tuple[str, ...]] = ()
     numbers_per_cell: ClassVar[int] = 1
 
     @abstractmethod

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -102,6 +103,20 @@ def one_hot_rows(taken: Ints, outcomes: Floats, d: int) -> Floats:
     return rows
 
 
+def sum_users(cells: Ints, outcomes: Floats, shape: tuple[int, int]) -> tuple[Ints, Floats, Floats]:
+    """The arguments of `Batch.from_cells`, from each user's flat cell and outcome."""
+    size = shape[0] * shape[1]
+    counts = np.bincount(cells, minlength=size)
+    means = np.bincount(cells, outcomes, size) / np.maximum(counts, 1)
+    squares: Any = np.bincount(cells, (outcomes - means.take(cells)) ** 2, size)
+    return counts.reshape(shape), means.reshape(shape), squares.reshape(shape)
+
+
+def per_cell(parameter: Floats | float) -> Floats | float:
+    """An instance's number, or a stack's array of them, in a shape that broadcasts over cells."""
+    return parameter[..., None] if isinstance(parameter, np.ndarray) else parameter
+
+
 def hoeffding(values: Floats, possible: np.ndarray) -> float:
     """Hoeffding's proxy, range² / 4, for the row of `values` with the widest possible range."""
     high = np.where(possible, values, -np.inf).max(axis=1)
@@ -136,9 +151,15 @@ class MeanCells(CellNoise):
         return self.sums_about(rng, self.means, counts)
 
     def draw_at_levels(self, rng: np.random.Generator, instruments: Ints, levels: Floats) -> Floats:
+        return one_hot_rows(*self.draw_users(rng, instruments, levels), self.gamma.shape[1])
+
+    def draw_users(
+        self, rng: np.random.Generator, instruments: Ints, levels: Floats
+    ) -> tuple[Ints, Floats]:
+        """`draw_at_levels`, as each user's treatment and outcome."""
         taken = self.draw_treatments(rng, instruments)
-        outcomes = self.outcomes_about(rng, self.means[instruments, taken] + levels)
-        return one_hot_rows(taken, outcomes, self.gamma.shape[1])
+        means = self.means.take(instruments * self.gamma.shape[1] + taken)
+        return taken, self.outcomes_about(rng, means + levels)
 
     def pull_at_levels(
         self, rng: np.random.Generator, instruments: Ints, counts: Ints, levels: Floats, size: int
@@ -176,9 +197,9 @@ class GaussianCells(MeanCells):
     def sums_about(
         self, rng: np.random.Generator, means: Floats, counts: Ints
     ) -> tuple[Floats, Floats]:
-        n, sd = np.maximum(counts, 1), np.asarray(self.noise_sd)[..., None]
+        n, sd = np.maximum(counts, 1), per_cell(self.noise_sd)
         means = means + sd * rng.standard_normal(n.shape) / np.sqrt(n)
-        return means, 2 * sd**2 * rng.standard_gamma((n - 1) / 2)
+        return means, 2 * (sd * sd) * rng.standard_gamma((n - 1) / 2)
 
 
 class BernoulliCells(MeanCells):

@@ -14,6 +14,7 @@ import numpy as np
 
 from cpet_gym.noise import stacks
 from cpet_gym.noise.base import Noise
+from cpet_gym.noise.cells import MeanCells, sum_users
 from cpet_gym.noise.streams import Source, Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.order import deal
@@ -30,7 +31,7 @@ _CYCLE = DAYS - RAMP
 
 
 class Movement(Protocol):
-    """How far and how fast the world moves: a `Drift`, or `Movements` for a stack."""
+    """How far and how fast the world moves: a `Drift`, or `Clocks` for a stack."""
 
     @property
     def size(self) -> Any: ...
@@ -40,22 +41,29 @@ class Movement(Protocol):
     def day(self) -> Any: ...
 
 
-@dataclass(frozen=True)
-class Movements:
-    """The `size`, `uptake` and `day` of `n` drifts, each `(n,)`."""
+@dataclass
+class Clocks:
+    """Where `n` drifting instances stand.
+
+    Attributes:
+        size, uptake, day: `(n,)` those of each one's `Drift`.
+        paths: `(n, DAYS)`.
+        times: `(n,)` pulls so far.
+    """
 
     size: Floats
     uptake: Floats
     day: Ints
+    paths: Floats
+    times: Ints
 
     @classmethod
-    def of(cls, drifts: Sequence[Movement]) -> Movements:
-        """The stack of these drifts."""
-        return cls(
-            np.array([drift.size for drift in drifts]),
-            np.array([drift.uptake for drift in drifts]),
-            np.array([drift.day for drift in drifts]),
-        )
+    def started(cls, drifts: Sequence[Movement], paths: Floats) -> Clocks:
+        """Clocks at zero, with a drift for each path or one for all."""
+        size = np.resize([drift.size for drift in drifts], len(paths))
+        uptake = np.resize([drift.uptake for drift in drifts], len(paths))
+        day = np.resize([drift.day for drift in drifts], len(paths))
+        return cls(size, uptake, day, paths, np.zeros(len(paths), dtype=np.int64))
 
 
 def day_of(time: Ints, day: Ints | int) -> Ints:
@@ -79,8 +87,45 @@ def draw_rows(
 ) -> Floats:
     """One row `(x, y)` for each entry of `instruments`, with the path's value then in `today`."""
     if drift.uptake:
-        instruments = instruments * (rng.random(len(today)) >= drift.uptake * np.abs(today))
+        instruments = _received(rng, instruments, drift.uptake, today)
     return noise.draw_at_levels(rng, instruments, drift.size * today)
+
+
+def _received(rng: np.random.Generator, offered: Ints, uptake: Any, today: Floats) -> Ints:
+    """The instrument that reaches each user: the first one, for those who miss their own."""
+    return np.where(rng.random(len(today)) >= uptake * np.abs(today), offered, 0)
+
+
+def draw_user_by_user(
+    rng: np.random.Generator,
+    noises: MeanCells,
+    clocks: Clocks,
+    rows: Ints,
+    instruments: Ints,
+    counts: Ints,
+) -> Batch:
+    """`draw_batch` for few pulls of many instances, where drawing every user is quicker.
+
+    Args:
+        rng: One generator for all.
+        noises, clocks: A stack. The clocks are not advanced.
+        rows: `(n,)` the instances to draw from.
+        instruments, counts: `(n, J)` the instruments that each one pulls, and how often.
+
+    Returns:
+        A batch with `n · J` rows.
+    """
+    totals, d = counts.sum(axis=1), noises.gamma.shape[-1]
+    groups, owners = np.arange(counts.size).repeat(counts.ravel()), rows.repeat(totals)
+    # Sorting by instance, and within it by a random key, gives each user a place in the queue.
+    groups = groups[np.argsort(owners + rng.random(len(owners)))]
+    earlier_users = totals.cumsum() - totals
+    times = np.arange(len(owners)) + (clocks.times[rows] - earlier_users).repeat(totals)
+    today = clocks.paths[owners, day_of(times, clocks.day[owners])]
+    received = _received(rng, instruments.take(groups), clocks.uptake[owners], today)
+    users = stacks.select(noises, owners, received)
+    taken, outcomes = users.draw_users(rng, np.arange(len(owners)), clocks.size[owners] * today)
+    return Batch.from_cells(*sum_users(groups * d + taken, outcomes, (counts.size, d)))
 
 
 def draw_batch(

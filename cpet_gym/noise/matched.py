@@ -8,7 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from cpet_gym.noise.cells import CellNoise, one_hot_rows
+from cpet_gym.noise.base import Tables
+from cpet_gym.noise.cells import CellNoise, one_hot_rows, sum_users
+from cpet_gym.noise.stacks import from_arrays
 from cpet_gym.noise.streams import Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Floats, Ints
@@ -40,21 +42,28 @@ class MatchedCells(CellNoise):
     numbers_per_cell = MATCH_FROM
 
     def draw_sums(self, rng: np.random.Generator, counts: Ints) -> tuple[Floats, Floats]:
-        n = np.maximum(counts, MATCH_FROM).astype(np.float64)
         normals = rng.standard_normal((*counts.shape[:-2], 2, *counts.shape[-2:]))
-        first, second = normals[..., 0, :, :], normals[..., 1, :, :]
-        log_variance = np.log1p((self.kurtosis - (n - 3) / (n - 1)) / n)
-        shared = self.skewness / np.sqrt(n)
-        exponent = shared * first + np.sqrt(log_variance - shared**2) * second - log_variance / 2
-        means = self.means + np.sqrt(self.variances / n) * first
         large = counts >= MATCH_FROM
-        squares = large * (n - 1) * self.variances * np.exp(exponent)
-        small = np.flatnonzero(counts * ~large)
+        if np.count_nonzero(large):
+            means, squares = self._matched(counts, normals[..., 0, :, :], normals[..., 1, :, :])
+            squares *= large
+        else:
+            means, squares = self.means.copy(), np.zeros(counts.shape)
+        small = np.where(large, 0, counts).ravel().nonzero()[0]
         if len(small):
             means.flat[small], squares.flat[small] = self._one_by_one(
                 rng, small, counts.take(small)
             )
         return means, squares
+
+    def _matched(self, counts: Ints, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """Each cell's mean and squares, were it large, from two standard normals for each."""
+        n = np.maximum(counts, MATCH_FROM).astype(np.float64)
+        log_variance = np.log1p((self.kurtosis - (n - 3) / (n - 1)) / n)
+        shared = self.skewness / np.sqrt(n)
+        exponent = shared * first + np.sqrt(log_variance - shared**2) * second - log_variance / 2
+        means = self.means + np.sqrt(self.variances / n) * first
+        return means, (n - 1) * self.variances * np.exp(exponent)
 
     def _one_by_one(
         self, rng: np.random.Generator, cells: Ints, counts: Ints
@@ -113,8 +122,7 @@ class LocationCells(MatchedCells):
 
     def draw_each(self, rng: np.random.Generator, instruments: Ints) -> Floats:
         d = len(self._theta)
-        preference = math.sqrt(self.epsilon_bound) * rng.standard_normal(len(instruments))
-        taken = np.rint(instruments + preference).clip(0, d - 1).astype(np.int64)
+        taken, preference = _choose_levels(rng, instruments, math.sqrt(self.epsilon_bound), d)
         return one_hot_rows(taken, self._theta.take(taken) + preference, d)
 
     def draw_outcomes(self, rng: np.random.Generator, cells: Ints) -> Floats:
@@ -123,6 +131,46 @@ class LocationCells(MatchedCells):
         quantiles = self._start.take(cells) + self.gamma.take(cells) * rng.random(len(cells))
         standard = ndtri(np.minimum(np.maximum(quantiles, 1e-300), 1 - 1e-16))
         return self._theta.take(cells) + self._scale.take(cells) * standard
+
+
+class LocationUsers(Tables):
+    """A stack of the model of `LocationCells` that draws every user. `stack_of` makes one.
+
+    It needs none of the cells' moments, which take longer to work out than a short episode does.
+    """
+
+    stacks = True
+    by_instrument = ("offered",)
+    by_instance = ("theta", "sd")
+
+    offered: Ints
+    theta: Floats
+    sd: Floats
+
+    @classmethod
+    def stack_of(cls, theta: Floats, sd: Floats) -> LocationUsers:
+        """The stack with `(n, d)` values θ, and `(n,)` standard deviations of the preferences."""
+        offered = np.broadcast_to(np.arange(theta.shape[1]), theta.shape)
+        return from_arrays(cls, offered=offered, theta=theta, sd=sd)
+
+    def pull(self, rng: np.random.Generator, counts: Ints) -> Batch:
+        """The statistics of `(G,)` pulls, of the instruments that `stacks.select` has picked."""
+        size, d = self.theta.shape
+        offered, sd = self.offered.repeat(counts), self.sd.repeat(counts)
+        taken, preference = _choose_levels(rng, offered, sd, d)
+        cells = np.arange(0, size * d, d).repeat(counts) + taken
+        users, means, squares = sum_users(cells, preference, (size, d))
+        return Batch.from_cells(users, self.theta + means, squares)
+
+    pull_exact = pull
+
+
+def _choose_levels(
+    rng: np.random.Generator, offered: Ints, sd: Floats | float, d: int
+) -> tuple[Ints, Floats]:
+    """The level that each user takes, and that user's preference."""
+    preference = sd * rng.standard_normal(len(offered))
+    return np.rint(offered + preference).clip(0, d - 1).astype(np.int64), preference
 
 
 def _cdf(points: Floats) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cpet_gym.noise.cells import MeanCells, centred_bias
+from cpet_gym.noise.cells import MeanCells, centred_bias, per_cell
 from cpet_gym.support.arrays import Floats, Ints, frozen
 from cpet_gym.support.errors import InputError
 
@@ -55,7 +55,7 @@ class RevenueCells(MeanCells):
     def sums_about(
         self, rng: np.random.Generator, means: Floats, counts: Ints
     ) -> tuple[Floats, Floats]:
-        spend, prices = np.asarray(self.spend)[..., None], self._prices[..., None, :]
+        spend, prices = per_cell(self.spend), self._prices[..., None, :]
         buyers = rng.binomial(counts, (means / spend).clip(0, 1))
         sold = rng.multinomial(buyers, _CHANCES)
         mean = (sold @ prices.mT)[..., 0] / np.maximum(counts, 1)

@@ -18,13 +18,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cpet_gym.noise.base import Noise
+from cpet_gym.noise.base import Tables
 from cpet_gym.support.arrays import Ints
 
-_Noise = TypeVar("_Noise", bound=Noise)
+_Noise = TypeVar("_Noise", bound=Tables)
 
 
-def stack_key(noise: Noise) -> Hashable | None:
+def stack_key(noise: Tables) -> Hashable | None:
     """Noises with equal keys can be stacked. None: this one cannot.
 
     A user's subclass cannot, nor can an object with a replaced method: their code expects one
@@ -34,8 +34,9 @@ def stack_key(noise: Noise) -> Hashable | None:
     if not vars(kind).get("stacks") or any(callable(value) for value in vars(noise).values()):
         return None
     parts = [getattr(noise, name) for name in (*kind.by_instrument, *kind.by_instance)]
-    keys = [stack_key(part) if isinstance(part, Noise) else np.shape(part) for part in parts]
-    return None if None in keys else (kind, *keys)
+    keys = [stack_key(part) if isinstance(part, Tables) else np.shape(part) for part in parts]
+    key: tuple[Any, ...] = (kind, *keys)
+    return None if None in keys else key
 
 
 def stack(noises: Sequence[_Noise]) -> _Noise:
@@ -43,11 +44,42 @@ def stack(noises: Sequence[_Noise]) -> _Noise:
     return _combined(
         noises,
         by_instrument=lambda *tables: np.array(tables),
-        by_instance=lambda *values: np.array(values)[:, None],
+        by_instance=lambda *values: np.array(values, dtype=np.float64)[:, None],
     )
 
 
-def take(noises: _Noise, rows: Ints) -> _Noise:
+def from_arrays(kind: type[_Noise], **parts: Any) -> _Noise:
+    """A stack of `kind`, made without its members.
+
+    Args:
+        parts: Each listed attribute, with a leading axis of instances, or as a stack. Its name is
+            given without any leading underscore.
+    """
+    noises = object.__new__(kind)
+    for name in (*kind.by_instrument, *kind.by_instance):
+        part = parts[name.removeprefix("_")]
+        broadcasts = name in kind.by_instance and not isinstance(part, Tables)
+        setattr(noises, name, part[:, None] if broadcasts else part)
+    return noises
+
+
+def put(noises: _Noise, rows: Ints, members: _Noise) -> None:
+    """Overwrite these rows of a stack with those of another. A stack of one fills them all.
+
+    Draw from such a stack only through `take` or `select`, since a draw keeps derived tables.
+    """
+    for name in (*noises.by_instrument, *noises.by_instance):
+        ours, theirs = getattr(noises, name), getattr(members, name)
+        if isinstance(ours, Tables):
+            put(ours, rows, theirs)
+        else:
+            # A pickled or copied noise comes back read-only.
+            ours = ours if ours.flags.writeable else ours.copy()
+            ours[rows] = theirs
+            setattr(noises, name, ours)
+
+
+def take(noises: _Noise, rows: Ints | slice) -> _Noise:
     """The stack of these rows of a stack."""
     return _combined([noises], lambda table: table[rows], lambda values: values[rows])
 
@@ -71,7 +103,7 @@ def _combined(
     for names, combine in ((kind.by_instrument, by_instrument), (kind.by_instance, by_instance)):
         for name in names:
             parts = [getattr(noise, name) for noise in noises]
-            if isinstance(parts[0], Noise):
+            if isinstance(parts[0], Tables):
                 setattr(combined, name, _combined(parts, by_instrument, by_instance))
             else:
                 setattr(combined, name, combine(*parts))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -10,11 +10,14 @@ import numpy as np
 
 from cpet_gym.support.arrays import Floats, Ints
 
+_FEW_ENTRIES = 12
+"""numpy takes about as long to check an array of parameters as to make this many single draws."""
+
 
 class Streams:
     """Stands in for a numpy generator, and shares each draw's first axis among several.
 
-    Each generator is called once for its own rows, just as it would be with no other rows there.
+    Each generator gives its own rows just the numbers that it would with no other rows there.
 
     Args:
         generators: One for each trial.
@@ -55,10 +58,7 @@ class Streams:
 
     def standard_gamma(self, shape: Floats) -> Floats:
         """As `Generator.standard_gamma`, with one draw for each entry of `shape`."""
-        drawn = np.empty(shape.shape)
-        for generator, rows in self.spans:
-            drawn[rows] = generator.standard_gamma(shape[rows])
-        return drawn
+        return self._entrywise(np.random.Generator.standard_gamma, np.zeros(shape.shape), shape)
 
     def beta(self, a: float, b: float, size: int) -> Floats:
         """As `Generator.beta`."""
@@ -69,16 +69,29 @@ class Streams:
 
     def binomial(self, n: Ints, p: Floats) -> Ints:
         """As `Generator.binomial`, with one draw for each entry of `n`."""
-        drawn, p = np.empty_like(n), np.broadcast_to(p, n.shape)
-        for generator, rows in self.spans:
-            drawn[rows] = generator.binomial(n[rows], p[rows])
-        return drawn
+        chances = np.broadcast_to(p, n.shape)
+        return self._entrywise(np.random.Generator.binomial, np.zeros_like(n), n, chances)
 
     def multinomial(self, n: Ints, pvals: Floats) -> Ints:
         """As `Generator.multinomial`. `pvals` is one list, or one for each entry of `n`."""
-        drawn = np.empty((*n.shape, pvals.shape[-1]), dtype=np.int64)
-        for generator, rows in self.spans:
-            drawn[rows] = generator.multinomial(n[rows], pvals if pvals.ndim == 1 else pvals[rows])
+        drawn = np.zeros((*n.shape, pvals.shape[-1]), dtype=np.int64)
+        chances = np.broadcast_to(pvals, drawn.shape)
+        return self._entrywise(np.random.Generator.multinomial, drawn, n, chances)
+
+    def _entrywise(self, method: Callable[..., Any], drawn: Any, sizes: Any, *others: Any) -> Any:
+        """Fill the zeros `drawn` with `method(generator, sizes, *others)`.
+
+        An entry of size zero gives zero, and uses no random number. So where the other entries are
+        few, a call for each of them gives the same numbers sooner.
+        """
+        entries = sizes.nonzero()
+        if len(entries[0]) > _FEW_ENTRIES * len(self.spans):
+            for generator, rows in self.spans:
+                drawn[rows] = method(generator, sizes[rows], *(other[rows] for other in others))
+        elif len(entries[0]):
+            generators = [self.generators[owner] for owner in self._owners[entries[0]].tolist()]
+            arguments = sizes[entries].tolist(), *(other[entries] for other in others)
+            drawn[entries] = list(map(method, generators, *arguments))
         return drawn
 
 

@@ -64,6 +64,15 @@ def take_rows(record: _Record, rows: Any) -> _Record:
     return taken  # type: ignore[return-value]
 
 
+def put_rows(record: _Record, rows: Any, other: _Record) -> None:
+    """Overwrite `rows` of each array of a dataclass, at any depth, with the array of `other`."""
+    if isinstance(record, np.ndarray):
+        record[rows] = other
+    elif is_dataclass(record):
+        for name, value in vars(record).items():
+            put_rows(value, rows, vars(other)[name])
+
+
 def row_space(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     """The thin SVD `u, s, vt` of `matrix`, cut to its numerical rank."""
     u, s, vt = np.linalg.svd(matrix, full_matrices=False)

@@ -93,7 +93,7 @@ class Standing:
         means = y_means - level[..., None]
         # Elsewhere each coordinate of x may have units of its own.
         ridge: Floats | float = RIDGE
-        if not simplex.all():
+        if np.count_nonzero(simplex) < simplex.size:
             sizes = (arms * arms).mean(axis=-2)
             ridge = RIDGE * np.where((sizes > 0) & ~simplex[..., None], sizes, 1.0)
         if comparisons is None:
@@ -131,14 +131,16 @@ class Standing:
 
     def gap_variances(self, target: Any) -> Floats:
         """`(T,)` variance, at unit noise, of the estimated gap from `target` to each target."""
-        contrasts = self.contrasts(target)
+        return self._variances(self.contrasts(target))
+
+    def _variances(self, contrasts: Floats) -> Floats:
         return np.maximum(((contrasts @ self.covariance) * contrasts).sum(axis=-1), TINY)
 
     def observation(self, budget: int, pulls_per_action: int) -> NDArray[np.float32]:
         """The parts of `observation_parts`, each within ±1 and free of the outcome's units."""
         gaps = pick(self.values, self.leader)[..., None] - self.values
         sd, contrasts = np.sqrt(self.variance)[..., None], self.contrasts(self.leader)
-        scores = gaps / sd / np.sqrt(self.gap_variances(self.leader))
+        scores = gaps / sd / np.sqrt(self._variances(contrasts))
         # A copy of the leader is no rival: no pull can tell the two apart.
         doubt = contrasts.any(axis=-1) / (1 + np.minimum(scores, 1e6) ** 2 / 2)
         closest = pick(contrasts, doubt.argmax(axis=-1))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import operator
 import reprlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Protocol
 
@@ -15,11 +17,10 @@ from numpy.typing import NDArray
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Bools, Floats, Ints, stack_rows, take_rows
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.comparisons import Comparisons
 from cpet_gym.tasks.observation import OBSERVATION_VERSIONS, Standing, observation_parts
-from cpet_gym.tasks.quick import Geometry, QuickStanding
 from cpet_gym.tasks.rows import COLUMNS, observe_rows
 
 ACTIONS_PER_INSTRUMENT = 4
@@ -187,6 +188,9 @@ class Layout(Protocol):
 class Episode:
     """One play of a task, from the player's side: it holds a `Problem`'s geometry and the pulls.
 
+    `Episode.stack` joins plays that have had equally many pulls. Every array, action and answer
+    then has a leading axis of plays.
+
     Attributes:
         seen: All pulls so far.
         remaining: Pulls left in the budget.
@@ -194,15 +198,36 @@ class Episode:
             last, and at first instrument 0. None without drift.
     """
 
+    _PER_PLAY = ("seen", "_targets", "_arms", "_comparisons")
+
     def __init__(self, task: Task, problem: Layout) -> None:
         gamma = None if task.hide_gamma else problem.gamma
-        arms = None if gamma is None else problem.instruments @ gamma
-        self.task, self._geometry = task, Geometry(problem.targets, arms)
+        self._arms = None if gamma is None else problem.instruments @ gamma
+        # In row order, as a stack has them, since the order affects rounding.
+        self.task, self._targets = task, np.ascontiguousarray(problem.targets)
+        self._instruments = np.arange(task.n_instruments)
         self._evidence: Standing | None = None
         self.seen = Batch.empty(task.n_instruments, task.dimension)
         self.remaining = task.budget
-        self.partner = 0 if task.drifts else None
+        self.partner: Any = 0 if task.drifts else None
         self._comparisons = Comparisons.of(self.seen) if task.drifts else None
+
+    @staticmethod
+    def stack(episodes: Sequence[Episode]) -> Episode:
+        """These plays of one task, as one."""
+        stacked = copy.copy(episodes[0])
+        for name in Episode._PER_PLAY:
+            setattr(stacked, name, stack_rows([getattr(episode, name) for episode in episodes]))
+        if stacked.task.drifts:
+            stacked.partner = np.array([episode.partner for episode in episodes])
+        stacked._evidence = None
+        return stacked
+
+    def keep(self, rows: Ints) -> None:
+        """Go on with only these plays of a stack."""
+        for name in (*self._PER_PLAY, "partner"):
+            setattr(self, name, take_rows(getattr(self, name), rows))
+        self._evidence = None
 
     def index(self, action: Any) -> int:
         """`action` as an `int`, if the task has it."""
@@ -219,27 +244,27 @@ class Episode:
 
     def counts(self, action: Any) -> Ints:
         """The pulls that `action` stands for: none, if it is the stop action."""
-        index, counts = self.index(action), np.zeros(self.task.n_instruments, dtype=np.int64)
-        if index < len(counts):
-            counts[index] = pulls = min(self.task.pulls_per_action, self.remaining)
-            if self.partner is not None:
-                counts[index] -= pulls // 2
-                counts[self.partner] += pulls // 2
-        return counts
+        is_stack = self.seen.counts.ndim > 1
+        chosen = self._instruments == (action[:, None] if is_stack else self.index(action))
+        pulls = min(self.task.pulls_per_action, self.remaining)
+        if self.partner is None:
+            return np.where(chosen, pulls, 0)
+        shares = self._is_partner() & chosen.any(axis=-1, keepdims=True)
+        return np.where(chosen, pulls - pulls // 2, 0) + np.where(shares, pulls // 2, 0)
+
+    def _is_partner(self) -> Bools:
+        return self._instruments == np.asarray(self.partner)[..., None]
 
     def add(self, batch: Batch) -> None:
         """Take in more pulls."""
         self.seen += batch
-        self.remaining = max(self.remaining - batch.total, 0)
+        self.remaining = max(self.remaining - batch.totals.item(0), 0)
         if self._comparisons is not None:
             self._comparisons += Comparisons.of(batch)
-            others = batch.counts * (np.arange(len(batch.counts)) != self.partner)
-            self.partner = int(others.argmax()) if others.any() else self.partner
+            others = np.where(self._is_partner(), 0, batch.counts)
+            partner = np.where(others.any(axis=-1), others.argmax(axis=-1), self.partner)
+            self.partner = partner if partner.ndim else int(partner)
         self._evidence = None
-
-    def spend(self, count: int) -> None:
-        """Take note of `count` pulls that were added to `seen` in place."""
-        self.remaining, self._evidence = max(self.remaining - count, 0), None
 
     @property
     def evidence(self) -> Standing:
@@ -250,15 +275,12 @@ class Episode:
 
     def evidence_with(self, pending: Batch | None) -> Standing:
         """The estimate if the pulls in `pending` are counted too."""
-        batch, comparisons = (
-            self.seen if pending is None else self.seen + pending,
-            self._comparisons,
-        )
-        if comparisons is None:
-            return QuickStanding(batch, self._geometry)
+        batch, comparisons = self.seen, self._comparisons
         if pending is not None:
-            comparisons += Comparisons.of(pending)
-        return Standing(batch, self._geometry.targets, self._geometry.arms, comparisons)
+            batch += pending
+            if comparisons is not None:
+                comparisons += Comparisons.of(pending)
+        return Standing(batch, self._targets, self._arms, comparisons)
 
     def observation(self) -> NDArray[np.float32]:
         """What the policy sees."""

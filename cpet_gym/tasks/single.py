@@ -18,7 +18,6 @@ from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError, unknown_name
-from cpet_gym.tasks.core import TaskCore
 from cpet_gym.tasks.rules import Episode, Task
 
 DEFAULT_BUDGET = 600
@@ -136,7 +135,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             raise gym.error.ResetNeeded("call reset() first: no episode is under way")
         index, before = episode.index(action), episode.remaining
         if not (stopped := index == self.task.n_instruments):
-            self._pull(episode, index)
+            episode.add(self._sampler.pull(episode.counts(index)))
         terminated, worth, info = stopped or not episode.remaining, 0.0, {}
         if terminated:
             self._episode, answer = None, episode.evidence.leader
@@ -148,16 +147,6 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         reward = worth - self._worth - self.task.pull_cost * (before - episode.remaining)
         self._worth = worth
         return episode.observation(), reward, terminated, False, info
-
-    def _pull(self, episode: Episode, index: int) -> None:
-        count = min(self.task.pulls_per_action, episode.remaining)
-        bare = self.env if isinstance(self.env, TaskCore) and not self.task.drifts else None
-        # With one instrument seen, rivals can tie and rounding alone picks one: keep its rounding.
-        tied = episode.seen.counts[index] == self.task.budget - episode.remaining
-        if bare is not None and not tied and bare.pull_into(episode.seen, index, count):
-            episode.spend(count)
-        else:
-            episode.add(self._sampler.pull(episode.counts(index)))
 
     def _chance_of_success(self, episode: Episode) -> float:
         """The chance that these counts rank the best target first, were the errors independent."""
@@ -225,7 +214,7 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         pull_cost: float = 0.0,
         observation_version: int = 1,
     ) -> None:
-        self._core = TaskCore(families.draw(family, 0, split), render_mode, exact)
+        self._core = CPETEnv(families.draw(family, 0, split), render_mode, exact)
         rules = budget, pulls_per_action, reward, hide_gamma, split
         self._game = IdentifyBest(self._core, family, *rules, stop, pull_cost, observation_version)
         self.family, self.task, self.render_mode = family, self._game.task, render_mode

@@ -16,9 +16,9 @@ from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.comparisons import Comparisons
+from cpet_gym.tasks.instances import InstanceStack
 from cpet_gym.tasks.observation import Standing
 from cpet_gym.tasks.single import IdentifyEnv, Observation, reset_options
-from cpet_gym.tasks.worlds import Worlds
 
 _KEPT_BYTES = 2**24
 
@@ -39,7 +39,7 @@ class IdentifyVectorEnv(NativeVector):
 
     Attributes:
         task: The rules, as for `IdentifyEnv`.
-        worlds: The copies' instances, with their truth. Policies must not read it.
+        instances: The copies' instances, with their truth. Policies must not read it.
 
     >>> import gymnasium as gym
     >>> envs = gym.make_vec("CPETLB-JumpAroundIdentify-v0", 3, stop=True)
@@ -60,7 +60,7 @@ class IdentifyVectorEnv(NativeVector):
         single = checks.call(IdentifyEnv, {"family": family, **arguments}, "the task")
         super().__init__(single, num_envs, max_episode_steps, autoreset_mode)
         self.family, self.task, self.reward = family, single.task, single.reward
-        self.worlds = Worlds(single, self.num_envs)
+        self.instances = InstanceStack(single, self.num_envs)
         self._labels = single.instance.instrument_labels
         copies, size, width = self.num_envs, self.task.n_instruments, self.task.dimension + 1
         # Once glibc has freed one large block, it keeps that much memory for reuse. Otherwise each
@@ -74,6 +74,11 @@ class IdentifyVectorEnv(NativeVector):
         self._comparisons = Comparisons.of(self._seen) if self.task.drifts else None
         self._partner, self._spent = np.zeros((2, copies), dtype=np.int64)
         self._worth, self._ended = np.zeros(copies), np.zeros(copies, dtype=bool)
+
+    @property
+    def worlds(self) -> InstanceStack:
+        """`instances`, under its name in release 0.2.0."""
+        return self.instances
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
@@ -105,7 +110,7 @@ class IdentifyVectorEnv(NativeVector):
         standing, observations = self._observe(slice(None))
         terminated = stopped | (self._spent == task.budget)
         truncated = self._steps >= self._limit
-        right = terminated & (self.worlds.gaps[np.arange(self.num_envs), standing.leader] == 0)
+        right = terminated & (self.instances.gaps[np.arange(self.num_envs), standing.leader] == 0)
         worth = right.astype(np.float64)
         if self.reward == "dense":
             settled = waiting | (terminated & task.stop)
@@ -135,7 +140,7 @@ class IdentifyVectorEnv(NativeVector):
         if not len(copies):
             return
         self._ended[copies] = True  # So it stays, if the family fails.
-        self.worlds.draw(self.np_random, copies, seeds)
+        self.instances.draw(self.np_random, copies, seeds)
         sums = [] if self._comparisons is None else vars(self._comparisons).values()
         own = self._partner, self._spent, self._steps, self._worth, self._ended
         for values in (*vars(self._seen).values(), *sums, *own):
@@ -148,7 +153,7 @@ class IdentifyVectorEnv(NativeVector):
             half = total // 2 * (chosen != self._partner)
             instruments = np.column_stack([chosen, self._partner])
             sizes, self._partner = np.column_stack([total - half, half]), chosen
-        means, scatter = self.worlds.pull(self._rng, instruments, sizes, self._spent)
+        means, scatter = self.instances.pull(self._rng, instruments, sizes)
         self._spent += total
         seen, copies = self._seen, np.arange(self.num_envs)
         if self._comparisons is not None:
@@ -166,7 +171,7 @@ class IdentifyVectorEnv(NativeVector):
             seen.scatter[:, 0] += between + scatter[:, side]
 
     def _observe(self, copies: Ints | slice) -> tuple[Standing, Observation]:
-        truth, sums = self.worlds.truth, self._comparisons
+        truth, sums = self.instances.truth, self._comparisons
         standing = Standing(
             Batch(*(values[copies] for values in vars(self._seen).values())),
             truth.targets[copies],
@@ -178,8 +183,8 @@ class IdentifyVectorEnv(NativeVector):
     def _chance_of_success(self, standing: Standing) -> Floats:
         from scipy.special import ndtr
 
-        gaps = self.worlds.gaps
-        noise = np.vecdot(self.worlds.truth.noise, standing.weights) / np.maximum(self._spent, 1)
+        gaps = self.instances.gaps
+        noise = np.vecdot(self.instances.truth.noise, standing.weights) / np.maximum(self._spent, 1)
         sd = np.sqrt(np.maximum(noise, 1e-4 * gaps.max(axis=1) ** 2))[:, None]
         errors = sd * np.sqrt(standing.gap_variances(gaps.argmin(axis=1)))
         return ndtr(np.divide(gaps, errors, np.full(gaps.shape, np.inf), where=gaps > 0)).prod(1)

@@ -22,6 +22,9 @@ WITHDRAWN = {
     "agents.inference.evidence.NEGLIGIBLE_CELL",
     "agents.inference.evidence.RARE_CELL",
     "cpet_gym.files.cells.Cells",
+    *(f"cpet_gym.tasks.laws.{kind}Law" for kind in ("", "Any", "Binary", "Drifting", "Gaussian")),
+    *(f"cpet_gym.tasks.laws.{name}" for name in ("LevelLaw", "LinearLaw", "SphereLaw")),
+    *("cpet_gym.tasks.laws.Moments", "cpet_gym.tasks.laws.law_of", "cpet_gym.tasks.quick.Geometry"),
 }
 """Inner parts of moved modules that no release offered, and that have no successor."""
 

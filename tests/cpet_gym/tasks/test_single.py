@@ -207,3 +207,20 @@ def test_misuse_is_refused():
     for inner in (gym.make("CartPole-v1"), env, IdentifyBest(gym.make("CPETLB-Soare-v0"))):
         with pytest.raises(InputError, match="wraps a base cpet-gym environment"):
             IdentifyBest(inner)
+
+
+@pytest.mark.parametrize(
+    ("name", "hidden", "wanted"),
+    [
+        ("JumpAround", False, (12124.599, 0.80815385)),
+        ("JumpAround", True, (10704.667, 0.72882422)),
+        ("Membership", False, (12242.721, 0.93920564)),
+    ],
+)
+def test_a_seeded_episode_is_that_of_the_first_release(name, hidden, wanted):
+    """The sums of an episode's observations and dense rewards, as commit 0db7c47 gave them."""
+    env = gym.make(f"CPETLB-{name}Identify-v0", hide_gamma=hidden, reward="dense")
+    env.reset(seed=3)
+    steps = [env.step(action % 6)[:2] for action in range(24)]
+    found = sum(seen @ np.arange(67) for seen, _ in steps), sum(reward for _, reward in steps)
+    assert found == pytest.approx(wanted, rel=1e-6)

@@ -11,23 +11,35 @@ from gymnasium.vector import AutoresetMode
 from scipy.stats import ks_2samp
 
 from cpet_gym import TASKS, Batch, CPETEnv, Drift, IdentifyEnv, InputError, families, instances
-from cpet_gym.tasks import laws
+from cpet_gym.tasks.instances import InstanceStack
 from cpet_gym.tasks.single import estimator_noise
 from cpet_gym.tasks.vector import IdentifyVectorEnv
 
 TASK = "CPETLB-JumpAroundIdentify-v0"
 SHORT = {"budget": 50, "pulls_per_action": 20}
 MOVING = instances.drifting(drift="weekly", drift_size=2, day=9, uptake_drift=0.8)
-LAWS = [
-    (instances.compliance(bias=[-1, 0, 2]), laws.GaussianLaw),
-    (instances.compliance(outcome="binary"), laws.BinaryLaw),
-    (instances.jump_around(), laws.LevelLaw),
-    (instances.interpolation(), laws.SphereLaw),
-    (instances.linear_sem(), laws.LinearLaw),
-    (instances.worst_case(), laws.LinearLaw),
-    (MOVING, laws.DriftingLaw),
-    (instances.revenue(tail=0.3, spend=4), laws.AnyLaw),
+MODELS = [
+    (instances.compliance(bias=[-1, 0, 2]), "GaussianCells"),
+    (instances.compliance(outcome="binary"), "BernoulliCells"),
+    (instances.jump_around(), "LocationUsers"),
+    (instances.interpolation(), "SphereCells"),
+    (instances.linear_sem(), "GaussianNoise"),
+    (instances.worst_case(), "GaussianNoise"),
+    (instances.revenue(tail=0.3, spend=4), "RevenueCells"),
+    (families.draw(families.Around(instances.jump_around(), 3.0), 0), "ShiftedNoise"),
+    (MOVING, "GaussianCells"),
+    (
+        replace(instances.compliance(outcome="binary"), drift=Drift("walk", 0.1, 5)),
+        "BernoulliCells",
+    ),
+    (replace(instances.linear_sem(), drift=Drift("weekly", 2, 9)), "NoneType"),
 ]
+
+
+def copies_of(instance, count, rng, **options):
+    stack = InstanceStack(IdentifyEnv(lambda _: instance, **options), count)
+    stack.draw(rng, np.arange(count))
+    return stack
 
 
 def alike(first, second):
@@ -50,8 +62,10 @@ def alike(first, second):
 def test_given_the_same_pulls_each_copy_sees_and_earns_what_a_single_task_does(name, options):
     options = options | {"budget": 371, "pulls_per_action": 37, "reward": "dense"}
     envs = gym.make_vec(name, 3, pull_cost=1e-3, autoreset_mode="SameStep", **options)
-    pulls, draw, rng = [], envs.worlds.pull, np.random.default_rng(0)
-    envs.worlds.pull = lambda *wanted: pulls.append((*wanted[1:3], *draw(*wanted))) or pulls[-1][2:]
+    pulls, draw, rng = [], envs.instances.pull, np.random.default_rng(0)
+    envs.instances.pull = lambda *wanted: (
+        pulls.append((*wanted[1:3], *draw(*wanted))) or pulls[-1][2:]
+    )
     first = envs.reset(seed=0, options={"instance_seed": [5, 6, 7]})[0]
     size = envs.task.n_instruments
     actions = np.column_stack([rng.permutation(np.arange(11) % size) for _ in range(3)])
@@ -70,7 +84,7 @@ def test_given_the_same_pulls_each_copy_sees_and_earns_what_a_single_task_does(n
                 batch.counts[at], batch.means[at] = sizes[where], means[where]
                 batch.scatter[at] = scatter[where]
             assert np.array_equal(env._game._episode.counts(action[index]), batch.counts)
-            env._game._pull = lambda episode, _, batch=batch: episode.add(batch)
+            env._game._sampler.pull = lambda _, batch=batch: batch
             seen, reward, ended, _, info = env.step(action[index])
             theirs = step[4]["final_obs"][index] if ended else step[0][index]
             # Until θ is identified, rounding error breaks the ties between the targets.
@@ -81,14 +95,12 @@ def test_given_the_same_pulls_each_copy_sees_and_earns_what_a_single_task_does(n
         assert len(info) == 3
 
 
-@pytest.mark.parametrize(("instance", "kind"), LAWS, ids=lambda item: getattr(item, "name", ""))
+@pytest.mark.parametrize(("instance", "kind"), MODELS, ids=lambda item: getattr(item, "name", ""))
 def test_each_law_is_that_of_the_base_environment(instance, kind):
     rng, count = np.random.default_rng(0), 300
-    law = laws.law_of(instance, rng, singly=True, exact=False)
-    assert type(law) is kind
-    law = kind(*(field.repeat(count, axis=0) for field in vars(law).values()))
-    wanted = (np.tile(pair, (count, 1)) for pair in ([2, 1], [30, 3]))
-    ours = law.pull(rng, np.arange(count), *wanted, np.zeros(count, dtype=np.int64))
+    stack = copies_of(instance, count, rng)
+    assert [type(source.noises).__name__ for source in stack._sources.values()] == [kind]
+    ours = stack.pull(rng, *(np.tile(pair, (count, 1)) for pair in ([2, 1], [30, 3])))
     env, theirs = CPETEnv(instance), []
     for _ in range(count):
         env.reset(seed=int(rng.integers(2**32)))
@@ -98,11 +110,28 @@ def test_each_law_is_that_of_the_base_environment(instance, kind):
 
 
 def test_under_drift_each_copy_keeps_its_own_clock():
-    law = laws.law_of(replace(MOVING, drift=Drift("trend", 28e3, 10)), None, True, False)
-    for time, level in [(0, 0), (70, 7e3), (75, 7.5e3), (10**9, 28e3)]:
-        wanted = np.array([[0]]), np.array([[10]]), np.array([time])
-        means = law.pull(np.random.default_rng(0), np.array([0]), *wanted)[0]
-        assert means[0, 0, -1] == pytest.approx(level, abs=2)
+    rng, first = np.random.default_rng(0), np.zeros((3, 1), dtype=np.int64)
+    stack = copies_of(replace(MOVING, drift=Drift("trend", 28e3, 10)), 3, rng)
+    stack.pull(rng, first, np.array([[70], [75], [4000]]))
+    stack.draw(rng, np.array([0]))
+    assert stack.pull(rng, first, first + 10)[0][:, 0, -1] == pytest.approx([0, 7500, 28e3], abs=2)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_family_of_several_models_with_large_actions_is_pulled_copy_by_copy(exact):
+    def family(rng):
+        theta = rng.normal(size=3)
+        cells = instances.compliance(theta=theta, bias=np.zeros(3), noise_sd=rng.random())
+        return cells if rng.random() < 0.5 else instances.jump_around(theta=theta)
+
+    envs = IdentifyVectorEnv(family, 20, budget=10**5, pulls_per_action=20_000, exact=exact)
+    envs.reset(seed=0)
+    truth, second = envs.instances.truth, np.ones((20, 1), dtype=np.int64)
+    means = envs.instances.pull(np.random.default_rng(0), second, 20_000 * second)[0][:, 0]
+    assert len(envs.instances._sources) == 2
+    np.testing.assert_allclose(means[:, :-1], truth.arms[:, 1], atol=0.02)
+    np.testing.assert_allclose(means[:, -1], np.vecdot(truth.arms[:, 1], truth.theta), atol=0.06)
+    assert envs.worlds is envs.instances
 
 
 @pytest.mark.parametrize(
@@ -118,10 +147,10 @@ def test_under_drift_each_copy_keeps_its_own_clock():
 def test_a_batched_reset_draws_from_the_family(family, hidden):
     envs = IdentifyVectorEnv(family, 1000, hide_gamma=hidden, reward="dense")
     envs.reset(seed=0)
-    drawn, truth = [families.draw(family, seed) for seed in range(250)], envs.worlds.truth
+    drawn, truth = [families.draw(family, seed) for seed in range(250)], envs.instances.truth
     assert alike(truth.theta, np.array([each.theta for each in drawn]))
     assert alike(truth.arms, np.array([each.arms for each in drawn]))
-    assert alike(envs.worlds.gaps, np.array([each.gaps for each in drawn]))
+    assert alike(envs.instances.gaps, np.array([each.gaps for each in drawn]))
     assert alike(truth.noise, np.array([estimator_noise(envs.task, each) for each in drawn]))
 
 
@@ -190,7 +219,7 @@ def test_tasks_and_base_ids_spell_the_autoreset_mode_alike(name, mode):
 def test_a_seed_or_a_copy_repeats_the_run_and_the_splits_differ(name):
     envs = gym.make_vec(name, 4, render_mode="ansi", **SHORT)
     envs.reset(seed=1)
-    theta, first = envs.worlds.truth.theta.copy(), envs.step([0, 1, 2, 3])[0]
+    theta, first = envs.instances.truth.theta.copy(), envs.step([0, 1, 2, 3])[0]
     assert len(np.unique(theta, axis=0)) == 4
     assert sum(int(line.split()[1]) for line in envs.render()[1].splitlines()[1:]) == 20
     twins = [copy.deepcopy(envs), pickle.loads(pickle.dumps(envs))]
@@ -202,7 +231,7 @@ def test_a_seed_or_a_copy_repeats_the_run_and_the_splits_differ(name):
     assert np.array_equal(envs.step([0, 1, 2, 3])[0], first)
     test = gym.make_vec(name, 4, split="test")
     test.reset(seed=1)
-    assert not np.isin(test.worlds.truth.theta, theta).any()
+    assert not np.isin(test.instances.truth.theta, theta).any()
 
 
 def test_gymnasiums_statistics_wrapper_counts_the_return():

@@ -1,0 +1,259 @@
+"""The instances of many copies of a task, held as arrays and drawn many at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cpet_gym.envs.base import CPETEnv
+from cpet_gym.instances import families
+from cpet_gym.model.drift import KINDS, Drift
+from cpet_gym.model.instance import Instance
+from cpet_gym.noise import BernoulliCells, GaussianCells, LocationCells, Noise, ShiftedNoise, stacks
+from cpet_gym.noise.drifting import Clocks, draw_user_by_user
+from cpet_gym.noise.matched import LocationUsers
+from cpet_gym.stats.batch import Batch
+from cpet_gym.support import moved
+from cpet_gym.support.arrays import Floats, Ints, put_rows, take_rows
+from cpet_gym.tasks.rules import Task
+from cpet_gym.tasks.single import IdentifyEnv, check_fits, estimator_noise
+
+MAX_SINGLY = 1000
+"""The most pulls in an action for which every user may be drawn."""
+
+
+@dataclass
+class Truth:
+    """What the task needs of instances, beside their noise. Every field has a row for each.
+
+    Attributes:
+        arms: `(K, d)` mean treatments.
+        targets: `(T, d)`.
+        theta: `(d,)`.
+        noise: `(K,)` variance of the noise that the estimator meets, for the dense reward.
+    """
+
+    arms: Floats
+    targets: Floats
+    theta: Floats
+    noise: Floats
+
+
+@dataclass
+class _Source:
+    """What instances of one kind are pulled from. Every field has a row for each instance.
+
+    Attributes:
+        noises: A stack, as `cpet_gym.noise.stacks` makes them. None if they cannot be stacked.
+        clocks: Their drift, if they are a stack that drifts.
+        envs: Where there is no stack, an environment for each.
+    """
+
+    noises: Any = None
+    clocks: Clocks | None = None
+    envs: Any = None
+
+    @property
+    def kind(self) -> Hashable:
+        """Sources of one kind can hold each other's rows."""
+        if self.noises is None:
+            return None
+        return stacks.stack_key(stacks.take(self.noises, slice(1))), self.clocks is None
+
+    def take(self, rows: Ints) -> _Source:
+        """A copy of these rows."""
+        noises = None if self.noises is None else stacks.take(self.noises, rows)
+        return _Source(noises, take_rows(self.clocks, rows), take_rows(self.envs, rows))
+
+    def put(self, rows: Ints, other: _Source) -> None:
+        """Overwrite these rows with those of `other`."""
+        if self.noises is not None:
+            stacks.put(self.noises, rows, other.noises)
+        put_rows(self.clocks, rows, other.clocks)
+        put_rows(self.envs, rows, other.envs)
+
+    def pull(
+        self, rng: np.random.Generator, rows: Ints, instruments: Ints, sizes: Ints, exact: bool
+    ) -> Batch:
+        """A batch with a row for each entry of the `(n, J)` instruments and sizes, in order."""
+        if self.noises is None:
+            return _pull_each(self.envs[rows], instruments, sizes)
+        if self.clocks is not None:
+            batch = draw_user_by_user(rng, self.noises, self.clocks, rows, instruments, sizes)
+            self.clocks.times[rows] += sizes.sum(axis=1)
+            return batch
+        noise = stacks.select(self.noises, rows.repeat(sizes.shape[1]), instruments.ravel())
+        return (noise.pull_exact if exact else noise.pull)(rng, sizes.ravel())
+
+
+class InstanceStack:
+    """Each copy's instance. The built-in families are drawn in one go, and others call by call.
+
+    Attributes:
+        truth: The instances, as arrays.
+        gaps: `(copies, T)` shortfall of each target from the best.
+    """
+
+    def __init__(self, env: IdentifyEnv, copies: int) -> None:
+        self._env, self._task = env, env.task
+        self._singly = env.task.pulls_per_action <= MAX_SINGLY
+        self.truth = take_rows(self._truth_of(env.instance), np.zeros(copies, dtype=np.int64))
+        self.gaps = np.zeros((copies, env.task.n_targets))
+        self._sources: dict[Hashable, _Source] = {}
+        self._kinds = np.zeros(copies, dtype=np.int64)
+
+    def draw(self, rng: np.random.Generator, copies: Ints, seeds: list[int] | None = None) -> None:
+        """Give these copies new instances: those numbered `seeds`, or else any of the split."""
+        family, split = self._env.family, self._env.split
+        if seeds is None:
+            drawn = self._many(families.generator(_seeds(rng, 1)[0], split), len(copies))
+            if drawn is not None:
+                return self._put(copies, *drawn)
+            seeds = _seeds(rng, len(copies))
+        for index, seed in enumerate(seeds):
+            instance = families.draw(family, seed, split)
+            check_fits(self._task, instance)
+            source = self._source_of(instance, rng)
+            self._put(copies[index : index + 1], self._truth_of(instance), source)
+        return None
+
+    def pull(
+        self, rng: np.random.Generator, instruments: Ints, sizes: Ints
+    ) -> tuple[Floats, Floats]:
+        """Pull `(copies, J)` instruments, `sizes` times each.
+
+        Returns:
+            Their means of `(x, y)`, `(copies, J, d + 1)`, and the scatter about those,
+            `(copies, J, d + 1, d + 1)`.
+        """
+        shape = (-1, sizes.shape[1], self._task.dimension + 1)
+        means = np.empty((*sizes.shape, shape[-1]))
+        scatter = np.empty((*means.shape, shape[-1]))
+        for kind, source in enumerate(self._sources.values()):
+            copies = np.flatnonzero(self._kinds == kind)
+            if not len(copies):
+                continue
+            batch = source.pull(rng, copies, instruments[copies], sizes[copies], self._env.exact)
+            found = batch.means.reshape(shape), batch.scatter.reshape(*shape, shape[-1])
+            if len(copies) == len(sizes):
+                return found
+            means[copies], scatter[copies] = found
+        return means, scatter
+
+    def _many(self, rng: np.random.Generator, count: int) -> tuple[Truth, _Source] | None:
+        """`count` instances at once, if the family allows it."""
+        family = self._env.family
+        if type(family) is families.Nudges and (self._singly or not family.drifts):
+            return _nudges(rng, count, family, self._task)
+        for function, levels in families.LEVELS.items():
+            if family is function and self._singly:
+                return _levels(rng, count, levels, self._task)
+        if type(family) is families.Around and family.instance.drift is None:
+            base = self._source_of(family.instance, rng).noises
+            if base is not None:
+                centre, theta = self._truth_of(family.instance), family.thetas(rng, count)
+                noises = stacks.from_arrays(ShiftedNoise, base=base, shift=theta - centre.theta)
+                return replace(centre, theta=theta), _Source(noises)
+        return None
+
+    def _source_of(self, instance: Instance, rng: np.random.Generator) -> _Source:
+        noise, drift = instance.noise, instance.drift
+        can_stack = stacks.stack_key(noise) is not None
+        if can_stack and drift is not None:
+            if self._singly and isinstance(noise, GaussianCells | BernoulliCells):
+                return _Source(stacks.stack([noise]), Clocks.started([drift], drift.paths(rng, 1)))
+        elif can_stack and self._singly and isinstance(noise, LocationCells):
+            sd = np.sqrt([noise.epsilon_bound])
+            return _Source(LocationUsers.stack_of(instance.theta[None], sd))
+        # In exact mode, the limit on the users of one pull must hold for each copy by itself.
+        elif can_stack and (self._singly or not self._env.exact or _always_exact(noise)):
+            return _Source(stacks.stack([noise]))
+        env = CPETEnv(instance, exact=self._env.exact)
+        env.reset(seed=int(rng.integers(2**63)))
+        return _Source(envs=np.array([env]))
+
+    def _truth_of(self, instance: Instance) -> Truth:
+        noise = np.zeros(len(instance.arms))
+        if self._env.reward == "dense":
+            noise = estimator_noise(self._task, instance)
+        fields = instance.arms, instance.targets, instance.theta, noise
+        return Truth(*(field[None] for field in fields))
+
+    def _put(self, copies: Ints, truth: Truth, source: _Source) -> None:
+        kind = source.kind
+        if kind not in self._sources:
+            self._sources[kind] = source.take(np.zeros_like(self._kinds))
+        self._kinds[copies] = list(self._sources).index(kind)
+        self._sources[kind].put(copies, source)
+        put_rows(self.truth, copies, truth)
+        values = (truth.targets @ truth.theta[..., None])[..., 0]
+        gaps = values.max(axis=1, keepdims=True) - values
+        sizes = np.abs(truth.targets) @ np.abs(truth.theta[..., None])
+        self.gaps[copies] = gaps * (gaps > 4 * np.finfo(float).eps * sizes.max(axis=1))
+
+
+def _always_exact(noise: Noise) -> bool:
+    return type(noise).pull_exact is Noise.pull_exact
+
+
+def _pull_each(envs: Any, instruments: Ints, sizes: Ints) -> Batch:
+    """`_Source.pull`, from one environment after another."""
+    found = []
+    for env, pulled, size in zip(envs, instruments, sizes, strict=True):
+        counts = np.zeros(env.action_space.n, dtype=np.int64)
+        np.add.at(counts, pulled, size)
+        batch = env.pull(counts)
+        # An instrument that is named twice has all its pulls under one of the two entries.
+        scatter = np.where(size[:, None, None] > 0, batch.scatter[pulled], 0.0)
+        found.append(Batch(size, batch.means[pulled], scatter))
+    return Batch.stack(found)
+
+
+def _seeds(rng: np.random.Generator, count: int) -> list[int]:
+    return rng.integers(families.N_SEEDS, size=count, dtype=np.uint64).tolist()
+
+
+def _compliance(gamma: Floats, theta: Floats, noise: Floats) -> Truth:
+    return Truth(gamma, np.eye(theta.shape[1])[None], theta, noise)
+
+
+def _levels(
+    rng: np.random.Generator, count: int, levels: families.Levels, task: Task
+) -> tuple[Truth, _Source]:
+    from scipy.special import ndtr
+
+    theta = families.redrawn(rng, levels.model.theta, count)
+    sd, d = np.sqrt(rng.uniform(*levels.variances, count)), task.dimension
+    edges = (np.arange(d + 1) - np.arange(d)[:, None] - 0.5) / sd[:, None, None]
+    edges[..., 0], edges[..., -1] = -np.inf, np.inf
+    gamma, noise = np.diff(ndtr(edges)), np.ones((count, d))
+    if not task.hide_gamma:
+        # The level taken explains the mean of the preference's truncated normal.
+        sums = np.diff(np.exp(-edges * edges / 2)) / np.sqrt(2 * np.pi)
+        noise -= (sums * sums / np.maximum(gamma, 1e-12)).sum(axis=2)
+    return _compliance(gamma, theta, noise * sd[:, None] ** 2), _Source(
+        LocationUsers.stack_of(theta, sd)
+    )
+
+
+def _nudges(
+    rng: np.random.Generator, count: int, family: families.Nudges, task: Task
+) -> tuple[Truth, _Source]:
+    gamma, theta, bias = family.tables(rng, count)
+    bias = bias[:, None, :] - gamma @ bias[..., None]
+    noise = family.noise_sd**2 + task.hide_gamma * (gamma * bias * bias).sum(axis=2)
+    truth = _compliance(gamma, theta, noise)
+    means, sd = theta[:, None, :] + bias, np.full(count, float(family.noise_sd))
+    noises = stacks.from_arrays(GaussianCells, gamma=gamma, means=means, noise_sd=sd)
+    if not family.drifts:
+        return truth, _Source(noises)
+    kinds = rng.integers(len(KINDS), size=count)
+    made = [Drift(kind).paths(rng, int((kinds == at).sum())) for at, kind in enumerate(KINDS)]
+    paths = np.concatenate(made)[kinds.argsort().argsort()]
+    return truth, _Source(noises, Clocks.started([families.DRIFT], paths))
+
+
+__getattr__ = moved.forward(__name__)
