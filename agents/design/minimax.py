@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from agents.design import interior_point
 from agents.design.cache import cached
-from agents.design.result import CERTIFIED_GAP, Design
+from agents.design.result import SOLVER_GAP, Design
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, Ints, frozen, outside_span, row_space, spanning_rows
 from cpet_gym.support.errors import InputError, NotIdentifiedError
@@ -21,7 +21,6 @@ from cpet_gym.support.limits import MAX_DIMENSION, MAX_INSTRUMENTS, MAX_TARGETS
 
 MAX_ROUNDS = 60
 MAX_DIRECTIONS = 1_000_000
-_GAP = CERTIFIED_GAP / 5
 
 
 def xy_optimal(arms: ArrayLike, targets: ArrayLike) -> Design:
@@ -159,7 +158,9 @@ def _generate(
     for round_ in range(MAX_ROUNDS):
         # While arms are missing, early rounds only steer the working sets and need no precision.
         whole = len(used) == size and len(watched) == len(spread)
-        gap = _GAP if len(used) == size else max(_GAP, min(0.01, (1 - bound / value) / 10))
+        gap = SOLVER_GAP
+        if len(used) < size:
+            gap = max(SOLVER_GAP, min(0.01, (1 - bound / value) / 10))
         solution = interior_point.solve(arms[used], directions(watched), gap)
         weights = np.zeros(size)
         weights[used] = solution.weights
@@ -168,7 +169,7 @@ def _generate(
         bound = max(bound, 1 / prices.max())
         if spread.max() < value:
             value, best = spread.max(), weights
-        if value <= bound * (1 + 2.5 * _GAP) or whole:
+        if value <= bound * (1 + 2.5 * SOLVER_GAP) or whole:
             break
         new_arms = _largest(prices, arm_step, prices[used].max())
         new_directions = _largest(spread, direction_step, spread[watched].max())
@@ -185,7 +186,7 @@ def _generate(
     if not kept[best > 0].all():
         sparse = best * kept / best[kept].sum()
         worst = variances(interior_point.inverse_root(arms, sparse)).max()
-        if worst <= max(value, bound * (1 + 4 * _GAP)):
+        if worst <= max(value, bound * (1 + 4 * SOLVER_GAP)):
             value, best = worst, sparse
     return Design(frozen(best), float(value), float(min(bound, value)))
 

@@ -9,6 +9,9 @@ from cpet_gym.support.arrays import Floats, ReadOnlyArrays
 CERTIFIED_GAP = 1e-3
 """A design is certified when its value is within this share of its dual bound."""
 
+SOLVER_GAP = CERTIFIED_GAP / 5
+"""The gap that a solver aims for. It leaves room to drop tiny weights, and stay certified."""
+
 
 class UncertifiedDesignWarning(UserWarning):
     """A solve ended further than 0.1% from its dual bound."""

@@ -11,12 +11,21 @@ import numpy as np
 
 from cpet_gym.model.drift import Drift
 from cpet_gym.model.goals import Goal
-from cpet_gym.model.problem import Problem, check_geometry, check_labels
+from cpet_gym.model.problem import (
+    Problem,
+    check_geometry,
+    check_labels,
+    problem_on_checked_geometry,
+)
 from cpet_gym.noise import Noise
 from cpet_gym.noise.cells import CellNoise
+from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, ReadOnlyArrays, frozen
 from cpet_gym.support.errors import InputError
+
+_ROUNDING = 1e-10
+"""A variance below this share of the outcome's is only rounding error."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,21 +121,18 @@ class Instance(ReadOnlyArrays):
                 what is left of Var(ε | z) once `x` is seen.
         """
         checks.choice("variance", of, ("nu", "epsilon", "epsilon_given_x"))
-        population = self.noise.population()
-        total = population.scatter[:, -1, -1]
-        if of == "nu":
-            return total
-        if of == "epsilon":
-            theta, spread = self.theta, population.scatter[:, :-1, :-1]
-            # A common offset cancels where x sums to one, and would only cost precision.
-            if np.abs(spread.sum(axis=1)).max() <= 1e-12 * spread.max():
-                theta = theta - theta.mean()
-            left = population.residual_squares(theta)
+        if of == "epsilon_given_x" and isinstance(self.noise, CellNoise):
+            total, left = _cell_variances(self.noise)
         else:
-            cross = population.scatter[:, :-1, -1]
-            inverse = np.linalg.pinv(population.scatter[:, :-1, :-1], 1e-13, hermitian=True)
-            left = total - np.einsum("ki,kij,kj->k", cross, inverse, cross)
-        return np.where(left > 1e-10 * total, left, 0.0)
+            population = self.noise.population()
+            total = population.scatter[:, -1, -1]
+            if of == "nu":
+                return total
+            if of == "epsilon":
+                left = _residual_variances(population, self.theta)
+            else:
+                left = total - _explained_variances(population.scatter)
+        return np.where(left > _ROUNDING * total, left, 0.0)
 
     def problem(
         self,
@@ -140,12 +146,12 @@ class Instance(ReadOnlyArrays):
         """What an agent is told about this instance."""
         hidden = checks.flag("hide_gamma", hide_gamma) or self.hides_gamma
         low, high = (0.0, 0.0) if self.drift is None else self.drift.levels
-        return Problem(
-            self.instruments,
-            self.targets,
-            delta,
-            budget,
-            None if hidden else self.gamma,
+        return problem_on_checked_geometry(
+            instruments=frozen(self.instruments.copy()),
+            targets=frozen(self.targets.copy()),
+            gamma=None if hidden else frozen(self.gamma.copy()),
+            delta=delta,
+            budget=budget,
             noise_bound=self.noise.noise_bound,
             eta_bound=self.noise.eta_bound,
             epsilon_bound=self.noise.epsilon_bound,
@@ -163,3 +169,31 @@ class Instance(ReadOnlyArrays):
 
 
 Builder = Callable[..., Instance]
+
+
+def _cell_variances(noise: CellNoise) -> tuple[Floats, Floats]:
+    """`(K,)` Var(y | z), and its part within the cells, which is left once `x` is seen."""
+    within = np.vecdot(noise.gamma, noise.variances)
+    deviations = noise.means - np.vecdot(noise.gamma, noise.means)[:, None]
+    return within + np.vecdot(noise.gamma, deviations**2), within
+
+
+def _residual_variances(population: Batch, theta: Floats) -> Floats:
+    """`(K,)` Var(y − xᵀθ | z)."""
+    spread = population.scatter[:, :-1, :-1]
+    # A common offset cancels where x sums to one, and would only cost precision.
+    if np.abs(spread.sum(axis=1)).max() <= 1e-12 * spread.max():
+        theta = theta - theta.mean()
+    return population.residual_squares(theta)
+
+
+def _explained_variances(covariances: Floats) -> Floats:
+    """The variance of `y`'s regression on `x`, from `(K, d + 1, d + 1)` covariances of `(x, y)`.
+
+    The result is `(K,)`, or `(1,)` if the instruments all have the same covariance.
+    """
+    if (covariances == covariances[0]).all():
+        covariances = covariances[:1]
+    cross = covariances[:, :-1, -1]
+    inverse = np.linalg.pinv(covariances[:, :-1, :-1], 1e-13, hermitian=True)
+    return np.einsum("ki,kij,kj->k", cross, inverse, cross)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
+
+import numpy as np
 
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
@@ -62,10 +64,12 @@ class Problem(ReadOnlyArrays):
 
     def __post_init__(self) -> None:
         instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
+        self.__dict__.update(instruments=instruments, targets=targets, gamma=gamma)
+        self._check_settings()
+
+    def _check_settings(self) -> None:
+        """Check every field but the instruments, the targets and Γ."""
         self.__dict__.update(
-            instruments=instruments,
-            targets=targets,
-            gamma=gamma,
             delta=checks.delta(self.delta),
             budget=None if self.budget is None else checks.integer("budget", self.budget, 1),
         )
@@ -79,7 +83,7 @@ class Problem(ReadOnlyArrays):
             checks.flag("one_hot", self.one_hot)
         if self.batches is not None:
             self.__dict__["batches"] = checks.integer("batches", self.batches, 1)
-        self.goal.check(len(targets))
+        self.goal.check(len(self.targets))
         if self.outcome_range is not None:
             low, high = checks.array("outcome_range", self.outcome_range, (2,)).tolist()
             if low > high:
@@ -100,6 +104,17 @@ class Problem(ReadOnlyArrays):
     def dimension(self) -> int:
         """`d`, the length of `x` and θ."""
         return self.targets.shape[1]
+
+
+def problem_on_checked_geometry(**given: Any) -> Problem:
+    """`Problem(**given)`, where the instruments, targets and Γ have passed `check_geometry`.
+
+    A family builds a problem for every trial, and finding the ranks again is most of that cost.
+    """
+    problem = object.__new__(Problem)
+    vars(problem).update({each.name: each.default for each in fields(Problem)} | given)
+    problem._check_settings()
+    return problem
 
 
 def check_labels(owner: Any) -> dict[str, tuple[str, ...]]:
@@ -136,7 +151,10 @@ def check_geometry(
             else f"its rank is {found}, and it has {d} columns"
         )
         raise NotIdentifiedError(f"gamma is rank-deficient, so θ is not identified: {cause}")
-    if (found := rank(z if first_stage is None else z @ first_stage)) < d:
+    arms = z if first_stage is None else z @ first_stage
+    # Unit instruments leave Γ as it is, and its rank is known.
+    found = d if first_stage is not None and np.array_equal(arms, first_stage) else rank(arms)
+    if found < d:
         raise NotIdentifiedError(
             f"the instruments move x in only {found} of its {d} dimensions (their rank is too "
             "low), so θ is not identified"

@@ -82,7 +82,8 @@ def row_space(matrix: Floats) -> tuple[Floats, Floats, Floats]:
 
 def rank(matrix: Floats) -> int:
     """The numerical rank of `matrix`."""
-    return len(row_space(matrix)[1])
+    values = np.linalg.svd(matrix, compute_uv=False)
+    return int(np.count_nonzero(values > RANK_TOLERANCE * values[0])) if values.size else 0
 
 
 def outside_span(vectors: Floats, basis: Floats) -> Bools:

@@ -121,13 +121,16 @@ def counts(value: Any, size: int, name: str = "counts") -> Ints:
 def probabilities(name: str, value: Any) -> Floats:
     """A matrix whose rows are probability distributions."""
     matrix = array(name, value, (None, None))
-    for index, row in enumerate(matrix):
-        if row.min() < 0 or abs(row.sum() - 1) > 1e-6:
-            fault = f"holds {row.min():g}" if row.min() < 0 else f"sums to {row.sum():.7g}"
-            raise InputError(
-                f"each row of {name} must be probabilities that sum to 1, but row {index} {fault}"
-            )
-    return frozen(matrix / matrix.sum(axis=1, keepdims=True))
+    sums = matrix.sum(axis=1, keepdims=True)
+    invalid = (matrix < 0) | (np.abs(sums - 1) > 1e-6)
+    if invalid.any():
+        index = invalid.any(axis=1).argmax()
+        row = matrix[index]
+        fault = f"holds {row.min():g}" if row.min() < 0 else f"sums to {row.sum():.7g}"
+        raise InputError(
+            f"each row of {name} must be probabilities that sum to 1, but row {index} {fault}"
+        )
+    return frozen(matrix / sums)
 
 
 def call(function: Callable[..., _T], arguments: Mapping[str, Any], owner: str) -> _T:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.design import CERTIFIED_GAP
 from evaluation.scores.records import Failure, Outcome, Trial, trial_limit
 from evaluation.scores.settings import Settings
 from evaluation.scores.statistics import mean_interval, rate_interval
@@ -123,7 +124,8 @@ class Result:
             "median_samples": float(np.median(samples)) if n else None,
             "mean_batches": _mean(t.batches for t in trials),
             "floor": _mean(floors) if len(floors) == n else None,
-            "floor_varies": len(set(floors)) > 1,
+            # Two versions of the solver may give one instance floors this far apart.
+            "floor_varies": bool(floors) and max(floors) > min(floors) * (1 + CERTIFIED_GAP),
             "samples_interval": _positive_interval(samples),
             "floor_ratio": _mean(ratios),
             "floor_ratio_interval": _positive_interval(ratios),

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from agents.design import Design, directional, rho_star
+from agents.design.square import square_design
 from cpet_gym import Instance
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
@@ -16,6 +17,11 @@ from cpet_gym.support.errors import NotIdentifiedError
 from evaluation.theory import truth
 
 _MOST_KNOWN = 50_000
+"""Floors kept, at about 100 bytes each. A benchmark's agents all meet the same instances."""
+
+_LEAST_VARIANCE = 1e-12
+"""As a share of the largest. A noiseless instrument is all but free, and still has a design."""
+
 _known: dict[bytes, float] = {}
 
 
@@ -23,39 +29,58 @@ def goal_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
     """ρ* for a goal: the design over `arms` under which the least clear true claim is clearest."""
     if goal.kind == "best":
         return rho_star(arms, instance.targets, instance.theta)
-    goal.check(len(instance.targets))
-    answer = goal.answer(instance.values)
-    if not (margins := truth.margins(instance, goal, answer)).all():
-        raise NotIdentifiedError(f"the goal {goal} has a tie here, so ρ* is infinite")
-    return directional(arms, goal.claims(answer, instance.targets)[0] / margins[:, None])
+    return directional(arms, _scaled_claims(instance, goal))
 
 
 def floor_design(instance: Instance, hide_gamma: bool = False, goal: Goal | str = "best") -> Design:
     """ρ* with each instrument weighted by Var(ε | x, z), or by Var(ε | z) if Γ is hidden."""
     arms, largest = _weighted_arms(instance, hide_gamma)
-    design = goal_design(instance, Goal.parse(goal), arms)
+    design = _quickest_design(instance, Goal.parse(goal), arms)
     return Design(design.weights, design.value * largest, design.lower_bound * largest)
+
+
+def _scaled_claims(instance: Instance, goal: Goal) -> Floats:
+    """`(m, d)` the direction of each of the true answer's claims, over the margin that it has."""
+    goal.check(len(instance.targets))
+    if truth.tied(instance, goal):
+        raise NotIdentifiedError(f"the goal {goal} has a tie here, so ρ* is infinite")
+    if goal.kind == "best":
+        # The best target's own row is zero, whatever it is divided by.
+        margins = np.where(instance.gaps > 0, instance.gaps, 1.0)
+        return (instance.targets[instance.best] - instance.targets) / margins[:, None]
+    answer = goal.answer(instance.values)
+    directions, _ = goal.claims(answer, instance.targets)
+    return directions / truth.margins(instance, goal, answer)[:, None]
 
 
 def _weighted_arms(instance: Instance, hide_gamma: bool) -> tuple[Floats, float]:
     """Each arm over its noise's standard deviation, in units of the largest variance."""
     variances = instance.variances("epsilon" if hide_gamma else "epsilon_given_x")
-    # A noiseless instrument is all but free; the relative floor keeps the design well posed.
     largest = variances.max()
-    relative = np.maximum(variances / largest, 1e-12) if largest else np.ones(len(variances))
+    if largest == 0:
+        return instance.arms, 0.0
+    relative = np.maximum(variances / largest, _LEAST_VARIANCE)
     return instance.arms / np.sqrt(relative)[:, None], largest
 
 
+def _quickest_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
+    """`goal_design`, by the solver of the square case where that applies."""
+    design = square_design(arms, _scaled_claims(instance, goal))
+    return goal_design(instance, goal, arms) if design is None else design
+
+
 def _rho(instance: Instance, hide_gamma: bool, goal: Goal) -> float:
-    """The value of `floor_design`. Every agent of a run meets the same instances, so it is kept."""
+    """The value of `floor_design`, from memory if it is there."""
     arms, largest = _weighted_arms(instance, hide_gamma)
     digest = hashlib.blake2b(f"{goal}{arms.shape}".encode(), digest_size=16)
     for array in (arms, instance.targets, instance.theta):
         digest.update(array.tobytes())
-    if (value := _known.get(key := digest.digest())) is None:
+    key = digest.digest()
+    value = _known.get(key)
+    if value is None:
         if len(_known) >= _MOST_KNOWN:
             _known.clear()
-        value = _known[key] = goal_design(instance, goal, arms).value
+        value = _known[key] = _quickest_design(instance, goal, arms).value
     return value * largest
 
 
