@@ -44,7 +44,7 @@ def square_design(arms: Floats, directions: Floats) -> Design | None:
     basis = np.arange(d) if size == d else spanning_rows(arms)
     if len(basis) < d:
         return None
-    mixes = np.linalg.solve(arms[basis].T, directions.T).T
+    mixes = _as_mixes(directions, arms[basis])
     unit = np.abs(mixes).max()
     if not 0 < unit < np.inf:
         return None
@@ -52,13 +52,18 @@ def square_design(arms: Floats, directions: Floats) -> Design | None:
     shares, basis_weights, value, bound = _balance(mixes**2 + _NEGLIGIBLE)
     if size > d:
         # Weak duality, over all the arms: no design beats `bound²` over their largest price.
-        arm_mixes = np.linalg.solve(arms[basis].T, arms.T).T
+        arm_mixes = _as_mixes(arms, arms[basis])
         bound = bound**2 / _prices(arm_mixes, mixes / basis_weights, shares).max()
     if not value <= bound * (1 + 2 * SOLVER_GAP):
         return None
     weights = np.zeros(size)
     weights[basis] = basis_weights
     return Design(frozen(weights), float(value * unit**2), float(min(bound, value) * unit**2))
+
+
+def _as_mixes(vectors: Floats, basis: Floats) -> Floats:
+    """`(n, d)` the coefficients of each of `vectors` on the `d` rows of `basis`."""
+    return np.asarray(np.linalg.solve(basis.T, vectors.T).T, dtype=float)
 
 
 def _balance(squares: Floats) -> tuple[Floats, Floats, float, float]:
