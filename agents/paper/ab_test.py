@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from agents.design import apportion
 from agents.estimators import largest, least_squares, ols, promoted_targets
-from agents.interface.base import BatchAgent
+from agents.interface.stacking import StackingAgent
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Floats, Ints, take_rows
 from cpet_gym.support.errors import NotIdentifiedError
 from cpet_gym.support.limits import MAX_SAMPLES
 
@@ -34,7 +35,7 @@ def naive_pick(batch: Batch, targets: Floats, priority: Ints | None = None) -> i
 
 
 @dataclass(eq=False)
-class ABTest(BatchAgent):
+class ABTest(StackingAgent):
     """Splits the budget evenly, in one batch. With no budget, each batch doubles the sample."""
 
     needs_budget: ClassVar[bool] = True
@@ -45,7 +46,8 @@ class ABTest(BatchAgent):
         self._data = Batch.empty(self.problem.n_instruments, self.problem.dimension)
 
     def plan(self) -> Ints:
-        size, taken = self.problem.n_instruments, self._data.total
+        # The trials of a stack have all had the same pulls.
+        size, taken = self.problem.n_instruments, int(self._data.totals.max())
         left = (self.problem.budget or 0) - taken
         return apportion(np.ones(size), left if left > 0 else min(max(taken, size), MAX_SAMPLES))
 
@@ -56,14 +58,33 @@ class ABTest(BatchAgent):
         """Every pull so far."""
         return self._data if self.pending is None else self._data + self.pending
 
+    def recommend(self) -> int:
+        return self._pick(self.seen())
+
+    def _pick(self, batch: Batch) -> int:
+        """One trial's answer, given all its pulls."""
+        raise NotImplementedError
+
+    def _join(self, agents: Sequence[Any]) -> None:
+        self._data, self._members = Batch.stack([agent._data for agent in agents]), list(agents)
+
+    def _keep(self, rows: Ints) -> None:
+        self._data = take_rows(self._data, rows)
+        self._members = [self._members[row] for row in rows]
+
+    def _answers(self, pending: Batch | None) -> list[int]:
+        seen = self._data if pending is None else self._data + pending
+        rows = map(Batch, seen.counts, seen.means, seen.scatter)
+        return [agent._pick(row) for agent, row in zip(self._members, rows, strict=True)]
+
 
 class ABNaive(ABTest):
     """An even split, read by the mean outcome of each treatment's takers. Biased."""
 
     name = "ab-naive"
 
-    def recommend(self) -> int:
-        return naive_pick(self.seen(), self.problem.targets, self.priority)
+    def _pick(self, batch: Batch) -> int:
+        return naive_pick(batch, self.problem.targets, self.priority)
 
 
 class ABITT(ABTest):
@@ -71,9 +92,9 @@ class ABITT(ABTest):
 
     name = "ab-itt"
 
-    def recommend(self) -> int:
-        batch = self.seen()
-        if not (pulled := batch.counts > 0).any():
+    def _pick(self, batch: Batch) -> int:
+        pulled = batch.counts > 0
+        if not pulled.any():
             return int(self.priority.argmax())
         promoted = promoted_targets(batch.x_means[pulled], self.problem.targets)
         return int(promoted[largest(batch.y_means[pulled], self.priority[promoted])])

@@ -8,13 +8,15 @@ import math
 import os
 import reprlib
 import warnings
+from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from agents.policy import archive, fitting, sb3, wrappers
+from agents.policy import archive, batching, fitting, sb3, wrappers
 from agents.policy.base import Player
 from agents.policy.calling import Caller, is_stock, takes_masks
 from agents.policy.calling import has_predict as has_predict
@@ -54,6 +56,8 @@ class PolicyAgent(Player):
     name = "policy"
     host: Task | None = None
     """The task that the run is on, whose rules apply if the policy names none."""
+    _batchable: Any = None
+    """The policy, if it could be asked about many trials at once when it was last examined."""
 
     def __init__(
         self,
@@ -85,6 +89,10 @@ class PolicyAgent(Player):
         self.deterministic = deterministic is None or checks.flag("deterministic", deterministic)
         self._given: tuple[Any, ...] | None = (policy, task, env, normalize)
         self._read_training(policy, task, env, normalize)
+        self._examine()
+
+    def _examine(self) -> None:
+        self._batchable = self.policy if batching.can_batch(self.policy) else None
 
     def _read_training(self, model: Any, task: Task | None, env: Any, normalize: Any) -> None:
         stamped = Task.from_space(getattr(model, "observation_space", None))
@@ -126,6 +134,7 @@ class PolicyAgent(Player):
     def refreshed(self) -> PolicyAgent:
         """A copy with the wrappers' present statistics, which move while the policy trains."""
         twin = copy.copy(self)
+        twin._examine()
         if self._given is not None and self.wrappers.names:
             with warnings.catch_warnings(action="ignore"):
                 twin._read_training(*self._given)
@@ -193,11 +202,22 @@ class PolicyAgent(Player):
 
     def act(self, observation: np.ndarray) -> Any:
         self._set_up()
+        if self.episode.seen.counts.ndim > 1:
+            return batching.greedy_actions(
+                self.policy, observation, partial(self.choose, masks=None)
+            )
         if self._rig is None:
             return self.choose(observation, None)
         if self._reward is not None:
             self._rig.deliver(observation, self._reward)
         return self._rig.advance(self.choose)
+
+    def stack_key(self) -> Hashable | None:
+        """Only a network that keeps no state, has no wrappers and does not sample is stacked."""
+        if self.wrappers.names or not self.deterministic or self._batchable is not self.policy:
+            return None
+        key = super().stack_key()
+        return None if key is None else (key, id(self.policy))
 
     def choose(self, observation: Any, masks: Any) -> Any:
         """The policy's own action, for what its wrappers show and allow."""
@@ -206,7 +226,10 @@ class PolicyAgent(Player):
                 f"the policy's wrappers ({', '.join(self.wrappers.names)}) gave NaN. A trial has "
                 "no dense or reshaped reward to show a policy, since that would reveal the truth"
             )
-        return self._set_up()(observation, masks, self.deterministic, self.rng)
+        action = self._set_up()(observation, masks, self.deterministic, self.rng)
+        if self.deterministic and self._rig is None and batching.reads_rows(self.policy):
+            return batching.first_alike(np.asarray(observation), action)
+        return action
 
     def _look_ahead(self) -> None:
         super()._look_ahead()

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from agents.inference.model import check_level_free
-from agents.interface.base import BatchAgent
+from agents.interface.stacking import StackingAgent
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Ints
+from cpet_gym.support.arrays import Ints, stack_rows, take_rows
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 from cpet_gym.tasks.rules import Episode, Task
 
 
-class TaskAgent(BatchAgent):
+class TaskAgent(StackingAgent):
     """Spends the whole budget, then recommends what the task's estimator does.
 
     Attributes:
@@ -41,9 +42,22 @@ class TaskAgent(BatchAgent):
         self.done = not self.episode.remaining
 
     def recommend(self) -> int:
-        if self.pending is None:
+        return self._answers(self.pending)
+
+    def stack_key(self) -> Hashable | None:
+        key = super().stack_key()
+        return None if key is None else (key, self.episode.task)
+
+    def _join(self, agents: Sequence[Any]) -> None:
+        self.episode = Episode.stack([agent.episode for agent in agents])
+
+    def _keep(self, rows: Ints) -> None:
+        self.episode.keep(rows)
+
+    def _answers(self, pending: Batch | None) -> Any:
+        if pending is None:
             return self.episode.evidence.leader
-        return self.episode.evidence_with(self.pending).leader
+        return self.episode.evidence_with(pending).leader
 
     def _budget(self) -> int:
         if self.problem.budget is None:
@@ -54,9 +68,14 @@ class TaskAgent(BatchAgent):
 class Player(TaskAgent):
     """Plays the task action by action, as its environment would have it. Write `act`."""
 
+    _next: Ints | None
+
     @abstractmethod
     def act(self, observation: np.ndarray) -> Any:
-        """The action for this observation: an instrument, or `K` to stop."""
+        """The action for this observation: an instrument, or `K` to stop.
+
+        A built-in player in lockstep gets a row for each trial, and gives an action for each.
+        """
 
     def start(self) -> None:
         super().start()
@@ -69,6 +88,14 @@ class Player(TaskAgent):
         super().learn(batch)
         self._look_ahead()
 
+    def _join(self, agents: Sequence[Any]) -> None:
+        super()._join(agents)
+        self._next = stack_rows([agent._next for agent in agents])
+
+    def _keep(self, rows: Ints) -> None:
+        super()._keep(rows)
+        self._next = take_rows(self._next, rows)
+
     def _task_with_rows(self, pulls_per_action: int | None) -> Task:
         """The task on `self.problem` with version 2 of the observation."""
         budget = self._budget()
@@ -78,10 +105,11 @@ class Player(TaskAgent):
 
     def _look_ahead(self) -> None:
         """An agent must say that it is done before it is asked for pulls."""
-        self._next: Ints | None = None
+        self._next = None
         if self.episode.task.stop and not self.done:
             self._next = self._decide()
-            self.done = not self._next.any()
+            stops: Any = ~self._next.any(axis=-1)
+            self.done = stops if stops.ndim else bool(stops)
 
     def _decide(self) -> Ints:
         action = self.act(self.episode.observation())

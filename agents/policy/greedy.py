@@ -42,8 +42,9 @@ class Greedy(Player):
     def choose_task(self) -> Task:
         return self._task_with_rows(self.pulls_per_action)
 
-    def act(self, observation: np.ndarray) -> int:
-        return int(self.actions(observation, self.episode.task.stop))
+    def act(self, observation: np.ndarray) -> Any:
+        actions = self.actions(observation, self.episode.task.stop)
+        return actions if actions.ndim else int(actions)
 
     def actions(self, observations: np.ndarray, stop: bool = False) -> Any:
         """The action for one observation, or for each of a batch. `stop` allows the stop action."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -35,13 +35,15 @@ class LearnedIV(Player):
     def choose_task(self) -> Task:
         return self._task_with_rows(self.pulls_per_action)
 
-    def act(self, observation: np.ndarray) -> int:
+    def act(self, observation: np.ndarray) -> Any:
         task, counts = self.episode.task, self.episode.seen.counts
-        action = int(network_actions(shipped_weights(), observation, task.stop))
+        actions = network_actions(shipped_weights(), observation, task.stop)
         # Left alone, it stops looking once it has as many strong instruments as its lessons had.
-        if task.hide_gamma and action < len(counts) and counts[action] and not counts.all():
-            return int(counts.argmin())
-        return action
+        if task.hide_gamma and not counts.all():
+            chosen = np.arange(task.n_instruments) == actions[..., None]
+            repeats = (chosen & (counts > 0)).any(axis=-1) & ~counts.all(axis=-1)
+            actions = np.where(repeats, counts.argmin(axis=-1), actions)
+        return actions if actions.ndim else int(actions)
 
 
 @cache

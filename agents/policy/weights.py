@@ -34,8 +34,10 @@ def network_actions(weights: Mapping[str, Any], observations: np.ndarray, stop: 
     rows = SPREAD * (observations.reshape(*observations.shape[:-1], -1, len(COLUMNS)) - 0.5)
     own, shared = rows[..., : len(OWN)], rows[..., 0, len(OWN) :]
     summary = np.concatenate([own.mean(axis=-2), own.max(axis=-2), shared], axis=-1)
-    hidden = own @ weights["row.weight"].T + layers("context", summary)[..., None, :]
+    # As a matrix of one row, each summary is rounded alike however many observations there are.
+    summary = summary[..., None, :]
+    hidden = own @ weights["row.weight"].T + layers("context", summary)
     scores = layers("score", np.maximum(hidden, 0)) + own @ weights["direct.weight"].T
     best = scores[..., 0].argmax(axis=-1)
-    stops = SHARPNESS * layers("stop", summary)[..., 0] > STOP_ABOVE
+    stops = SHARPNESS * layers("stop", summary)[..., 0, 0] > STOP_ABOVE
     return np.where(stops & stop, rows.shape[-2], best)

@@ -1,0 +1,122 @@
+"""Ask a network for many trials' actions at once, and get those that it gives one at a time.
+
+In float32, a score's last digits depend on how many observations are taken together. So where
+a trial's choice is close, the network is asked again, about that trial alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from agents.policy.calling import is_module, is_stock
+from agents.policy.seeding import seeded
+from agents.policy.weights import STOP_ABOVE
+from cpet_gym.support.arrays import Bools, Ints
+from cpet_gym.tasks.rows import COLUMNS
+
+CLOSE = 1e-4
+"""Scores are close within this share of the largest one's size: about a thousand roundings."""
+
+_ROW_POLICIES = ("agents.policy.network.RowPolicy", "agents.policy.network.RowDQNPolicy")
+_FEED_FORWARD = (
+    *_ROW_POLICIES,
+    "stable_baselines3.common.policies.ActorCriticPolicy",
+    "stable_baselines3.dqn.policies.DQNPolicy",
+)
+_TRUSTED_LAYERS = ("torch.nn.", "stable_baselines3.", "agents.policy.")
+
+
+def can_batch(policy: Any) -> bool:
+    """Whether the policy is known to keep no state, and to treat each observation by itself.
+
+    That holds for the networks of PPO, A2C and DQN, with no layer or method of the user's own.
+    """
+    if not (is_stock(policy) and is_module(policy) and _title(policy) in _FEED_FORWARD):
+        return False
+    return all(map(_is_trusted, policy.modules()))
+
+
+def _is_trusted(layer: Any) -> bool:
+    kind = type(layer)
+    replaced = any(callable(value) and hasattr(kind, name) for name, value in vars(layer).items())
+    # Without running statistics, batch normalisation mixes the observations even outside training.
+    mixes = getattr(layer, "track_running_stats", True) is False
+    return kind.__module__.startswith(_TRUSTED_LAYERS) and not (replaced or mixes or _hooked(layer))
+
+
+def _hooked(layer: Any) -> bool:
+    """Whether a user's function sees this layer's calls. torch has no public way to ask."""
+    return bool(layer._forward_hooks or layer._forward_pre_hooks)
+
+
+def reads_rows(policy: Any) -> bool:
+    """Whether it is one of our networks that score each instrument from that instrument's row."""
+    return _title(policy) in _ROW_POLICIES
+
+
+def first_alike(observation: np.ndarray, action: int) -> int:
+    """The first instrument whose row equals that of `action`. The stop action stays as it is.
+
+    Equal rows have equal scores but for rounding, which must not choose between them.
+    """
+    rows = observation.reshape(-1, len(COLUMNS))
+    if action >= len(rows):
+        return action
+    return int((rows == rows[action]).all(axis=1).argmax())
+
+
+def greedy_actions(policy: Any, observations: np.ndarray, alone: Callable[[Any], int]) -> Ints:
+    """`(n,)` the most likely action for each of `(n, size)` observations.
+
+    Args:
+        policy: One that `can_batch`.
+        alone: Gives the action for one observation. It settles the close choices.
+    """
+    scores, stop_odds = _scores(policy, observations)
+    actions = scores.argmax(axis=1)
+    margin = CLOSE * np.abs(scores).max(axis=1, keepdims=True)
+    rivals = ~(scores < scores.max(axis=1, keepdims=True) - margin)
+    if reads_rows(policy):
+        actions, rivals = _merge_equal_rows(observations, actions, rivals)
+    close = (rivals.sum(axis=1) > 1) | ~np.isfinite(scores).all(axis=1)
+    if stop_odds is not None:
+        stops = stop_odds > STOP_ABOVE
+        unsure = ~(np.abs(stop_odds - STOP_ABOVE) > CLOSE * abs(STOP_ABOVE))
+        close = unsure | (close & ~stops)
+        actions[stops] = scores.shape[1]
+    for trial in np.flatnonzero(close).tolist():
+        actions[trial] = alone(observations[trial])
+    return actions
+
+
+def _merge_equal_rows(observations: np.ndarray, actions: Ints, rivals: Bools) -> tuple[Ints, Bools]:
+    """Count the instruments whose rows equal the chosen one's as one rival, the first of them."""
+    rows = observations.reshape(len(observations), -1, len(COLUMNS))
+    tied = np.flatnonzero((rivals.sum(axis=1) > 1) & (actions < rows.shape[1]))
+    alike = (rows[tied] == rows[tied, actions[tied], None]).all(axis=2)
+    actions[tied] = alike.argmax(axis=1)
+    rivals[tied, : rows.shape[1]] &= ~alike
+    rivals[tied, actions[tied]] = True
+    return actions, rivals
+
+
+def _scores(policy: Any, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """`(n, actions)` scores, and the `(n,)` log odds of stopping where that is a choice apart."""
+    import torch
+
+    with seeded(None), torch.no_grad():
+        policy.set_training_mode(False)
+        given = policy.obs_to_tensor(observations)[0]
+        if hasattr(policy, "q_net"):
+            return policy.q_net(given).cpu().numpy(), None
+        if not reads_rows(policy):
+            return policy.get_distribution(given).distribution.logits.cpu().numpy(), None
+        scores, stop_odds, _ = policy.network(given)
+        return scores.cpu().numpy(), stop_odds[:, 0].cpu().numpy() if policy.stops else None
+
+
+def _title(thing: Any) -> str:
+    return f"{type(thing).__module__}.{type(thing).__name__}"
