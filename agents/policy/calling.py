@@ -196,9 +196,12 @@ def _tensors(observation: Any, module: Any, form: str) -> Any:
 
 
 def _acting_method(module: Any) -> str:
+    import torch
+
     for name in _ACTING:
         method = getattr(module, name, None)
-        if callable(method) and getattr(method, "__name__", "") != "_forward_unimplemented":
+        is_unwritten = getattr(method, "__func__", None) is torch.nn.Module.forward
+        if callable(method) and not is_unwritten:
             needed = [name for name in required(method)[1:] if name not in _MEMORY]
             if not needed:
                 return name

@@ -131,8 +131,10 @@ def _recorded(task: Task, layers: list[Any], kept: list[Any]) -> Wrappers:
         swaps[id(layer)] = inner
     outer = pickle.loads(dumps(inner, kept, swaps))
     for layer in peel(outer):
-        for flag in ("_update_running_mean", "update_running_mean", "training"):
-            if vars(layer).get(flag) is True:
+        for flag in ("update_running_mean", "training"):
+            # Only its own: a vector wrapper would pass the question on to the layer below.
+            is_own = flag in vars(layer) or hasattr(type(layer), flag)
+            if is_own and getattr(layer, flag) is True:
                 setattr(layer, flag, False)
     reshaped = any(_shapes_reward(layer) for layer in above)
     hears_reward = vars(core).get("reward") == "sparse" and not reshaped

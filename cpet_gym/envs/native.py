@@ -63,6 +63,15 @@ class NativeVector(VectorEnv[Any, Any, Any]):
         """What each copy has handed out since its reset."""
         raise NotImplementedError
 
+    def _final_infos(
+        self, ended: Bools, observations: np.ndarray, infos: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The info of a step in which the `ended` copies are reset: their last words, copied."""
+        final = np.full(self.num_envs, None, dtype=object)
+        final[ended] = np.fromiter(observations[ended], object, np.count_nonzero(ended))
+        masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
+        return {"final_obs": final, "final_info": infos, **masks}
+
     def _begin(self, seed: int | Sequence[int] | None, options: dict[str, Any] | None) -> Bools:
         """Take `reset`'s seed, and return which copies to reset."""
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))

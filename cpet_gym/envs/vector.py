@@ -86,9 +86,7 @@ class CPETVectorEnv(NativeVector):
         self._ended = bool(truncated.any())
         infos: dict[str, Any] = {}
         if self._ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            for copy in np.flatnonzero(truncated).tolist():
-                final = {"final_obs": rows[copy].copy(), "final_info": {}}
-                infos = self._add_info(infos, final, copy)
+            infos = self._final_infos(truncated, rows, {})
             self._restart(truncated, rows)
         self._latest = rows
         return rows.copy(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, infos

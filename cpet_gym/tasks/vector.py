@@ -128,13 +128,11 @@ class IdentifyVectorEnv(NativeVector):
 
     def _replace_ended(self, observations: Observation, infos: dict[str, Any]) -> dict[str, Any]:
         """Reset the ended copies within `observations`, and move their last words into the info."""
-        ended, copies = self._ended.copy(), np.flatnonzero(self._ended)
-        final = np.full(self.num_envs, None, dtype=object)
-        final[copies] = np.fromiter(observations[copies], object, len(copies))
+        infos = self._final_infos(self._ended, observations, infos)
+        copies = np.flatnonzero(self._ended)
         self._restart(copies)
         observations[copies] = self._observe(copies)[1]
-        masks = {"_final_obs": ended, "_final_info": ended.copy()}
-        return {"final_obs": final, "final_info": infos, **masks}
+        return infos
 
     def _restart(self, copies: Ints, seeds: list[int] | None = None) -> None:
         if not len(copies):

@@ -148,7 +148,7 @@ def episode(env, policy, seed):
 
 def freeze(env):
     while env is not None:
-        for flag in {"training", "_update_running_mean"} & vars(env).keys():
+        for flag in {"training", "update_running_mean"} & set(dir(env)):
             setattr(env, flag, False)
         env = vars(env).get("env") or vars(env).get("venv")
 
