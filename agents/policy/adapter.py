@@ -226,10 +226,7 @@ class PolicyAgent(Player):
                 f"the policy's wrappers ({', '.join(self.wrappers.names)}) gave NaN. A trial has "
                 "no dense or reshaped reward to show a policy, since that would reveal the truth"
             )
-        action = self._set_up()(observation, masks, self.deterministic, self.rng)
-        if self.deterministic and self._rig is None and batching.reads_rows(self.policy):
-            return batching.first_alike(np.asarray(observation), action)
-        return action
+        return self._set_up()(observation, masks, self.deterministic, self.rng)
 
     def _look_ahead(self) -> None:
         super()._look_ahead()

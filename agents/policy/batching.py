@@ -7,6 +7,7 @@ a trial's choice is close, the network is asked again, about that trial alone.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from cpet_gym.tasks.rows import COLUMNS
 
 CLOSE = 1e-4
 """Scores are close within this share of the largest one's size: about a thousand roundings."""
+
+_PROBES = 32
+"""Observations on which rounding is tried. Where it varies by row, most of them show it."""
 
 _ROW_POLICIES = ("agents.policy.network.RowPolicy", "agents.policy.network.RowDQNPolicy")
 _FEED_FORWARD = (
@@ -52,20 +56,29 @@ def _hooked(layer: Any) -> bool:
     return bool(layer._forward_hooks or layer._forward_pre_hooks)
 
 
-def reads_rows(policy: Any) -> bool:
+def _reads_rows(policy: Any) -> bool:
     """Whether it is one of our networks that score each instrument from that instrument's row."""
     return _title(policy) in _ROW_POLICIES
 
 
-def first_alike(observation: np.ndarray, action: int) -> int:
-    """The first instrument whose row equals that of `action`. The stop action stays as it is.
+@cache
+def _ties_equal_rows(widths: tuple[int, ...], n_instruments: int, device: Any) -> bool:
+    """Whether a `RowNetwork` of this size, asked about one trial, gives equal rows equal scores.
 
-    Equal rows have equal scores but for rounding, which must not choose between them.
+    That depends on the processor, and on the number of rows: a matrix product takes them in
+    blocks, and may round those that are left over differently. So it is tried, on random weights.
     """
-    rows = observation.reshape(-1, len(COLUMNS))
-    if action >= len(rows):
-        return action
-    return int((rows == rows[action]).all(axis=1).argmax())
+    import torch
+
+    from agents.policy.network import RowNetwork
+
+    with seeded(0), torch.no_grad():
+        network = RowNetwork(*widths)
+        for weights in network.parameters():
+            weights.normal_()
+        network.to(device)
+        observations = torch.rand(_PROBES, 1, len(COLUMNS)).repeat(1, 1, n_instruments).to(device)
+        return all(len(network(each.clone())[0].unique()) == 1 for each in observations)
 
 
 def greedy_actions(policy: Any, observations: np.ndarray, alone: Callable[[Any], int]) -> Ints:
@@ -79,7 +92,9 @@ def greedy_actions(policy: Any, observations: np.ndarray, alone: Callable[[Any],
     actions = scores.argmax(axis=1)
     margin = CLOSE * np.abs(scores).max(axis=1, keepdims=True)
     rivals = ~(scores < scores.max(axis=1, keepdims=True) - margin)
-    if reads_rows(policy):
+    # Untried instruments have equal rows. Asking about each such tie would cost most of the time.
+    size = observations.shape[1] // len(COLUMNS)
+    if _reads_rows(policy) and _ties_equal_rows(tuple(policy.net_arch), size, policy.device):
         actions, rivals = _merge_equal_rows(observations, actions, rivals)
     close = (rivals.sum(axis=1) > 1) | ~np.isfinite(scores).all(axis=1)
     if stop_odds is not None:
@@ -112,7 +127,7 @@ def _scores(policy: Any, observations: np.ndarray) -> tuple[np.ndarray, np.ndarr
         given = policy.obs_to_tensor(observations)[0]
         if hasattr(policy, "q_net"):
             return policy.q_net(given).cpu().numpy(), None
-        if not reads_rows(policy):
+        if not _reads_rows(policy):
             return policy.get_distribution(given).distribution.logits.cpu().numpy(), None
         scores, stop_odds, _ = policy.network(given)
         return scores.cpu().numpy(), stop_odds[:, 0].cpu().numpy() if policy.stops else None

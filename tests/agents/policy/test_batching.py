@@ -20,6 +20,7 @@ from evaluation.inputs.agents import resolve_agent
 from evaluation.inputs.environments import resolve_environment
 from evaluation.running import trials
 from evaluation.scores.results import Settings
+from evaluation.support.threads import one_thread
 
 SMALL = Task(3, 3, 3, 120, 10, hide_gamma=True, observation_version=2)
 
@@ -91,15 +92,24 @@ def test_a_close_choice_is_settled_alone_and_a_clear_one_is_not(monkeypatch):
     ]
     scores, stop_odds, wanted = zip(*cases, strict=True)
     monkeypatch.setattr(batching, "_scores", lambda *_: (np.array(scores), np.array(stop_odds)))
+    monkeypatch.setattr(batching, "_ties_equal_rows", lambda *_: True)
     found = batching.greedy_actions(network(RowPolicy), rows.reshape(7, -1), lambda _: -1)
     assert found.tolist() == [-1 if action == "alone" else action for action in wanted]
 
 
-def test_rounding_does_not_choose_among_equal_rows_when_alone_either(monkeypatch):
-    monkeypatch.setattr(RowPolicy, "_predict", lambda *_, **__: torch.tensor([2]))
-    agent = PolicyAgent(network(RowPolicy))
-    agent.reset(instances.compliance().problem(hide_gamma=True), np.random.default_rng(0))
-    assert agent.propose().tolist() == [10, 0, 0]
+@pytest.mark.parametrize("size", [3, 5, 6, 8, 9, 16, 17])
+@pytest.mark.parametrize("kind", [RowPolicy, RowDQNPolicy])
+def test_a_tie_between_equal_rows_falls_as_it_does_alone(kind, size):
+    policy, rng = network(kind), np.random.default_rng(0)
+    two_rows = rng.random((60, 2, len(COLUMNS)), dtype=np.float32)
+    observations = two_rows[:, rng.integers(2, size=size)].reshape(60, -1)
+
+    def alone(observation):
+        return policy.predict(observation[None], deterministic=True)[0].item()
+
+    with one_thread():
+        found = batching.greedy_actions(policy, observations, alone)
+        assert found.tolist() == list(map(alone, observations))
 
 
 class OwnFeatures(FlattenExtractor):
