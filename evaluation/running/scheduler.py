@@ -16,8 +16,8 @@ from evaluation.running.preflight import Case
 from evaluation.running.workload import Workload
 from evaluation.scores.records import MAX_TRIALS, Failure, Outcome, trial_limit
 from evaluation.scores.results import Result, Results
-from evaluation.store import Manifest, fingerprints, open_writer
-from evaluation.support.threads import one_thread
+from evaluation.store import open_writer
+from evaluation.store.resuming import Fingerprints
 
 JOB_SECONDS = 0.25
 """The length of a job: what a kill can lose for each worker, and the longest idle tail."""
@@ -55,8 +55,10 @@ def run_cases(
         for case in cases
     ]
     with contextlib.ExitStack() as stack:
-        # Before any reset, which may change what an agent's options read back as.
-        marks = stack.enter_context(fingerprints.of_agents(contenders, out))
+        if out is not None:
+            # Before any reset, which may change what an agent's options read back as.
+            prints = Fingerprints({case.name: case.scenario for case in cases}, contenders, out)
+            stack.callback(prints.close)
         cells = []
         for case, size in zip(cases, sizes, strict=True):
             for contender in (each.facing(case.scenario.task) for each in contenders):
@@ -66,9 +68,7 @@ def run_cases(
         warn_if_undecided(contenders, cases[0])
         writer = None
         if out is not None:
-            with one_thread():
-                digests = {case.name: fingerprints.of_scenario(case.scenario) for case in cases}
-            wanted = Manifest(suite, seed, [cell.blank for cell in cells], digests, marks)
+            wanted = prints.manifest(suite, seed, [cell.blank for cell in cells])
             wanted = replace(wanted, caveats={case.name: case.caveats for case in cases})
             writer = stack.enter_context(open_writer(out, wanted))
             for cell in cells:

@@ -1,46 +1,71 @@
-"""Tell whether an instance or an agent is still the one that stored trials ran with."""
+"""Tell whether an instance or an agent is still the one that stored trials ran with.
+
+A case's fingerprint is one digest. An agent's is a set of marks: a short text for each thing that
+defines it, under the words that a message calls that thing by.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import inspect
 import json
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Set
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from agents import PolicyAgent
+from cpet_gym.support import moved
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
-from evaluation.store import contents, disk, traits
-from evaluation.store.traits import digest
+from evaluation.store import sources
+from evaluation.store.sources import digest
+from evaluation.store.walker import LeftOut, Walker, declared
 
 Marks = dict[str, str]
 
-_FAMILY_DRAWS = 3
-_DIGITS = 9
+SCHEME = "scheme"
+"""The mark that says how the others were taken. Releases up to 0.2.0 stored none."""
 
+_THIS_SCHEME = "3"
+
+_FAMILY_DRAWS = 3
+"""A family is known by this many of its instances."""
+
+_DIGITS = 9
+"""An instance's numbers count to this many digits. Later ones differ between machines."""
+
+_LONGEST_MARK = 64
+"""A longer text is stored as its digest, which has this length."""
+
+_ATTRIBUTE = "attribute "
+_GLOBAL = "global "
 _CONTENTS = "weights or data"
 _WRAPPERS = "wrappers or their statistics"
+_ONCE_RESET = "attributes, once reset"
 _WEIGHTS = "holds weights"
 _UNREAD = "unread"
+
 _REWARD_STATE = frozenset({"ret_rms", "returns", "old_reward", "class_attributes"})
-
-_moved_by_trials: dict[tuple[Path, str], dict[tuple[str, str | None], str | None]] = {}
-"""For a folder and an agent: from a key and its mark after a run, to the mark before that run."""
+"""Attributes of a policy's wrappers that never reach the policy."""
 
 
-def of_scenario(scenario: Scenario) -> str:
-    """A digest of the model's numbers, not of a file: comments and line ends may change."""
+def of_scenario(scenario: Scenario, describe: Callable[[gym.Wrapper], Any] | None = None) -> str:
+    """A digest of the model's numbers, not of a file: comments and line ends may change.
+
+    Args:
+        describe: Gives JSON data that stands for a wrapper's arguments.
+    """
     draws = range(1 if scenario.family is None else _FAMILY_DRAWS)
-    return digest(json.dumps([_facts(scenario.environment(seed)) for seed in draws]).encode())
+    facts = [_facts(scenario.environment(seed), describe or _wrapper_digest) for seed in draws]
+    return digest(json.dumps(facts).encode())
 
 
-def _facts(env: gym.Env) -> list[Any]:
+def _facts(env: gym.Env, describe: Callable[[gym.Wrapper], Any]) -> list[Any]:
     instance = instance_of(env)
     noise, moments = instance.noise, instance.noise.population()
     bounds = np.array([noise.noise_bound, noise.eta_bound, noise.epsilon_bound], dtype=float)
@@ -49,9 +74,7 @@ def _facts(env: gym.Env) -> list[Any]:
     wrappers = []
     while isinstance(env, gym.Wrapper):
         if not type(env).__module__.startswith("gymnasium.wrappers.common"):
-            # Gymnasium's own wrappers record their arguments, whatever they then call them.
-            recorded = traits.plain(getattr(env, "_saved_kwargs", None))
-            wrappers.append([type(env).__name__, recorded or traits.options(env)])
+            wrappers.append([type(env).__name__, describe(env)])
         env = env.env
     kinds = [type(noise).__name__, getattr(env, "exact", False), wrappers]
     kinds += [] if instance.drift is None else [repr(instance.drift)]
@@ -59,115 +82,208 @@ def _facts(env: gym.Env) -> list[Any]:
 
 
 def _rounded(array: np.ndarray) -> list[Any]:
-    """Without the last digits, which differ between machines."""
     scale = float(np.abs(array).max()) or 1.0
     steps = np.rint(array / scale * 10**_DIGITS).astype("<i8")
     return [array.shape, f"{scale:.{_DIGITS}g}", digest(steps.tobytes())]
 
 
-@contextlib.contextmanager
-def of_agents(contenders: Sequence[Contender], out: Any) -> Iterator[dict[str, Marks]]:
-    """Each agent's marks by its name, for a run into the folder `out` inside this context.
-
-    What the trials themselves move, such as a count of calls or a cache, is no change.
-    """
-    if out is None:
-        yield {}
-        return
-    marks, folder = {}, disk.as_path(out).absolute()
-    for contender in contenders:
-        found: dict[str, str | None] = {**of_agent(contender)}
-        moves = _moved_by_trials.get((folder, contender.name), {})
-        found |= {key: old for (key, new), old in moves.items() if found.get(key) == new}
-        marks[contender.name] = {key: mark for key, mark in found.items() if mark is not None}
-    try:
-        yield marks
-    finally:
-        for contender in (c for c in contenders if _is_deep(marks[c.name])):
-            before, after = marks[contender.name], of_agent(contender)
-            _moved_by_trials.setdefault((folder, contender.name), {}).update(
-                ((key, after.get(key)), before.get(key))
-                for key in before.keys() | after.keys()
-                if _is_deep(after) and after.get(key) != before.get(key)
-            )
+def recorded_arguments(wrapper: gym.Wrapper) -> dict[str, Any]:
+    """The arguments that Gymnasium's own wrappers record, whatever they then call them."""
+    return getattr(wrapper, "_saved_kwargs", None) or {}
 
 
-def of_agent(contender: Contender) -> Marks:
-    """Each thing that defines the agent, under the words that a message calls it by."""
-    marks = {} if contender.digest is None else {"file or policy": contender.digest}
-    try:
-        agent: Any = contender.build()
-    except (Exception, SystemExit):
-        agent = None  # Its trials will record this.
-    if contender.path is not None:
-        files = traits.neighbours(contender.path)
-        files |= traits.imported_files(contender.repo, contender.path) if contender.repo else {}
-        marks |= {f"file {name}": mark for name, mark in files.items()}
+def _wrapper_digest(wrapper: gym.Wrapper) -> str:
+    arguments = recorded_arguments(wrapper) or kept_arguments(wrapper)
+    # The environment below is left out: its statistics move as trials run.
+    return _reached({name: value for name, value in arguments.items() if value is not wrapper.env})
+
+
+def _reached(thing: Any) -> str:
+    """One digest of all that `thing` reaches: data, globals and code."""
+    walker = Walker()
+    return walker.digest((walker.digest(thing), walker.globals(), walker.source()))
+
+
+def kept_arguments(thing: object) -> dict[str, Any]:
+    """The constructor's arguments that `thing` keeps as `name` or `_name`."""
+    found = {}
+    with contextlib.suppress(ValueError, TypeError):  # It has no signature.
+        for name in inspect.signature(type(thing)).parameters:
+            kept = [each for each in (name, f"_{name}") if hasattr(thing, each)]
+            if kept:
+                found[name] = getattr(thing, kept[0])
+    return found
+
+
+def of_agent(contender: Contender, left_out: LeftOut | None = None) -> Marks:
+    """The marks of an agent as it is built, before any reset. `left_out` is as for `Walker`."""
+    marks = {SCHEME: _THIS_SCHEME}
+    if contender.digest is not None:
+        marks["file or policy"] = contender.digest
+    agent = _built(contender)
+    marks |= _file_marks(contender)
     if agent is None:
         return marks
     kind = type(agent)
     marks["class"] = kind.__name__
-    if type(revision := getattr(kind, "revision", None)) is int:
+    revision = getattr(kind, "revision", None)
+    if type(revision) is int:
         marks["revision"] = str(revision)
-    marks |= {f"option {name}": _short(value) for name, value in traits.options(agent).items()}
-    if isinstance(agent, PolicyAgent):
-        marks.pop("option policy", None)
-        marks["option task"] = _short(agent.task and agent.task.settings())
-        if contents.declared(agent.policy) is None:
-            marks["policy"] = _short(traits.contents(agent.policy))
-    ours = kind.__module__.startswith("agents.")
-    if not ours and contender.digest is None and (code := traits.code(kind)) is not None:
-        marks["code"] = code
-    if not ours or isinstance(agent, PolicyAgent):
-        marks |= _deep_marks(contender, agent)
+    marks |= _option_marks(agent)
+    if contender.digest is None:
+        marks |= _source_marks(agent)
+    if isinstance(agent, PolicyAgent) or not _is_ours(agent):
+        marks |= _walked_marks(contender, agent, left_out)
     return marks
 
 
-def _deep_marks(contender: Contender, agent: Any) -> Marks:
-    folder = "" if contender.repo is None else contender.repo.roots[0]
-    reader, marks = contents.Reader(folder), {}
+def once_reset(contender: Contender) -> Marks:
+    """One more mark, for an agent object that every trial reuses and that has just been reset.
+
+    Such an object may still hold an earlier run's state. If that is all that differs from a stored
+    fingerprint, a reset has wiped it, and this mark is the same.
+    """
+    agent = _built(contender)
+    if agent is None or _is_ours(agent) or declared(agent) is not None:
+        return {}
+    if _built(contender) is not agent:
+        return {}
+    walker = Walker(_folder(contender))
+    mark = walker.digest(walker.attributes(agent))
+    return {} if walker.unread else {_ONCE_RESET: mark}
+
+
+def _built(contender: Contender) -> Any:
+    try:
+        return contender.build()
+    except (Exception, SystemExit):
+        return None  # Its trials will record this.
+
+
+def _is_ours(agent: object) -> bool:
+    return type(agent).__module__.startswith("agents.")
+
+
+def _folder(contender: Contender) -> str:
+    return "" if contender.repo is None else contender.repo.roots[0]
+
+
+def _file_marks(contender: Contender) -> Marks:
+    if contender.path is None:
+        return {}
+    files = sources.neighbours(contender.path)
+    if contender.repo is not None:
+        files |= sources.imported_files(contender.repo, contender.path)
+    return {f"file {name}": mark for name, mark in files.items()}
+
+
+def _source_marks(agent: Any) -> Marks:
+    """The source of a class or a policy that was passed in Python, where Python can find it."""
+    things: dict[str, Any] = {} if _is_ours(agent) else {"code": type(agent)}
+    if isinstance(agent, PolicyAgent) and declared(agent.policy) is None:
+        policy = agent.policy
+        while isinstance(policy, functools.partial):
+            policy = policy.func
+        # A network is known by its weights, so that it survives an upgrade of its library.
+        if not hasattr(policy, "state_dict"):
+            things["policy's code"] = policy if inspect.isroutine(policy) else type(policy)
+    digests = {key: sources.source_digest(thing) for key, thing in things.items()}
+    return {key: mark for key, mark in digests.items() if mark is not None}
+
+
+def _option_marks(agent: Any) -> Marks:
+    options, marks = kept_arguments(agent), {}
     if isinstance(agent, PolicyAgent):
-        marks[_CONTENTS] = reader.digest((type(agent), agent.policy))
+        options.pop("policy", None)
+        options["task"] = agent.task and agent.task.settings()
+    for name, value in options.items():
+        try:
+            marks[f"option {name}"] = as_text(value)
+        except (TypeError, ValueError):
+            # What a user's agent holds is read with its attributes.
+            if _is_ours(agent):
+                marks[f"option {name}"] = _reached(value)
+    return marks
+
+
+def as_text(value: Any) -> str:
+    """A mark for numbers, texts, lists and arrays. Raises `TypeError` for any other object."""
+    text = json.dumps(value, sort_keys=True, default=_as_list)
+    return text if len(text) <= _LONGEST_MARK else digest(text.encode())
+
+
+def _as_list(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        raise TypeError(f"{type(value).__name__} is not plain data")
+    return value.tolist()
+
+
+def _walked_marks(contender: Contender, agent: Any, left_out: LeftOut | None) -> Marks:
+    """The marks of all that a policy, or a user's agent, can reach."""
+    folder, marks = _folder(contender), {}
+    walker, second = Walker(folder, left_out), Walker(folder, left_out)
+    if isinstance(agent, PolicyAgent):
+        marks[_CONTENTS] = walker.digest((type(agent), agent.policy))
         # Every release has read a network's own weights.
-        reader.holds_weights &= not hasattr(agent.policy, "state_dict")
+        walker.holds_weights &= not hasattr(agent.policy, "state_dict")
         if agent.wrappers.names:
-            layers = agent.wrappers.rehearsed().layers
-            read = [(type(layer), reader.attributes(layer, _REWARD_STATE)) for layer in layers]
-            marks[_WRAPPERS] = reader.digest(read)
-    elif (declared := contents.declared(agent)) is not None:
-        marks[_CONTENTS] = reader.digest(declared)
+            rigs = agent.wrappers.rehearsed(), agent.wrappers.rehearsed()
+            layers = [
+                (type(layer), _lasting(walker, layer, second, twin, _REWARD_STATE))
+                for layer, twin in zip(rigs[0].layers, rigs[1].layers, strict=True)
+            ]
+            marks[_WRAPPERS] = walker.digest(layers)
+    elif declared(agent) is not None:
+        marks[_CONTENTS] = walker.digest(declared(agent))
     else:
-        marks[_CONTENTS], found = reader.digest(type(agent)), reader.attributes(agent)
-        with contextlib.suppress(Exception):
-            # What differs between two fresh agents, such as a time stamp, does not define them.
-            if (twin := contender.build()) is not agent:
-                found = dict(found.items() & contents.Reader(folder).attributes(twin).items())
-        marks |= {f"attribute {name}": mark for name, mark in sorted(found.items())}
-    marks |= {f"global {name}": mark for name, mark in reader.globals().items()}
-    if (code := reader.code()) is not None:
+        marks[_CONTENTS] = walker.digest(type(agent))
+        attributes = _lasting(walker, agent, second, _built(contender))
+        marks |= {_ATTRIBUTE + name: mark for name, mark in attributes.items()}
+    marks |= {_GLOBAL + name: mark for name, mark in walker.globals().items()}
+    code = walker.code()
+    if code is not None:
         marks[f"code, as {sys.implementation.cache_tag} compiles it"] = code
-    if reader.holds_weights:
+    if walker.holds_weights:
         marks[_WEIGHTS] = "yes"
-    if reader.unread:
-        marks[_UNREAD] = ", ".join(sorted(reader.unread))
+    if walker.unread:
+        marks[_UNREAD] = ", ".join(sorted(walker.unread))
     return marks
 
 
-def _is_deep(marks: Marks) -> bool:
+def _lasting(
+    walker: Walker, thing: Any, second: Walker, twin: Any, skipped: Set[str] = frozenset()
+) -> Marks:
+    """A digest of each attribute in which `thing` agrees with `twin`, which was built the same way.
+
+    What differs between the two, such as a time stamp, does not define them.
+    """
+    found = walker.attributes(thing, skipped)
+    if twin is None or twin is thing:
+        return found
+    again = second.attributes(twin, skipped)
+    return {name: mark for name, mark in found.items() if again.get(name) == mark}
+
+
+def was_walked(marks: Marks) -> bool:
+    """Whether these marks cover all that the agent reaches, which trials may move."""
     return _CONTENTS in marks
 
 
 def difference(name: str, before: Marks, now: Marks) -> str | None:
     """What has changed in the agent `name`, or None. Warns of what it cannot vouch for."""
+    ignored: tuple[str, ...] = (_UNREAD, _WEIGHTS, _ONCE_RESET)
+    if _ONCE_RESET in now and now[_ONCE_RESET] == before.get(_ONCE_RESET):
+        ignored += (_ATTRIBUTE,)
     for key, mark in before.items():
-        if now.get(key, mark) != mark and key not in (_UNREAD, _WEIGHTS):
+        if now.get(key, mark) != mark and not key.startswith(ignored):
             return key
     if "class" not in before or "class" not in now:
         return None
     # A release that read less left keys out. Otherwise, one is absent because its value is None.
-    kinds = (_WRAPPERS, "global ", "attribute ") if _is_deep(before) else (_WRAPPERS,)
-    if appeared := sorted(key for key in before.keys() ^ now.keys() if key.startswith(kinds)):
-        return appeared[0]
+    kinds = (_WRAPPERS, _GLOBAL, _ATTRIBUTE) if was_walked(before) else (_WRAPPERS,)
+    for key in sorted(before.keys() ^ now.keys()):
+        if key.startswith(kinds) and not key.startswith(ignored):
+            return key
     if _UNREAD in now:
         warnings.warn(
             f"the stored trials of {name!r} are kept, but it holds {now[_UNREAD]}, which cannot be "
@@ -175,7 +291,7 @@ def difference(name: str, before: Marks, now: Marks) -> str | None:
             "checked, give it an attribute `fingerprint`: text that changes whenever it does",
             stacklevel=2,
         )
-    elif _WEIGHTS in now and not _is_deep(before):
+    elif _WEIGHTS in now and not was_walked(before):
         warnings.warn(
             f"the stored trials of {name!r} are kept, but an earlier cpet-gym stored them without "
             "all of its weights. If those have changed, use another folder",
@@ -184,6 +300,28 @@ def difference(name: str, before: Marks, now: Marks) -> str | None:
     return None
 
 
-def _short(value: Any) -> str:
-    text = json.dumps(value, sort_keys=True)
-    return text if len(text) <= 64 else digest(text.encode())
+def warn_if_unrecorded(name: str, before: Marks, now: Marks) -> None:
+    """Warn of the attributes in today's marks that 0.2.0's marks of the same agent left out."""
+    keys = [key for key in now if key.startswith(_ATTRIBUTE) and key not in before]
+    names = [key.removeprefix(_ATTRIBUTE) for key in keys]
+    unrecorded = [each for each in names if f"option {each.lstrip('_')}" not in before]
+    if unrecorded and was_walked(before):
+        warnings.warn(
+            f"the stored trials of {name!r} are kept, but an earlier cpet-gym stored them without "
+            f"its {', '.join(unrecorded)}. If you have changed that, use another folder",
+            stacklevel=2,
+        )
+
+
+def updated(before: Marks, now: Marks) -> Marks:
+    """The marks to store for an agent that has not changed."""
+    if "class" not in now:
+        # It could not be built, so this run knows less of it than the folder does.
+        return before or now
+    if SCHEME not in before:
+        return now
+    # Those of another version of Python stay, for a run under that version.
+    return {key: mark for key, mark in before.items() if not key.startswith(_ATTRIBUTE)} | now
+
+
+__getattr__ = moved.forward(__name__)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import io
 import os
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -19,6 +21,7 @@ from evaluation.store import disk, journal, manifest
 from evaluation.store.manifest import Manifest
 
 LOCK = ".cpet-lock"
+MARKER = ".cpet-writing"
 
 _SYNC_SECONDS = 1.0
 
@@ -124,18 +127,40 @@ def _existing(path: Path) -> Manifest | None:
 
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """The operating system holds the lock, so it ends with the process, however that ends."""
-    from filelock import FileLock, Timeout
+    """Be the folder's one writer.
 
-    lock = FileLock(path / LOCK)
+    The operating system holds the lock, so it ends with the process, however that ends. Where the
+    file system has no locks, a marker file stands in, and a killed run leaves that behind.
+    """
+    from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
+
+    lock: BaseFileLock
+    refusal = f"another run is writing to {str(path)!r}. Wait for it, or use another folder"
     with disk.writing(path):
+        if _has_locks(path):
+            lock = FileLock(path / LOCK)
+        else:
+            lock = SoftFileLock(path / MARKER)
+            refusal += f". If that run was killed, delete {str(path / MARKER)!r}"
         try:
             lock.acquire(blocking=False)
         except Timeout:
-            raise InputError(
-                f"another run is writing to {str(path)!r}. Wait for it, or use another folder"
-            ) from None
+            raise InputError(refusal) from None
     try:
         yield
     finally:
         lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether files in `folder` can be locked. Network and cluster file systems may refuse."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True

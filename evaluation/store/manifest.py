@@ -39,6 +39,9 @@ class Manifest:
         libraries: Each set of versions that has written here.
         caveats: For a run about to start, how each case may depart from the model. They also
             apply to the trials that a folder already holds.
+        older_cases: For a run about to start, its cases' fingerprints as earlier releases took
+            them, where the folder may hold those.
+        older_agents: The same for its agents.
     """
 
     suite: str | None
@@ -48,6 +51,8 @@ class Manifest:
     agents: dict[str, dict[str, str]]
     libraries: list[dict[str, str]] = field(default_factory=lambda: [libraries.versions()])
     caveats: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
+    older_cases: Mapping[str, str] = field(default_factory=dict, compare=False)
+    older_agents: Mapping[str, dict[str, str]] = field(default_factory=dict, compare=False)
 
     def positions(self) -> dict[tuple[str, str], int]:
         """The place in `results` of each case and agent."""
@@ -125,7 +130,8 @@ class Manifest:
                     stacklevel=2,
                 )
         agents = self.agents | {
-            name: self.agents.get(name, {}) | marks for name, marks in new.agents.items()
+            name: fingerprints.updated(self.agents.get(name, {}), marks)
+            for name, marks in new.agents.items()
         }
         return replace(
             self, results=results, cases=self.cases | new.cases, agents=agents, libraries=history
@@ -146,14 +152,20 @@ class Manifest:
             for key, before in dataclasses.asdict(stored.settings).items():
                 if before != (now := getattr(asked[name].settings, key)):
                     return f"{key}{where} is {before} there, and {now} here{elsewhere}"
-            if self.cases[name] != new.cases[name]:
+            if self.cases[name] not in (new.cases[name], new.older_cases.get(name)):
                 return f"the instance {name!r} has changed. Restore it, or use another folder"
         for name, marks in new.agents.items():
-            if what := fingerprints.difference(name, self.agents.get(name, {}), marks):
+            before = self.agents.get(name, {})
+            is_older = fingerprints.SCHEME not in before
+            comparable = new.older_agents.get(name, marks) if is_older else marks
+            what = fingerprints.difference(name, before, comparable)
+            if what is not None:
                 return (
                     f"the agent {name!r} has changed (its {what}). Restore it, give the new one "
                     "another name or file name, or use another folder"
                 )
+            if is_older:
+                fingerprints.warn_if_unrecorded(name, before, marks)
         return None
 
 

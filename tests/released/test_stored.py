@@ -2,10 +2,13 @@
 
 import json
 import shutil
+import warnings
 
 import pytest
 
+from cpet_gym import InputError
 from evaluation import benchmark, evaluate, load, write_report
+from tests.released import own_agents as own
 
 AGENTS = ["track-iv", "certified-iv", "cpeg", "round-robin"]
 
@@ -43,6 +46,27 @@ def test_a_released_folder_resumes_with_its_command_and_loses_no_trial(release, 
         retired = [r for r in after if r.retired and r.agent.startswith(f"{old.agent} (revision")]
         kept = next((r for r in retired if r.case == old.case), after[old.case, old.agent])
         assert kept.trials[: len(old.trials)] == old.trials
+
+
+@pytest.fixture
+def own_folder(release, tmp_path):
+    return shutil.copytree(release / "own_results", tmp_path / "own")
+
+
+@pytest.mark.filterwarnings("ignore:.*other versions")
+def test_a_released_folder_of_a_users_agents_resumes_and_says_what_it_never_stored(own_folder):
+    with pytest.warns(UserWarning, match="an earlier cpet-gym stored them without"):
+        own.run(own_folder, trials=2)
+    with warnings.catch_warnings(action="error"):
+        results = own.run(own_folder, trials=3)
+    assert [len(result.trials) for result in results] == [3, 3, 3]
+
+
+@pytest.mark.filterwarnings("ignore:.*other versions", "ignore:the stored trials")
+@pytest.mark.parametrize("changed", ["factor", "size", "action", "best"])
+def test_a_released_folder_of_a_users_agents_refuses_a_changed_one(own_folder, changed):
+    with pytest.raises(InputError, match="has changed"):
+        own.run(own_folder, trials=2, **{changed: 2})
 
 
 @pytest.mark.filterwarnings("ignore:.*plays its most likely action")

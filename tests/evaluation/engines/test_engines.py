@@ -1,15 +1,20 @@
 import json
+import os
+import signal
 import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
+import joblib
+import psutil
 import pytest
 
 from cpet_gym import InputError, instances
 from evaluation import benchmark, evaluate
-from evaluation.engines import cluster
+from evaluation.engines import cluster, local
 from evaluation.inputs.agents import resolve_agent
 
 ENV = "CPETLB-Compliance-v0"
@@ -24,6 +29,15 @@ def test_workers_change_no_result_and_no_failure():
     assert evaluate(ENV, agents[1], 2000, keep_going=True, jobs=2) == flaky
 
 
+def test_a_worker_that_was_killed_between_two_runs_is_replaced():
+    expected = evaluate(ENV, "cpeg", 4, jobs=2)
+    worker = psutil.Process(local._idle_pools[2].submit(os.getpid).result())
+    worker.kill()
+    while worker.is_running():
+        time.sleep(0.01)
+    assert evaluate(ENV, "cpeg", 4, jobs=2) == expected
+
+
 def test_a_family_defined_on_the_spot_reaches_the_workers():
     def family(rng):
         return instances.compliance(theta=rng.normal(size=3))
@@ -31,9 +45,23 @@ def test_a_family_defined_on_the_spot_reaches_the_workers():
     assert evaluate(family, "cpeg", 6, jobs=2) == evaluate(family, "cpeg", 6)
 
 
-def test_an_exception_in_a_worker_reaches_the_caller():
+def test_a_workers_exception_reaches_the_caller_whose_own_pool_is_as_it_was(tmp_path, monkeypatch):
+    def state():
+        return os.getpid(), os.getcwd(), signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+
+    def of_the_callers_workers():
+        # The pause lets every worker take a call.
+        calls = (joblib.delayed(lambda: time.sleep(0.05) or state())() for _ in range(8))
+        return set(joblib.Parallel(2, batch_size=1)(calls))
+
+    before = of_the_callers_workers()
+    pids = {pid for pid, _, _ in before}
+    monkeypatch.chdir(tmp_path)
+    evaluate(ENV, "cpeg", 4, jobs=2)
     with pytest.raises(ZeroDivisionError, match="a fifth"):
         evaluate(ENV, f"{FILE}:Flaky", 30, jobs=2)
+    assert all(map(psutil.pid_exists, pids))
+    assert {rest[1:] for rest in of_the_callers_workers()} == {rest[1:] for rest in before}
 
 
 def test_an_agent_that_cannot_travel_is_refused_by_name():

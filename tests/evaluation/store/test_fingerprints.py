@@ -1,4 +1,5 @@
 import contextlib
+import copy
 import json
 import re
 import sqlite3
@@ -6,7 +7,7 @@ import sys
 import threading
 import time
 import types
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import gymnasium as gym
 import numpy as np
@@ -74,6 +75,8 @@ VARIED = {
     "a wrapper's option": lambda n: (Scale(gym.make(ENV), n), "round-robin"),
     "Gymnasium's wrapper": lambda n: (gym.wrappers.ClipReward(gym.make(ENV), 0, n), "round-robin"),
     "a wrapper's function": lambda n: (transformed(lambda y: n * y), "round-robin"),
+    "a wrapper's global": lambda n: (transformed(script("rule = lambda y: N", N=n)), "round-robin"),
+    "a wrapper's object": lambda n: (transformed(closing_over(Linear(n))), "round-robin"),
 }
 
 
@@ -207,6 +210,93 @@ def test_what_trials_move_and_what_never_repeats_is_no_change(tmp_path):
     for trials in (1, 2, 3):
         results = evaluate(ENV, contenders, trials, budget=3, out=tmp_path)
         assert [len(result.trials) for result in results] == [trials] * 3
+
+
+class Scoring(Even):
+    """Answers with the best of `scores`, which is set after it is built."""
+
+    def __init__(self):
+        super().__init__(1)
+        self.log = types.SimpleNamespace()
+
+    def recommend(self):
+        return int(np.argmax(self.scores))
+
+    def predict(self, observation):
+        return self.recommend()
+
+
+class LogsItsScores(Scoring):
+    def start(self):
+        self.log.scores = []
+
+
+class ConvertsItsScores(Scoring):
+    def start(self):
+        self.scores = np.asarray(self.scores)
+
+
+class FillsInItsScores(Scoring):
+    scores = None
+
+    def start(self):
+        if self.scores is None:
+            self.scores = [0, 0, 1]
+
+
+class CachesItsScores(Scoring):
+    @cached_property
+    def scores(self):
+        return [0, 0, 1]
+
+
+HELD = {
+    "as an object": lambda agent: agent,
+    "from a factory": lambda agent: lambda: copy.deepcopy(agent),
+    "inside a policy": lambda agent: agent.predict,
+}
+
+
+@pytest.mark.parametrize("held", HELD.values(), ids=HELD)
+@pytest.mark.parametrize(
+    "kind", [LogsItsScores, ConvertsItsScores, FillsInItsScores, CachesItsScores]
+)
+def test_an_attribute_counts_whatever_reset_assigns(kind, held, tmp_path):
+    def run(scores, trials):
+        agent = kind()
+        agent.scores = scores
+        return evaluate(ENV, {"mine": held(agent)}, trials, budget=3, out=tmp_path)
+
+    run([1, 0, 0], 1)
+    assert len(run([1, 0, 0], 2)[0].trials) == 2
+    with pytest.raises(InputError, match="has changed"):
+        run([0, 1, 0], 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_a_reset_wipes_is_no_change_but_what_it_keeps_is(tmp_path):
+    class Counting(LogsItsScores):
+        def start(self):
+            super().start()
+            self.seen = 0
+
+        def learn(self, batch):
+            self.seen, self.done = batch.total, True
+
+    fresh, used = Counting(), Counting()
+    fresh.scores = used.scores = [1, 0, 0]
+    evaluate(ENV, used, 1, budget=3)
+    evaluate(ENV, fresh, 1, budget=3, out=tmp_path)
+    assert len(evaluate(ENV, used, 2, budget=3, out=tmp_path)[0].trials) == 2
+    used.scores = [0, 1, 0]
+    with pytest.raises(InputError, match=r"has changed \(its attribute"):
+        evaluate(ENV, used, 2, budget=3, out=tmp_path)
+
+
+def test_what_trials_move_in_a_wrapper_is_no_change(tmp_path):
+    env = transformed(script("def rule(y):\n    LOG.append(y)\n    return y", LOG=[]))
+    for trials in (1, 2, 3):
+        assert len(evaluate(env, "round-robin", trials, budget=3, out=tmp_path)[0].trials) == trials
 
 
 def test_what_cannot_be_read_is_not_resumed_silently(tmp_path):

@@ -1,4 +1,5 @@
 import dataclasses
+import errno
 import json
 import shutil
 import sys
@@ -283,3 +284,28 @@ def test_a_failure_of_the_machine_is_tried_again(out, tmp_path):
     (tmp_path / "unmounted").mkdir()
     evaluate(ENV, watched, 2, out=out, keep_going=True)
     assert (load(out)[0].failures, load(out)[0].trials) == ((), evaluate(ENV, MINE, 2)[0].trials)
+
+
+@pytest.mark.parametrize("refusal", ["ENOSYS", "ENOLCK", "EOPNOTSUPP"])
+def test_a_file_system_without_locks_has_one_writer_and_names_its_marker(
+    refusal, tmp_path, monkeypatch
+):
+    def refuse(*arguments):
+        raise OSError(getattr(errno, refusal), "no locks here")
+
+    def run(trials, **options):
+        return evaluate(ENV, "round-robin", trials, budget=3, out=tmp_path, **options)
+
+    def second_writer(done, total):
+        with pytest.raises(InputError, match=r"another run .* killed, delete .*\.cpet-writing"):
+            run(9)
+
+    run(1)  # This leaves the lock's file, which must not pass for a marker.
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    run(2, progress=second_writer)
+    marker = tmp_path / ".cpet-writing"
+    assert not marker.exists()
+    marker.write_text("1\nanother-machine\n")
+    second_writer(0, 0)
+    marker.unlink()
+    assert len(run(3)[0].trials) == 3

@@ -78,7 +78,7 @@ def test_a_seed_repeats_training_and_global_generators_are_put_back(tmp_path):
     for seed in (1, 1, 2):
         env = f'{TASK}(reward="sparse", pulls_per_action=300)'
         done = train(env, "a2c", 20, tmp_path / "p.zip", seed, progress=lambda *t: ticks.append(t))
-        digests.append(fingerprints.of_agent(resolve_agent(done["out"]))["policy"])
+        digests.append(fingerprints.of_agent(resolve_agent(done["out"]))["weights or data"])
     assert digests[0] == digests[1] != digests[2]
     assert (done["reward"], done["task"]["pulls_per_action"]) == ("sparse", 300)
     assert (ticks[0], ticks[-1]) == ((16, 20), (20, 20))

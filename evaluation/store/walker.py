@@ -1,4 +1,4 @@
-"""Digest everything that a user's object can reach: weights, attributes, globals and code.
+"""The walker, which digests everything that an object reaches: data, weights, globals and code.
 
 The digests are the same in any process. Generators, open files, locks and the like hold nothing
 that defines an agent, and count as absent. What cannot be read is listed.
@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import contextlib
 import copyreg
+import dis
 import enum
 import functools
 import hashlib
 import inspect
 import os
 from collections import deque
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -23,7 +24,8 @@ import numpy as np
 
 from agents.policy.calling import is_module
 from agents.policy.standin import peel
-from evaluation.store import bytecode
+from cpet_gym.support import moved
+from evaluation.store.sources import source_digest
 from evaluation.support import origins
 
 WEIGHT_FILES = (
@@ -38,25 +40,35 @@ _IDLE = (
     *("gymnasium.envs.registration.", "numpy.random.", "torch._C.Generator", "torch.device"),
     *("torch.distributions.", "torch.optim.", "torch.utils.", "stable_baselines3.common.logger."),
 )
+"""The kinds of object that define no agent, by the start of their dotted names."""
+
 _SCALARS = int | float | complex | bytes | range | slice | np.dtype | np.generic
 _MAX_OBJECTS = 200_000
+"""A walk gives up here, after some seconds, and lists the rest as unread."""
+
+_MODULE_DEPTH = 5
+"""How many dots a global such as `package.settings.RATE` may have. Modules can hold each other."""
+
+LeftOut = Callable[[object], Set[str]]
 
 
-class Reader:
-    """Reads one agent.
+class Walker:
+    """Reads one agent, or one wrapper's arguments.
 
     Args:
         folder: Paths count from here, so that a repo may move.
+        left_out: Names an object's attributes that count only if they hold a network.
 
     Attributes:
         unread: What could not be read.
         holds_weights: Whether it met a network, an array or a file of weights.
     """
 
-    def __init__(self, folder: str = "") -> None:
+    def __init__(self, folder: str = "", left_out: LeftOut | None = None) -> None:
         self.unread: set[str] = set()
-        self.holds_weights, self._folder = False, folder
-        self._code: set[str] = set()
+        self.holds_weights = False
+        self._folder, self._left_out = folder, left_out
+        self._functions: list[tuple[FunctionType, set[str]]] = []
         self._out = hashlib.sha256()
         self._seen: dict[int, tuple[str, Any]] = {}
         self._globals: deque[tuple[str, Any]] = deque()
@@ -71,17 +83,19 @@ class Reader:
             self._out = outer
 
     def attributes(self, thing: Any, skipped: Set[str] = frozenset()) -> dict[str, str]:
-        """A digest of each attribute, but for those that every trial's `reset` assigns."""
-        found, fresh = dict(getattr(thing, "__dict__", {})), bytecode.set_by_reset(thing)
+        """A digest of each attribute, but for the idle ones and those in `skipped`."""
+        found = dict(getattr(thing, "__dict__", {}))
         for kind in type(thing).__mro__:
             slots = (name for name, v in vars(kind).items() if inspect.ismemberdescriptor(v))
             if "__slots__" in vars(kind):
                 found |= {name: getattr(thing, name, None) for name in slots}
-        return {
-            name: self.digest(value)
-            for name, value in sorted(found.items())
-            if not (_is_idle(value) or name in skipped) and (name not in fresh or is_module(value))
-        }
+        left_out = frozenset() if self._left_out is None else self._left_out(thing)
+        digests = {}
+        for name, value in sorted(found.items()):
+            if _is_idle(value) or name in skipped or (name in left_out and not is_module(value)):
+                continue
+            digests[name] = self.digest(value)
+        return digests
 
     def globals(self) -> dict[str, str]:
         """A digest of each global variable that the code met so far reads, directly or not."""
@@ -93,7 +107,16 @@ class Reader:
 
     def code(self) -> str | None:
         """A digest of the user's bytecode met so far. It differs between versions of Python."""
-        return self.digest(frozenset(self._code)) if self._code else None
+        digests = frozenset(each for _, compiled in self._functions for each in compiled)
+        return self.digest(digests) if digests else None
+
+    def source(self) -> str:
+        """As `code`, but the same under any version of Python, for functions that have a source."""
+        digests: set[str] = set()
+        for function, compiled in self._functions:
+            text = source_digest(function)
+            digests |= compiled if text is None else {text}
+        return self.digest(digests)
 
     def _write(self, *parts: Any) -> None:
         self._out.update(ascii(parts).encode())
@@ -125,8 +148,8 @@ class Reader:
             self._class(thing)
         elif isinstance(thing, ModuleType):
             self._write("module")
-        elif (own := declared(thing)) is not None:
-            self._write(own)
+        elif declared(thing) is not None:
+            self._write(declared(thing))
         elif isinstance(thing, FunctionType):
             self._function(thing)
         elif inspect.ismethod(thing):
@@ -149,7 +172,13 @@ class Reader:
             self._collection(thing)
         elif hasattr(type(thing), "__array__"):
             self._array(thing)
-        elif (found := self.attributes(thing)) or _is_own(type(thing)):
+        else:
+            self._object(thing)
+
+    def _object(self, thing: Any) -> None:
+        """By its attributes. A library's object that shows none is read as pickle would read it."""
+        found = self.attributes(thing)
+        if found or _is_own(type(thing)):
             self._read((type(thing), found))
         else:
             reducer = copyreg.dispatch_table.get(type(thing))
@@ -207,23 +236,26 @@ class Reader:
 
     def _function(self, function: FunctionType) -> None:
         unit, scope = function.__code__, function.__globals__
-        own, used = origins.is_users(scope.get("__name__", "__main__")), bytecode.names(unit)
+        own, used = origins.is_users(scope.get("__name__", "__main__")), names(unit)
         self._write(function.__name__)
         if own:
-            self._bytecode(unit)
-            for name in sorted(bytecode.operands(unit, "LOAD_GLOBAL") & scope.keys()):
+            self._functions.append((function, self._bytecode(unit)))
+            for name in sorted(operands(unit, "LOAD_GLOBAL") & scope.keys()):
                 self._note_global(name, scope[name], used)
         # A library's decorator keeps the user's function in its closure, beside its own state.
         for name, cell in zip(unit.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # The cell is still empty.
-                if isinstance(value := cell.cell_contents, ModuleType):
+                value = cell.cell_contents
+                if isinstance(value, ModuleType):
                     self._note_global(name, value, used)
                 elif own or not isinstance(value, dict | set):
                     self._read(value)
         if own:
             self._read((function.__defaults__, function.__kwdefaults__, dict(vars(function))))
 
-    def _note_global(self, name: str, value: Any, used: Set[str], depth: int = 5) -> None:
+    def _note_global(
+        self, name: str, value: Any, used: Set[str], depth: int = _MODULE_DEPTH
+    ) -> None:
         """Of a user's module, each member that the code may name counts as a global."""
         if name.rpartition(".")[2].startswith("__") or _is_idle(value):
             return
@@ -233,15 +265,18 @@ class Reader:
             for member in sorted(used & vars(value).keys()):
                 self._note_global(f"{name}.{member}", vars(value)[member], used, depth - 1)
 
-    def _bytecode(self, unit: CodeType) -> None:
-        for each in bytecode.units(unit):
+    def _bytecode(self, unit: CodeType) -> set[str]:
+        """Digests of the code and the code inside it. A file of weights that it names is data."""
+        digests = set()
+        for each in units(unit):
             constants = [value for value in each.co_consts if not isinstance(value, CodeType)]
             texts = (value for value in constants if isinstance(value, str))
             files = [text for text in texts if text.lower().endswith(WEIGHT_FILES)]
             for file in files:
                 self._text(file)
             rest = [value for value in constants if value not in files]
-            self._code.add(self.digest((each.co_name, each.co_code, each.co_names, rest)))
+            digests.add(self.digest((each.co_name, each.co_code, each.co_names, rest)))
+        return digests
 
 
 def declared(thing: Any) -> str | None:
@@ -249,6 +284,25 @@ def declared(thing: Any) -> str | None:
     if isinstance(inspect.getattr_static(thing, "fingerprint", None), str | property):
         return str(thing.fingerprint)
     return None
+
+
+def units(unit: CodeType) -> Iterator[CodeType]:
+    """Compiled code, and the functions and comprehensions inside it."""
+    yield unit
+    for constant in unit.co_consts:
+        if isinstance(constant, CodeType):
+            yield from units(constant)
+
+
+def names(unit: CodeType) -> set[str]:
+    """Every global, attribute or module that compiled code names."""
+    return {name for each in units(unit) for name in each.co_names}
+
+
+def operands(unit: CodeType, operation: str) -> set[str]:
+    """The names on which compiled code carries out `operation`, such as `LOAD_GLOBAL`."""
+    steps = (step for each in units(unit) for step in dis.get_instructions(each))
+    return {step.argval for step in steps if step.opname == operation}
 
 
 def _is_idle(thing: Any) -> bool:
@@ -265,3 +319,6 @@ def _is_namespace(module: ModuleType) -> bool:
 
 def _title(kind: type) -> str:
     return f"{kind.__module__}.{kind.__name__}"
+
+
+__getattr__ = moved.forward(__name__)

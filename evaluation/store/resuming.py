@@ -1,0 +1,117 @@
+"""Take the fingerprints of a run into a folder, each at the right moment.
+
+An agent's marks are taken before any reset. What the trials then move, such as a count of calls or
+a cache, is no change, so this process remembers it for the next run into the same folder.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cpet_gym.support.errors import InputError
+from evaluation.inputs.agents import Contender
+from evaluation.inputs.environments import Scenario
+from evaluation.scores.results import Result
+from evaluation.store import disk, fingerprints, manifest, older_marks
+from evaluation.store.fingerprints import Marks
+from evaluation.store.manifest import Manifest
+from evaluation.support.threads import one_thread
+
+_moved_by_trials: dict[tuple[Path, str], dict[tuple[str, str | None], str | None]] = {}
+"""For a folder and an agent or a case: from a key and its mark after a run, to the mark before."""
+
+_CASES = ""
+"""Stands for the cases where `_moved_by_trials` has an agent's name. Their names are the keys."""
+
+
+class Fingerprints:
+    """Those of one run into the folder `out`. Make it before any reset, and close it at the end."""
+
+    def __init__(
+        self, scenarios: Mapping[str, Scenario], contenders: Sequence[Contender], out: Any
+    ) -> None:
+        self._scenarios, self._contenders = scenarios, contenders
+        self._folder = disk.as_path(out).absolute()
+        self._stored = _stored_manifest(self._folder)
+        self._cases: Marks = {}
+        self.agents = {
+            each.name: self._unmoved(each.name, fingerprints.of_agent(each)) for each in contenders
+        }
+        stored = {} if self._stored is None else self._stored.agents
+        # The folder may hold an agent under a longer label, as that of another revision.
+        older = [label for label, marks in stored.items() if fingerprints.SCHEME not in marks]
+        self._older_agents = {
+            each.name: older_marks.of_agent(each)
+            for each in contenders
+            if any(label.startswith(each.name) for label in older)
+        }
+
+    def manifest(self, suite: str | None, seed: int, results: list[Result]) -> Manifest:
+        """The run's manifest. Call it once every agent has been reset, and before any trial."""
+        self._cases = self._unmoved(_CASES, _of_cases(self._scenarios))
+        stored = {} if self._stored is None else self._stored.cases
+        with one_thread():
+            older_cases = {
+                name: older_marks.of_scenario(scenario)
+                for name, scenario in self._scenarios.items()
+                if name in stored and stored[name] != self._cases[name]
+            }
+        agents = {
+            each.name: self.agents[each.name] | fingerprints.once_reset(each)
+            for each in self._contenders
+        }
+        wanted = Manifest(suite, seed, results, self._cases, agents)
+        return replace(wanted, older_cases=older_cases, older_agents=self._older_agents)
+
+    def close(self) -> None:
+        """Note what the run has moved."""
+        for contender in self._contenders:
+            before = self.agents[contender.name]
+            if fingerprints.was_walked(before):
+                after = fingerprints.of_agent(contender)
+                if fingerprints.was_walked(after):
+                    self._note_moves(contender.name, before, after)
+        # A family draws afresh for each trial. One environment's wrappers serve them all.
+        lasting = [name for name in self._cases if self._scenarios[name].env is not None]
+        after = _of_cases({name: self._scenarios[name] for name in lasting})
+        self._note_moves(_CASES, self._cases, self._cases | after)
+
+    def _unmoved(self, owner: str, marks: Marks) -> Marks:
+        """`marks`, with each one that earlier trials moved put back as it was."""
+        found: dict[str, str | None] = {**marks}
+        moves = _moved_by_trials.get((self._folder, owner), {})
+        found |= {key: old for (key, new), old in moves.items() if marks.get(key) == new}
+        return {key: mark for key, mark in found.items() if mark is not None}
+
+    def _note_moves(self, owner: str, before: Marks, after: Marks) -> None:
+        moves = _moved_by_trials.setdefault((self._folder, owner), {})
+        for key in before.keys() | after.keys():
+            if after.get(key) != before.get(key):
+                moves[key, after.get(key)] = before.get(key)
+
+
+@contextlib.contextmanager
+def of_agents(contenders: Sequence[Contender], out: Any) -> Iterator[dict[str, Marks]]:
+    """Each agent's marks by its name, for a run into the folder `out` inside this context."""
+    if out is None:
+        yield {}
+        return
+    with contextlib.closing(Fingerprints({}, contenders, out)) as taken:
+        yield taken.agents
+
+
+def _of_cases(scenarios: Mapping[str, Scenario]) -> Marks:
+    with one_thread():
+        return {name: fingerprints.of_scenario(scenario) for name, scenario in scenarios.items()}
+
+
+def _stored_manifest(folder: Path) -> Manifest | None:
+    """None for a new folder, and for a faulty one, which the writer will refuse."""
+    try:
+        return manifest.read(folder)
+    except InputError:
+        return None
