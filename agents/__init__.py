@@ -7,7 +7,7 @@ from agents.interface.protocol import Agent
 from agents.interface.stepping import Stepper
 from agents.policy import PolicyAgent
 from agents.registry import make, names, register
-from cpet_gym.support import home, moved
+from cpet_gym.support import import_hooks, moved
 
 __all__ = [
     "Agent",
@@ -24,4 +24,4 @@ __all__ = [
 ]
 
 __getattr__ = moved.forward(__name__)
-home.explain_hidden_files()
+import_hooks.explain_hidden_files()

@@ -9,7 +9,7 @@ from cpet_gym.model.instance import Instance
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.experiment_log import ExperimentLog
-from cpet_gym.support import moved
+from cpet_gym.support import import_hooks, moved
 from cpet_gym.support.errors import (
     InputError,
     NotApplicableError,
@@ -50,3 +50,4 @@ __all__ = [
 ]
 
 __getattr__ = moved.forward(__name__)
+import_hooks.serve_old_paths()

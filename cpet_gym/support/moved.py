@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-import importlib
 import pkgutil
-import sys
 from collections.abc import Callable
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
 
 MODULES = {
@@ -85,6 +80,7 @@ MODULES = {
     "evaluation.errors": "evaluation.support.errors",
     "evaluation.floors": "evaluation.theory.floors",
     "evaluation.harness": "evaluation.running.api",
+    "evaluation.inputs.aliases": "cpet_gym.support.import_hooks",
     "evaluation.inputs.members": "evaluation.inputs.lookup",
     "evaluation.libraries": "evaluation.support.libraries",
     "evaluation.outcomes": "evaluation.scores.records",
@@ -126,6 +122,9 @@ NAMES = {
     "cpet_gym.envs.base.TaskCore": "cpet_gym.envs.base:CPETEnv",
     "cpet_gym.stats.experiment_log.TrialLog": "cpet_gym.stats.experiment_log:ExperimentLog",
     "cpet_gym.tasks.instances.Worlds": "cpet_gym.tasks.instances:InstanceStack",
+    "cpet_gym.support.home.explain_hidden_files": (
+        "cpet_gym.support.import_hooks:explain_hidden_files"
+    ),
     "cpet_gym.tasks.observation.Evidence": "cpet_gym.tasks.observation:Standing",
     "cpet_gym.tasks.observation.QuickStanding": "cpet_gym.tasks.observation:Standing",
     "evaluation.analysis.checks.stakes": "evaluation.analysis.decide:stakes",
@@ -170,19 +169,3 @@ def forward(module: str) -> Callable[[str], Any]:
         return pkgutil.resolve_name(new)
 
     return find
-
-
-class _Alias(MetaPathFinder, Loader):
-    """Gives the new module itself under the old name, so that both share one state."""
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        # A user's own package may be called `agents` or `evaluation`. Only ours forward.
-        parent = vars(sys.modules[name.rpartition(".")[0]]) if name in MODULES else {}
-        ours = getattr(parent.get("__getattr__"), "__module__", None) == __name__
-        return ModuleSpec(name, self) if ours else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(MODULES[module.__name__])
-
-
-sys.meta_path.insert(0, _Alias())

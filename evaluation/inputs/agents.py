@@ -21,10 +21,9 @@ from agents import Agent, registry
 from agents.policy import PolicyAgent, archive
 from agents.policy.calling import has_predict, is_module, required
 from cpet_gym import Task
-from cpet_gym.support import checks, moved
+from cpet_gym.support import checks, import_hooks, moved
 from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.literals import parse_call
-from evaluation.inputs import aliases
 from evaluation.inputs.lookup import Place, Repos, locate, repo_at
 from evaluation.inputs.repo import Repo
 
@@ -184,7 +183,7 @@ def _from_policy_file(
     content: bytes, name: str, options: dict[str, Any], repo: Repo
 ) -> tuple[PolicyAgent, bool]:
     options = _with_env(options)
-    with aliases.reaching(repo):
+    with import_hooks.reaching(repo):
         return PolicyAgent.from_bytes(content, name, options), True
 
 

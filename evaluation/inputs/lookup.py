@@ -12,9 +12,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cpet_gym.support import home
+from cpet_gym.support import home, import_hooks
 from cpet_gym.support.errors import InputError, unknown_name
-from evaluation.inputs import aliases
 from evaluation.inputs.repo import Repo, Source
 from evaluation.support import origins
 
@@ -46,7 +45,7 @@ class Place:
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """Lets pickles and libraries, which import by the plain name, find the user's modules."""
-        return contextlib.nullcontext() if self.repo is None else aliases.reaching(self.repo)
+        return contextlib.nullcontext() if self.repo is None else import_hooks.reaching(self.repo)
 
     def find(self, name: str) -> Any:
         """The object of this name, which may have dots."""
@@ -117,10 +116,10 @@ def _is_package(folder: Path) -> bool:
 def _in_module(name: str, repos: Repos) -> Place:
     top, here = name.partition(".")[0], Path.cwd().resolve()
     shared = top in home.SHARED_NAMES
-    if not shared and name in sys.modules and not aliases.is_alias(name):
+    if not shared and name in sys.modules and not import_hooks.is_alias(name):
         return Place(name, live=sys.modules[name] if origins.is_users(name) else None)
     roots = [here, *([here / "src"] if (here / "src" / top).exists() else [])]
-    spec = None if shared else aliases.installed(top)
+    spec = None if shared else import_hooks.installed(top)
     if spec is not None and spec.has_location and not origins.is_library(str(spec.origin)):
         roots.append(Path(str(spec.origin)).parents[spec.submodule_search_locations is not None])
     repo = repo_at(repos, *roots)

@@ -20,14 +20,8 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from cpet_gym.support import home, moved
-from evaluation.inputs import aliases
+from cpet_gym.support import home, import_hooks, moved
 from evaluation.support import origins
-
-_KEPT = 32
-"""The repos whose modules stay imported. An older one imports its own again if it is used."""
-
-_repos: dict[str, Repo] = {}
 
 
 @dataclass(frozen=True)
@@ -46,6 +40,7 @@ class Repo:
     files.
 
     Attributes:
+        package: The name of the package that its modules are loaded in.
         sources: What has been read, by the name that the user imports it under.
         borrowed: Modules in these folders that the caller had imported, which are used as they are.
     """
@@ -63,16 +58,20 @@ class Repo:
 
     def load(self, name: str) -> ModuleType:
         """The user's module of this dotted name."""
-        if _repos.get(self.package) is not self or self.package not in sys.modules:
-            _repos[self.package] = self
-            sys.modules.setdefault(self.package, ModuleType(self.package)).__path__ = []
-            if len(_repos) > _KEPT:
-                del _repos[oldest := next(iter(_repos))]
-                for old in [old for old in sys.modules if old.partition(".")[0] == oldest]:
-                    del sys.modules[old]
-            if _Finder not in sys.meta_path:
-                sys.meta_path.insert(0, _Finder)
+        import_hooks.serve_package(self)
         return importlib.import_module(f"{self.package}.{name}")
+
+    def spec(self, name: str) -> ModuleSpec | None:
+        """How Python should load the user's module `name` inside the package, or None."""
+        source = self.find(name)
+        if not isinstance(source, Source):
+            return source
+        self.sources[name] = source
+        whole = f"{self.package}.{name}"
+        spec = ModuleSpec(whole, _Loader(whole, self, source), origin=source.file)
+        spec.has_location = source.file is not None
+        spec.submodule_search_locations = None if source.folders is None else [*source.folders]
+        return spec
 
     def folders(self) -> list[str]:
         """The roots, and the user's folders that their code has put on the path."""
@@ -113,7 +112,7 @@ class Repo:
             return self.find(".".join([top, *rest[:1]])) is not None
         if top in sys.stdlib_module_names or top in self.borrowed:
             return False
-        if (loaded := sys.modules.get(top)) is not None and not aliases.is_alias(top):
+        if (loaded := sys.modules.get(top)) is not None and not import_hooks.is_alias(top):
             if not origins.is_users(top):
                 return False
             if _file(self.find(top)) == os.path.realpath(loaded.__file__ or ""):
@@ -124,7 +123,7 @@ class Repo:
             return True
         if (own := self.find(top)) is None:
             return False
-        other = aliases.installed(top)
+        other = import_hooks.installed(top)
         if other is None or other.origin is None:
             return True
         return _file(own) is not None and not origins.is_library(other.origin)
@@ -159,23 +158,6 @@ class Repo:
 def _file(source: Any) -> str | None:
     file = getattr(source, "file", None) or getattr(source, "origin", None)
     return file and os.path.realpath(file)
-
-
-class _Finder:
-    """Finds the modules of each repo's package."""
-
-    @staticmethod
-    def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        package, _, own = name.partition(".")
-        if (repo := _repos.get(package)) is None or not own:
-            return None
-        if not isinstance(source := repo.find(own), Source):
-            return source
-        repo.sources[own] = source
-        spec = ModuleSpec(name, _Loader(name, repo, source), origin=source.file)
-        spec.has_location = source.file is not None
-        spec.submodule_search_locations = None if source.folders is None else [*source.folders]
-        return spec
 
 
 class _Loader(SourceFileLoader):

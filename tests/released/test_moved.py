@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from cpet_gym.support import moved
+from cpet_gym.support import home, moved
 
 
 @pytest.mark.parametrize("old", moved.NAMES)
@@ -26,3 +26,13 @@ def test_an_old_path_is_the_first_import_of_a_program():
         "assert new.__spec__.name == new.__name__; cpet_gym.checks.delta(0.1)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_one_module_holds_every_import_hook():
+    files = [
+        file
+        for package in ("cpet_gym", *home.SHARED_NAMES)
+        for file in (home.HOME / package).rglob("*.py")
+    ]
+    hooking = [file.name for file in files if "meta_path" in file.read_text("utf-8")]
+    assert hooking == ["import_hooks.py"]
