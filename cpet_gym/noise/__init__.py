@@ -1,4 +1,7 @@
-"""The laws of `(x, y)` given an instrument: one pull at a time, or summed over many."""
+"""The laws of `(x, y)` given an instrument: one pull at a time, or summed over many.
+
+The same classes draw for a stack of instances: see `stacks` and `streams`.
+"""
 
 from cpet_gym.noise.base import Noise
 from cpet_gym.noise.cells import BernoulliCells, GaussianCells
