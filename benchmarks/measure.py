@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import json
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -32,6 +35,24 @@ def in_fresh_process(code: str) -> tuple[float, float]:
         [sys.executable, "-c", f"{code}\n{peak}"], stdout=subprocess.PIPE, check=True
     )
     return time.perf_counter() - start, int(run.stdout.split()[-1]) / 1024
+
+
+def in_checkout(checkout: Path, program: str) -> Callable[[str], Any]:
+    """Start `program` on that checkout's code. The result sends it a line, and reads its JSON."""
+    process = subprocess.Popen(
+        [sys.executable, "-c", program],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        cwd=checkout,
+        env={**os.environ, "PYTHONPATH": str(checkout.resolve())},
+        text=True,
+    )
+
+    def ask(line: str) -> Any:
+        print(line, file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline())
+
+    return ask
 
 
 def report(

@@ -7,14 +7,11 @@ With the folder of another checkout, the two take turns, and their trials are co
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from measure import report
+from measure import in_checkout, report
 
 from evaluation.training import train
 
@@ -37,20 +34,8 @@ for line in sys.stdin:
 
 def scorer(checkout):
     """A function that scores an agent with that code, and gives a trial's seconds and the plays."""
-    process = subprocess.Popen(
-        [sys.executable, "-c", SCORER],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        cwd=checkout,
-        env={**os.environ, "PYTHONPATH": str(checkout)},
-        text=True,
-    )
-
-    def score(agent, trials, seed):
-        print(json.dumps([agent, trials, seed]), file=process.stdin, flush=True)
-        return json.loads(process.stdout.readline())
-
-    return score
+    ask = in_checkout(checkout, SCORER)
+    return lambda agent, trials, seed: ask(json.dumps([agent, trials, seed]))
 
 
 def compare(policy, other, trials):

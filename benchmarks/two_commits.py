@@ -4,16 +4,13 @@ python benchmarks/two_commits.py OLD [NEW] [--trials N]
 """
 
 import argparse
-import json
-import os
 import shutil
 import subprocess
-import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
 
-from measure import report
+from measure import in_checkout, report
 
 SETUP = """
 import json, sys, time
@@ -51,20 +48,7 @@ def interpreter(commit, folder):
     archive = folder / f"{commit}.tar"
     subprocess.run(["git", "archive", "-o", archive, commit], check=True)
     shutil.unpack_archive(archive, tree := folder / commit)
-    process = subprocess.Popen(
-        [sys.executable, "-c", SETUP],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        cwd=tree,
-        env={**os.environ, "PYTHONPATH": str(tree)},
-        text=True,
-    )
-
-    def run(line):
-        print(line, file=process.stdin, flush=True)
-        return json.loads(process.stdout.readline())
-
-    return run
+    return in_checkout(tree, SETUP)
 
 
 def main(commits, trials):

@@ -3,8 +3,6 @@
 `python benchmarks/vector.py CHECKOUT` also times a single task against another checkout's.
 """
 
-import os
-import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -12,7 +10,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from measure import report
+from measure import in_checkout, report
 
 COPIES, REPEATS = 1024, 9
 
@@ -27,9 +25,10 @@ RUNS = {
 
 EPISODES = """
 import sys, time, gymnasium as gym
-env = gym.make(sys.argv[1])
-env.reset(seed=0)
-for _ in sys.stdin:
+for name in sys.stdin:
+    env = gym.make(name.strip())
+    env.reset(seed=0)
+    env.step(0)
     start = time.process_time()
     for _ in range(5):
         env.reset()
@@ -66,18 +65,8 @@ def vectors() -> None:
 
 def single(name: str, other: Path) -> None:
     """Whole episodes of one environment, here and in `other`, by turns."""
-    command, pipe = [sys.executable, "-c", EPISODES, f"cpet_gym:CPETLB-{name}-v0"], subprocess.PIPE
-    players = [
-        subprocess.Popen(
-            command, 0, None, pipe, pipe, cwd=root, env=os.environ | {"PYTHONPATH": str(root)}
-        )
-        for root in (Path(__file__).resolve().parents[1], other.resolve())
-    ]
-    times = np.array(
-        [[p.stdin.write(b"\n") and float(p.stdout.readline()) for p in players] for _ in range(41)]
-    )
-    for player in players:
-        player.communicate()
+    players = [in_checkout(root, EPISODES) for root in (Path(__file__).parents[1], other)]
+    times = np.array([[ask(f"cpet_gym:CPETLB-{name}-v0") for ask in players] for _ in range(41)])
     ours, theirs = 1e6 * np.median(times, axis=0)
     print(f"one {name}: {ours:.0f} µs a step, resets included; {theirs:.0f} µs in {other}")
     report("  times as fast", np.median(times[:, 1] / times[:, 0]))

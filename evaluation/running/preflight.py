@@ -67,12 +67,6 @@ class Case:
 
     def preflight(
         self, contender: Contender, keep_going: bool = False, may_decline: bool = False
-    ) -> Result:
-        """`rehearse`, without the width."""
-        return self.rehearse(contender, keep_going, may_decline)[0]
-
-    def rehearse(
-        self, contender: Contender, keep_going: bool = False, may_decline: bool = False
     ) -> tuple[Result, int]:
         """Reset the agent once, so that a misfit is refused before any work.
 

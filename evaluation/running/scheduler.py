@@ -62,7 +62,7 @@ def run_cases(
         cells = []
         for case, size in zip(cases, sizes, strict=True):
             for contender in (each.facing(case.scenario.task) for each in contenders):
-                blank, width = case.rehearse(contender, keep_going, suite is not None)
+                blank, width = case.preflight(contender, keep_going, suite is not None)
                 workload = Workload(case.scenario, contender, case.settings, keep_going)
                 cells.append(_Cell(replace(blank, planned=size), workload, width))
         warn_if_undecided(contenders, cases[0])
