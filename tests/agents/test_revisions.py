@@ -1,6 +1,9 @@
 """A built-in agent's seeded results may change only together with its revision.
 
 After raising `revision`, or adding an agent, run `python tests/agents/test_revisions.py NAME`.
+
+The records are exact, so no tie may be left to rounding. To try another processor's arithmetic, set
+`OPENBLAS_CORETYPE=Nehalem`, and name numpy's AVX paths in `NPY_DISABLE_CPU_FEATURES`.
 """
 
 import json

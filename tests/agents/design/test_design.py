@@ -136,3 +136,16 @@ def test_a_part_of_a_proposal_never_exceeds_it(counts, share):
     part = design.apportion(np.array(counts), int(share * sum(counts)))
     assert part.sum() == int(share * sum(counts))
     assert (part <= counts).all()
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [[1, 1, 1], [1, 1, 0, 1, 1, 1, 1], [np.e, np.pi, np.e], [1, np.e, np.pi, np.pi, np.e, 1]],
+)
+def test_the_last_bits_of_equal_weights_move_no_pull(weights):
+    rng = np.random.default_rng(0)
+    for samples in [*range(6, 40), *range(26_350_000, 26_350_020)]:
+        expected = design.round_design(weights, samples).tolist()
+        for _ in range(5):
+            noisy = weights * (1 + 1e-14 * rng.standard_normal(len(weights)))
+            assert design.round_design(noisy, samples).tolist() == expected
