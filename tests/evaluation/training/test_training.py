@@ -132,7 +132,7 @@ def test_a_model_trained_further_does_not_resume_the_earlier_ones_results(tmp_pa
     model = sb3.A2C("MlpPolicy", gym.make(TASK), seed=0)
     evaluate(TASK, [model], 1, out=tmp_path)
     evaluate(TASK, [model], 2, out=tmp_path)
-    with pytest.raises(InputError, match=r"has changed \(its policy\)"):
+    with pytest.raises(InputError, match=r"has changed \(its weights or data\)"):
         evaluate(TASK, [model.learn(5)], 3, out=tmp_path)
 
 
