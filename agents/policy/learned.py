@@ -28,6 +28,7 @@ class LearnedIV(Player):
     """
 
     name = "learned-iv"
+    revision: ClassVar[int] = 2
     needs_budget: ClassVar[bool] = True
 
     pulls_per_action: int | None = None

@@ -38,6 +38,8 @@ def network_actions(weights: Mapping[str, Any], observations: np.ndarray, stop: 
     summary = summary[..., None, :]
     hidden = own @ weights["row.weight"].T + layers("context", summary)
     scores = layers("score", np.maximum(hidden, 0)) + own @ weights["direct.weight"].T
-    best = scores[..., 0].argmax(axis=-1)
+    highest = np.take_along_axis(own, scores.argmax(axis=-2)[..., None], axis=-2)
+    # Equal rows have equal scores but for the processor's rounding. The first of them is taken.
+    best = (own == highest).all(axis=-1).argmax(axis=-1)
     stops = SHARPNESS * layers("stop", summary)[..., 0, 0] > STOP_ABOVE
     return np.where(stops & stop, rows.shape[-2], best)
