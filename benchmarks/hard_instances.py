@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,6 +26,18 @@ def mixed(d: int, strength: float) -> np.ndarray:
     return strength * np.eye(d) + (1 - strength) / d
 
 
+def two_ended() -> Instance:
+    """The ends are hard to compare, and the best one's estimate always lies between theirs."""
+    table = [[0.45, 0.1, 0.45], [0.05, 0.9, 0.05], [0.48, 0.1, 0.42]]
+    return instances.compliance(table, [0, 0.002, 0], [0.3, 0, -0.3], 1.0)
+
+
+def rare_control() -> Instance:
+    """Few take the control, so its noise moves both comparisons. One treatment is on each side."""
+    table = [[0.1, 0.45, 0.45], [0, 0.95, 0.05], [0, 0.05, 0.95]]
+    return instances.compliance(table, [0, 1e-4, -1e-4], [0, 0.3, -0.3], 1.0)
+
+
 def designed() -> Iterator[tuple[str, Instance]]:
     compliance = instances.compliance
     yield "weak instruments, 51%", two_arms(0.51, theta=[0.1, 0], bias=[0, 3], noise_sd=0.2)
@@ -33,6 +46,7 @@ def designed() -> Iterator[tuple[str, Instance]]:
     yield "near tie of two", two_arms(0.8, theta=[0.001, 0], bias=[0, 0.5])
     yield "near tie of two, gap 1e-5", two_arms(0.8, theta=[1e-5, 0], bias=[0, 0.5])
     yield "near tie of five", compliance(mixed(5, 0.6), [0.002, 0, 0, 0, 0], np.arange(5) / 4)
+    yield "near tie with two wrong ends", two_ended()
     binary = {"outcome": "binary"}
     yield "conversions 1.2% and 1%", two_arms(0.8, theta=[0.012, 0.01], bias=[0, 0.008], **binary)
     yield "conversions 1.02% and 1%", two_arms(0.9, theta=[0.0102, 0.01], **binary)
@@ -59,6 +73,8 @@ def designed() -> Iterator[tuple[str, Instance]]:
     uptake = np.linspace(0.49, 0.51, 30)
     spare = np.column_stack([uptake, 1 - uptake])
     yield "over-identified and weak, 30 for 2", compliance(spare, [0.1, 0], [0, 3], 0.2)
+    spare = [[0.99, 0.01], [1, 0], [1, 0], [0, 1], [0, 1], [0, 1]]
+    yield "over-identified, one rare cell", compliance(spare, [0.02, 0], [0, 30], 0.1)
     yield "over-identified, linear", instances.linear_sem()
     flat = np.append(0.05, np.zeros(29))
     yield "d = 30, 29 equal rivals", compliance(mixed(30, 0.6), flat, np.linspace(0, 1, 30))
@@ -112,6 +128,13 @@ def with_options() -> Iterator[tuple[str, Instance, str, str]]:
     yield "near tie, 4 batches", tie, "horizon=50000, batches=4", "best"
     yield "near tie, 8 batches", tie, "horizon=50000, batches=8", "best"
     yield "just beyond a tolerance", two_arms(0.8, theta=[0.0201, 0]), "tolerance=0.02", "best"
+    for size, options in itertools.product((2, 4), ("", ", batches=1")):
+        uptake = 0.5 + 1e-4 * np.linspace(-1, 1, size)
+        idle = instances.compliance(np.column_stack([uptake, 1 - uptake]), [1e-3, 0], [0, 3], 0.2)
+        name = f"{size} instruments that move almost nobody, {'1 batch' if options else 'horizon'}"
+        yield name, idle, f"horizon=100000{options}", "best"
+    yield "two wrong ends, top(2)", two_ended(), "horizon=1000000", "top(2)"
+    yield "a rare control, beats(0)", rare_control(), "", "beats(0)"
     near = instances.compliance(mixed(7, 0.6), 0.004 * np.array([0, 1, -1, 1.5, -1.5, 2, -2]))
     for goal in ("top(3)", "beats(0)", "above(0.001)"):
         yield f"seven close values, {goal}", near, "", goal

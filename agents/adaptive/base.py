@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from agents.inference.model import Model, check_level_free
+from agents.inference.thresholds import batch_size
 from agents.interface.base import BatchAgent
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import NotIdentifiedError
-from cpet_gym.support.limits import MAX_SAMPLES
 
 
 @dataclass(eq=False)
@@ -54,13 +53,13 @@ class GrowingAgent(BatchAgent):
         return self.problem.drifts
 
     def batch_size(self, score: float, needed: float) -> int:
-        """Grow by `growth`, or up to double while a z-score of `score` is far below `needed`.
+        """Grow by `growth`, or by more while a z-score of `score` is far below `needed`."""
+        arrays = np.array(self.seen.total), np.array(score), np.array(needed)
+        return int(batch_size(*arrays, self.growth, self.most_growth()))
 
-        A z-score grows like the root of the samples, so the batch ends where one that is truly a
-        standard error higher would arrive.
-        """
-        ahead = min((needed / (max(score, 0.0) + 1)) ** 2, 2.0) - 1
-        return min(math.ceil(self.seen.total * max(self.growth, ahead)), MAX_SAMPLES // 2)
+    def most_growth(self) -> float:
+        """The share of the samples that a batch may add while the answer is far off."""
+        return 1.0
 
     @property
     def estimates(self) -> Floats:

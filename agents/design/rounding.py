@@ -14,6 +14,10 @@ from cpet_gym.support.errors import InputError
 OMEGA = 0.1
 """The share ω by which rounding may raise a variance."""
 
+REMAINDER_DIGITS = 9
+"""Remainders that agree to this many digits tie, and the first wins. Otherwise the processor's
+rounding would decide between two equal shares."""
+
 _TIED_SHARE = 1e-10
 """Weights that agree to this share tie. A solver's equal weights differ by about 1e-14."""
 
@@ -62,14 +66,17 @@ def round_design(weights: ArrayLike, samples: int) -> Ints:
     return counts
 
 
-def apportion(weights: Floats | Ints, samples: int) -> Ints:
-    """Split `samples` in proportion to `weights`, by largest remainders. Some may get none.
+def apportion(weights: Floats | Ints, samples: int | Ints) -> Ints:
+    """Split `samples` in proportion to `(K,)` weights, by largest remainders. Some may get none.
+
+    Both arguments may have leading axes.
 
     >>> apportion(np.array([11, 8, 1]), 4).tolist()
     [2, 2, 0]
     """
-    quotas = weights * (samples / weights.sum())
+    quotas = weights * (samples / weights.sum(axis=-1))[..., None]
     counts = quotas.astype(np.int64)
-    order = np.argsort(counts - quotas, kind="stable")
-    counts[order[: samples - counts.sum()]] += 1
-    return counts
+    left_over = samples - counts.sum(axis=-1)
+    remainders = np.round(quotas - counts, REMAINDER_DIGITS)
+    place_in_queue = (-remainders).argsort(axis=-1, kind="stable").argsort(axis=-1)
+    return np.where(place_in_queue < left_over[..., None], counts + 1, counts)

@@ -1,94 +1,160 @@
-"""Where the next pulls go: towards the design that attains ρ* for the current estimates."""
+"""Where the next pulls go: towards the design that attains ρ* for the current estimates.
+
+A *design* gives each of `K` instruments a share λ of the pulls. An estimate of contrast `j` that
+weights instrument `k`'s standardised mean by `c[j, k]` has the variance `V[j] = Σ c[j, k]² / λ[k]`.
+For any weights μ on the `m` contrasts, `Σ μ[j]·V[j]` is least at `λ[k] ∝ √(Σ μ[j]·c[j, k]²)`. Both
+designs here repeat that step, and differ in how they set μ. Every array may have leading axes.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
 from agents.design import apportion
-from cpet_gym.stats.iv import covariance_root
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.stats import iv
+from cpet_gym.support.arrays import Floats, Ints, ratio, times
 
-DOUBT_SPREAD = 2.0
-"""Under a budget, a gap is taken to be this many times as uncertain, in variance, as it looks: a
-target that started badly gets few pulls, and so few chances to recover."""
+LEAST_GAP_ERRORS = 2
+"""A gap is taken to be this many standard errors at least. Otherwise one that is near zero by
+chance would take the whole batch."""
+
+SQUARE_STEPS = 6
+SPARE_STEPS = 40
+"""Steps towards the hardest contrast's design, without and with spare instruments. They come within
+about 3% of the optimum, and the estimates that go in are far rougher. A sum needs half as many."""
+
+LEAST_STEP_SHARE = 1e-6
+"""Each step leaves every instrument this much of the largest share, so that it can come back."""
+
+NO_SHARE = 1e-30
+"""Stands in for a share of zero, so that it can divide. It is far less than one pull of any run."""
+
+EXPLORATION = 0.02
+"""Each core instrument keeps this much of an even share: it may look useless only by chance."""
 
 
 def over_gaps(contrasts: Floats, gaps: Floats, errors: Floats) -> Floats:
-    """Each contrast over its estimated gap, which is taken as two standard errors at least.
-
-    Otherwise a gap that is near zero by chance would take the whole batch.
-    """
-    return contrasts / np.maximum(np.maximum(gaps, 2 * errors), 1e-200)[:, None]
+    """`(m, d)` each contrast over its `(m,)` estimated gap. Its variance is then `1 / z²`."""
+    return ratio(contrasts, np.maximum(gaps, LEAST_GAP_ERRORS * errors)[..., None])
 
 
 def hardness_shares(arms: Floats, directions: Floats) -> Floats:
-    """Proportions that come close to minimising the largest variance of `directions`.
+    """`(K,)` the design that comes close to minimising the largest variance of `directions`.
 
-    A few multiplicative steps stand in for the certified solver, at a twentieth of its cost: the
-    estimates that go in are far rougher than the shares that come out.
+    Each step multiplies μ[j] by V[j], so that the weight gathers on the hardest contrasts. With
+    spare instruments `c` moves too, and the root of V[j] keeps the two from oscillating.
 
     Args:
         arms: `(K, d)` mean treatments over their noise's standard deviation.
         directions: `(m, d)` contrasts over their gaps.
     """
-    return _improved(arms, directions, worst=True)
+    size, d = arms.shape[-2:]
+    if size == d:
+        return _design(arms, directions, SQUARE_STEPS, np.square, lambda mu, v: mu * v)
+    return _design(arms, directions, SPARE_STEPS, np.square, lambda mu, v: mu * np.sqrt(v))
 
 
 def doubt_shares(arms: Floats, contrasts: Floats, scores: Floats, errors: Floats) -> Floats:
-    """Proportions that most lower the chance of a wrong answer, when the budget is what ends a run.
+    """`(K,)` the design that most lowers the chance of a wrong answer, when a budget ends the run.
 
     A claim's chance of ending up wrong falls with its final standard error, at a rate that is the
-    present density of its gap at zero. So these minimise the errors' sum under those weights.
+    present density of its gap at zero. So this minimises `Σ density·√V`, whose μ[j] is `1/√V[j]`.
+
+    Args:
+        contrasts: `(m, d)` the claims' directions, with `(m,)` z-scores and standard errors.
     """
-    exponents = np.minimum(scores, 1e6) ** 2 / (2 * DOUBT_SPREAD)
-    densities = np.exp(exponents.min() - exponents) / np.maximum(errors, 1e-100)
-    return _improved(arms, contrasts * (densities / densities.max())[:, None], worst=False)
+    exponents = scores**2 / 2
+    densities = ratio(np.exp(exponents.min(axis=-1, keepdims=True) - exponents), errors)
+    directions = contrasts * _over_largest(densities)[..., None]
+    size, d = arms.shape[-2:]
+    steps = (SQUARE_STEPS if size == d else SPARE_STEPS) // 2
+    return _design(
+        arms, directions, steps, lambda error: ratio(1.0, error), lambda _, v: ratio(1.0, v**0.5)
+    )
 
 
-def _improved(arms: Floats, directions: Floats, worst: bool) -> Floats:
-    """Minimise the `worst` of the directions' variances, or else the sum of their roots."""
-    size, d = arms.shape
-    shares = np.full(size, 1 / size)
-    if not directions.any() or (root := covariance_root(arms, np.ones(size))) is None:
-        return shares
-    arms, directions = arms @ root, directions @ root
-    directions /= np.abs(directions).max()
-    costs = (directions @ arms.T) ** 2
-    reach = np.sqrt(costs).sum(axis=1)
-    attention = reach**2 if worst else (reach > 0) / np.maximum(reach, 1e-100)
-    for _ in range((6 if size == d else 40) // (2 - worst)):
-        attention /= attention.max()
-        shares = np.sqrt(attention @ costs)
-        shares += 1e-6 * shares.max()
-        shares /= shares.sum()
+def _design(
+    arms: Floats,
+    directions: Floats,
+    steps: int,
+    first_weights: Callable[[Floats], Floats],
+    next_weights: Callable[[Floats, Floats], Floats],
+) -> Floats:
+    """Repeat the module's step. The design is even where there is nothing to estimate.
+
+    Args:
+        first_weights: Gives μ from each contrast's standard error under its own best design.
+        next_weights: Gives μ from the last μ and the variances V.
+    """
+    size, d = arms.shape[-2:]
+    # In these coordinates the arms' columns are orthonormal, so that no solve loses precision.
+    _, root, identified = iv.solve_full_rank(arms, np.zeros(arms.shape[:-1]))
+    arms = np.where(identified[..., None, None], arms @ root, np.eye(size, d))
+    directions = np.where(identified[..., None, None], directions @ root, 0.0)
+    directions = ratio(directions, np.abs(directions).max(axis=(-2, -1), keepdims=True))
+
+    squared = (directions @ arms.mT) ** 2
+    weights = first_weights(np.sqrt(squared).sum(axis=-1))
+    for _ in range(steps):
+        weights = _over_largest(weights)
+        shares = np.sqrt(times(squared.mT, weights))
+        shares = _over_largest(shares) + LEAST_STEP_SHARE
+        shares = shares / shares.sum(axis=-1, keepdims=True)
         if size > d:
-            # With spare instruments, the best estimator of a contrast moves with the design.
-            weighted = arms.T * shares
-            costs = (directions @ np.linalg.solve(weighted @ arms, weighted)) ** 2
-        variances = costs @ (1 / shares)
-        if worst:
-            attention *= variances if size == d else np.sqrt(variances)
-        else:
-            attention = (variances > 0) / np.sqrt(np.maximum(variances, 1e-200))
+            # With spare instruments, the best estimate of a contrast moves with the design.
+            weighted = arms.mT * shares[..., None, :]
+            squared = (directions @ np.linalg.inv(weighted @ arms) @ weighted) ** 2
+        weights = next_weights(weights, times(squared, 1 / shares))
     return shares
 
 
-def top_up(counts: Ints, shares: Floats, samples: int) -> Ints:
-    """Split `samples` so that the totals come as near to `shares` as pulls already made allow.
+def _over_largest(values: Floats) -> Floats:
+    largest = values.max(axis=-1, keepdims=True)
+    return values / np.where(largest > 0, largest, 1.0)
+
+
+def top_up(counts: Ints, shares: Floats, samples: int | Ints) -> Ints:
+    """`(K,)` `samples` pulls that bring the totals as near to `shares` as `counts` allow.
+
+    It fills those furthest behind up to one common level of `counts / shares`.
 
     >>> top_up(np.array([100, 10, 0]), np.array([0.4, 0.4, 0.2]), 50).tolist()
     [0, 30, 20]
     """
-    if not samples:
-        return np.zeros_like(counts)
-    shares = np.maximum(shares, 1e-30)
-    order = np.argsort(counts / shares)
-    level = ((samples + counts[order].cumsum()) / shares[order].cumsum()).min()
-    return apportion(np.maximum(level * shares - counts, 0), samples)
+    shares = np.maximum(shares, NO_SHARE)
+    behind_first = (counts / shares).argsort(axis=-1, kind="stable")
+    pulls = np.take_along_axis(counts, behind_first, axis=-1).cumsum(axis=-1)
+    room = np.take_along_axis(shares, behind_first, axis=-1).cumsum(axis=-1)
+    level = ((np.asarray(samples)[..., None] + pulls) / room).min(axis=-1, keepdims=True)
+    return split(np.maximum(level * shares - counts, 0), samples)
 
 
-def after_minimum(counts: Ints, owed: Ints, shares: Floats, samples: int) -> Ints:
-    """`top_up`, after first paying what is `owed`."""
-    if (first := int(owed.sum())) >= samples:
-        return apportion(owed, samples) if samples else np.zeros_like(counts)
-    return owed + top_up(counts + owed, shares, samples - first)
+def after_minimum(counts: Ints, owed: Ints, shares: Floats, samples: int | Ints) -> Ints:
+    """`top_up`, after first paying what is `owed`, or as much of it as `samples` allow."""
+    first = owed
+    if (owed.sum(axis=-1) > samples).any():
+        first = split(owed, np.minimum(owed.sum(axis=-1), samples))
+    return first + top_up(counts + first, shares, samples - first.sum(axis=-1))
+
+
+def split(weights: Floats | Ints, samples: int | Ints) -> Ints:
+    """`apportion`, with an even split where all the weights are zero."""
+    return apportion(np.where(weights.any(axis=-1, keepdims=True), weights, 1), samples)
+
+
+def explored(shares: Floats, even: Floats) -> Floats:
+    """`(K,)` `shares`, with each core instrument raised to `EXPLORATION` of its `even` share."""
+    raised = np.maximum(ratio(shares, shares.sum(axis=-1, keepdims=True)), EXPLORATION * even)
+    return raised / raised.sum(axis=-1, keepdims=True)
+
+
+def draw_from(owed: Floats | Ints, shares: Floats, samples: Ints) -> Ints:
+    """`(K,)` the next batch under drift: what is `owed`, and then `shares` of the batch itself.
+
+    Users are compared only within a batch, and topping up the totals could leave it with nothing to
+    compare.
+    """
+    rest = np.maximum(samples - owed.sum(axis=-1), 0)
+    return split(owed + rest[..., None] * shares, samples)

@@ -2,26 +2,40 @@
 
 With Γ hidden it is 2SLS, with each instrument weighted by its precision. With Γ known, `x − Γᵀz`
 has mean zero, so it serves as a control variate and removes the part of ε that `x` explains.
+
+There are `K` instruments, and `x` has `d` entries. Every array may have leading axes.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from agents.estimators import common_offset
 from agents.inference.model import Model
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
 
 PRIOR_PULLS = 5
-"""A low variance is shrunk towards the pooled one, as if by this many extra pulls."""
+"""A low variance is shrunk towards the pooled one, as if by this many extra pulls. Otherwise an
+instrument whose first few users happen to agree would get nearly all of the weight."""
 
 QUIET_PULLS = 1000
-"""An instrument's variance is at least `min(1/2, QUIET_PULLS / pulls)` of the pooled variance: one
-that looks quiet may only have missed its rare events so far."""
+QUIET_SHARE = 0.5
+"""An instrument's variance is at least `min(QUIET_SHARE, QUIET_PULLS / pulls)` of the pooled one.
+One that looks quiet may only have missed its rare events, and the design would then starve it."""
+
+LEAST_VARIANCE = 1e-150
+"""Stands in for a variance of zero. A z-score over its root can still be squared in float64."""
+
+STORED_ROUNDING = 4e-16
+SOLVED_ROUNDING = 1e-11
+"""The relative error of a stored mean, and of one that has been through a solve. Rounding does not
+average out, so it counts as noise. Otherwise a noiseless tie would seem to have a winner."""
+
+NEGLIGIBLE = 1e-12
+"""A sum that is this small, beside the terms that cancelled in it, is rounding error."""
 
 
 @dataclass(eq=False)
@@ -35,14 +49,15 @@ class Fit:
         arms: `(K, d)` mean treatments that the estimate rests on.
         variances: `(K,)` noise variance of one pull of each instrument.
         precisions: `(K,)` inverse variance of each instrument's mean; zero if never pulled.
-        means: `(K,)` the mean outcomes that were fitted, less `offset`.
-        slope: `(d,)` with Γ known, the control variate's coefficients.
         unexplained: `(K,)` with Γ known, how much of `x̄ − Γᵀz` lies in directions in which `x`
             has never varied, so that the control variate cannot correct for it.
+        means: `(K,)` the mean outcomes that were fitted, less `offset`.
+        slope: `(d,)` with Γ known, the control variate's coefficients.
+        identified: In a stack, the trials whose data identify θ. The others hold placeholders.
     """
 
     centred: Floats
-    offset: float
+    offset: Floats | float
     root: Floats
     arms: Floats
     variances: Floats
@@ -50,88 +65,156 @@ class Fit:
     unexplained: Floats | None = None
     means: Floats = field(default_factory=lambda: np.zeros(0))
     slope: Floats | None = None
+    identified: Bools = field(default_factory=lambda: np.array(True))
 
     def value(self, directions: Floats) -> Floats:
-        """The estimate of `directions @ θ`."""
-        return directions @ self.centred + self.offset * directions.sum(axis=1)
+        """`(m,)` the estimate of `directions @ θ`, for `(m, d)` directions."""
+        level = np.asarray(self.offset)[..., None] * directions.sum(axis=-1)
+        return times(directions, self.centred) + level
 
     def influence(self, directions: Floats) -> Floats:
         """`(m, K)` weight of each instrument's mean outcome in each direction's estimate."""
-        return (directions @ self.root) @ (self.arms @ self.root).T * self.precisions
+        return (directions @ self.root) @ (self.arms @ self.root).mT * self.precisions[..., None, :]
 
 
 def fit(model: Model, batch: Batch) -> Fit | None:
-    """The estimate, or None while the data do not identify θ."""
-    if not batch.counts.any():
-        return None
+    """One trial's estimate, or None while the data do not identify θ."""
+    found = estimate(model, batch)
+    return replace(found, offset=float(found.offset)) if found.identified else None
+
+
+def estimate(model: Model, batch: Batch) -> Fit:
+    """The estimate of each trial in a stack."""
     if model.known_arms is None:
         return _two_stage(model, batch)
-    return _controlled(model.known_arms, batch)
+    return _with_control_variate(model.known_arms, batch)
 
 
-def _two_stage(model: Model, batch: Batch) -> Fit | None:
-    offset = common_offset(batch.x_means, batch)
-    means = batch.y_means - offset
-    counts, arms = batch.counts.astype(np.float64), model.arms(batch)
-    if (first := _weighted(arms, means, offset, counts, counts)) is None:
-        return None
-    squares = batch.residual_squares(first.centred)
-    variances, _ = _variances(batch, squares, 0)
+def _two_stage(model: Model, batch: Batch) -> Fit:
+    """Plain 2SLS gives residuals, and so variances. A second fit then weights by precision."""
+    offset = _common_level(batch.x_means, batch)
+    means = batch.y_means - offset[..., None]
+    roots = np.sqrt(batch.counts)
+    plain, _, identified = iv.solve_full_rank(roots[..., None] * model.arms(batch), roots * means)
+
+    variances = _cautious_variances(_squares(batch, plain), batch.counts)
     precisions = _precisions(batch, variances, means)
-    return _weighted(model.project(precisions, batch.x_means), means, offset, variances, precisions)
+    arms = model.project(precisions, batch.x_means)
+    found = _weighted_fit(arms, means, offset, variances, precisions)
+    found.identified = found.identified & identified
+    return found
 
 
-def _controlled(arms: Floats, batch: Batch) -> Fit | None:
-    within = batch.scatter.sum(axis=0)
-    scale = np.sqrt(within.diagonal()[:-1])
-    scale[scale == 0] = 1.0
-    spreads, axes = np.linalg.eigh(within[:-1, :-1] / scale / scale[:, None])
-    axes, spreads = axes[:, spreads > 1e-12], spreads[spreads > 1e-12]
-    whiten = axes / np.sqrt(spreads) / scale[:, None]
-    slope = whiten @ (within[:-1, -1] @ whiten)
-    excess = (batch.x_means - arms) * (batch.counts > 0)[:, None]
-    standard = excess @ whiten
+def _with_control_variate(arms: Floats, batch: Batch) -> Fit:
+    """Fit the means `ȳ − (x̄ − Γᵀz)·slope` to the known arms `Γᵀz`.
 
-    offset = common_offset(arms, batch)
-    means = batch.y_means - offset - excess @ slope
-    variances, pooled = _variances(batch, batch.residual_squares(slope), len(spreads))
-    slope_error = pooled * batch.counts * (standard**2).sum(axis=1)
-    result = _weighted(
-        arms, means, offset, variances, _precisions(batch, variances + slope_error, means)
-    )
-    if result is not None:
-        result.slope = slope
-        explained = (standard * np.sqrt(spreads)) @ axes.T * scale
-        result.unexplained = np.abs((excess - explained) / np.abs(arms).max(axis=0)).max(axis=1)
-    return result
+    The slope is that of `y` on `x` within instruments. With `S` for the scatter of `x`, it has the
+    covariance `σ²·S⁺`, so correcting by it adds `σ²·excessᵀ S⁺ excess` to a mean's variance.
+    """
+    within = batch.scatter.sum(axis=-3)
+    x_scatter, cross = within[..., :-1, :-1], within[..., :-1, -1]
+    whitener, rank = _pseudo_inverse_root(x_scatter)
+    slope = times(whitener, times(whitener.mT, cross))
+
+    pulled = batch.counts > 0
+    excess = np.where(pulled[..., None], batch.x_means - arms, 0.0)
+    offset = _common_level(arms, batch)
+    means = batch.y_means - offset[..., None] - times(excess, slope)
+
+    # Fitting the slope uses up `rank` degrees of freedom.
+    freedom = np.maximum(np.maximum(batch.counts - 1, 0).sum(axis=-1), 1)
+    squares = _squares(batch, slope) * (freedom / np.maximum(freedom - rank, 1))[..., None]
+    variances = _cautious_variances(squares, batch.counts)
+    pooled = (squares.sum(axis=-1) / freedom)[..., None]
+    whitened_excess = excess @ whitener
+    slope_error = pooled * np.vecdot(whitened_excess, whitened_excess)
+    precisions = _precisions(batch, variances + batch.counts * slope_error, means)
+
+    found = _weighted_fit(arms, means, offset, variances, precisions)
+    explained = whitened_excess @ (x_scatter @ whitener).mT
+    found.unexplained = (np.abs(excess - explained) / iv.column_sizes(arms)).max(axis=-1)
+    found.slope = slope
+    return found
 
 
-def _variances(batch: Batch, squares: Floats, parameters: int) -> tuple[Floats, float]:
-    """Each instrument's noise variance, raised where the data are too few to trust a low one."""
-    freedom = np.maximum(batch.counts - 1, 0)
-    total = int(freedom.sum())
-    # Cancellation leaves about this much where the noise is truly zero.
-    squares = np.maximum(squares, 1e-13 * batch.scatter[:, -1, -1])
-    squares *= max(total, 1) / max(total - parameters, 1)
-    pooled = float(squares.sum()) / max(total, 1)
+def _pseudo_inverse_root(scatter: Floats) -> tuple[Floats, Ints]:
+    """`(d, d)` `W` such that `W @ W.T` inverts `scatter` wherever `x` has varied; and its rank."""
+    units = np.sqrt(scatter.diagonal(axis1=-2, axis2=-1))
+    units = np.where(units > 0, units, 1.0)[..., None]
+    eigenvalues, axes = np.linalg.eigh(scatter / units / units.mT)
+    varied = eigenvalues > NEGLIGIBLE
+    lengths = np.sqrt(np.where(varied, eigenvalues, np.inf))
+    return axes / lengths[..., None, :] / units, varied.sum(axis=-1)
+
+
+def _common_level(arms: Floats, batch: Batch) -> Floats:
+    """An outcome level to take out before the fit, and to add to each entry of θ after it.
+
+    That is exact where the entries of `x` sum to one. Elsewhere the level is zero.
+    """
+    sums_to_one = (np.abs(arms.sum(axis=-1) - 1) < NEGLIGIBLE) | (batch.counts == 0)
+    most_pulled = batch.counts.argmax(axis=-1)[..., None]
+    level = np.take_along_axis(batch.y_means, most_pulled, axis=-1)[..., 0]
+    return np.where(sums_to_one.all(axis=-1), level, 0.0)
+
+
+def _squares(batch: Batch, coefficients: Floats) -> Floats:
+    """`(K,)` sums of squared residuals, and no less than what cancellation could have hidden."""
+    return np.maximum(batch.residual_squares(coefficients), NEGLIGIBLE * batch.scatter[..., -1, -1])
+
+
+def _cautious_variances(squares: Floats, counts: Ints) -> Floats:
+    """`(K,)` each instrument's variance, raised where its users are too few to trust a low one.
+
+    Args:
+        squares: `(K,)` sums of squared residuals, each about its instrument's own mean.
+    """
+    freedom = np.maximum(counts - 1, 0)
+    pooled = ratio(squares.sum(axis=-1), freedom.sum(axis=-1))[..., None]
+    own = squares / np.maximum(freedom, 1)
     shrunk = (squares + PRIOR_PULLS * pooled) / (freedom + PRIOR_PULLS)
-    quiet = pooled * QUIET_PULLS / np.maximum(freedom, 2 * QUIET_PULLS)
-    variances = np.maximum(np.maximum(squares / np.maximum(freedom, 1), shrunk), quiet)
-    return np.maximum(variances, 1e-150), pooled
+    return np.maximum(np.maximum(own, shrunk), quiet_floor(pooled, counts))
+
+
+def quiet_floor(pooled: Floats, counts: Ints) -> Floats:
+    """`(K,)` the least variance that is believed of each instrument, given the pooled one."""
+    share = np.minimum(QUIET_SHARE, QUIET_PULLS / np.maximum(counts - 1, 1))
+    return np.maximum(pooled * share, LEAST_VARIANCE)
 
 
 def _precisions(batch: Batch, variances: Floats, means: Floats) -> Floats:
-    pulled = batch.counts > 0
-    # Rounding error does not average out. Without it, a noiseless tie would seem to have a winner.
-    rounding = 4e-16 * np.abs(batch.y_means).max() + 1e-11 * np.abs(means[pulled]).max()
+    """`(K,)` `1 / (variance/count + rounding²)`, or zero for an instrument with no pulls."""
+    stored = np.abs(batch.y_means).max(axis=-1, keepdims=True)
+    solved = np.where(batch.counts > 0, np.abs(means), 0.0).max(axis=-1, keepdims=True)
+    rounding = STORED_ROUNDING * stored + SOLVED_ROUNDING * solved
     return batch.counts / (variances + rounding**2 * batch.counts)
 
 
-def _weighted(
-    arms: Floats, means: Floats, offset: float, variances: Floats, precisions: Floats
-) -> Fit | None:
+def _weighted_fit(
+    arms: Floats, means: Floats, offset: Floats, variances: Floats, precisions: Floats
+) -> Fit:
+    """The θ that minimises `Σ precision·(mean − armᵀθ)²`."""
     roots = np.sqrt(precisions)
-    if not (found := iv.solve(roots[:, None] * arms)).full:
-        return None
-    centred = found.estimate(roots * means)
-    return Fit(centred, offset, found.root, arms, variances, precisions, means=means)
+    centred, root, identified = iv.solve_full_rank(roots[..., None] * arms, roots * means)
+    return Fit(centred, offset, root, arms, variances, precisions, None, means, None, identified)
+
+
+def misfit(model: Model, batch: Batch, fit: Fit) -> tuple[Floats, Ints]:
+    """Hansen's (1982) J, which is `Σ precision·(mean − armᵀθ̂)²`, and its degrees of freedom.
+
+    Those are the spare instruments: the independent ones that were pulled, less `d`.
+    """
+    pulled = batch.counts > 0
+    independent = pulled.sum(axis=-1)
+    residuals = fit.means - times(fit.arms, fit.centred)
+    if model.features is not None:
+        independent = iv.solve(np.where(pulled[..., None], model.features, 0.0)).rank
+        residuals = model.project(fit.precisions, residuals[..., None])[..., 0]
+    spare = np.maximum(independent - fit.centred.shape[-1], 0)
+    return np.where(spare > 0, np.vecdot(fit.precisions, residuals**2), 0.0), spare
+
+
+def over_identification(model: Model, batch: Batch, fit: Fit) -> tuple[float, int]:
+    """Hansen's J statistic and its degrees of freedom: do the spare instruments agree on θ?"""
+    statistic, spare = misfit(model, batch, fit)
+    return float(statistic), int(spare)

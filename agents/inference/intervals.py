@@ -1,131 +1,306 @@
-"""Intervals that hold under repeated looks, and at any instrument strength."""
+"""Intervals that hold with few users, with few events, and at any instrument strength.
+
+`Contrasts` and `Sample` are all that the intervals and the stopping rule know of the data. An
+agent's fit and a log's regression both supply them. A *contrast* is a linear function of θ, such as
+one treatment's value less another's. There are `m` contrasts and `K` instruments, and every array
+may have leading axes.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from agents.inference.fit import PRIOR_PULLS, Fit
-from agents.inference.model import Model
-from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
-from cpet_gym.support.arrays import Floats, rank
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
 
-_CHUNK_ENTRIES = 2_000_000
+CHUNK_ENTRIES = 100_000
+"""The weak-instrument test needs a matrix for each contrast. It holds this many numbers at once."""
+
+FLAT = 1e-9
+"""A curvature below this is rounding error: the set that the test keeps is then unbounded."""
+
+SPARE_THRESHOLD_STEPS = 3
+"""Steps towards the threshold with spare instruments. Once they are strong, one would do."""
+
+LARGEST_T_SCORE = 1e20
+"""Student's quantiles overflow near zero degrees of freedom. No t-score passes this one."""
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """How each contrast's noise would change if θ were elsewhere. It matters when Γ is estimated.
+
+    Write `θ = θ̂ + root·u`, where `root @ root.T` is θ̂'s covariance and `u` has `q` entries. The
+    noise is `y − xᵀθ`, so a contrast's variance at `u`, over its variance at θ̂, is
+
+        1 − 2·uᵀcross + uᵀ·spread·u.
+
+    Each contrast's `cross` and `spread` are a mix of `J` parts, which saves memory.
+
+    Attributes:
+        slopes: `(m, q)` each contrast is its estimate plus `slopes @ u`.
+        mix: `(m, J)` each part's weight in each contrast.
+        cross, spread: `(J, q)` and `(J, q, q)` the parts.
+    """
+
+    slopes: Floats
+    mix: Floats
+    cross: Floats
+    spread: Floats
+
+    def mixed_spread(self, mix: Floats) -> Floats:
+        """`(n, q, q)` the spread of each of `(n, J)` mixes."""
+        *parts, q, _ = self.spread.shape
+        return (mix @ self.spread.reshape(*parts, q * q)).reshape(*mix.shape[:-1], q, q)
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """The estimates of `m` contrasts.
+
+    Attributes:
+        estimates, variances: `(m,)`.
+        loadings: `(m, r)`. The estimates' covariance is `loadings @ loadings.T`.
+        weights: `(m, K)` the weight of each instrument's mean outcome in each estimate.
+        unit_variances: `(m, K)` the variance that each instrument would add to each estimate, if
+            its noise had variance one. For independent users it is `weights² / counts`.
+        freedom: `(m,)` a cap on the variances' degrees of freedom, such as few clusters set.
+        first_stage: None where the mean treatments are known, and not estimated.
+    """
+
+    estimates: Floats
+    variances: Floats
+    loadings: Floats
+    weights: Floats
+    unit_variances: Floats
+    freedom: Floats
+    first_stage: FirstStage | None
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What is known of each instrument's users.
+
+    Attributes:
+        counts: `(K,)` the users.
+        arms: `(K, d)` their mean treatments.
+        takers: `(K, d)` how many took each treatment. None unless `x` is a choice among them.
+        variances: `(K,)` the variance of one user's noise.
+        freedom: `(K,)` its degrees of freedom.
+        yes_no: Whether the outcome has just two possible values.
+        reach: `(K, 2)` if so, how far below and how far above its mean one user's noise can lie.
+        headroom: `(K,)` how much higher the variance could be under the problem's bound on the
+            noise. Infinite if there is no bound.
+        unfilled: `(K,)` the variance that may hide in treatments that a known Γ promises under an
+            instrument, and that none of its users has taken yet.
+        misfit, spare: Hansen's J statistic and its degrees of freedom, the spare instruments.
+    """
+
+    counts: Ints
+    arms: Floats
+    takers: Floats | None
+    variances: Floats
+    freedom: Floats
+    yes_no: Bools
+    reach: Floats
+    headroom: Floats
+    unfilled: Floats
+    misfit: Floats
+    spare: Ints
 
 
 def intervals(
-    model: Model, batch: Batch, fit: Fit, directions: Floats, level: float | Floats
+    contrasts: Contrasts, sample: Sample, thresholds: Floats, added: Floats | float = 0.0
 ) -> Floats:
-    """`(m, 2)` bounds on `directions @ θ`, for a squared z-score of `level`.
+    """`(m, 2)` each contrast's lower and upper bound, at `(m,)` squared z-scores.
 
-    With Γ known they are Student intervals. With Γ hidden they invert an Anderson-Rubin test, and
-    are infinite where the instruments are too weak to bound a direction.
+    Args:
+        added: `(m,)` variance to allow for, beyond the estimated one.
     """
-    whitened = directions @ fit.root
-    variances = (whitened**2).sum(axis=1)
-    shares = (whitened @ (fit.arms @ fit.root).T) ** 2 * fit.precisions
-    shares /= np.where(variances > 0, variances, 1.0)[:, None]
-    # Satterthwaite's degrees of freedom.
-    levels = student_levels(level, shares**2 @ scarcities(batch, fit))
-    if model.known_arms is not None:
-        shifts, widths = np.zeros(len(levels)), np.sqrt(levels * variances)
+    parts = contrasts.unit_variances * sample.variances[..., None, :]
+    freedom = np.minimum(contrasts.freedom, satterthwaite(parts, sample.freedom))
+    squared_t = student_thresholds(thresholds, freedom)
+
+    if contrasts.first_stage is None:
+        shifts = np.zeros_like(contrasts.estimates)
+        widths = np.sqrt(squared_t * contrasts.variances)
     else:
-        step = max(_CHUNK_ENTRIES // batch.scatter[0].size, 1)
-        parts = [
-            _anderson_rubin(
-                model,
-                batch,
-                fit,
-                whitened[i : i + step],
-                shares[i : i + step],
-                levels[i : i + step],
-            )
-            for i in range(0, len(levels), step)
-        ]
-        shifts, widths = np.concatenate(parts, axis=1)
-    centres = fit.value(directions) + shifts
-    return np.column_stack([centres - widths, centres + widths])
+        shifts, widths = _weak_instrument_widths(contrasts.first_stage, sample, squared_t)
+    distances = np.stack([widths - shifts, widths + shifts], axis=-1)
+
+    extra = few_events(contrasts, sample, thresholds) + np.asarray(added)[..., None]
+    distances = np.sqrt(distances**2 + thresholds[..., None] * extra)
+    return contrasts.estimates[..., None] + distances * [-1, 1]
 
 
-def student_levels(level: float | Floats, scarcity: Floats) -> Floats:
-    """The squared t-score with the likelihood of `level`, at `1 / scarcity` degrees of freedom."""
-    scarcity = np.maximum(scarcity, 1e-30)
-    return np.expm1(np.minimum(level * scarcity, 100)) / scarcity
+def satterthwaite(parts: Floats, freedom: Floats, total: Floats | None = None) -> Floats:
+    """`(m,)` degrees of freedom of a sum of estimated variances: `total² / Σ (part² / freedom)`.
 
-
-def over_identification(model: Model, batch: Batch, fit: Fit) -> tuple[float, int]:
-    """Hansen's J statistic and its degrees of freedom: do the spare instruments agree on θ?"""
-    pulled = batch.counts > 0
-    spanned = int(pulled.sum()) if model.features is None else rank(model.features[pulled])
-    if (spare := spanned - len(fit.centred)) == 0:
-        return 0.0, 0
-    residuals = batch.y_means - fit.offset - batch.x_means @ fit.centred
-    projected = model.project(fit.precisions, residuals[:, None])[:, 0]
-    return float(fit.precisions @ projected**2), spare
-
-
-def scarcities(batch: Batch, fit: Fit) -> Floats:
-    """`(K,)` one over the degrees of freedom of each instrument's variance.
-
-    A variance that comes from the `k` users of one rare cell is known as well as a Poisson count of
-    `k`, whose lower tail a t-score matches at about `1.5·k` degrees of freedom.
+    Args:
+        parts: `(m, K)` the variances. `freedom` gives their `(K,)` degrees of freedom.
+        total: `(m,)` the sum, if it also holds a term that is not estimated.
     """
-    plain = 1 / (batch.counts + PRIOR_PULLS - 1)
-    users = batch.counts[:, None] * batch.x_means
-    spreads = batch.scatter.diagonal(axis1=1, axis2=2)[:, :-1]
-    if np.abs(spreads - users * (1 - batch.x_means)).max() > 1e-9 * batch.counts.max():
-        return plain
-    users = np.maximum(users, 1)
-    slope = fit.centred if fit.slope is None else fit.slope
-    explained = (batch.scatter[:, :-1] @ np.append(-slope, 1.0)) ** 2 / users
-    shares = explained / (np.maximum(batch.counts - 1, 1) * fit.variances)[:, None]
-    return np.maximum(plain, (shares**2 / (1.5 * users)).sum(axis=1))
+    total = parts.sum(axis=-1) if total is None else total
+    shares = ratio(parts, total[..., None])
+    return ratio(1.0, times(shares**2, 1 / freedom), np.inf)
 
 
-def _anderson_rubin(
-    model: Model, batch: Batch, fit: Fit, whitened: Floats, shares: Floats, levels: Floats
-) -> Floats:
-    """`anderson_rubin`, with the moments of the noise taken from `batch`."""
-    d = len(fit.centred)
-    weights = shares / (np.maximum(batch.counts - 1, 1) * fit.variances)
-    moments = (weights @ batch.scatter.reshape(model.size, -1)).reshape(-1, d + 1, d + 1)
-    cross = moments[:, :d] @ np.append(-fit.centred, 1.0) @ fit.root
-    spread = fit.root.T @ moments[:, :d, :d] @ fit.root
-    return anderson_rubin(whitened, cross, spread, levels, *over_identification(model, batch, fit))
+def student_thresholds(thresholds: Floats, freedom: Floats) -> Floats:
+    """The squared t-scores that are as rare as the squared z-scores `thresholds`."""
+    from scipy.special import ndtr, stdtrit
+
+    chances = np.maximum(ndtr(-np.sqrt(thresholds)), np.finfo(float).tiny)
+    scores = np.fmin(np.abs(stdtrit(freedom, chances)), LARGEST_T_SCORE)
+    return np.maximum(scores**2, thresholds)
+
+
+def few_events(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> Floats:
+    """`(m, 2)` the variance that a yes/no outcome adds at the lower and upper end of an interval.
+
+    An arm that had few events by chance has a low mean, and so also a low variance. A score test
+    cures that: it takes the variance at the interval's end. To get there, each instrument's mean
+    moves by `z·√share` of its own standard errors, where `share` is its part of the contrast's
+    variance there. The shares come from a first pass, in which every mean moves by the whole `z`.
+    A variance below the estimated one counts as no change.
+    """
+    if not sample.yes_no.any():
+        return np.zeros((*thresholds.shape, 2))
+    # The axes are (contrast, end, instrument).
+    variances = sample.variances[..., None, None, :]
+    unit_variances = contrasts.unit_variances[..., None, :]
+    per_user = thresholds[..., None, None] / np.maximum(sample.counts, 1)[..., None, None, :]
+    # At the lower end, means of positive weight have moved down, and the others up.
+    down_up = sample.reach.mT[..., None, :, :]
+    reach = np.where(contrasts.weights[..., None, :] > 0, down_up, down_up[..., ::-1, :])
+
+    parts = unit_variances * wilson_variances(variances, reach, per_user)
+    shares = ratio(parts, parts.sum(axis=-1, keepdims=True))
+    at_the_end = wilson_variances(variances, reach, shares * per_user)
+    added = np.vecdot(unit_variances, at_the_end - variances)
+    return np.where(sample.yes_no[..., None, None], np.maximum(added, 0.0), 0.0)
+
+
+def wilson_variances(variances: Floats, reach: Floats, per_user: Floats) -> Floats:
+    """One user's variance at an end of Wilson's (1927) interval for a mean, entry by entry.
+
+    If a mean moves by Δ towards a limit at the distance R, its variance v becomes at most
+
+        v + Δ·(R − v/R) − Δ².
+
+    For a plain rate p and `R = 1 − p`, that is exactly `(p + Δ)(1 − p − Δ)`. The end is the Δ that
+    is `z` standard errors by this variance: `Δ² = variance·z²/n`.
+
+    Args:
+        variances, reach, per_user: v, R and `z²/n`.
+    """
+    slope = reach - ratio(variances, reach)
+    # Δ solves (1 + per_user)·Δ² − per_user·slope·Δ − per_user·v = 0.
+    discriminant = (per_user * slope) ** 2 + 4 * (1 + per_user) * per_user * variances
+    move = (per_user * slope + np.sqrt(discriminant)) / (2 * (1 + per_user))
+    return np.maximum(variances + move * slope - move**2, 0.0)
 
 
 def anderson_rubin(
-    whitened: Floats, cross: Floats, spread: Floats, levels: Floats, misfit: float, spare: int
-) -> Floats:
-    """`(2, m)` the centre's shift and the half-width of each direction's Anderson-Rubin interval.
+    slopes: Floats, cross: Floats, spread: Floats, thresholds: Floats, misfit: Floats, spare: Ints
+) -> tuple[Floats, Floats]:
+    """`(m,)` the centre's shift, and the half-width, of each contrast's Anderson-Rubin interval.
 
-    At `θ = θ̂ + root·u`, the instruments' misfit is `|u|² + J`, and the direction's noise variance,
-    relative to its value at θ̂, is `1 − 2 uᵀcross + uᵀ spread u`. The test keeps θ while their ratio
-    is at most `level + J`. That is a quadric in `u`: an ellipsoid if the first stage passes a rank
-    test at the same level, and unbounded otherwise. With two instruments it is Fieller's interval.
+    In the terms of `FirstStage`, the instruments' means miss the θ at `u` by `|u|² + J`. The test
+    (Anderson and Rubin, 1949) judges that by the variance at `u` itself, and keeps `u` while
+
+        |u|² + J ≤ (threshold + J)·(1 − 2·uᵀcross + uᵀ·spread·u).
+
+    With `C = I − (threshold + J)·spread` and `b = (threshold + J)·cross`, that reads
+
+        (u + C⁻¹b)ᵀ C (u + C⁻¹b) ≤ threshold + bᵀC⁻¹b.
+
+    It is an ellipsoid if C is positive definite, and the interval is its shadow on `slopes`.
+    Otherwise the instruments are too weak, and the interval is infinite. With two instruments it is
+    Fieller's interval.
 
     Args:
-        whitened: `(m, d)` the directions times `root`.
-        cross, spread: `(m, d)` and `(m, d, d)`.
-        levels: `(m,)` squared z-scores.
+        slopes, cross, spread: `(m, q)`, `(m, q)` and `(m, q, q)`.
+        thresholds: `(m,)` squared scores.
         misfit, spare: Hansen's J, and its degrees of freedom.
     """
-    if spare:
-        # Moreira's conditional level, to first order: spare instruments cost only while weak.
-        noise = np.einsum("mi,mij,mj->m", whitened, spread, whitened)
-        strength = (whitened**2).sum(axis=1) / np.maximum(noise, 1e-200)
-        levels = levels * (1 + spare / (np.maximum(strength - spare, 0) + levels))
-    limit = levels + misfit
+    noise = np.vecdot(slopes, times(spread, slopes))
+    strength = ratio(np.vecdot(slopes, slopes), noise, np.inf)
+    thresholds = with_spare_instruments(thresholds, strength, np.asarray(spare)[..., None])
+    limit = (thresholds + np.asarray(misfit)[..., None])[..., None]
 
-    spreads, axes = np.linalg.eigh(spread)
-    curvature = 1 - limit[:, None] * spreads
-    bounded = curvature[:, -1] > 1e-9
-    inverse = 1 / np.where(bounded[:, None], curvature, np.inf)
-    direction = (whitened[:, None, :] @ axes)[:, 0]
-    tilt = limit[:, None] * (cross[:, None, :] @ axes)[:, 0]
-    radius = levels + (tilt**2 * inverse).sum(axis=1)
-    widths = np.sqrt(radius * (direction**2 * inverse).sum(axis=1))
-    return np.array([-(direction * tilt * inverse).sum(axis=1), np.where(bounded, widths, np.inf)])
+    # On the axes of `spread`, C is diagonal.
+    eigenvalues, axes = np.linalg.eigh(spread)
+    curvature = 1 - limit * eigenvalues
+    bounded = curvature.min(axis=-1) > FLAT
+    inverse = 1 / np.where(bounded[..., None], curvature, np.inf)
+    along = times(axes.mT, slopes)
+    b = limit * times(axes.mT, cross)
+
+    shifts = -np.vecdot(along, inverse * b)
+    squared_radius = thresholds + np.vecdot(b, inverse * b)
+    widths = np.sqrt(squared_radius * np.vecdot(along, inverse * along))
+    return shifts, np.where(bounded, widths, np.inf)
+
+
+def with_spare_instruments(thresholds: Floats, strength: Floats, spare: Ints) -> Floats:
+    """`(m,)` the thresholds `c` that take the place of `z²` when there are spare instruments.
+
+    Moreira's (2003) test errs when `χ²(1) + χ²(spare)·c/(c + T)` passes `c`, where `T` is the
+    instruments' strength. Matching the tail of that sum to the tail of `χ²(1)` at `z²` gives
+
+        c = z² + spare·log(1 + c/T).
+
+    So strong instruments cost almost nothing. With none of any strength, the sum is a plain
+    `χ²(1 + spare)`, whose quantile caps `c`. The steps start there, so they err on the high side.
+
+    Args:
+        strength: `(m,)` the first stage's χ² statistic, in each contrast's direction. Up to `c` of
+            it can be the same luck that the test sees, so `T` is taken to be `strength − c`.
+    """
+    from scipy.special import chdtrc, chdtri
+
+    if not spare.any():
+        return thresholds
+    chances = np.maximum(chdtrc(1, thresholds), np.finfo(float).tiny)
+    raised = cap = np.maximum(chdtri(1 + spare, chances), thresholds)
+    for _ in range(SPARE_THRESHOLD_STEPS):
+        signal = strength - raised
+        step = thresholds + np.maximum(spare, 1) * np.log1p(ratio(raised, signal, np.inf))
+        raised = np.minimum(step, cap)
+    return np.where(spare > 0, raised, thresholds)
+
+
+def _weak_instrument_widths(
+    stage: FirstStage, sample: Sample, thresholds: Floats
+) -> tuple[Floats, Floats]:
+    """`anderson_rubin`, for a few contrasts at a time."""
+    m, q = stage.slopes.shape[-2:]
+    shifts, widths = np.empty_like(thresholds), np.empty_like(thresholds)
+    step = max(CHUNK_ENTRIES // q**2, 1)
+    for start in range(0, m, step):
+        part = slice(start, start + step)
+        mix = stage.mix[..., part, :]
+        shifts[..., part], widths[..., part] = anderson_rubin(
+            stage.slopes[..., part, :],
+            mix @ stage.cross,
+            stage.mixed_spread(mix),
+            thresholds[..., part],
+            sample.misfit,
+            sample.spare,
+        )
+    return shifts, widths
+
+
+def instrument_strength(stage: FirstStage) -> Floats:
+    """How clearly the instruments move the mix of treatments that they move least.
+
+    It is one over the largest eigenvalue of the contrasts' mean `spread`. With equal variances,
+    that is Cragg and Donald's (1993) statistic.
+    """
+    spread = stage.mixed_spread(stage.mix.mean(axis=-2, keepdims=True))
+    return ratio(1.0, np.linalg.eigvalsh(spread)[..., 0, -1], np.inf)
 
 
 __getattr__ = moved.forward(__name__)

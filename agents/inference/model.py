@@ -2,54 +2,95 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from agents.estimators import least_squares
+from cpet_gym.model.goals import Goal
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
-from cpet_gym.support.arrays import Floats, Ints, rank, row_space, spanning_rows
+from cpet_gym.support.arrays import Bools, Floats, Ints, rank, row_space, spanning_rows
 from cpet_gym.support.errors import NotApplicableError
 
 
+@dataclass(init=False, eq=False, repr=False)
 class Model:
-    """How instruments map to mean treatments.
+    """How instruments map to mean treatments. `stack_rows` makes one model of several trials'.
 
     Attributes:
         targets: `(T, d)`.
         goal: What must be said of them.
-        epsilon_bound: The problem's bound on ε, or None if it has none that can be trusted.
         one_hot: Whether `x` is a choice among treatments. Where the problem does not say, it is
             taken to be one if the targets are the unit vectors.
         known_arms: `(K, d)` true mean treatments `Γᵀz`, or None when Γ is hidden.
         features: `(K, p)` coordinates of the instruments in their span. None when they are
             linearly independent, so that each is simply its own category.
-        core: Indices of instruments that identify θ between them. These are never starved.
+        in_core: `(K,)` marks the core: instruments that identify θ between them.
+        variance_bound: The problem's bound on ε. Infinite if it has none that can be trusted.
+        outcome_range: `(2,)` the lowest and the highest outcome. Infinite in the same way.
         within: Whether instruments are compared only within a batch, so that the level is free.
             Each instrument is then its own category, and all belong to the core.
     """
 
+    targets: Floats
+    goal: Goal
+    one_hot: bool
+    known_arms: Floats | None
+    features: Floats | None
+    in_core: Bools
+    variance_bound: Floats
+    outcome_range: Floats
+    within: bool
+
     def __init__(self, problem: Problem, within: bool = False) -> None:
-        z, self.within = problem.instruments, within
-        self.targets, self.goal = problem.targets, problem.goal
-        self.epsilon_bound = problem.epsilon_bound if problem.verified else None
+        instruments, size = problem.instruments, problem.n_instruments
+        self.targets, self.goal, self.within = problem.targets, problem.goal, bool(within)
         self.one_hot = _one_hot(problem)
-        self.known_arms = None if problem.gamma is None else z @ problem.gamma
-        basis = row_space(z)[0]
-        self.features = None if basis.shape[1] == len(z) else basis
-        spanned = basis if self.known_arms is None else self.known_arms
-        square = spanned.shape[0] == spanned.shape[1]
-        self.core = np.arange(len(z)) if square else spanning_rows(spanned)
-        self.size = len(z)
+        self.known_arms = None if problem.gamma is None else instruments @ problem.gamma
+
+        bound = problem.epsilon_bound if problem.verified else None
+        self.variance_bound = np.array(np.inf if bound is None else bound)
+        ends = problem.outcome_range if problem.verified else None
+        self.outcome_range = np.array((-np.inf, np.inf) if ends is None else ends)
+
+        self.features, self.in_core = None, np.ones(size, dtype=bool)
         if within:
-            self.features, self.core = None, np.arange(len(z))
+            return
+        spanned = self.known_arms
+        if not np.array_equal(instruments, np.eye(size)):
+            basis = row_space(instruments)[0]
+            self.features = None if basis.shape[1] == size else basis
+        if spanned is None:
+            spanned = self.features
+        if spanned is not None and spanned.shape[1] < size:
+            self.in_core = np.isin(np.arange(size), spanning_rows(spanned))
+
+    @property
+    def size(self) -> int:
+        """`K`, the number of instruments."""
+        return self.in_core.shape[-1]
+
+    @property
+    def core(self) -> Ints:
+        """The indices of one problem's core instruments."""
+        return np.flatnonzero(self.in_core)
+
+    @property
+    def epsilon_bound(self) -> float | None:
+        """One problem's bound on ε, or None if it has none that can be trusted."""
+        return float(self.variance_bound) if np.isfinite(self.variance_bound) else None
 
     def project(self, weights: Floats | Ints, columns: Floats) -> Floats:
-        """The weighted regression of per-instrument `columns` on the instruments."""
+        """`(K, n)` fitted values of the weighted regression of `columns` on the instruments."""
         if self.features is None:
             return columns
-        return self.features @ least_squares(self.features, weights, columns)[0]
+        whitened = iv.weigh(weights, self.features)
+        # One unit for all columns makes the solution the shortest, where there are several.
+        unit = iv.column_sizes(np.abs(whitened).max(axis=-1, keepdims=True))
+        solution = iv.solve(whitened, unit)
+        return self.features @ (solution.root @ (solution.rotation.mT @ iv.weigh(weights, columns)))
 
     def arms(self, batch: Batch) -> Floats:
         """`(K, d)` mean treatments: the true ones if Γ is known, or else the first stage's."""
@@ -58,24 +99,17 @@ class Model:
         return self.project(batch.counts, batch.x_means)
 
     def candidates(self, tolerance: float) -> int:
-        """How many ways δ is split.
-
-        Without a tolerance, a wrong leader must beat every other target, which offsets there being
-        many candidates. With one it need not, so each claim that could be false gets its share.
-        """
-        size = len(self.targets)
-        return len(self.goal.pairs(self.goal.answer(np.zeros(size)), size)[0]) if tolerance else 1
+        """How many claims split δ evenly: all of them with a tolerance, and else just one."""
+        return self.goal.n_claims(self.targets.shape[-2]) if tolerance else 1
 
     def even_shares(self) -> Floats:
-        """Equal proportions on the core."""
-        shares = np.zeros(self.size)
-        shares[self.core] = 1 / len(self.core)
-        return shares
+        """`(K,)` equal proportions on the core."""
+        return self.in_core / self.in_core.sum(axis=-1, keepdims=True)
 
 
 def _one_hot(problem: Problem) -> bool:
     if problem.one_hot is not None:
-        return problem.one_hot
+        return bool(problem.one_hot)
     return np.array_equal(problem.targets, np.eye(problem.dimension))
 
 

@@ -1,245 +1,248 @@
-"""What the data so far say: the answer, whether to stop, and where to pull next.
+"""The stopping rule. Agents, the analysis of a log and plans all run this one.
 
-All of it is a function of one `Batch`, so the agents and the analysis of a log share it.
+An answer makes *claims*. "Target 2 is the best" claims that target 2 is ahead of each other target.
+The rule stops when
+
+1. each claim's interval shows that it holds, to within the tolerance; and
+2. no rare group of users could still overturn a claim.
+
+There are `m` claims and `K` instruments. Every array may have leading axes.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from agents.design import apportion
-from agents.inference.allocation import after_minimum, doubt_shares, hardness_shares, over_gaps
-from agents.inference.fit import Fit, fit
-from agents.inference.intervals import intervals
-from agents.inference.looks import threshold
-from agents.inference.model import Model
-from agents.inference.rare import RAREST, Guard
-from agents.inference.within import WithinBatches
-from cpet_gym.model.goals import Answer
-from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Floats, Ints
-
-FIRST_PULLS = 20
-"""Pulls of each core instrument before any variance is believed."""
-
-EXPLORATION = 0.02
-"""Each core instrument keeps this much of an even share: it may look useless only by chance."""
-
-LEAST_SHARE = 0.05
-"""Under drift, this much of every batch is spread evenly, so that each has something to compare."""
+from agents.inference import rare_users
+from agents.inference.intervals import Contrasts, Sample, instrument_strength, intervals
+from agents.inference.rare_users import RAREST, Guard
+from agents.inference.thresholds import Boundary
+from cpet_gym.model.goals import Goal
+from cpet_gym.support import moved
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
 
 FREE_CLAIMS = 4
 """A set's wrong claim must still stand at the look at which all the others do. That offsets there
-being several, so δ is split only beyond this many. The calibration sweep checks the allowance."""
+being several, so δ is split only beyond this many. The allowance is simulated, and not proved."""
 
-CONSTANT_PULLS = 10**6
-"""Pulls after which an outcome that has never varied is believed to be constant."""
+EVEN_PART = 0.1
+"""This part of a set's δ is split evenly, so that a claim that only looks easy keeps some."""
+
+MOST_COMPARED_CLAIMS = 256
+"""Comparing every two claims costs their number squared. With more, the test is two-sided."""
+
+SIGN_MARGIN = 2
+"""Of the z-scores that pass a threshold by luck, fewer than one in twenty pass it by this much."""
+
+HALF_THE_CHANCE = 2 * math.log(2)
+"""A normal tail falls as `exp(−z²/2)`, so adding this to a threshold halves its chance of error."""
 
 
-class Evidence:
-    """The state of the comparison.
-
-    An answer makes claims, such as that the leader is ahead of each other target. The rule stops
-    when every claim is established, and no rare group of users could overturn one.
-
-    Args:
-        model: The problem's geometry and goal.
-        batch: All pulls so far.
-        delta: The accepted chance of stopping on a wrong answer.
-        tolerance: A claim that fails by no more than this counts as right.
-        burn_in: Pulls after which an instrument has shown its rare groups. By default it follows
-            from `rarest` and `delta`.
-        growth: The least share by which the samples grow between looks; zero for any looks.
-        rarest: The rarest group to guard against, as a share of the users.
-        horizon: The most pulls that there will ever be.
-        level: The squared z-score to pass, for a caller that plans its own looks.
-        within: The same pulls, centred batch by batch. They are then fitted in place of `batch`.
-        first_pulls: What each core instrument is owed at the start. Fewer allow no earlier stop.
+@dataclass(frozen=True)
+class Rule:
+    """The settings of the rule.
 
     Attributes:
-        fit: The estimate of θ, or None while the data do not identify it.
-        leader: The target that looks best; zero while there is no estimate.
-        answer: The goal's answer for the estimates.
-        level: The squared z-score that counts as evidence now.
-        contrasts: `(m, d)` the claims' directions. For `best`, the leader less each target.
-        gaps: `(m,)` by how much each claim seems to hold.
-        errors: `(m,)` their standard errors.
-        claimed: `(m,)` False only for the leader's row against itself.
+        goal: What must be said of the targets.
+        delta: The accepted chance of stopping on a wrong answer.
+        tolerance: A claim that fails by no more than this counts as right.
+        rarest: The rarest group of users to guard against.
+        burn_in: In place of `rarest`, the users after which an instrument has shown its groups.
+        final: Whether this is the only look. Its boundary must be two-sided, and it waits for no
+            more users unless `burn_in` says so.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        batch: Batch,
-        delta: float,
-        tolerance: float = 0.0,
-        burn_in: int | None = None,
-        growth: float = 0.0,
-        *,
-        rarest: float = RAREST,
-        horizon: float | None = None,
-        level: float | None = None,
-        within: WithinBatches | None = None,
-        first_pulls: int = FIRST_PULLS,
-    ) -> None:
-        self._seen, self._promised = batch, model.known_arms
-        if within is not None:
-            model, batch = within.model, within.batch
-        self.model, self.batch, self.delta = model, batch, delta
-        self.tolerance, self.burn_in, self.rarest = tolerance, burn_in, rarest
-        self._first_pulls = first_pulls
-        self.fit = fit(model, batch)
-        self.leader = 0
-        self.answer: Answer = 0
-        if self.fit is not None:
-            self._make_claims(self.fit)
-        share = delta / model.candidates(tolerance)
-        if level is None and tolerance and self.fit is not None:
-            horizon = min(horizon or np.inf, self._implied_horizon(share, growth))
-        self.level = threshold(batch.total, share, growth, horizon) if level is None else level
+    goal: Goal
+    delta: float
+    tolerance: float = 0.0
+    rarest: float = RAREST
+    burn_in: int | None = None
+    final: bool = False
 
-    def _make_claims(self, fit: Fit) -> None:
-        goal, targets = self.model.goal, self.model.targets
-        ranked = fit.value(targets - targets[0])
-        self.leader = int(ranked.argmax())
-        if goal.kind == "best":
-            self.answer, self._bars = self.leader, np.zeros(len(targets))
-            self.contrasts = targets[self.leader] - targets
-            self.claimed = np.arange(len(targets)) != self.leader
-        else:
-            self.answer = goal.answer(fit.value(targets) if goal.kind == "above" else ranked)
-            self.contrasts, self._bars = goal.claims(self.answer, targets)
-            self.claimed = np.ones(len(self._bars), dtype=bool)
-        self.gaps = fit.value(self.contrasts) - self._bars
-        self.errors = np.sqrt(((self.contrasts @ fit.root) ** 2).sum(axis=1))
+    def even_delta(self, n_claims: int) -> float:
+        """A claim's δ, if all get the same. `claim_deltas` gives the reasons."""
+        return self.delta / n_claims if self.tolerance else self.delta
 
-    def _implied_horizon(self, delta: float, growth: float) -> float:
-        """Even a tie ends once the tolerance is a threshold's worth of standard errors."""
-        closest, total = self._scores.argmin(), self.batch.total
-        ratio = min(self.errors[closest] / self.tolerance, 1e20)
-        return float(total * max(threshold(total, delta, growth, total) * ratio**2, 1.0))
 
-    @cached_property
-    def _scores(self) -> Floats:
-        scores = (self.gaps + self.tolerance) / np.maximum(self.errors, 1e-200)
-        return np.where(self.claimed, scores, np.inf)
+@dataclass(frozen=True)
+class Claims:
+    """Each claim says that one contrast, of a target `ahead` less a target `behind`, passes a bar.
 
-    @cached_property
-    def levels(self) -> Floats:
-        """`(m,)` the squared z-score that each claim must pass.
+    Attributes:
+        ahead, behind: `(m,)` the targets' indices, as `Goal.pairs` gives them.
+        bars: `(m,)` zeros, except for the goal `above`.
+    """
 
-        A set can be wrong about any one of several targets, and a wrong claim that has passed gets
-        few further pulls. So those targets split δ, in proportion to what each costs to settle.
-        """
-        goal, size = self.model.goal, len(self.model.targets)
-        if goal.kind == "best" or self.tolerance:
-            return np.full(len(self.gaps), self.level)
-        ahead, behind = goal.pairs(self.answer, size)
-        if goal.kind == "top":
-            owners = ahead if 2 * goal.value <= size else behind
-        else:
-            owners = np.arange(len(ahead))
-        gaps = np.maximum(np.maximum(self.gaps, self.errors), 1e-100)
-        costs = np.zeros(size)
-        np.maximum.at(costs, owners, (gaps.min() / gaps) ** 2)
-        shares = 0.9 * costs / costs.sum() + 0.1 / len(np.unique(owners))
-        return self.level - 2 * np.log(np.minimum(FREE_CLAIMS * shares[owners], 1.0))
+    ahead: Ints
+    behind: Ints
+    bars: Floats
 
-    def bounds(self, directions: Floats) -> Floats:
-        """`(m, 2)` intervals for `directions @ θ`, infinite where the data cannot bound them."""
-        if self.fit is None or self._constant:
-            return np.tile([-np.inf, np.inf], (len(directions), 1))
-        return intervals(self.model, self.batch, self.fit, directions, self.level)
 
-    @cached_property
-    def score(self) -> float:
-        """The weakest claim's z-score, counting the tolerance, on the scale of `level`."""
-        if self.fit is None:
-            return 0.0
-        if self.model.goal.kind == "best":
-            return float(self._scores.min())
-        return float((self._scores * np.sqrt(self.level / np.maximum(self.levels, 1e-9))).min())
+@dataclass(frozen=True)
+class Decision:
+    """What the rule found.
 
-    @cached_property
-    def separated(self) -> bool:
-        """Whether no claim's interval lets it fail by more than the tolerance."""
-        if self.fit is None or self.score**2 <= self.level or self._constant:
-            return False
-        early = self.batch.total < FIRST_PULLS * len(self.model.core)
-        if early and self._first_pulls < FIRST_PULLS:
-            return False
-        directions, bars, levels = self._claims
-        lowest = intervals(self.model, self.batch, self.fit, directions, levels)[:, 0]
-        return bool((lowest > bars).all())
+    Attributes:
+        thresholds: `(m,)` the squared z-score that each claim had to pass.
+        margins: `(m,)` the least by which its interval lets it hold, counting the tolerance.
+        separated: Whether every margin is positive.
+        owed: `(K,)` the pulls that rare groups still call for. Zeros unless `separated`.
+        stop: Whether it is `separated`, with nothing owed.
+    """
 
-    @property
-    def decided(self) -> bool:
-        """The stopping rule: the answer is separated, and no rare group can still overturn it."""
-        return self.separated and not self.owed.any()
+    thresholds: Floats
+    margins: Floats
+    separated: Bools
+    owed: Ints
+    stop: Bools
 
-    @cached_property
-    def guard(self) -> Guard:
-        """What may still be hiding. It needs an estimate."""
-        assert self.fit is not None
-        data = (self.model, self.batch, self.fit, self._seen, self._promised)
-        return Guard(*data, self.delta, self.rarest, self.burn_in)
 
-    @cached_property
-    def owed(self) -> Ints:
-        """`(K,)` pulls that must come first, whatever the design."""
-        if self.separated:
-            return self.guard.owed(*self._claims)
-        counts, core = self.batch.counts, self.model.core
-        owed = np.zeros_like(counts)
-        owed[core] = np.maximum(self._first_pulls - counts[core], 0)
-        return owed
+def decide(
+    rule: Rule, boundary: Boundary, claims: Claims, contrasts: Contrasts, sample: Sample
+) -> Decision:
+    """Apply the rule to the claims, given their `contrasts`' estimates."""
+    gaps = contrasts.estimates - claims.bars
+    errors = np.sqrt(contrasts.variances)
+    deltas = claim_deltas(rule, gaps, errors)
+    thresholds = boundary.at(deltas)
+    if not (rule.tolerance or rule.final):
+        ways = wrong_winners(rule.goal, claims, contrasts.loadings, thresholds)
+        thresholds = boundary.at(deltas / ways[..., None])
 
-    def shares(self, budgeted: bool = False) -> Floats:
-        """The proportions that establish the answer soonest, if the estimates hold.
+    lowest = bounds(rule, contrasts, sample, thresholds)[..., 0]
+    margins = lowest - claims.bars + rule.tolerance
+    separated = np.asarray((margins > 0).all(axis=-1))
 
-        If `budgeted`, those that most raise the chance that it is right.
-        """
-        if self.fit is None or self._constant:
-            return self.model.even_shares()
-        arms = self.fit.arms / np.sqrt(self.fit.variances)[:, None]
-        if budgeted:
-            shares = doubt_shares(arms, self.contrasts, self._scores, self.errors)
-        else:
-            gaps = self.gaps + self.tolerance
-            if self.model.goal.kind != "best":
-                gaps = gaps * np.sqrt(self.level / np.maximum(self.levels, 1e-9))
-            shares = hardness_shares(arms, over_gaps(self.contrasts, gaps, self.errors))
-        if self.score**2 > 2 * self.level and not self.separated:
-            # Only the first stage is in doubt, and with it these shares.
-            shares = (shares + self.model.even_shares()) / 2
-        return shares
+    owed = np.zeros_like(sample.counts)
+    if not rule.final or rule.burn_in is not None:
+        guard = guard_of(rule, contrasts, sample)
+        owed = rare_users.pulls_owed(contrasts, sample, guard, gaps + rule.tolerance, thresholds)
+        owed = np.where(separated[..., None], owed, 0)
 
-    def next_batch(self, samples: int, shares: Floats | None = None) -> Ints:
-        """How to split the next `samples` pulls: what is owed, then towards `shares`.
+    stop = separated & ~owed.any(axis=-1)
+    return Decision(thresholds, margins, separated, owed, stop)
 
-        Under drift the batch is drawn from `shares`. Topping up the totals would leave it with
-        nothing to compare.
-        """
-        shares, even = self.shares() if shares is None else shares, self.model.even_shares()
-        if not self.model.within:
-            shares = np.maximum(shares / shares.sum(), EXPLORATION * even)
-            return after_minimum(self.batch.counts, self.owed, shares, samples)
-        shares = (1 - LEAST_SHARE) * shares / shares.sum() + LEAST_SHARE * even
-        owed = self.owed * min(samples / max(self.owed.sum(), 1), 1.0)
-        if self.separated:
-            owed = owed * min(samples / max(2 * owed.sum(), 1), 1.0)
-        return apportion(owed + (samples - owed.sum()) * shares + 1e-12, samples)
 
-    @property
-    def _claims(self) -> tuple[Floats, Floats, Floats]:
-        rows = self.claimed
-        return self.contrasts[rows], self._bars[rows] - self.tolerance, self.levels[rows]
+def bounds(rule: Rule, contrasts: Contrasts, sample: Sample, thresholds: Floats) -> Floats:
+    """`(m, 2)` the intervals by which the rule judges these contrasts."""
+    if rule.final:
+        added = rare_users.quiet_arms(contrasts, sample, thresholds, rule.rarest)
+        return intervals(contrasts, sample, thresholds, added)
+    in_doubt = sign_in_doubt(contrasts, sample, thresholds)
+    return intervals(
+        contrasts, sample, np.where(in_doubt, thresholds + HALF_THE_CHANCE, thresholds)
+    )
 
-    @property
-    def _constant(self) -> bool:
-        batch = self._seen
-        if batch.total >= CONSTANT_PULLS or batch.scatter[:, -1, -1].any():
-            return False
-        return not np.ptp(batch.y_means[batch.counts > 0])
+
+def sign_in_doubt(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> Bools:
+    """`(m,)` whether the first stage is so weak that even its direction may be luck.
+
+    An instrument that moves nobody seems to raise the uptake as often as to lower it. Either way,
+    the users who chose differently carry their bias along, and the estimate lands on the naive
+    answer. Both tails of the test then err at one end of the interval, so each may have only δ/2.
+
+    That holds until the first stage's z-score is `SIGN_MARGIN` above what luck could give it.
+    """
+    if contrasts.first_stage is None:
+        return np.zeros(thresholds.shape, dtype=bool)
+    by_luck = np.sqrt(thresholds + rare_users.WEAK_F * sample.spare[..., None])
+    return np.sqrt(instrument_strength(contrasts.first_stage))[..., None] < by_luck + SIGN_MARGIN
+
+
+def guard_of(rule: Rule, contrasts: Contrasts, sample: Sample) -> Guard:
+    """What may still be hiding, under the rule's settings."""
+    return rare_users.guard(contrasts, sample, rule.delta, rule.rarest, rule.burn_in)
+
+
+def claim_deltas(rule: Rule, gaps: Floats, errors: Floats) -> Floats:
+    """`(m,)` the chance of error that each claim may spend.
+
+    - With a tolerance, any one claim can be the false one. They split δ evenly.
+    - Otherwise a wrong *best* target must beat the truly best one. That is one claim, so each gets
+      all of δ. `wrong_winners` allows for there being several wrong targets.
+    - A *set* can be wrong about any of its targets, and a false claim that has passed gets few
+      further pulls. So the targets split δ, in proportion to what each costs to settle: one over
+      its smallest gap squared. For `top`, only the smaller of the set and the rest takes part.
+    """
+    if rule.tolerance or rule.goal.kind == "best":
+        return np.full(gaps.shape, rule.even_delta(gaps.shape[-1]))
+
+    gaps = np.maximum(gaps, errors)  # A gap may be near zero only by chance.
+    costs = ratio(gaps.min(axis=-1, keepdims=True), gaps, 1.0) ** 2
+    # A row of this table holds one target's claims. For `top`, a column holds another's.
+    rows = rule.goal.value if rule.goal.kind == "top" else gaps.shape[-1]
+    table = costs.reshape(*costs.shape[:-1], rows, -1)
+    by_column = rule.goal.kind == "top" and rows > table.shape[-1]
+    target_costs = table.max(axis=-2 if by_column else -1, keepdims=True)
+
+    shares = target_costs / target_costs.sum(axis=(-2, -1), keepdims=True)
+    n_targets = shares.shape[-2] * shares.shape[-1]
+    shares = (1 - EVEN_PART) * shares + EVEN_PART / n_targets
+    deltas = rule.delta * np.minimum(FREE_CLAIMS * shares, 1.0)
+    return np.broadcast_to(deltas, table.shape).reshape(gaps.shape)
+
+
+def wrong_winners(goal: Goal, claims: Claims, loadings: Floats, thresholds: Floats) -> Floats:
+    """How many wrong answers can each use up a whole δ: a number from 1 to 2.
+
+    Suppose that A and C are hard to compare, and that B's estimate always lies between theirs. If B
+    is the best by a hair, then A wins by luck as often as a one-sided test errs, and so does C. Two
+    is the most that this can be (Sood, 2025, arXiv:2503.01065). But where a wrong answer needs
+    several separate strokes of luck, the number stays at one. It is taken from the worst two
+    claims, with `q` for the chance of `passes_too`:
+
+    - Two claims of `best` or `top` that share a target A compare it with B and C. The standard
+      errors of A − B, A − C and B − C form a triangle. If B is the one that deserves to win, A can
+      win with the weight `q(the angle at A)`, and C with `q(the angle at C)`.
+    - Any other two claims can each be false by themselves. If their correlation is ρ ≥ 0, at worst
+      both answers that move them together are wrong, and one of the two that move them apart. That
+      weighs `2·q(ρ) + q(−ρ)`.
+
+    Args:
+        loadings: `(m, r)` a root of the claims' covariance.
+        thresholds: `(m,)` the claims' squared z-scores for one wrong answer.
+    """
+    m = loadings.shape[-2]
+    if m > MOST_COMPARED_CLAIMS:
+        return np.full(loadings.shape[:-2], 2.0)
+    score = np.sqrt(thresholds.min(axis=-1))[..., None, None]
+
+    # Entry [i, j] of each matrix concerns the claims i and j.
+    covariance = loadings @ loadings.mT
+    variances = covariance.diagonal(axis1=-2, axis2=-1)
+    first, second = variances[..., :, None], variances[..., None, :]
+    correlation = ratio(covariance, np.sqrt(first) * np.sqrt(second))
+    together = passes_too(np.abs(correlation), score)
+    ways = 2 * together + passes_too(-np.abs(correlation), score)
+
+    if goal.kind in ("best", "top"):
+        third_side = np.maximum(first + second - 2 * covariance, 0.0)
+        far_cosine = ratio(second - covariance, np.sqrt(second) * np.sqrt(third_side))
+        in_triangle = passes_too(correlation, score) + passes_too(far_cosine, score)
+        same_ahead = claims.ahead[..., :, None] == claims.ahead[..., None, :]
+        same_behind = claims.behind[..., :, None] == claims.behind[..., None, :]
+        ways = np.where(same_ahead | same_behind, in_triangle, ways)
+
+    worst = np.where(np.eye(m, dtype=bool), 1.0, ways).max(axis=(-2, -1))
+    return np.minimum(worst, 2.0)
+
+
+def passes_too(correlation: Floats, score: Floats) -> Floats:
+    """A bound on the chance that a second z-score passes `score`, given that a first one does.
+
+    For standard normals whose correlation is `cos γ`, it is `2·(1 − Φ(score·tan(γ/2)))`. Over many
+    looks, it is also the rate at which the two cross together, over the rate for one alone.
+
+    >>> passes_too(np.array([1.0, 0.5, -1.0]), np.array(1.28)).round(2).tolist()
+    [1.0, 0.46, 0.0]
+    """
+    from scipy.special import ndtr
+
+    half_angle = np.arccos(np.clip(correlation, -1.0, 1.0)) / 2
+    return 2 * ndtr(-score * np.tan(half_angle))
+
+
+__getattr__ = moved.forward(__name__)

@@ -8,71 +8,98 @@ in each batch. Centring only lowers their variance, so the sum can be fitted as 
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
 
 import numpy as np
 
 from agents.inference.model import Model
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Floats, ratio, times
 from cpet_gym.support.errors import NotApplicableError
 
+SUM_TOLERANCE = 1e-9
+"""The entries of a mean `x` count as summing to one if they do so to within this."""
 
+
+@dataclass(init=False, eq=False, repr=False)
 class WithinBatches:
-    """The running sum. Its size does not grow with the batches.
+    """The running sum. Its size does not grow with the batches, and `stack_rows` stacks it.
 
     Attributes:
-        batch: The centred pulls, moved back to one common point. Where no change of θ can stand
-            for a change of level, `x` gains a last entry of one, whose coefficient is the level.
-        model: The geometry that goes with them: targets as wide as `x`, and any known mean
+        batch: The centred pulls, moved back to `point`.
+        point: `(d + 1,)` one common place for `(x, y)`: the first batch's mean.
+        has_level: Whether `x` gains a last entry of one, whose coefficient is the outcome's level.
+            It does where no change of θ can stand for a change of level.
+        model: The geometry that goes with the pulls: targets as wide as `x`, and any known mean
             treatments centred as the pulls were.
+        arms: `(K, d)` the known mean treatments as they truly are, or None.
     """
 
+    batch: Batch
+    point: Floats
+    has_level: bool
+    model: Model
+    arms: Floats | None
+
     def __init__(self, model: Model) -> None:
-        self._arms, size = model.known_arms, model.size
-        d = model.targets.shape[1]
-        self._extra = int(not model.one_hot)
-        if self._arms is not None:
-            self._extra = int(
-                iv.solve(self._arms - self._arms[0], iv.column_sizes(self._arms)).full
-            )
-        self._point: Floats | None = None
-        self.batch, self.model = Batch.empty(size, d + self._extra), copy.copy(model)
+        self.arms = model.known_arms
+        self.has_level = not model.one_hot
+        if self.arms is not None:
+            self.has_level = iv.solve(self.arms - self.arms[0], iv.column_sizes(self.arms)).full
+        self.model = copy.copy(model)
         self.model.targets = self._widened(model.targets, 0.0)
-        if self._arms is not None:
-            self.model.known_arms = self._widened(self._arms, 1.0)
+        if self.arms is not None:
+            self.model.known_arms = self._widened(self.arms, 1.0)
+        self.batch = Batch.empty(model.size, self.model.targets.shape[-1])
+        self.point = np.zeros(model.targets.shape[-1] + 1)
 
     def plus(self, batch: Batch, variances: Floats | None) -> WithinBatches:
         """The sum with one more batch, given each instrument's noise variance if it is known."""
         self._check(batch)
-        if not batch.total:
-            return self
-        new, d = copy.copy(self), batch.x_means.shape[1]
-        weights = batch.counts / (1.0 if variances is None else variances / variances.max())
-        if new._point is None:
-            new._point = batch.counts @ batch.means / batch.total
-            if self._arms is not None:
-                new._point[:d] = self._arms.mean(axis=0)
-        means = iv.centre(weights, batch.means - new._point) + new._point
+        d = batch.x_means.shape[-1]
+        new = copy.copy(self)
+        weights = batch.counts.astype(np.float64)
+        if variances is not None:
+            weights = weights * (variances.max(axis=-1, keepdims=True) / variances)
+
+        mean = times(batch.means.mT, ratio(batch.counts, batch.totals[..., None]))
+        if self.arms is not None:
+            mean[..., :d] = self.arms.mean(axis=-2)
+        new.point = np.where(self.batch.totals[..., None] > 0, self.point, mean)
+        point = new.point[..., None, :]
+
+        means = iv.centre(weights, batch.means - point) + point
         scatter = batch.scatter
-        if self._extra:
-            means = np.insert(means, d, 1.0, axis=1)
-            scatter = np.insert(np.insert(scatter, d, 0.0, axis=1), d, 0.0, axis=2)
-        new.batch = self.batch + Batch(batch.counts, means * (batch.counts > 0)[:, None], scatter)
-        if self._arms is not None and (before := self.model.known_arms) is not None:
-            arms = self._widened(iv.centre(weights, self._arms) + new._point[:d], 1.0)
-            share = batch.counts / np.maximum(new.batch.counts, 1)
+        if self.has_level:
+            means = np.insert(means, d, 1.0, axis=-1)
+            scatter = np.insert(np.insert(scatter, d, 0.0, axis=-2), d, 0.0, axis=-1)
+        means = np.where(batch.counts[..., None] > 0, means, 0.0)
+        new.batch = self.batch + Batch(batch.counts, means, scatter)
+
+        if self.arms is not None and self.model.known_arms is not None:
+            before = self.model.known_arms
+            arms = self._widened(iv.centre(weights, self.arms) + point[..., :d], 1.0)
+            share = ratio(batch.counts, new.batch.counts)[..., None]
             new.model = copy.copy(self.model)
-            new.model.known_arms = before + share[:, None] * (arms - before)
+            new.model.known_arms = before + share * (arms - before)
         return new
 
     def _widened(self, rows: Floats, value: float) -> Floats:
-        return np.column_stack([rows, np.full((len(rows), self._extra), value)])
+        """`rows`, with `value` as the level's entry if there is one."""
+        if not self.has_level:
+            return rows
+        return np.concatenate([rows, np.full((*rows.shape[:-1], 1), value)], axis=-1)
 
     def _check(self, batch: Batch) -> None:
-        sums = batch.x_means[batch.counts > 0].sum(axis=1)
-        if self._arms is None and (np.abs(sums - 1) < 1e-9).all() == self._extra and len(sums) > 1:
+        """Refuse a batch which shows that the model guessed wrong about `one_hot`."""
+        if self.arms is not None:
+            return
+        pulled = batch.counts > 0
+        near_one = np.abs(batch.x_means.sum(axis=-1) - 1) < SUM_TOLERANCE
+        sums_to_one = (near_one | ~pulled).all(axis=-1)
+        if ((sums_to_one == self.has_level) & (pulled.sum(axis=-1) > 1)).any():
             raise NotApplicableError(
-                f"the entries of x {'sum' if self._extra else 'do not sum'} to one, which decides "
-                f"what is identified under drift: give the Problem one_hot={bool(self._extra)}"
+                f"the entries of x {'sum' if self.has_level else 'do not sum'} to one, which "
+                f"decides what is identified under drift: give the Problem one_hot={self.has_level}"
             )

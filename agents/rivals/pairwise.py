@@ -8,14 +8,77 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.adaptive import TrackIV
-from agents.design import apportion
-from agents.inference import Evidence
-from agents.inference.allocation import hardness_shares
-from cpet_gym.support.arrays import Ints
+from agents.adaptive.track_iv import Tracker, TrackIV
+from agents.inference.allocation import hardness_shares, split
+from agents.inference.evidence import Look
+from cpet_gym.support.arrays import Floats, Ints, ratio, times
 
-_DRAWS = 64
-_STEPS = 8
+STEPS = 8
+"""`top-two` plans a batch in this many steps, so that each sees the pulls planned before it."""
+
+DRAWS = 64
+"""Draws from the posterior in each step. They stand in for one draw for each pull."""
+
+
+class _LinGapETracker(Tracker):
+    def allocate(self, look: Look, samples: Ints) -> Ints:
+        hopes = np.sqrt(look.thresholds) * look.errors - look.gaps
+        challenged = look.directions[np.arange(len(samples)), hopes.argmax(axis=-1)]
+        shares = hardness_shares(look.standard_arms(), challenged[:, None, :])
+        return look.next_batch(samples, look.or_even(shares))
+
+
+class _TopTwoTracker(Tracker):
+    def allocate(self, look: Look, samples: Ints) -> Ints:
+        fit, targets = look.data.fit, look.data.model.targets
+        # In these coordinates, θ̂'s covariance is the identity.
+        arms, places = fit.arms @ fit.root, (targets - targets[:, :1]) @ fit.root
+        values = look.data.values()
+        shape = (STEPS, fit.root.shape[-1], DRAWS)
+        noise = np.array([rng.standard_normal(shape) for rng in self.rngs])
+
+        free = np.maximum(samples - look.owed.sum(axis=-1), 0)
+        # The extra pull lets an instrument that was never tried earn a share.
+        counts = look.data.batch.counts + look.owed + 1.0
+        added = np.zeros(counts.shape)
+        for step in range(STEPS):
+            leaders = (values[..., None] + places @ noise[:, step]).argmax(axis=-2)
+            precisions = (counts + added) / fit.variances
+            shares = self._selection(look, arms, places, precisions, leaders)
+            added += shares * (free / STEPS)[:, None]
+
+        ready = look.informative & (free > 0) & added.any(axis=-1)
+        fallback = look.next_batch(samples, look.or_even(added, ready))
+        if look.data.model.within:
+            return fallback
+        return np.where(ready[:, None], look.owed + split(added, free), fallback)
+
+    @staticmethod
+    def _selection(
+        look: Look, arms: Floats, places: Floats, precisions: Floats, leaders: Ints
+    ) -> Floats:
+        """`(n, K)` each instrument's share of the variance of a leader's closest gap, averaged over
+        `(n, DRAWS)` leaders."""
+        trials, values = np.arange(len(leaders)), look.data.values()
+        information = (arms.mT * precisions[:, None, :]) @ arms
+        identity = np.eye(arms.shape[-1])
+        covariance = np.linalg.inv(np.where(look.informative[:, None, None], information, identity))
+
+        total, left = np.zeros(precisions.shape), np.ones(leaders.shape, dtype=bool)
+        while left.any():
+            # Each round takes one more of every trial's distinct leaders.
+            leader = leaders[trials, left.argmax(axis=-1)]
+            same = left & (leaders == leader[:, None])
+            left &= ~same
+            contrasts = places[trials, leader][:, None, :] - places
+            solved = contrasts @ covariance
+            errors = np.sqrt(np.maximum(np.vecdot(solved, contrasts), 0.0))
+            gaps = values[trials, leader][:, None] - values + look.rule.tolerance
+            challenger = ratio(np.maximum(gaps, 0.0), errors, np.inf).argmin(axis=-1)
+            parts = times(arms, solved[trials, challenger]) ** 2 * precisions
+            shares = ratio(parts, parts.sum(axis=-1, keepdims=True))
+            total += shares * same.mean(axis=-1, keepdims=True)
+        return total
 
 
 class LinGapE(TrackIV):
@@ -29,16 +92,7 @@ class LinGapE(TrackIV):
     """
 
     name = "lingape"
-
-    def allocate(self, evidence: Evidence, samples: int) -> Ints:
-        if evidence.fit is None:
-            return evidence.next_batch(samples)
-        hopes = np.sqrt(evidence.levels) * evidence.errors - evidence.gaps
-        hopes[~evidence.claimed] = -np.inf
-        arms = evidence.fit.arms / np.sqrt(evidence.fit.variances)[:, None]
-        return evidence.next_batch(
-            samples, hardness_shares(arms, evidence.contrasts[[hopes.argmax()]])
-        )
+    tracker = _LinGapETracker
 
 
 class TopTwo(TrackIV):
@@ -54,29 +108,4 @@ class TopTwo(TrackIV):
 
     name = "top-two"
     goals = ("best",)
-
-    def allocate(self, evidence: Evidence, samples: int) -> Ints:
-        if (fit := evidence.fit) is None or evidence.owed.sum() >= samples:
-            return evidence.next_batch(samples)
-        targets = evidence.model.targets - evidence.model.targets[evidence.leader]
-        values = fit.value(targets)
-        noise = targets @ fit.root @ self.rng.standard_normal((len(fit.root), _STEPS * _DRAWS))
-        leaders = (values[:, None] + noise).argmax(axis=0).reshape(_STEPS, _DRAWS)
-        arms, places = fit.arms @ fit.root, targets @ fit.root
-        free = samples - int(evidence.owed.sum())
-        # The extra pull lets an instrument that was never tried earn a share.
-        counts, added = evidence.batch.counts + evidence.owed + 1.0, np.zeros(len(arms))
-        for drawn in leaders:
-            precisions = (counts + added) / fit.variances
-            inverse = np.linalg.inv((arms.T * precisions) @ arms)
-            for leader, times in zip(*np.unique(drawn, return_counts=True), strict=True):
-                contrasts = places[leader] - places
-                solved = contrasts @ inverse
-                errors = np.sqrt(np.maximum((solved * contrasts).sum(axis=1), 1e-200))
-                costs = np.maximum(values[leader] - values + self.tolerance, 0) / errors
-                costs[leader] = np.inf
-                shares = (arms @ solved[costs.argmin()]) ** 2 * precisions + 1e-200
-                added += shares / shares.sum() * (free * times / leaders.size)
-        if self.handles_drift:
-            return evidence.next_batch(samples, added)
-        return evidence.owed + apportion(added, free)
+    tracker = _TopTwoTracker

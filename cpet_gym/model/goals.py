@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Bools, Floats, Ints
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_MAGNITUDE
 
@@ -80,31 +80,62 @@ class Goal:
         if self.kind == "top" and (pairs := self.value * (n_targets - self.value)) > MAX_PAIRS:
             raise InputError(f"the goal {self} has {pairs:,} pairs; the limit is {MAX_PAIRS:,}")
 
+    def n_claims(self, n_targets: int) -> int:
+        """How many claims an answer makes. `pairs` lists them."""
+        if self.kind == "top":
+            return int(self.value * (n_targets - self.value))
+        return n_targets if self.kind == "above" else n_targets - 1
+
     def answer(self, values: Floats) -> Answer:
         """The answer if the `(T,)` targets had these values."""
+        return self.answers(self.chosen(values)[None])[0]
+
+    def chosen(self, values: Floats) -> Bools:
+        """`(T,)` which targets the answer would name, for `(T,)` values with any leading axes."""
         if self.kind == "best":
-            return int(values.argmax())
+            return np.arange(values.shape[-1]) == values.argmax(axis=-1)[..., None]
         if self.kind == "top":
-            return tuple(sorted(np.argsort(-values, kind="stable")[: self.value].tolist()))
-        bar = values[self.value] if self.kind == "beats" else self.value
-        return tuple(np.flatnonzero(values > bar).tolist())
+            places = (-values).argsort(axis=-1, kind="stable").argsort(axis=-1)
+            return places < self.value
+        bar = values[..., self.value, None] if self.kind == "beats" else self.value
+        return values > bar
+
+    def answers(self, chosen: Bools) -> list[Answer]:
+        """The answer that each row of `(n, T)` chosen targets stands for."""
+        if self.kind == "best":
+            return list(chosen.argmax(axis=-1).tolist())
+        return [tuple(np.flatnonzero(row).tolist()) for row in chosen]
 
     def pairs(self, answer: Answer, n_targets: int) -> tuple[Ints, Ints]:
         """What `answer` claims: that each target in the first array is at least as good as the one
         in the second. The index `n_targets` stands for the value `v` of `above(v)`."""
-        inside = np.zeros(n_targets, dtype=bool)
-        inside[np.array(answer, dtype=np.int64)] = True
+        chosen = np.zeros(n_targets, dtype=bool)
+        chosen[np.array(answer, dtype=np.int64)] = True
+        return self.pairs_of(chosen)
+
+    def pairs_of(self, chosen: Bools) -> tuple[Ints, Ints]:
+        """`pairs`, for `(T,)` chosen targets with any leading axes."""
+        n_targets = chosen.shape[-1]
         if self.kind in ("best", "top"):
-            chosen, others = np.flatnonzero(inside), np.flatnonzero(~inside)
-            return chosen.repeat(len(others)), np.tile(others, len(chosen))
+            size = int(chosen.sum(axis=-1).max())
+            chosen_first = (~chosen).argsort(axis=-1, kind="stable")
+            inside, outside = np.divmod(np.arange(size * (n_targets - size)), n_targets - size)
+            return chosen_first[..., inside], chosen_first[..., size + outside]
         bar = self.value if self.kind == "beats" else n_targets
         each = np.flatnonzero(np.arange(n_targets) != bar)
-        return np.where(inside[each], each, bar), np.where(inside[each], bar, each)
+        return np.where(chosen[..., each], each, bar), np.where(chosen[..., each], bar, each)
 
     def claims(self, answer: Answer, targets: Floats) -> tuple[Floats, Floats]:
         """`(m, d)` directions and `(m,)` levels: `answer` is right if `directions @ θ ≥ levels`."""
-        size = len(targets)
-        ahead, behind = self.pairs(answer, size)
-        padded, bars = np.vstack([targets, np.zeros(targets.shape[1])]), np.zeros(size + 1)
-        bars[size] = self.value if self.kind == "above" else 0.0
-        return padded[ahead] - padded[behind], bars[behind] - bars[ahead]
+        return self.claims_of(*self.pairs(answer, len(targets)), targets)
+
+    def claims_of(self, ahead: Ints, behind: Ints, targets: Floats) -> tuple[Floats, Floats]:
+        """`claims`, for `(m,)` pairs and `(T, d)` targets with the same leading axes."""
+        *leading, n_targets, d = targets.shape
+        # The value of `above(v)` acts as one more target, whose direction is zero.
+        padded = np.concatenate([targets, np.zeros((*leading, 1, d))], axis=-2).reshape(-1, d)
+        first_rows = np.arange(0, len(padded), n_targets + 1).reshape(*leading, 1)
+        directions = padded[first_rows + ahead] - padded[first_rows + behind]
+        values = np.zeros(n_targets + 1)
+        values[n_targets] = self.value if self.kind == "above" else 0.0
+        return directions, values[behind] - values[ahead]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpet_gym.support.arrays import RANK_TOLERANCE, Bools, Floats, Ints
+from cpet_gym.support.arrays import RANK_TOLERANCE, Bools, Floats, Ints, times
 
 
 class Solution(NamedTuple):
@@ -51,10 +51,6 @@ class Solution(NamedTuple):
         outside = scaled - (scaled @ self.basis.mT * self.kept[..., None, :]) @ self.basis
         return np.linalg.norm(outside, axis=-1) <= 1e-8 * np.linalg.norm(scaled, axis=-1)
 
-    def robust_root(self, spreads: Floats) -> Floats:
-        """`(d, m)` root of White's covariance, if row `i`'s noise has the size `spreads[i]`."""
-        return self.root @ (self.rotation * spreads[..., None]).mT
-
 
 def solve(rows: Floats, units: Floats | None = None) -> Solution:
     """The solution for `(m, d)` whitened rows, at any rank.
@@ -69,6 +65,43 @@ def solve(rows: Floats, units: Floats | None = None) -> Solution:
     scales[~kept] = np.inf
     root = basis.mT / scales[..., None, :] / units.mT
     return Solution(root, rotation, basis, kept, units)
+
+
+def solve_full_rank(rows: Floats, response: Floats) -> tuple[Floats, Floats, Bools]:
+    """θ̂ and its covariance's root, where the rows identify all of θ. It is quicker than `solve`.
+
+    Square rows have their own inverse as a root. Others are first made square by a rotation: with
+    `[rows, response] = Q·[R, b]` for a triangular `R`, θ̂ is `R⁻¹b` and the root is `R⁻¹`.
+
+    Args:
+        rows: `(m, d)` whitened rows.
+        response: `(m,)` the whitened response.
+
+    Returns:
+        `(d,)` θ̂, the `(d, d)` root, and whether θ is identified. Where it is not, the first two are
+        zeros and the identity, so that a stack can go on without dividing by zero.
+    """
+    *leading, m, d = rows.shape
+    units = column_sizes(rows)
+    square = rows / units
+    if m != d:
+        both = np.zeros((*leading, max(m, d), d + 1))
+        both[..., :m, :d], both[..., :m, d] = square, response
+        factor = np.asarray(np.linalg.qr(both, mode="r"))
+        square, response = factor[..., :d, :d], factor[..., :d, d]
+
+    identified = np.ones(leading, dtype=bool)
+    try:
+        inverse = np.linalg.inv(square)
+    except np.linalg.LinAlgError:
+        identified = np.linalg.slogdet(square).sign != 0
+        inverse = np.linalg.inv(np.where(identified[..., None, None], square, np.eye(d)))
+    # No entry of `square` is much above one, so a huge entry in its inverse means a lost rank.
+    identified = identified & (np.abs(inverse).max(axis=(-2, -1)) < 1 / RANK_TOLERANCE)
+    root = inverse / units.mT
+    if not identified.all():
+        root = np.where(identified[..., None, None], root, np.eye(d))
+    return np.where(identified[..., None], times(root, response), 0.0), root, identified
 
 
 def column_sizes(rows: Floats) -> Floats:

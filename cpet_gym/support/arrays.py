@@ -37,6 +37,17 @@ class ReadOnlyArrays:
         self.__dict__.update(state)
 
 
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
+    """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
+    result = np.full(np.broadcast(top, bottom).shape, otherwise, dtype=np.float64)
+    return np.divide(top, bottom, out=result, where=bottom > 0)
+
+
+def times(matrix: Floats, vector: Floats) -> Floats:
+    """`(m,)` the product of a `(m, d)` matrix and a `(d,)` vector, with any leading axes."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
 def stack_rows(records: Sequence[_Record]) -> _Record:
     """One dataclass from several alike: each array, at any depth, gains a leading axis of trials.
 
@@ -55,13 +66,13 @@ def stack_rows(records: Sequence[_Record]) -> _Record:
 
 def take_rows(record: _Record, rows: Any) -> _Record:
     """A dataclass with each array, at any depth, cut down to `rows` of its leading axes."""
-    if isinstance(record, np.ndarray | np.generic):
-        return np.asarray(record)[rows]
-    if not is_dataclass(record):
+    if isinstance(record, np.ndarray) and record.ndim:
+        return record[rows]
+    if not hasattr(record, "__dataclass_fields__"):
         return record
-    taken = copy.copy(record)
+    taken = object.__new__(type(record))
     vars(taken).update({name: take_rows(value, rows) for name, value in vars(record).items()})
-    return taken  # type: ignore[return-value]
+    return taken
 
 
 def put_rows(record: _Record, rows: Any, other: _Record) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 
 MODULES = {
     "agents.base": "agents.interface.base",
-    "agents.inference.evidence": "agents.inference.stopping",
+    "agents.inference.looks": "agents.inference.thresholds",
+    "agents.inference.rare": "agents.inference.rare_users",
     "agents.phased.known_gamma": "agents.paper.known_gamma",
     "agents.protocol": "agents.interface.protocol",
     "agents.stepping": "agents.interface.stepping",
@@ -100,8 +101,14 @@ MODULES = {
 }
 
 NAMES = {
-    "agents.inference.intervals.threshold": "agents.inference.looks:threshold",
+    "agents.inference.evidence.EXPLORATION": "agents.inference.allocation:EXPLORATION",
+    "agents.inference.intervals.over_identification": "agents.inference.fit:over_identification",
+    "agents.inference.intervals.threshold": "agents.inference.thresholds:threshold",
     "agents.inference.model.covariance_root": "cpet_gym.stats.iv:covariance_root",
+    "agents.inference.stopping.CONSTANT_PULLS": "agents.inference.evidence:CONSTANT_PULLS",
+    "agents.inference.stopping.EXPLORATION": "agents.inference.allocation:EXPLORATION",
+    "agents.inference.stopping.Evidence": "agents.inference.evidence:Evidence",
+    "agents.inference.stopping.FIRST_PULLS": "agents.inference.evidence:FIRST_PULLS",
     "agents.phased.AGENTS": "agents.paper.known_gamma:AGENTS",
     "agents.phased.ActionElimination": "agents.paper.known_gamma:ActionElimination",
     "agents.phased.CPEG": "agents.paper.known_gamma:CPEG",

@@ -6,37 +6,50 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from agents.inference import Evidence, Model, over_identification
-from agents.inference.intervals import student_levels
-from agents.inference.rare import burn_in_pulls
-from cpet_gym import Problem
+from agents.inference import stopping
+from agents.inference.rare_users import DOUBTFUL as DOUBTFUL
+from agents.inference.rare_users import disagree
 from cpet_gym.stats.rows import Rows
-from cpet_gym.stats.strength import rank_test
-from cpet_gym.support.arrays import Floats, Ints
-from cpet_gym.support.limits import MAX_SAMPLES
+from cpet_gym.support.arrays import Floats
 from evaluation.analysis.checks import Flaw
-from evaluation.analysis.fit.estimates import Estimates
+from evaluation.analysis.fit.estimates import Estimates, Figures
 from evaluation.analysis.settings import Settings
 
 Verdict: TypeAlias = Literal[
     "winner", "continue", "weak-instruments", "check-data", "inconclusive", "not-identified"
 ]
 
-DOUBTFUL = 0.01
-"""An over-identification p-value below this earns a note, and raises the bar for a winner."""
+
+def _apply_rule(
+    found: Estimates, figures: Figures, leads: slice, settings: Settings
+) -> stopping.Decision:
+    """The stopping rule's decision on the claims that one choice leads each of the others."""
+    contrasts = found.contrasts(figures, leads, settings.sign)
+    rivals = len(contrasts.estimates)
+    claims = stopping.Claims(*settings.rule.goal.pairs(0, rivals + 1), bars=np.zeros(rivals))
+    boundary = settings.boundary(float(found.fit.rows.log.rows))
+    return stopping.decide(settings.rule, boundary, claims, contrasts, figures.sample)
+
+
+def _bounds(found: Estimates, figures: Figures, settings: Settings, level: float) -> Floats:
+    """`(m, 2)` the rule's intervals for all of `figures`, at the squared z-score `level`."""
+    size = len(figures.estimate)
+    if not size:
+        return np.zeros((0, 2))
+    contrasts = found.contrasts(figures, slice(None))
+    bounds = stopping.bounds(settings.rule, contrasts, figures.sample, np.full(size, level))
+    bounds[figures.unknown | found.constant] = -np.inf, np.inf
+    bounds[~figures.directions.any(axis=1)] = 0.0  # A baseline, less itself.
+    return bounds
 
 
 class Comparison:
-    """The intervals of a log's treatments, and the stopping rule applied to them.
-
-    A log that needs no adjustment is judged by `track-iv`'s own `Evidence`. Any other gets the same
-    threshold, test and burn-in, with the regression's robust variances.
+    """The intervals of a log's treatments, and `track-iv`'s stopping rule applied to them.
 
     Attributes:
         level: The squared z-score that counts as evidence now.
@@ -45,57 +58,47 @@ class Comparison:
         separated: Whether no rival's interval leaves it more than the tolerance ahead.
         owed: `(K,)` users that the burn-in still needs, once the leader is separated.
         disputed: Whether the lead is no larger than the encouragements' own disagreement.
+        won: Whether the rule stops, and the lead is not disputed.
     """
 
     def __init__(self, rows: Rows, settings: Settings) -> None:
         self.rows, self.settings, self.log = rows, settings, rows.log
         self.estimates = found = Estimates(rows, settings.sign)
+        self.strength, self.agreement = found.strength, _test(*found.misfit)
         self.level = settings.level(self.log.rows, len(self.log.treatments))
-        self.strength, misfit = found.strength, found.misfit
-        leads = found.identified and not found.constant
-        self.leader = self.log.treatments[found.ranking[0]] if leads else None
-        evidence = self._evidence() if found.identified and not self.adjusted else None
-        if evidence is None:
-            self.bounds = found.bounds(self.level)
-        else:
-            self.bounds = evidence.bounds(settings.sign * found.treatments.directions)
-            self.bounds[found.treatments.unknown] = -np.inf, np.inf
-            self.strength = rank_test(evidence.batch)
-            if evidence.fit is not None:
-                misfit = over_identification(evidence.model, evidence.batch, evidence.fit)
-        self.agreement = _test(*misfit)
-
-        self.separated = leads and bool((self.margins > 0).all())
-        if evidence is not None:
-            # The rule's estimate weights spare encouragements by precision. A winner leads in both.
-            self.separated &= evidence.leader == int(found.ranking[0])
+        self.leader: str | None = None
+        self.separated = self.disputed = self.won = False
         self.owed = np.zeros(len(self.log.encouragements), dtype=np.int64)
-        if self.separated and evidence is not None and not settings.final:
-            self.owed = evidence.owed
-        elif self.separated:
-            self.owed = np.maximum(self.burn_in(found.influence(), self.scores), self._takers())
-        self.disputed = False
-        if self.separated and self.agreement and self.agreement["p_value"] < DOUBTFUL:
-            score = self.scores.min() if evidence is None else evidence.score
-            self.disputed = bool(score**2 <= self.level * misfit[0] / misfit[1])
+        if found.identified and not found.constant:
+            self.leader = self.log.treatments[found.ranking[0]]
+        if self.leader is not None and not self.too_few:
+            decision = _apply_rule(found, found.treatments, found.leads, settings)
+            self.level = float(decision.thresholds.max())
+            self.separated, self.owed = bool(decision.separated), decision.owed
+            self.disputed = self.separated and self._within_misfit()
+            self.won = bool(decision.stop) and not self.disputed
+        self.bounds = _bounds(found, found.treatments, settings, self.level)
+
+    def _within_misfit(self) -> bool:
+        """The rule takes the model as true, and a log may show that it is not.
+
+        If spare encouragements disagree, a lead must also stand with its variance multiplied by
+        Hansen's J over its degrees of freedom.
+        """
+        if not disagree(self.estimates.treatments.sample):
+            return False
+        misfit, spare = self.estimates.misfit
+        return bool(self.scores.min() ** 2 <= self.level * misfit / spare)
 
     @property
     def adjusted(self) -> bool:
-        """Whether there are strata, covariates, clusters or weights."""
-        rows = self.rows
-        if self.estimates.fit.level_free or rows.covariates:
-            return True
-        return rows.cluster is not None or rows.weight is not None
+        """Whether strata, covariates, clusters or weights make any difference."""
+        return self.estimates.adjusted
 
     @property
     def too_few(self) -> bool:
         """Whether some lead rests on too few users or clusters to tell its noise."""
         return bool(self.estimates.treatments.unknown[self.estimates.leads].any())
-
-    @property
-    def won(self) -> bool:
-        """The stopping rule."""
-        return self.separated and not self.owed.any() and not self.disputed
 
     @property
     def gaps(self) -> Floats:
@@ -106,7 +109,7 @@ class Comparison:
     @property
     def errors(self) -> Floats:
         """`(d − 1,)` the cautious standard errors of those."""
-        return np.sqrt(np.maximum(self.estimates.treatments.variance[self.estimates.leads], 1e-200))
+        return np.sqrt(self.estimates.treatments.variance[self.estimates.leads])
 
     @property
     def scores(self) -> Floats:
@@ -119,56 +122,6 @@ class Comparison:
         bounds = self.settings.sign * self.bounds[self.estimates.leads]
         return bounds.min(axis=1) + self.settings.tolerance
 
-    def burn_in(self, influence: Floats, scores: Floats) -> Ints:
-        """`(K,)` users still needed before no rare group of users could overturn some leads.
-
-        Such a group may not have been met yet, or so seldom that the mean is skewed. A finished
-        experiment waits for nobody, unless `burn_in` says so.
-
-        Args:
-            influence: `(m, K)` weight of each encouragement's mean outcome in each lead.
-            scores: `(m,)` the leads' z-scores.
-        """
-        chosen, users = self.settings, self.log.counts.sum(axis=1)
-        if chosen.final and chosen.burn_in is None:
-            return np.zeros_like(users)
-        weights = np.abs(influence)
-        sway = np.minimum(2 * weights / weights.sum(axis=1, keepdims=True), 1).max(axis=0)
-        each = chosen.burn_in or burn_in_pulls(
-            len(self.log.treatments), chosen.delta, chosen.rarest
-        )
-        owed = np.maximum((each * sway).round() - users, 0)
-        if not (owed.any() or chosen.final):
-            shares = weights**2 / users
-            shares /= shares.sum(axis=1, keepdims=True)
-            wanted = student_levels(self.level, shares**2 @ (1 / chosen.rarest / users))
-            if (short := (wanted / scores**2).max()) > 1:
-                owed = np.ceil(users * sway * min(max(short - 1, 0.1), 1))
-        return owed.astype(np.int64)
-
-    def _takers(self) -> Ints:
-        """`(K,)` more users, since a group may be rare among a treatment's few takers."""
-        chosen, counts = self.settings, self.log.counts
-        users, owed = counts.sum(axis=1), np.zeros(len(counts))
-        if chosen.burn_in is None and not chosen.final:
-            lacking = np.maximum(math.log(1 / chosen.delta) / chosen.rarest - counts.sum(axis=0), 0)
-            sources = (counts / np.sqrt(users)[:, None]).argmax(axis=0)
-            uptake = counts[sources, np.arange(len(sources))] / users[sources]
-            np.maximum.at(owed, sources, np.ceil(np.minimum(lacking / uptake, MAX_SAMPLES)))
-        return owed.astype(np.int64)
-
-    def _evidence(self) -> Evidence:
-        (size, d), chosen = self.log.counts.shape, self.settings
-        return Evidence(
-            Model(Problem(np.eye(size), np.eye(d), one_hot=True)),
-            self.log.batch(centred=True).rescaled(chosen.sign),
-            chosen.delta,
-            chosen.tolerance,
-            chosen.burn_in,
-            rarest=chosen.rarest,
-            level=self.level,
-        )
-
 
 def _test(statistic: float, df: int) -> dict[str, Any] | None:
     from scipy.special import chdtrc
@@ -179,7 +132,7 @@ def _test(statistic: float, df: int) -> dict[str, Any] | None:
 
 
 class Rollout:
-    """Intent to treat, judged by the same bar and burn-in as the treatments.
+    """Intent to treat, judged by the same rule as the treatments.
 
     Attributes:
         best: The best encouragement's label; None if there is nothing to compare.
@@ -189,20 +142,23 @@ class Rollout:
     """
 
     def __init__(self, comparison: Comparison) -> None:
-        found, settings, log = comparison.estimates, comparison.settings, comparison.log
+        found, log = comparison.estimates, comparison.log
+        settings = replace(comparison.settings, tolerance=0)  # It is one for the treatments.
         size = len(found.arm_ranking)
         compared = size > 1 and not found.constant
         self.best = log.encouragements[found.arm_ranking[0]] if compared else None
         self.leads = slice(size, None)
-        self.bounds = found.arm_bounds(replace(settings, tolerance=0).level(log.rows, size))
+        self.decided = False
+        level = settings.level(log.rows, size)
+        if compared and not found.arms.unknown[self.leads].any():
+            decision = _apply_rule(found, found.arms, self.leads, settings)
+            level = float(decision.thresholds.max())
+            self.decided = bool(decision.stop) and size == len(log.encouragements)
+        if log.counts.shape == (2, 2) and comparison.won and not comparison.settings.tolerance:
+            self.decided = compared  # With two of each, the two questions are one.
+        self.bounds = _bounds(found, found.arms, settings, level)
         self.gaps = np.abs(found.arms.estimate[self.leads])
         self.margins = (settings.sign * self.bounds[self.leads]).min(axis=1)
-        self.decided = False
-        if log.counts.shape == (2, 2) and comparison.won and not settings.tolerance:
-            self.decided = compared  # With two of each, the two questions are one.
-        elif compared and size == len(log.encouragements) and (self.margins > 0).all():
-            scores = self.gaps / np.sqrt(found.arms.variance[self.leads])
-            self.decided = not comparison.burn_in(found.arms.directions[self.leads], scores).any()
 
 
 def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, bool]:

@@ -49,9 +49,9 @@ def raised(shares: Floats, least: float) -> Floats:
     >>> raised(np.array([0.0, 0.25, 0.75]), 0.2).round(3).tolist()
     [0.2, 0.2, 0.6]
     """
-    ordered = np.sort(shares)[::-1]
-    scales = (1 - least * np.arange(len(shares))[::-1]) / ordered.cumsum()
-    return np.maximum(shares * scales.min(), least)
+    ordered = np.sort(shares, axis=-1)[..., ::-1]
+    scales = (1 - least * np.arange(shares.shape[-1])[::-1]) / ordered.cumsum(axis=-1)
+    return np.maximum(shares * scales.min(axis=-1, keepdims=True), least)
 
 
 def next_shares(comparison: Comparison, even: bool = False) -> Floats:

@@ -8,8 +8,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from agents.inference import threshold
-from agents.inference.rare import RAREST
+import numpy as np
+
+from agents.inference.rare_users import RAREST
+from agents.inference.stopping import Rule
+from agents.inference.thresholds import AnyTime, Boundary, OneLook
+from cpet_gym import Goal
 from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import shown
 from cpet_gym.support import checks
@@ -53,16 +57,22 @@ class Settings:
         """Turns an outcome into one of which more is better."""
         return -1.0 if self.minimize else 1.0
 
+    @property
+    def rule(self) -> Rule:
+        """The stopping rule for the best treatment."""
+        return Rule(Goal(), self.delta, self.tolerance, self.rarest, self.burn_in, self.final)
+
+    def boundary(self, users: Any, growth: Any = 0.0) -> Boundary:
+        """The thresholds at `users`. `growth` is for a simulation that passes over some looks."""
+        if self.final:
+            return OneLook(share=0.5)  # Two-sided, as an interval of 1 − δ is.
+        horizon = float(self.horizon or math.inf)
+        return AnyTime(np.minimum(users, horizon), growth, horizon)
+
     def level(self, users: int, choices: int) -> float:
         """The squared z-score that counts as evidence, for the best of `choices` at `users`."""
-        # Without a tolerance, a wrong leader must beat every other choice, which offsets there
-        # being many. With one it need not, so each gets its share of δ.
-        delta = self.delta / max(choices - 1, 1) if self.tolerance else self.delta
-        if self.final:
-            from scipy.special import ndtri
-
-            return float(ndtri(delta / 2) ** 2)
-        return threshold(min(users, self.horizon or users), delta, 0.0, horizon=self.horizon)
+        delta = self.rule.even_delta(max(choices - 1, 1))
+        return self.boundary(float(users)).at(np.array([delta])).item()
 
     def remaining(self, users: int) -> float:
         """How many more users there can be."""

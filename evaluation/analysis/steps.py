@@ -15,7 +15,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from agents.inference.rare import RAREST
+from agents.inference.rare_users import RAREST
 from cpet_gym.support import checks as arguments
 from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError

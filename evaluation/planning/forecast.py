@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from agents.inference.rare import RAREST
+from agents.inference.rare_users import RAREST
 from cpet_gym.files.messages import shown
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Bools, Floats
 from cpet_gym.support.errors import InputError, unknown_name
 from evaluation.analysis.settings import Settings
 from evaluation.planning import world
@@ -107,8 +107,7 @@ def plan(
     first, price = simulation.first_shares(), simulation.price()
     runs = {}
     for name, shares in ("steered", first), ("even", simulation.even):
-        rngs = (np.random.default_rng([seed, number]) for number in range(trials))
-        runs[name] = np.array([simulation.trial(rng, shares, name == "steered") for rng in rngs]).T
+        runs[name] = simulation.trials(seed, trials, shares, steered=name == "steered")
     steered, even = (_summary(run[0], run[1], per_day) for run in runs.values())
     return Plan(
         verdict=_worth(steered, price, per_day is not None or horizon is not None),
@@ -137,7 +136,7 @@ def _date(start: Any, per_day: int | None) -> datetime.date | None:
         raise InputError(f"start must be a date such as 2030-01-31, not {shown(start)}") from None
 
 
-def _summary(users: Floats, right: Floats, per_day: int | None) -> dict[str, Any]:
+def _summary(users: Floats, right: Bools, per_day: int | None) -> dict[str, Any]:
     ends = np.quantile(users, [0.5, 0.9], method="inverted_cdf").tolist()
     needed = {
         k: int(n) if n < math.inf else None for k, n in zip(("median", "p90"), ends, strict=True)
@@ -146,7 +145,7 @@ def _summary(users: Floats, right: Floats, per_day: int | None) -> dict[str, Any
         "users": needed,
         "days": per_day and {key: n and math.ceil(n / per_day) for key, n in needed.items()},
         "decided": float(np.mean(users < math.inf)),
-        "wrong": float(np.mean((users < math.inf) & (right == 0))),
+        "wrong": float(np.mean((users < math.inf) & ~right)),
     }
 
 

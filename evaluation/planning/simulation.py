@@ -1,19 +1,23 @@
-"""Simulate `track-iv` as `cpet analyze` would run it: Γ hidden, no bounds, a look every day."""
+"""Simulate an experiment as `cpet analyze` judges it: Γ hidden, no bounds, a look every day."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from agents.adaptive.track_iv import TrackIV
 from agents.design import apportion
 from agents.inference.allocation import hardness_shares
-from agents.inference.stopping import FIRST_PULLS
-from cpet_gym import Instance, Problem
+from agents.inference.evidence import FIRST_PULLS, Data, Look, look_at
+from agents.inference.model import Model, check_level_free
+from agents.inference.thresholds import batch_size
+from agents.inference.within import WithinBatches
+from cpet_gym import Batch, Instance, Problem
 from cpet_gym.stats import iv
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, stack_rows, take_rows
+from evaluation.analysis.fit.estimates import YES_NO
 from evaluation.analysis.next_batch import least_share, raised
 from evaluation.analysis.settings import Settings
 
@@ -22,6 +26,9 @@ MOST_USERS = 10**12
 
 _STRIDE = 0.1
 """Looks that add less than this share of the users so far are passed over, to save time."""
+
+_STACK_ENTRIES = 1_000_000
+"""Trials run in lockstep, as many at a time as have this many second moments between them."""
 
 
 @dataclass(frozen=True)
@@ -56,38 +63,93 @@ class Simulation:
         assigned = len(root) * (directions**2).sum(axis=1)
         return float(((directions @ root) ** 2).sum(axis=1).max() / assigned.max())
 
-    def trial(self, rng: np.random.Generator, first: Floats, steered: bool) -> tuple[float, bool]:
-        """The users at the verdict, infinite if none comes, and whether it is right."""
-        instance, settings, day = self.instance, self.settings, self.day
-        agent = TrackIV(drift=instance.one_hot, horizon=settings.horizon, rarest=settings.rarest)
-        agent.reset(
-            Problem(
-                instance.instruments, instance.targets, settings.delta, one_hot=instance.one_hot
-            ),
-            rng,
+    def trials(self, seed: int, count: int, first: Floats, steered: bool) -> tuple[Floats, Bools]:
+        """`(count,)` each trial's users at its verdict, infinite if none comes; and if it is right.
+
+        Args:
+            first: The first day's split. It stays, unless the trials are `steered`.
+        """
+        size, d = self.instance.arms.shape
+        width = max(_STACK_ENTRIES // (max(size, len(self.instance.targets)) * (d + 1) ** 2), 1)
+        stacks = []
+        for start in range(0, count, width):
+            numbers = range(start, min(start + width, count))
+            rngs = [np.random.default_rng([seed, number]) for number in numbers]
+            stacks.append(self._lockstep(rngs, first, steered))
+        users, right = zip(*stacks, strict=True)
+        return np.concatenate(users), np.concatenate(right)
+
+    def _lockstep(
+        self, rngs: Sequence[np.random.Generator], first: Floats, steered: bool
+    ) -> tuple[Floats, Bools]:
+        settings, day, n = self.settings, self.day, len(rngs)
+        needed, right = np.full(n, math.inf), np.zeros(n, dtype=bool)
+        limit = settings.horizon or MOST_USERS
+
+        one = self._model()
+        model = stack_rows([one] * n)
+        within = stack_rows([WithinBatches(one) if one.within else None] * n)
+        data = Data.of(model, Batch.empty(one.size, one.targets.shape[1], (n,)), within)
+        running, shares = np.arange(n), np.tile(first, (n, 1))
+        sizes = np.full(n, FIRST_PULLS * len(first))
+        while len(running):
+            before = data.seen.totals
+            days = np.maximum(np.round(sizes / day), 1).astype(np.int64)
+            sizes = np.minimum(days * day, limit - before)
+            theirs = [rngs[trial] for trial in running.tolist()]
+            data = data.plus(self._pull(theirs, apportion(shares, sizes)))
+            boundary = settings.boundary(before + sizes, self._unseen_growth(before, sizes))
+            look = look_at(data, settings.rule, boundary)
+
+            for row in np.flatnonzero(look.stop):
+                # The verdict would have come on any of the days that were passed over.
+                early = day * rngs[running[row]].integers(math.ceil(sizes[row] / day))
+                needed[running[row]] = before[row] + sizes[row] - early
+                right[running[row]] = look.chosen[row, self.best]
+
+            going = ~look.stop & (before + sizes < limit)
+            running, look, shares = running[going], take_rows(look, going), shares[going]
+            data = look.data
+            if len(running):
+                sizes, shares = self._next(look, shares, steered)
+        return needed, right
+
+    def _model(self) -> Model:
+        """What an analysis knows: no Γ and no bound, but it sees whether the outcome is yes/no."""
+        instance, ends = self.instance, None
+        if np.array_equal(instance.noise.outcome_range or (), YES_NO):
+            ends = tuple(sorted(self.settings.sign * YES_NO))
+        problem = Problem(
+            instance.instruments, instance.targets, outcome_range=ends, one_hot=instance.one_hot
         )
-        limit, users, shares = settings.horizon or MOST_USERS, 0, first
-        size = FIRST_PULLS * len(first)
-        while users < limit:
-            days = max(round(size / day), 1)
-            size = min(days * day, limit - users)
-            # Passing over looks hides some crossings. The agent's bar allows for just those.
-            passed = (math.sqrt(math.log1p(n / max(users, 1))) for n in (size, min(day, size)))
-            agent.growth = math.expm1((next(passed) - next(passed)) ** 2) if users else 0.0
-            batch = instance.noise.pull(rng, apportion(shares, size))
-            agent.learn(batch.rescaled(settings.sign) if settings.minimize else batch)
-            users, evidence = users + size, agent.evidence
-            if agent.done:
-                # It would have come on any of the days that were passed over.
-                early = day * int(rng.integers(math.ceil(size / day)))
-                return users - early, agent.recommend() == self.best
-            agent.growth = _STRIDE
-            size = agent.batch_size(evidence.score, math.sqrt(evidence.level))
-            if evidence.separated:
-                size = int(evidence.owed.sum())
-            if steered:
-                shares = self._raised(evidence.owed if evidence.separated else evidence.shares())
-        return math.inf, False
+        if instance.one_hot:
+            check_level_free(problem, "track-iv")
+        return Model(problem, within=instance.one_hot)
+
+    def _pull(self, rngs: Sequence[np.random.Generator], counts: Ints) -> Batch:
+        batches = [self.instance.noise.pull(*each) for each in zip(rngs, counts, strict=True)]
+        return Batch.stack(batches).rescaled(self.settings.sign)
+
+    def _unseen_growth(self, before: Ints, sizes: Ints) -> Floats:
+        """The `growth` that allows for just the crossings that passing over looks hides.
+
+        The correction for a step goes with the root of its length in log time. A real experiment
+        has a day's step, and this one a batch's, so the difference of their roots is allowed for.
+        """
+        batch_step = np.sqrt(np.log1p(sizes / np.maximum(before, 1)))
+        day_step = np.sqrt(np.log1p(np.minimum(self.day, sizes) / np.maximum(before, 1)))
+        return np.where(before > 0, np.expm1((batch_step - day_step) ** 2), 0.0)
+
+    def _next(self, look: Look, shares: Floats, steered: bool) -> tuple[Ints, Floats]:
+        """`(n,)` the users until the next look, and `(n, K)` their split."""
+        guarded = look.separated & look.owed.any(axis=-1)
+        if steered:
+            shares = self._raised(np.where(guarded[:, None], look.owed, look.shares()))
+        # The split gives each encouragement only its share, so its debt takes that much longer.
+        until_paid = np.ceil(ratio(look.owed, shares).max(axis=-1)).astype(np.int64)
+        samples = look.data.seen.totals
+        sizes = batch_size(samples, look.unbiased_score(), np.sqrt(look.threshold), _STRIDE, 1.0)
+        return np.where(guarded, until_paid, sizes), shares
 
     @property
     def _directions(self) -> Floats:
@@ -95,5 +157,6 @@ class Simulation:
         contrasts = np.delete(targets[self.best] - targets, self.best, axis=0)
         return contrasts / np.delete(values[self.best] - values, self.best)[:, None]
 
-    def _raised(self, shares: np.ndarray) -> Floats:
-        return raised(shares / shares.sum(), least_share(self.settings.min_share, len(shares)))
+    def _raised(self, shares: Floats) -> Floats:
+        least = least_share(self.settings.min_share, shares.shape[-1])
+        return raised(shares / shares.sum(axis=-1, keepdims=True), least)

@@ -1,4 +1,8 @@
-"""A log's figures: 2SLS and intent to treat, with their errors and intervals, and the two tests."""
+"""A log's figures: 2SLS and intent to treat with their errors, and the two tests of the model.
+
+Every log takes this one path, with or without strata, covariates, clusters and weights. It ends in
+the `Contrasts` and the `Sample` that the stopping rule of `agents.inference` takes.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +13,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.inference.fit import QUIET_PULLS
-from agents.inference.intervals import anderson_rubin
+from agents.inference.fit import (
+    LEAST_VARIANCE,
+    NEGLIGIBLE,
+    SOLVED_ROUNDING,
+    quiet_floor,
+)
+from agents.inference.intervals import Contrasts, FirstStage, Sample
+from agents.inference.summaries import all_at_ends, residual_reach, variance_freedom
 from cpet_gym.stats.rows import Rows
-from cpet_gym.stats.strength import RankTest
-from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.stats.strength import RankTest, rank_test
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
 from evaluation.analysis.fit.regression import Regression
 from evaluation.analysis.fit.sandwich import Sandwich
 
 MOST_PAIRED = 30
 """With more treatments than this, only the leader's differences are listed."""
+
+YES_NO = np.array([0.0, 1.0])
+"""An outcome that has taken only these values is taken to have no others."""
+
+ROUNDED_FREEDOM = 1 - 1e-9
+"""A variance needs one degree of freedom. Rounding may leave a true one just short of that."""
 
 _CONTROL = re.compile(
     r"control|ctrl|none.*|neither|no|nothing|holdout|baseline|placebo|false", re.I
@@ -30,20 +46,28 @@ class Figures(NamedTuple):
 
     Attributes:
         std_error: HC0, or CR0 with clusters.
-        variance, scarcity: The cautious variance that intervals use, and one over its degrees of
-            freedom.
+        variance, freedom: The cautious variance that intervals use, and its degrees of freedom.
+        mixes: `(m, r)` the instruments' moments with the outcome that give the estimates.
+        weights, unit_variances: As in `Contrasts`.
+        meat: `(r, r)` the covariance of those moments.
+        sample: What is known of each encouragement's users.
     """
 
     directions: Floats
     estimate: Floats
     std_error: Floats
     variance: Floats
-    scarcity: Floats
+    freedom: Floats
+    mixes: Floats
+    weights: Floats
+    unit_variances: Floats
+    meat: Floats
+    sample: Sample
 
     @property
     def unknown(self) -> Bools:
         """Where too few users or clusters tell the variance."""
-        return self.scarcity > 1 + 1e-9
+        return self.freedom < ROUNDED_FREEDOM
 
 
 class Estimates:
@@ -58,6 +82,7 @@ class Estimates:
         pairs: `(m, 2)` the treatments that are compared. The first `d − 1` pairs are the leader's.
         treatments: Each treatment's value, and then each pair's difference.
         arms: Each ranked encouragement's mean, and then the first one's lead over each other one.
+        adjusted: Whether strata, covariates, clusters or weights make any difference.
         strength: The joint test of the first stage.
         misfit: Hansen's J statistic, and its degrees of freedom.
     """
@@ -84,64 +109,116 @@ class Estimates:
         contrasts = np.vstack([means, means[:1] - means[1:]])
 
         m, r = len(directions), len(fit.basis)
-        self._mixes = fit.for_treatments(directions) if m else np.zeros((0, r))
+        mixes = fit.for_treatments(directions) if m else np.zeros((0, r))
         axes = self._canonical_axes()
-        mixes = np.vstack([self._mixes, contrasts @ fit.basis.T])
+        mixes = np.vstack([mixes, contrasts @ fit.basis.T])
         self.sandwich = Sandwich(fit, mixes, m, axes[:, 0] if m else np.zeros(0))
-        self.treatments = self._figures(directions, fit.values, slice(m), 1)
-        self.arms = self._figures(contrasts, fit.itt, slice(m, None), 0)
+
+        weighted = rows.weight is not None and bool(np.ptp(rows.weight))
+        clustered = self.sandwich.units < log.rows
+        self.adjusted = fit.level_free or bool(rows.covariates) or weighted or clustered
         self.strength, self.misfit = RankTest(0.0, 1), (0.0, 0)
         if self.identified:
-            self.strength, self.misfit = self._strength(axes), self._misfit()
+            self.strength = self._strength(axes) if self.adjusted else rank_test(log.batch())
+            self.misfit = self._misfit()
+        self.treatments = self._figures(directions, mixes, slice(m), of_treatments=True)
+        self.arms = self._figures(contrasts, mixes, slice(m, None), of_treatments=False)
 
     @property
     def leads(self) -> slice:
         """Where `treatments` holds the leader's differences."""
-        return slice(d := len(self.ranking), max(2 * d - 1, 0))
+        d = len(self.ranking)
+        return slice(d, max(2 * d - 1, 0))
 
     def influence(self) -> Floats:
         """`(d − 1, K)` weight of each encouragement's mean outcome in the leader's leads."""
-        return self.fit.influence(self._mixes[self.leads])
+        return self.treatments.weights[self.leads]
 
-    def arm_bounds(self, level: float) -> Floats:
-        """`(m, 2)` Student intervals for `arms`, at a squared z-score of `level`."""
-        widths = np.sqrt(_student(level, self.arms.scarcity) * self.arms.variance)
-        return self._ends(self.arms, 0.0, widths)
-
-    def bounds(self, level: float) -> Floats:
-        """`(m, 2)` Anderson-Rubin intervals for `treatments`, infinite if instruments are weak."""
-        solution, figures, moments = self.fit.solution, self.treatments, self.sandwich.moments
-        if solution is None or not self.identified:
-            return np.zeros((0, 2))
-        # The kernel's covariance gives the shape, and each direction's robust variance the size.
-        whitened = self._mixes @ solution.rotation
-        lengths = np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-100)
-        errors = np.sqrt(np.maximum(figures.variance, 1e-200))[:, None]
-        shifts, widths = anderson_rubin(
-            whitened * errors / lengths,
-            moments[:, -1, :-1] @ solution.root / (errors * lengths),
-            solution.root.T @ moments[:, :-1, :-1] @ solution.root / lengths[..., None] ** 2,
-            _student(level, figures.scarcity),
-            *self.misfit,
+    def contrasts(self, figures: Figures, part: slice, sign: float = 1.0) -> Contrasts:
+        """Some of `treatments` or of `arms`, times `sign`, as the stopping rule takes them."""
+        eigenvalues, axes = np.linalg.eigh(figures.meat)
+        meat_root = axes * np.sqrt(np.maximum(eigenvalues, 0.0))
+        return Contrasts(
+            estimates=sign * figures.estimate[part],
+            variances=figures.variance[part],
+            loadings=sign * figures.mixes[part] @ meat_root,
+            weights=sign * figures.weights[part],
+            unit_variances=figures.unit_variances[part],
+            freedom=np.maximum(figures.freedom[part], 1.0),
+            first_stage=self._first_stage(part, sign) if figures is self.treatments else None,
         )
-        return self._ends(figures, shifts, widths)
 
-    def _ends(self, figures: Figures, shifts: Floats | float, widths: Floats) -> Floats:
-        widths = np.where(figures.unknown | self.constant, np.inf, widths)
-        widths[~figures.directions.any(axis=1)] = 0
-        centres = figures.estimate + shifts
-        return np.column_stack([centres - widths, centres + widths])
+    def _first_stage(self, part: slice, sign: float) -> FirstStage:
+        """The kernel's covariance gives its shape, and each contrast's robust variance its size."""
+        solution, moments = self.fit.solution, self.sandwich.moments[part]
+        assert solution is not None
+        slopes = self.treatments.mixes[part] @ solution.rotation
+        lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+        errors = np.sqrt(self.treatments.variance[part])[:, None]
+        cross = moments[:, -1, :-1] @ solution.root
+        spread = solution.root.T @ moments[:, :-1, :-1] @ solution.root
+        return FirstStage(
+            slopes=sign * ratio(slopes * errors, lengths),
+            mix=np.eye(len(slopes)),
+            cross=ratio(cross, errors * lengths),
+            spread=ratio(spread, lengths[..., None] ** 2),
+        )
 
-    def _figures(self, directions: Floats, values: Floats, part: slice, residual: int) -> Figures:
-        sums = self.sandwich
-        scarcity = sums.scarcities(residual)[part]
-        # Users who look quiet may only have missed their rare events so far.
-        quiet = np.minimum(0.5, QUIET_PULLS * scarcity) * sums.pooled[residual]
-        # Rounding error does not average out. Without it, a noiseless tie would have a winner.
-        rounding = 1e-11 * np.abs(self.fit.rows.log.means).max() * np.abs(directions).sum(axis=1)
-        variance = np.maximum(sums.corrected[part, residual], quiet * sums.independent[part])
-        errors = np.sqrt(sums.plain[part, residual])
-        return Figures(directions, directions @ values, errors, variance + rounding**2, scarcity)
+    def _figures(
+        self, directions: Floats, mixes: Floats, part: slice, of_treatments: bool
+    ) -> Figures:
+        """The figures of the sandwich's rows `part`."""
+        sums, log = self.sandwich, self.fit.rows.log
+        residual = 1 if of_treatments else 0
+        values = self.fit.values if of_treatments else self.fit.itt
+        users, scale = log.counts.sum(axis=1), np.abs(log.means).max()
+        own = sums.noise[:, residual] * users / np.maximum(users - 1, 1)
+        floor = quiet_floor(sums.pooled[residual], users)
+        sample = self._sample(np.maximum(own, floor), of_treatments)
+
+        # Clusters and weights raise a variance over that of independent users, by a design effect.
+        weights, corrected = self.fit.influence(mixes[part]), sums.corrected[part, residual]
+        unit_variances = weights**2 / users
+        independent = unit_variances @ own
+        measurable = independent > NEGLIGIBLE * scale**2 * unit_variances.sum(axis=1)
+        design_effect = ratio(corrected, np.where(measurable, independent, 0.0))
+        unit_variances = unit_variances * np.maximum(design_effect, 1.0)[:, None]
+
+        rounding = SOLVED_ROUNDING * scale * np.abs(directions).sum(axis=1)
+        caution = unit_variances @ (sample.variances - own)
+        return Figures(
+            directions=directions,
+            estimate=directions @ values,
+            std_error=np.sqrt(sums.plain[part, residual]),
+            variance=np.maximum(corrected + caution + rounding**2, LEAST_VARIANCE),
+            freedom=ratio(1.0, sums.scarcities(residual)[part], np.inf),
+            mixes=mixes[part],
+            weights=weights,
+            unit_variances=unit_variances,
+            meat=sums.meats[1 + residual],
+            sample=sample,
+        )
+
+    def _sample(self, variances: Floats, of_treatments: bool) -> Sample:
+        """A log comes with no bound on its noise, and with no Γ that promises a cell."""
+        log = self.fit.rows.log
+        batch, (size, d) = log.batch(), log.counts.shape
+        theta = self.fit.values if of_treatments else np.zeros(d)
+        takers, yes_no = log.counts.astype(np.float64), all_at_ends(batch, YES_NO)
+        misfit, spare = self.misfit if of_treatments else (0.0, 0)
+        return Sample(
+            counts=batch.counts,
+            arms=batch.x_means if of_treatments else np.eye(size),
+            takers=takers if of_treatments else None,
+            variances=variances,
+            freedom=variance_freedom(log.batch(centred=True), takers, theta, variances, yes_no),
+            yes_no=yes_no,
+            reach=residual_reach(batch, theta, YES_NO),
+            headroom=np.full(size, np.inf),
+            unfilled=np.zeros(size),
+            misfit=np.array(misfit),
+            spare=np.array(spare),
+        )
 
     def _rank_arms(self, sign: float) -> tuple[int | None, Ints]:
         """The baseline that the most encouragements can be compared with, and those, best first."""
@@ -170,7 +247,7 @@ class Estimates:
         rest = _complement(self.fit.first_stage)
         if not rest.size or self.constant:
             return 0.0, 0
-        moments, meat = self.fit.response @ rest, rest.T @ self.sandwich.meats[1] @ rest
+        moments, meat = self.fit.response @ rest, rest.T @ self.sandwich.meats[-1] @ rest
         return float(moments @ np.linalg.pinv(meat, hermitian=True) @ moments), rest.shape[1]
 
 
@@ -187,14 +264,6 @@ def _relative(size: int, baseline: int | None) -> Floats:
 def _complement(columns: Floats) -> Floats:
     """Orthonormal columns that span what these independent ones do not."""
     return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
-
-
-def _student(level: float, scarcity: Floats) -> Floats:
-    """The squared t-scores that are as rare as a squared z-score of `level`."""
-    from scipy.special import ndtr, stdtrit
-
-    scores = stdtrit(1 / np.clip(scarcity, 1e-9, 1), ndtr(-math.sqrt(level)))
-    return np.fmin(np.abs(scores), 1e20) ** 2
 
 
 def naive_means(rows: Rows, axis: int) -> Floats:

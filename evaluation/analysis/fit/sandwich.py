@@ -30,9 +30,8 @@ class Sandwich:
     Attributes:
         plain, corrected: `(m, 2)` variances from the last two residuals, before and after leverage.
         moments: `(joint, q + 1, q + 1)` corrected covariances of the first `q + 1` residuals.
-        independent: `(m,)` each variance if all users were independent, with noise of size one.
-        meats: `(2, r, r)` covariances of the instruments' moments with the weakest first stage's
-            residual, and with `y − xᵀθ̂`.
+        meats: `(3, r, r)` covariances of the instruments' moments with the weakest first stage's
+            residual, and with each of the last two residuals.
         noise: `(K, 2)` the mean square of the last two residuals under each encouragement.
         units: The number of clusters, or else of users.
     """
@@ -40,12 +39,13 @@ class Sandwich:
     def __init__(self, fit: Regression, mixes: Floats, joint: int, weakest: Floats) -> None:
         self._fit, self._mixes, self._joint = fit, mixes, joint
         (m, r), self._s = mixes.shape, len(fit.residuals)
-        self._tested = np.zeros((2, self._s))
-        self._tested[0, : len(weakest)], self._tested[1, -1] = weakest, 1
+        self._tested = np.zeros((3, self._s))
+        self._tested[0, : len(weakest)] = weakest
+        self._tested[1:, -2:] = np.eye(2)
         self._map = np.vstack([fit.residuals, fit.instruments, fit.controls])
         self.plain, self.corrected = np.zeros((2, m, 2))
         self.moments = np.zeros((joint, self._s - 2, self._s - 2))
-        self.meats = np.zeros((2, r, r))
+        self.meats = np.zeros((3, r, r))
         # Of each unit's variance if its users are independent, and if they are copies: the sums,
         # and the sums of their products over its freedom.
         self._shares, self._products = np.zeros((m, 2)), np.zeros((m, 2, 2))
@@ -61,7 +61,6 @@ class Sandwich:
                 fit.rows.cluster, step, max(4 * step // max(m, r, 1), 8)
             ):
                 self._add_clusters(index, starts, step)
-        self.independent = self._shares[:, 0]
         self.noise = (self._arms[:2] / self._arms[2]).T
         self.pooled = self._arms[:2].sum(axis=1) / self._arms[2].sum()
 
@@ -113,7 +112,7 @@ class Sandwich:
         self._shares += (shares @ users)[:, None]
         self._products += ((shares * raised) @ users)[:, None, None]
         weak = (self._tested[0] @ residuals) ** 2 * users
-        for meat, terms in zip(self.meats, (weak, squares[1]), strict=True):
+        for meat, terms in zip(self.meats, (weak, *squares), strict=True):
             meat += instruments * (terms * each**2) @ instruments.T
         self.units += round(users.sum())
 

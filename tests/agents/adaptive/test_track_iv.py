@@ -7,9 +7,11 @@ import pytest
 from scipy import stats
 
 import agents
+from agents.adaptive import TrackIV
 from agents.inference import Evidence, Model
 from agents.inference.within import WithinBatches
 from cpet_gym import Batch, CPETEnv, Drift, InputError, NotApplicableError, Problem, instances
+from cpet_gym.instances import challenges
 from cpet_gym.instances.replay import replay
 from evaluation import evaluate
 
@@ -153,7 +155,7 @@ def test_it_keeps_to_its_batches(batches):
 
 def test_a_horizon_saves_samples():
     free, bounded = (
-        row(instances.compliance(), agent, 40)["mean_samples"]
+        row(instances.compliance(), agent, 400)["mean_samples"]
         for agent in ("track-iv", "track-iv(horizon=20000)")
     )
     assert bounded < 0.9 * free
@@ -214,3 +216,92 @@ def test_many_weak_instruments_get_no_short_cut_through_the_burn_in():
     first = [Evidence(model, instance.noise.pull(rng, np.full(30, 20)), 0.1) for _ in range(150)]
     assert any(evidence.separated and evidence.leader for evidence in first)
     assert not any(evidence.decided for evidence in first)
+
+
+def play_alone(agent, instance, settings, seed):
+    """What the agent asks for, batch by batch, when it is driven by hand."""
+    noise, asked = np.random.default_rng(seed), []
+    agent.reset(instance.problem(**settings), np.random.default_rng([seed, 1]))
+    while not (agent.done or agent.exhausted or agent.seen.total >= settings.get("budget", 1e14)):
+        asked.append(agent.propose().tolist())
+        agent.update(instance.noise.pull(noise, agent.propose()))
+    return asked, agent.recommend()
+
+
+@pytest.mark.parametrize(
+    ("name", "family", "options", "settings"),
+    [
+        *[(name, {"weak": 2}, {}, {"hide_gamma": True}) for name in FAMILY],
+        *[(name, {}, {"drift": True}, {}) for name in FAMILY],
+        ("track-iv", {"outcome": "binary", "gap": 0.05, "bias": 0.02}, {}, {}),
+        ("track-iv", {}, {"tolerance": 0.1}, {"goal": "top(2)"}),
+        ("track-iv", {}, {"horizon": 20_000, "batches": 3}, {"goal": "beats(0)"}),
+        ("track-iv", {}, {}, {"budget": 900, "hide_gamma": True}),
+    ],
+)
+def test_a_trial_in_a_stack_asks_for_what_it_would_alone(name, family, options, settings):
+    drawn = [
+        challenges.compliance(np.random.default_rng(seed), **{"gap": 0.3, **family})
+        for seed in range(4)
+    ]
+    members = [agents.make(name, **options) for _ in drawn]
+    for seed, (agent, instance) in enumerate(zip(members, drawn, strict=True)):
+        agent.reset(instance.problem(**settings), np.random.default_rng([seed, 1]))
+    assert len({agent.stack_key() for agent in members}) == 1
+    stack, running = members[0].stack(members), np.arange(4)
+    noises, asked, answers = [np.random.default_rng(seed) for seed in running], {}, {}
+    while len(running):
+        plans = dict(zip(running.tolist(), stack.plan(), strict=True))
+        stack.learn(Batch.stack([drawn[t].noise.pull(noises[t], plans[t]) for t in plans]))
+        for trial, answer in zip(plans, stack.recommend(), strict=True):
+            asked.setdefault(trial, []).append(plans[trial].tolist())
+            answers[trial] = answer
+        spent = np.array([np.sum(asked[t]) >= settings.get("budget", 1e14) for t in plans])
+        going = np.flatnonzero(~(stack.done | stack.exhausted | spent))
+        stack.keep(going)
+        running = running[going]
+    for seed, instance in enumerate(drawn):
+        alone = play_alone(agents.make(name, **options), instance, settings, seed)
+        assert alone == (asked[seed], answers[seed])
+
+
+def test_a_subclass_has_its_own_sampling_rule_and_batch_size_called():
+    class Even(TrackIV):
+        def batch_size(self, score, needed):
+            return 300
+
+        def allocate(self, evidence, samples):
+            assert evidence.claimed.tolist() == [target != evidence.leader for target in range(3)]
+            return np.full(3, samples // 3)
+
+    (result,) = evaluate(instances.compliance(theta=[1e-3, 0, 0]), [Even(horizon=960)], 3, 1e-6)
+    assert {(trial.pulls, trial.batches) for trial in result.trials} == {((320,) * 3, 4)}
+
+
+@pytest.mark.parametrize(("growth", "most"), [(0.005, 0.005), (0.03, 0.09), (0.1, 1), (2, 2)])
+def test_a_small_growth_gives_small_batches(growth, most):
+    agent = agents.make("track-iv", growth=growth, horizon=10**4 if growth > 0.01 else 300)
+    sizes = np.sum(play_alone(agent, TIE, {"delta": 1e-6}, 0)[0], axis=1)
+    before = sizes.cumsum()[:-1]
+    assert (sizes[1:] <= most * before + 1).all()
+    assert (sizes[1:] / before).max() >= most * 0.999
+
+
+def test_a_yes_no_outcome_is_not_held_up_for_rare_users():
+    arms = instances.compliance(np.eye(3), [0.4, 0.2, 0.1], outcome="binary")
+    default, unguarded = evaluate(arms, ["track-iv", "track-iv(rarest=1)"], 50)
+    assert [t.samples for t in default.trials] == [t.samples for t in unguarded.trials]
+
+
+def test_centring_under_drift_does_not_pass_for_a_rare_cell():
+    # Centred, an instrument's share of a treatment can be below zero.
+    instance = instances.compliance(0.7 * np.eye(3) + 0.1, [0.1, 0, -0.3], [0, 0.5, 0])
+    model, rng = Model(instance.problem(hide_gamma=True), True), np.random.default_rng(0)
+    within, seen = WithinBatches(model), Batch.empty(3, 3)
+    for counts in ([20, 20, 20], [10**5, 10**5, 500]):
+        batch = instance.noise.pull(rng, np.array(counts))
+        within, seen = within.plus(batch, None), seen + batch
+    assert within.batch.x_means.min() < 0
+    evidence = Evidence(model, seen, 0.1, within=within)
+    assert evidence.guard.freedom.min() > 30
+    assert evidence.decided

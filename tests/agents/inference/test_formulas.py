@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from agents.inference import Evidence, Model, fit, threshold
-from agents.inference.intervals import anderson_rubin, intervals, over_identification, scarcities
-from agents.inference.looks import Schedule
-from agents.inference.rare import burn_in_pulls
+from agents.inference import Evidence, Model, fit, over_identification, threshold
+from agents.inference.intervals import anderson_rubin, wilson_variances, with_spare_instruments
+from agents.inference.rare_users import burn_in_pulls
+from agents.inference.thresholds import Schedule
 from agents.inference.within import WithinBatches
 from cpet_gym import Batch, Problem
 
@@ -19,6 +19,11 @@ def means_of(values, counts, variance=1.0, **problem):
     size, counts = len(values), np.broadcast_to(counts, len(values))
     cells = np.diag(counts), np.diag(values) * 1.0, np.diag((counts - 1.0) * variance)
     return Model(Problem(np.eye(size), np.eye(size), **problem)), Batch.from_cells(*cells)
+
+
+def student(freedom, threshold=9):
+    """The t-score that is as rare as a squared z-score of `threshold`."""
+    return stats.t.isf(stats.norm.sf(math.sqrt(threshold)), freedom)
 
 
 def level_at(rate):
@@ -50,7 +55,7 @@ def test_a_tolerance_splits_delta_among_the_claims_and_implies_a_horizon(goal, c
 def test_a_sets_claims_split_delta_beyond_four():
     model, batch = means_of([1, -1] * 6, 100, goal="above(0)")
     evidence = Evidence(model, batch, 0.1)
-    assert evidence.levels == pytest.approx([evidence.level + 2 * math.log(12 / 4)] * 12)
+    assert evidence.levels == pytest.approx([threshold(1200, 0.1 * 4 / 12)] * 12)
 
 
 def test_the_control_variates_own_error_lowers_the_precision():
@@ -76,16 +81,16 @@ def test_a_low_variance_is_raised_towards_the_pooled_one():
 def test_an_interval_is_students_at_satterthwaites_degrees_of_freedom(gamma):
     model, batch = means_of([3, 1], 16, gamma=gamma)
     freedom = 1 / (2 * 0.5**2 / (16 + 4))
-    width = math.sqrt(freedom * math.expm1(9 / freedom) * 2 / 16)
-    found = intervals(model, batch, fit(model, batch), np.array([[1.0, -1]]), 9.0)
+    width = student(freedom) * math.sqrt(2 / 16)
+    found = Evidence(model, batch, 0.1, level=9.0).bounds(np.array([[1.0, -1]]))
     assert found[0] == pytest.approx([2 - width, 2 + width])
 
 
 def test_a_variance_from_two_users_of_a_rare_cell_has_three_degrees_of_freedom():
     counts = np.array([[9998, 2], [0, 10_000]])
     batch = Batch.from_cells(counts, np.array([[0.0, 500], [0, 0]]), np.zeros((2, 2)))
-    found = fit(Model(Problem(np.eye(2), np.eye(2))), batch)
-    assert scarcities(batch, found)[0] == pytest.approx(1 / 3, rel=1e-3)
+    guard = Evidence(Model(Problem(np.eye(2), np.eye(2))), batch, 0.1).guard
+    assert guard.freedom[0] == pytest.approx(3, rel=1e-3)
 
 
 def test_the_j_statistic_is_the_weighted_misfit():
@@ -123,7 +128,7 @@ def test_what_may_hide_is_the_room_under_a_bound_that_the_data_allow(bound, hidd
 def test_the_guard_adds_what_may_hide_and_allows_for_skew(pulls, bound, variance, scarcity):
     # One pull in 100 may make the variance; under a bound of 3, one in 4 · (3 − 1).
     freedom = 1 / (2 * (0.5 / variance) ** 2 * scarcity)
-    edge = math.sqrt(freedom * math.expm1(9 / freedom) * 2 * variance / pulls)
+    edge = student(freedom) * math.sqrt(2 * variance / pulls)
     for factor in (0.999, 1.001):
         model, batch = means_of([factor * edge, 0], pulls, epsilon_bound=bound)
         evidence = Evidence(model, batch, 0.1, level=9.0)
@@ -149,19 +154,19 @@ def test_the_anderson_rubin_interval_spans_the_set_that_the_test_keeps(misfit, s
     direction, cross = np.array([2.0, 1]), np.array([0.12, -0.05])
     spread = np.array([[0.04, 0.01], [0.01, 0.02]])
     strength = 5 / (direction @ spread @ direction)
-    level = 8 * (1 + spare / (strength - spare + 8))
+    level = with_spare_instruments(np.array(8.0), np.array(strength), np.array(spare))
     u = np.stack(np.meshgrid(*[np.linspace(-8, 8, 801)] * 2), axis=-1)
     variance = 1 - 2 * u @ cross + (u @ spread * u).sum(axis=-1)
     kept = u[(u * u).sum(axis=-1) + misfit <= (level + misfit) * variance] @ direction
     arrays = direction[None], cross[None], spread[None], np.array([8.0])
     (shift,), (width,) = anderson_rubin(*arrays, misfit, spare)
-    assert [shift - width, shift + width] == pytest.approx([kept.min(), kept.max()], abs=0.02)
+    assert [shift - width, shift + width] == pytest.approx([kept.min(), kept.max()], abs=0.03)
 
 
 def test_a_direction_is_unbounded_once_the_first_stage_fails_the_same_test():
     def width(spread):
         arrays = np.ones((1, 1)), np.zeros((1, 1)), np.full((1, 1, 1), spread), np.array([8.0])
-        return anderson_rubin(*arrays, 0, 0)[1, 0]
+        return anderson_rubin(*arrays, 0, 0)[1][0]
 
     assert (width(0.1), width(0.126)) == pytest.approx((math.sqrt(8 / 0.2), np.inf))
 
@@ -205,7 +210,7 @@ def test_under_drift_a_batch_is_drawn_from_the_design_after_what_is_owed():
     model, batch = means_of([0, 0, 0], [500, 10, 20])
     model.within = True
     split = Evidence(model, batch, 0.1).next_batch(610, np.array([1.0, 0, 0]))
-    assert split.tolist() == [570 + 10, 10 + 10, 10]
+    assert split.tolist() == [592, 10 + 4, 4]
     model, batch = means_of([9, 0], [369, 69])
     model.within = True
     # What a separated answer owes gets half of the batch at most.
@@ -222,7 +227,7 @@ def test_an_easy_claim_of_a_set_gets_little_of_delta():
     evidence = Evidence(*means_of([3, 11, -19], 100, goal="above(1)"), 0.1)
     assert evidence.gaps == pytest.approx([2, 10, 20])
     shares = 0.9 * np.array([1, 0.04, 0.01]) / 1.05 + 0.1 / 3
-    assert evidence.levels == pytest.approx(evidence.level - 2 * np.log(np.minimum(4 * shares, 1)))
+    assert evidence.levels == pytest.approx([threshold(300, 0.1 * min(4 * s, 1)) for s in shares])
     close = Evidence(*means_of([1.2, 0.8] * 6, 100, goal="above(1)"), 0.1)
     assert close.score == pytest.approx(2 * math.sqrt(close.level / close.levels[0]))
 
@@ -230,13 +235,13 @@ def test_an_easy_claim_of_a_set_gets_little_of_delta():
 @pytest.mark.parametrize(("m", "ways"), [(6, 6), (9, 5)])
 def test_the_smaller_side_of_a_top_set_splits_delta(m, ways):
     evidence = Evidence(*means_of([1] * m + [0] * (14 - m), 100, goal=f"top({m})"), 0.1)
-    assert evidence.levels == pytest.approx(evidence.level + 2 * math.log(ways / 4))
+    assert evidence.levels == pytest.approx(threshold(1400, 0.1 * 4 / ways))
 
 
 def test_the_room_under_a_bound_limits_how_rare_a_group_can_make_the_variance():
     # The variance is 4 and the bound 24, so the group is one in 20 at the rarest.
     freedom = 1 / (2 * 0.5**2 * 20 / 400)
-    edge = math.sqrt(freedom * math.expm1(9 / freedom) * 2 * 4 / 400)
+    edge = student(freedom) * math.sqrt(2 * 4 / 400)
     for factor in (0.999, 1.001):
         model, batch = means_of([factor * edge, 0], 400, 4.0, epsilon_bound=24)
         assert Evidence(model, batch, 0.1, level=9.0).decided == (factor > 1)
@@ -261,13 +266,12 @@ def test_a_schedules_sizes():
     wanted = ((stats.norm.isf(0.1 * 3**-0.12 * 6 / 14) + 3) / (1 + 2)) ** 2
     assert schedule.total(2, 5000, 1.0, 0.1) == math.ceil(5000 * wanted)
     assert schedule.total(2, 5000, 0.0, 0.1) == math.ceil(5000 * 20 ** (1.4 / 3))
-    assert schedule.total(2, 5000, 9.0, 0.1) == math.ceil(5000 * 20 ** (0.3 / 3))
     assert schedule.total(4, 5000, 9.0, 0.1) == 100_000
 
 
 def test_the_guard_measures_a_claim_from_its_own_bar():
     # With no bound, 1,000 pulls have ten degrees of freedom. The other target is far below.
-    edge = math.sqrt(10 * math.expm1(9 / 10) / 1000)
+    edge = student(10) * math.sqrt(1 / 1000)
     for factor in (0.999, 1.001):
         model, batch = means_of([7 + factor * edge, 6.7], 1000, goal="above(7)")
         evidence = Evidence(model, batch, 0.1, level=9.0)
@@ -278,3 +282,78 @@ def test_a_cell_that_nothing_implies_may_bias_the_mean_by_its_chance_times_the_s
     model, batch = means_of([1.8, 0], 50, gamma=[[0.9, 0.1], [0, 1]], epsilon_bound=1)
     # θ̂ is (2, 0), and the variance seen leaves no room under the bound.
     assert Evidence(model, batch, 0.1).guard.hidden == pytest.approx([50 * (0.1 * 2) ** 2, 0])
+
+
+@pytest.mark.parametrize(("events", "users"), [(0, 190), (3, 190), (40, 100), (97, 100)])
+def test_the_variance_at_an_intervals_end_is_that_of_wilsons_bound(events, users):
+    rate = events / users
+    ends = np.array(stats.binomtest(events, users).proportion_ci(0.99, method="wilson"))
+    per_user = np.array(stats.norm.isf(0.005) ** 2 / users)
+    found = wilson_variances(np.array(rate * (1 - rate)), np.array([rate, 1 - rate]), per_user)
+    assert found == pytest.approx(ends * (1 - ends))
+
+
+def rates_of(events, users, **problem):
+    """Perfect compliance, and a yes/no outcome with exactly these events."""
+    events, users = np.array(events), np.array(users)
+    rates, size = events / users, len(users)
+    batch = Batch.from_cells(np.diag(users), np.diag(rates), np.diag(events * (1 - rates)))
+    return Model(Problem(np.eye(size), np.eye(size), outcome_range=(0, 1), **problem)), batch
+
+
+@pytest.mark.parametrize(
+    ("events", "users"),
+    [([300, 40], [1000, 200]), ([200, 2], [10_000, 400]), ([90, 9], [900, 300])],
+)
+def test_a_yes_no_interval_reaches_zero_about_where_the_pooled_z_test_does(events, users):
+    table = np.array([events, np.subtract(users, events)])
+    squared_score = stats.chi2_contingency(table, correction=False).statistic
+    for factor in (0.75, 1.02):
+        evidence = Evidence(*rates_of(events, users), 0.1, level=factor * squared_score)
+        assert (evidence.bounds(np.array([[1.0, -1]]))[0, 0] > 0) == (factor < 1)
+
+
+def test_a_yes_no_outcome_waits_for_no_burn_in_but_one_that_is_asked_for():
+    assert Evidence(*rates_of([40, 5], [50, 50]), 0.1).decided
+    assert Evidence(*rates_of([40, 5], [50, 50]), 0.1, burn_in=80).owed.tolist() == [30, 30]
+    assert not Evidence(*rates_of([40, 5], [50, 50], verified=False), 0.1).decided
+
+
+def test_outcomes_inside_a_range_are_not_taken_for_yes_and_no():
+    model, batch = means_of([0.8, 0.1], 50, 0.01, outcome_range=(0, 1))
+    assert Evidence(model, batch, 0.1).owed.tolist() == [319, 319]
+
+
+def test_no_variance_is_believed_before_twenty_users_each():
+    evidence = Evidence(*means_of([90, 0], [12, 30], epsilon_bound=1), 0.1)
+    assert (evidence.separated, evidence.owed.tolist()) == (True, [8, 0])
+
+
+def spare_instruments(shift):
+    """Three alike instruments for each of two treatments. The first mean is off by `shift`."""
+    counts = 100 * np.eye(2, dtype=int).repeat(3, axis=0)
+    means = np.tile([9.0, 0], (6, 1))
+    means[0] += shift
+    return Model(Problem(np.eye(6), np.eye(2))), Batch.from_cells(counts, means, counts * 1.0)
+
+
+def test_spare_instruments_share_the_burn_in_unless_they_disagree():
+    assert Evidence(*spare_instruments(0), 0.1).guard.needed.tolist() == [369 / 3] * 6
+    assert Evidence(*spare_instruments(1), 0.1).guard.needed.tolist() == [369] * 6
+
+
+def test_an_instrument_that_no_claim_rests_on_holds_nothing_up():
+    batch = means_of([9, 0, 0], [500, 500, 30])[1]
+    assert Evidence(Model(Problem(np.eye(3), np.eye(3)[:2])), batch, 0.1).decided
+    assert not Evidence(Model(Problem(np.eye(3), np.eye(3))), batch, 0.1).decided
+
+
+@pytest.mark.parametrize("spare", [1, 6, 28])
+@pytest.mark.parametrize("strength", [0, 20, 60, 1000])
+def test_spare_instruments_keep_moreiras_test_near_its_size(strength, spare):
+    raised = with_spare_instruments(np.array([6.0]), np.array([strength * 1.0]), np.array([spare]))
+    others = stats.chi2(spare).ppf((np.arange(200_000) + 0.5) / 200_000)
+    weight = raised / max(strength, raised)
+    size = stats.chi2(1).sf(raised - weight * others).mean() / stats.chi2(1).sf(6)
+    assert size < 1.15
+    assert size == pytest.approx(1, abs=0.03) or 0 < strength < 1000

@@ -9,7 +9,10 @@ from scipy import optimize, stats
 from agents.design import directional
 from agents.inference import Evidence, Model, fit, threshold
 from agents.inference.allocation import hardness_shares, top_up
+from agents.inference.evidence import Data
+from agents.inference.stopping import Rule, bounds
 from cpet_gym import Batch, instances
+from cpet_gym.support.arrays import stack_rows
 from evaluation.scores.statistics import excess_p_value
 
 
@@ -68,11 +71,11 @@ def test_a_known_gamma_removes_the_noise_that_x_explains():
 
 def test_with_two_instruments_the_interval_is_fiellers():
     instance = instances.compliance([[0.51, 0.49], [0.49, 0.51]], [1, 0], [0, 3], 0.2)
-    evidence = weighed(instance, batch := pulled(instance, 30_000))
+    evidence = weighed(instance, batch := pulled(instance, 80_000))
 
     def excess(gap):
         residuals = batch.y_means - gap * batch.x_means[:, 0]
-        variance = batch.residual_squares(np.array([gap, 0])).sum() / 30_000**2
+        variance = batch.residual_squares(np.array([gap, 0])).sum() / 80_000**2
         return (residuals[0] - residuals[1]) ** 2 / variance - evidence.level
 
     centre = evidence.fit.value(np.array([[1.0, -1.0]]))[0]
@@ -87,17 +90,19 @@ def test_with_two_instruments_the_interval_is_fiellers():
 def test_intervals_cover_at_every_look_and_any_strength(size, strength):
     uptake = 0.5 + strength * np.linspace(-1, 1, size)
     instance = instances.compliance(np.column_stack([uptake, 1 - uptake]), [0.1, 0], [0, 3], 0.2)
-    model, rng = Model(instance.problem(hide_gamma=True)), np.random.default_rng(0)
-    misses, widths = np.zeros(2, int), []
-    for _ in range(100):
-        batch, ends = Batch.empty(size, 2), []
-        for step in 20 * 2 ** np.arange(12):
-            batch += instance.noise.pull(rng, np.full(size, step))
-            ends.append(Evidence(model, batch, 0.1).bounds(np.array([[1.0, -1.0]]))[0])
-        misses += (np.array(ends) * [1, -1] > [0.1, -0.1]).any(axis=0)
-        widths.append(np.ptp(ends[-1]))
-    assert excess_p_value(misses.max(), 100, 0.1) > 0.2
-    assert np.isinf(np.median(widths)) == (strength == 0.001)
+    rng, trials = np.random.default_rng(0), 200
+    model = stack_rows([Model(instance.problem(hide_gamma=True))] * trials)
+    data, ends = Data.of(model, Batch.empty(size, 2, (trials,)), None), []
+    for step in 20 * 2 ** np.arange(12):
+        drawn = [instance.noise.pull(rng, np.full(size, step)) for _ in range(trials)]
+        data = data.plus(Batch.stack(drawn))
+        contrasts, sample = data.summaries(np.tile([[1.0, -1.0]], (trials, 1, 1)))
+        thresholds = np.full((trials, 1), threshold(data.seen.totals[0], 0.1))
+        found = bounds(Rule(model.goal, 0.1), contrasts, sample, thresholds)[:, 0]
+        ends.append(np.where(data.fit.identified[:, None], found, [-np.inf, np.inf]))
+    misses = (np.array(ends) * [1, -1] > [0.1, -0.1]).any(axis=0).sum(axis=0)
+    assert excess_p_value(misses.max(), trials, 0.1) > 0.2
+    assert np.isinf(np.median(np.ptp(ends[-1], axis=1))) == (strength == 0.001)
 
 
 @pytest.mark.parametrize("spare", [0, 6])

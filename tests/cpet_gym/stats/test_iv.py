@@ -23,7 +23,8 @@ def test_the_estimate_and_its_robust_covariance_are_those_of_linearmodels(users)
     rows = iv.weigh(batch.counts, batch.means)
     solution = iv.solve(rows[:, :-1])
     theta = solution.estimate(rows[:, -1])
-    root = solution.robust_root(np.sqrt(np.bincount(z, (y - x @ theta) ** 2) / batch.counts))
+    spreads = np.sqrt(np.bincount(z, (y - x @ theta) ** 2) / batch.counts)
+    root = solution.root @ solution.rotation.T * spreads
     assert theta == pytest.approx(wanted.params.to_numpy())
     assert root @ root.T == pytest.approx(wanted.cov.to_numpy())
     ridged, covariance = iv.ridged(rows[:, :-1].T @ rows[:, :-1], rows[:, -1] @ rows[:, :-1], 0)
@@ -66,3 +67,19 @@ def test_batch_axes_give_what_a_loop_gives():
         assert together.rank[index] == np.linalg.matrix_rank(arms)
         fitted = arms @ together.estimate(rows[..., -1])[index]
         assert fitted == pytest.approx(arms @ np.linalg.lstsq(arms, response)[0])
+
+
+@pytest.mark.parametrize("size", [2, 3, 7])
+def test_the_quick_solve_is_least_squares_and_flags_each_trial_that_is_not_identified(size):
+    rng = np.random.default_rng(0)
+    rows, response = rng.normal(size=(4, size, 3)) * [1e-9, 1, 1e9], rng.normal(size=(4, size))
+    rows[1], rows[2, :, 0] = 0, 3e-9 * rows[2, :, 1]
+    estimate, root, identified = iv.solve_full_rank(rows, response)
+    assert identified.tolist() == [size >= 3, False, False, size >= 3]
+    assert np.isfinite(root).all()
+    for trial in np.flatnonzero(identified):
+        plain = rows[trial] * [1e9, 1, 1e-9]
+        scaled = root[trial] / np.array([[1e9], [1], [1e-9]])
+        wanted = np.linalg.lstsq(plain, response[trial])[0]
+        assert estimate[trial] / [1e9, 1, 1e-9] == pytest.approx(wanted)
+        assert scaled @ scaled.T == pytest.approx(np.linalg.inv(plain.T @ plain))

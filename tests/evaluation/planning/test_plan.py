@@ -88,3 +88,10 @@ def test_an_environment_keeps_its_own_gaps_and_a_seed_its_result():
 def test_bad_input_is_named(options, message):
     with pytest.raises(InputError, match=message):
         plan(**{**GUESS, **options})
+
+
+def test_an_even_split_serves_the_burn_in_of_its_last_encouragement():
+    uptake = {"a": [0.8, 0.1, 0.1], "b": [0.1, 0.8, 0.1], "c": [0.1, 0.1, 0.8]}
+    found = plan(uptake=uptake, sd=1.0, effect=5, trials=10)
+    burn_in = 3 * np.ceil(np.log(2 * 3 / 0.1) / 0.01)
+    assert 0.6 * burn_in < found.even["users"]["p90"] <= burn_in + 3

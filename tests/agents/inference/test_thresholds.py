@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from agents.inference.looks import Schedule, threshold
+from agents.inference.thresholds import Schedule, threshold
 
 
 @pytest.mark.parametrize(("horizon", "growth"), [(300, 0.01), (10**4, 0.1), (10**9, 0.1)])

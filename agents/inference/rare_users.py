@@ -1,0 +1,208 @@
+"""Guard a verdict against a rare group of users with extreme outcomes.
+
+Such a group does harm in two ways. If none of it has been seen, the variance looks too small. If
+few of it have, the mean is skewed. So each claim must pass a second test, with more variance and
+fewer degrees of freedom. Both allowances shrink to nothing where no group can hide: under a bound
+that is close to the variance seen, and on a yes/no outcome, whose intervals already allow for it.
+
+There are `m` claims, `K` instruments and `d` treatments. Every array may have leading axes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.inference.intervals import (
+    Contrasts,
+    Sample,
+    instrument_strength,
+    satterthwaite,
+    student_thresholds,
+)
+from agents.inference.thresholds import FIRST_LOOK
+from cpet_gym.stats import iv
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
+from cpet_gym.support.limits import MAX_SAMPLES
+
+RAREST = 0.01
+"""By default, groups of at least this share of an instrument's or a treatment's users."""
+
+WEAK_F = 10
+"""The usual rule of thumb: instruments are weak while the first stage's F is below this."""
+
+NEGLIGIBLE_WEIGHT = 1e-9
+"""A weight this far below a claim's largest is rounding error: the claim does not rest on it."""
+
+BLAMED_SHARE = 0.25
+"""A claim that fails is owed pulls of each instrument that adds this much of the largest variance
+that any one adds. Pulls of the others would change little."""
+
+MOST_GROWTH = 2.0
+"""Those instruments double at most. More would trust an estimate that new users may overturn."""
+
+DOUBTFUL = 0.01
+"""Spare instruments disagree if the p-value of Hansen's J statistic is below this."""
+
+
+@dataclass(frozen=True)
+class Guard:
+    """What may still be hiding under each instrument.
+
+    Attributes:
+        needed: `(K,)` the users after which a group is taken to have shown itself.
+        hidden: `(K,)` variance that may not have shown yet; infinite where nothing bounds it.
+        freedom: `(K,)` the degrees of freedom of the variance that has shown.
+    """
+
+    needed: Ints
+    hidden: Floats
+    freedom: Floats
+
+
+def burn_in_pulls(treatments: int, delta: float, rarest: float = RAREST) -> int:
+    """The burn-in: `log(2d/δ) / rarest` pulls of an instrument.
+
+    They miss a group of share `rarest` with a chance below `exp(−pulls·rarest) = δ/2d`. For one
+    instrument to each of `d` treatments, that is δ/2 in all.
+
+    >>> burn_in_pulls(2, 0.1)
+    369
+    """
+    return math.ceil(math.log(2 * treatments / delta) / rarest)
+
+
+def guard(
+    contrasts: Contrasts, sample: Sample, delta: float, rarest: float, burn_in: int | None
+) -> Guard:
+    """What may be hiding, for groups of share `rarest`, or else for a caller's own `burn_in`."""
+    counts, d = sample.counts, sample.arms.shape[-1]
+    # Instruments that disagree cannot stand in for each other: one may have missed its own group.
+    own = np.where(disagree(sample)[..., None] & (counts > 0), 1.0, leverage(sample.arms, counts))
+    headroom = sample.headroom
+    if burn_in is None:
+        needed = np.round(own * burn_in_pulls(d, delta, rarest))
+        needed = np.maximum(needed, _pulls_for_takers(sample, math.log(1 / delta) / rarest))
+        headroom = np.where(sample.yes_no[..., None], 0.0, headroom)
+    else:
+        needed = np.round(own * burn_in)
+        rarest = min(math.log(2 * d / delta) / burn_in, 1.0)
+    # Weak instruments pull θ̂ towards the naive answer, whose residuals say little of the noise.
+    # The headroom comes from those residuals, so it is not believed then.
+    hidden = np.where(_weak(contrasts, sample)[..., None], np.inf, headroom)
+    hidden = np.where(counts < needed, hidden, 0.0)
+    hidden = np.maximum(hidden, sample.unfilled)
+
+    # No variance at all is believed before the first look.
+    first = np.round(own * min(FIRST_LOOK, burn_in or FIRST_LOOK))
+    unbelieved = (counts < first) & np.isfinite(hidden)
+    needed = np.where(unbelieved, first, needed)
+    hidden = np.where(unbelieved, np.inf, hidden)
+
+    # The variance v may come from one group of share q. It is then known only as well as that
+    # group's count, `counts·q`. Such a group needs a bound of about v/4q, so q ≥ v / (4·headroom).
+    share = np.maximum(ratio(sample.variances, 4 * headroom, np.inf), rarest)
+    freedom = np.minimum(sample.freedom, np.maximum(counts, 1) * share)
+    return Guard(np.minimum(needed, MAX_SAMPLES).astype(np.int64), hidden, freedom)
+
+
+def leverage(arms: Floats, counts: Ints) -> Floats:
+    """`(K,)` the share of each instrument's fitted mean that comes from its own users.
+
+    It is one unless there are spare instruments. An instrument whose leverage is a third has three
+    times its own users behind its fitted mean, so it needs only a third of the burn-in.
+    """
+    solution = iv.solve(iv.weigh(counts, arms))
+    return np.vecdot(solution.rotation**2, solution.kept[..., None, :])
+
+
+def disagree(sample: Sample) -> Bools:
+    """Whether the instruments' means miss the fitted model by more than chance would."""
+    from scipy.special import chdtrc
+
+    return (sample.spare > 0) & (chdtrc(np.maximum(sample.spare, 1), sample.misfit) < DOUBTFUL)
+
+
+def _pulls_for_takers(sample: Sample, least: float) -> Floats:
+    """`(K,)` the users that each instrument needs for every treatment to have `least` takers.
+
+    A group may be rare among a treatment's takers, who are themselves few. Missing takers are
+    sought under the instrument with the highest uptake, if enough users have shown that uptake.
+    """
+    if sample.takers is None:
+        return np.zeros(sample.counts.shape)
+    counts = sample.counts[..., None]
+    uptake = ratio(sample.takers, counts)
+    missing = least - sample.takers.sum(axis=-2, keepdims=True)
+    source = (uptake * np.minimum(counts, least)).argmax(axis=-2, keepdims=True)
+    is_source = np.arange(counts.shape[-2])[:, None] == source
+    wanted = np.ceil(counts + ratio(missing, uptake))
+    return np.where(is_source & (missing > 0), wanted, 0.0).max(axis=-1)
+
+
+def _weak(contrasts: Contrasts, sample: Sample) -> Bools:
+    """Whether Γ is estimated, and its weakest direction fails the rule of thumb."""
+    if contrasts.first_stage is None:
+        return np.zeros(sample.yes_no.shape, dtype=bool)
+    return instrument_strength(contrasts.first_stage) < WEAK_F * (sample.spare + 1)
+
+
+def pulls_owed(
+    contrasts: Contrasts, sample: Sample, guard: Guard, gaps: Floats, thresholds: Floats
+) -> Ints:
+    """`(K,)` the pulls to take before the claims may be believed. Zeros if they may be now.
+
+    A claim passes the second test if `gap² > t²·(variance + Σ unit_variance·hidden)`. Here `t` is
+    Student's quantile for its threshold, at the guard's degrees of freedom.
+
+    Args:
+        gaps: `(m,)` by how much each claim holds.
+        thresholds: `(m,)` the squared z-scores that they must pass.
+    """
+    counts = sample.counts
+    sizes = np.abs(contrasts.weights)
+    rests_on = sizes > NEGLIGIBLE_WEIGHT * sizes.max(axis=-1, keepdims=True)
+    unbounded = np.isinf(guard.hidden)
+    blocking = unbounded & rests_on.any(axis=-2)
+
+    shown = contrasts.unit_variances * sample.variances[..., None, :]
+    hidden = contrasts.unit_variances * np.where(unbounded, 0.0, guard.hidden)[..., None, :]
+    variances = contrasts.variances + hidden.sum(axis=-1)
+    freedom = np.minimum(contrasts.freedom, satterthwaite(shown, guard.freedom, variances))
+    shortfall = ratio(student_thresholds(thresholds, freedom) * variances, gaps**2, np.inf)
+
+    shares = ratio(shown + hidden, variances[..., None])
+    blame = np.where(shortfall[..., None] >= 1, shares, 0.0).max(axis=-2)
+    blamed = (blame > 0) & (blame >= BLAMED_SHARE * blame.max(axis=-1, keepdims=True))
+    growth = np.minimum(shortfall.max(axis=-1, keepdims=True), MOST_GROWTH)
+
+    # What hides an unbounded variance comes first. No instrument is taken past its burn-in.
+    in_burn_in = (counts < guard.needed) & (guard.hidden > 0)
+    grown = np.ceil(counts * growth)
+    grown = np.where(in_burn_in, np.minimum(grown, guard.needed), grown)
+    unblocked = np.where(in_burn_in, guard.needed, counts * MOST_GROWTH)
+    blocked = blocking.any(axis=-1, keepdims=True)
+    totals = np.minimum(np.where(blocked, unblocked, grown), MAX_SAMPLES)
+    chosen = np.where(blocked, blocking, blamed)
+    return np.where(chosen, np.maximum(totals - counts, 1), 0).astype(np.int64)
+
+
+def quiet_arms(contrasts: Contrasts, sample: Sample, thresholds: Floats, rarest: float) -> Floats:
+    """`(m,)` the variance to add in place of the guard, where no more users can be waited for.
+
+    A small arm that looks quieter than the rest may only have missed its rare events. So each
+    contrast's variance is worked out again with the pooled variance in every arm, and the larger
+    result counts. With arms of equal size, the two are the same.
+
+    A variance that `k = rarest·users` events make has a standard error of `1/√k` of itself. An
+    arm's variance is moved by `z` such errors at most, since a larger difference is real.
+    """
+    counts = np.maximum(sample.counts, 1)
+    pooled = (np.vecdot(sample.counts, sample.variances) / counts.sum(axis=-1))[..., None]
+    standard_errors = pooled / np.sqrt(rarest * counts)
+    furthest = np.sqrt(thresholds)[..., None] * standard_errors[..., None, :]
+    changes = np.clip((pooled - sample.variances)[..., None, :], -furthest, furthest)
+    added = np.maximum(np.vecdot(contrasts.unit_variances, changes), 0.0)
+    return np.where(sample.yes_no[..., None], 0.0, added)

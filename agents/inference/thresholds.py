@@ -1,0 +1,230 @@
+"""When to look at the data, and how strong the evidence must be at each look.
+
+A *threshold* is the squared z-score that a claim must pass. A *boundary* gives the threshold of the
+present look, for any chance δ that a false claim is ever passed. Arrays may have leading axes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.limits import MAX_SAMPLES
+
+FIRST_LOOK = 20
+"""δ is spent on the looks from this many pulls on. No rule stops sooner."""
+
+SPENDING_SCALE = 15
+"""Without a horizon, δ is spent evenly in log time up to about e¹⁵ pulls, or three million, which
+covers most experiments. After that the spending falls as `(log t)⁻⁴`, so that its sum is finite."""
+
+SPENDING_AREA = SPENDING_SCALE * math.pi / math.sqrt(8) - math.log(FIRST_LOOK)
+"""The integral of `1 / (1 + (u / SPENDING_SCALE)⁴)` from `u = log FIRST_LOOK` on, very nearly."""
+
+WINDOW = 100
+WINDOW_SHARE = 0.7
+"""With a horizon N, this share of δ goes to the looks from N / WINDOW on. The rest is spread over
+all looks, so that a problem far easier than the horizon allows for still ends early."""
+
+OVERSHOOT = 0.583
+"""Siegmund's constant `−ζ(½)/√(2π)`: a random walk passes a far boundary by this many steps'
+standard deviations, so seeing it only at the looks acts like raising the boundary by as much."""
+
+LARGEST_CORRECTED_GROWTH = 0.5
+"""That correction is of first order in the step, so larger steps get only this one's."""
+
+FIXED_POINT_STEPS = 4
+"""Each step shrinks the error by the factor `1 / threshold`, so four leave about 0.001."""
+
+
+class Boundary(Protocol):
+    """The thresholds of the present look."""
+
+    def at(self, delta: Floats) -> Floats:
+        """`(m,)` the threshold of each claim, if it may err with its entry of `(m,)` `delta`."""
+
+
+@dataclass(frozen=True)
+class AnyTime:
+    """The boundary that pure noise crosses upwards, at any look at all, with a chance of about δ.
+
+    In log time a z-score is an Ornstein-Uhlenbeck process, which first crosses a high level `z` at
+    the rate `z·φ(z)/2` (Siegmund, *Sequential Analysis*, 1985). The boundary sets that rate to
+    `δ·f`, where `f` is a density over log time. So the threshold `z²` solves
+
+        z² = −2·log(2·√(2π)·δ·f) + log z².
+
+    Attributes:
+        samples: The pulls so far, one number for each trial.
+        growth: The least share by which the samples grow between looks; zero for any looks.
+        horizon: The most pulls that there will ever be. Infinite if there is no such limit.
+    """
+
+    samples: Any
+    growth: Any = 0.0
+    horizon: Any = math.inf
+
+    def at(self, delta: Floats) -> Floats:
+        """See `Boundary.at`."""
+        density = _spending_density(np.maximum(self.samples, 1), self.horizon)[..., None]
+        constant = -2 * (np.log(2 * math.sqrt(2 * math.pi) * density) + np.log(delta))
+        constant = np.maximum(constant, 1.0)  # The rate peaks at z = 1. Below it is no solution.
+        squared = constant
+        for _ in range(FIXED_POINT_STEPS):
+            squared = constant + np.log(squared)
+        step = np.log1p(np.minimum(self.growth, LARGEST_CORRECTED_GROWTH))[..., None]
+        return (np.sqrt(squared) - OVERSHOOT * np.sqrt(step)) ** 2
+
+
+def _spending_density(samples: Any, horizon: Any) -> Floats:
+    """The share of δ that is spent in one unit of log time, at `samples` pulls."""
+    open_ended = 1 / (SPENDING_AREA * (1 + (np.log(samples) / SPENDING_SCALE) ** 4))
+    if np.isinf(horizon).all():
+        return open_ended
+    window = math.log(WINDOW)
+    # A span counts as a whole window at least, which pays for its very first look.
+    span = np.maximum(np.log(np.maximum(horizon, 1) / FIRST_LOOK), window)
+    in_window = np.where(samples >= horizon / WINDOW, WINDOW_SHARE / window, 0.0)
+    return np.where(np.isinf(horizon), open_ended, (1 - WINDOW_SHARE) / span + in_window)
+
+
+def threshold(
+    samples: int, delta: float, growth: float = 0.0, horizon: float | None = None
+) -> float:
+    """The squared z-score that pure noise passes, upwards and at any look, with chance `delta`.
+
+    Args:
+        samples: The pulls so far.
+        delta: The chance to spend, over all looks from 20 pulls on.
+        growth: The least share by which the samples grow between looks. Crossings between looks go
+            unseen, which lowers the threshold.
+        horizon: The most pulls that there will ever be. Nothing is then spent on later looks.
+
+    >>> round(threshold(10_000, 0.1), 1), round(threshold(10_000, 0.1, growth=0.1), 1)
+    (9.1, 8.0)
+    >>> round(threshold(10_000, 0.1, growth=0.1, horizon=50_000), 1)
+    5.7
+    """
+    boundary = AnyTime(float(samples), growth, math.inf if horizon is None else float(horizon))
+    return boundary.at(np.array([delta])).item()
+
+
+@dataclass(frozen=True)
+class OneLook:
+    """A plain one-sided z-test that spends the part `share` of δ: `z = Φ⁻¹(1 − share·δ)`."""
+
+    share: Any = 1.0
+
+    def at(self, delta: Floats) -> Floats:
+        """See `Boundary.at`."""
+        from scipy.special import ndtri
+
+        # From a chance of one half on, z would be negative: any lead at all then passes.
+        return ndtri(np.minimum(np.asarray(self.share)[..., None] * delta, 0.5)) ** 2
+
+
+@dataclass(frozen=True)
+class Given:
+    """A caller's own `threshold` for the chance `delta`. A normal tail falls as `exp(−z²/2)`, or
+    faster, so a chance that is k times smaller adds `2·log k`."""
+
+    threshold: float
+    delta: float
+
+    def at(self, delta: Floats) -> Floats:
+        """See `Boundary.at`."""
+        return self.threshold + 2 * np.log(self.delta / delta)
+
+
+def batch_size(samples: Ints, score: Floats, needed: Floats, growth: float, most: float) -> Ints:
+    """The next batch's pulls: `growth` of the `samples` so far, and up to `most` while far off.
+
+    A z-score grows as the root of the samples. One that is truly a standard error above `score`
+    would reach the z-score `needed` once they have grown by `(needed / (score + 1))²`.
+    """
+    wanted = (needed / (np.maximum(score, 0.0) + 1)) ** 2 - 1
+    share = np.maximum(growth, np.minimum(wanted, most))
+    return np.minimum(np.ceil(samples * share), MAX_SAMPLES // 2).astype(np.int64)
+
+
+MIDDLE_LOOK_WEIGHT = 6
+"""With few batches, the first look comes before any design, and by the last most runs have ended.
+So each of the other looks gets this many times as much of δ."""
+
+HELD_BACK_FROM = 0.3
+HELD_BACK_POWER = 0.12
+"""Sizes that are chosen from the data add errors, the more so at a small δ. So from three batches
+on, the looks share only `(δ / 0.3)^0.12` of δ. That is fitted to simulated ties: 88% at δ = 0.1."""
+
+FIRST_BATCH_SHARE = 0.25
+FIRST_BATCH_POWER = 1.4
+"""Of B batches, the first takes `0.25 / (B − 1)^1.4` of the horizon: enough to base a design on,
+and less when there are more batches in which to correct it."""
+
+LONGEST_STEP = 1.4
+"""A later batch's step in log time is at most this multiple of the step that would reach the
+horizon evenly. A z-score that is low by chance then does not spend the horizon at once."""
+
+SCORE_DOUBT = 2
+SCORE_MARGIN = 1
+"""A scheduled batch aims a standard error past the threshold, since few looks are left to make up
+a near miss. Two are added to both z-scores, so that one near zero by chance asks for no more."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The sizes and thresholds of a run that has `batches` batches and `horizon` pulls at most.
+
+    Each look is a plain z-test with its own share of δ, and the shares sum to one at most.
+
+    >>> schedule = Schedule(batches=4, horizon=20_000)
+    >>> [round(float(schedule.level(look, 0.1)) ** 0.5, 2) for look in (1, 2, 3, 4)]
+    [2.5, 1.78, 1.78, 2.5]
+    """
+
+    batches: int
+    horizon: int
+
+    def spendable(self, delta: float) -> float:
+        """The part of δ that the looks share."""
+        if self.batches <= 2:
+            return delta
+        return delta * min((delta / HELD_BACK_FROM) ** HELD_BACK_POWER, 1.0)
+
+    def one_look(self, look: Any, delta: float) -> OneLook:
+        """The test after batch number `look`, counted from one."""
+        ends = min(self.batches, 2)
+        all_weights = ends + MIDDLE_LOOK_WEIGHT * (self.batches - ends)
+        weight = np.where((look == 1) | (look == self.batches), 1, MIDDLE_LOOK_WEIGHT)
+        return OneLook(self.spendable(delta) / delta * weight / all_weights)
+
+    def level(self, look: Any, delta: float) -> Floats:
+        """That test's threshold."""
+        return self.one_look(look, delta).at(np.array([delta]))[..., 0]
+
+    def boundary(self, look: Ints, samples: Ints, delta: float) -> Boundary:
+        """That test, unless there are so many batches that looks at any time would cost less."""
+        if self.level(2, delta) > threshold(self.horizon, delta, 0.0, self.horizon):
+            return AnyTime(samples, 0.0, float(self.horizon))
+        return self.one_look(look, delta)
+
+    def total(self, look: Any, samples: Any, score: Any, delta: float) -> Ints:
+        """The pulls in all at look number `look`, given the samples and z-score at the one before.
+
+        The last look is at the horizon. The others go about where the evidence would suffice.
+        """
+        first_share = FIRST_BATCH_SHARE / max(self.batches - 1, 1) ** FIRST_BATCH_POWER
+        first = self.horizon * max(first_share, 1 / WINDOW)
+
+        looks_left = np.maximum(self.batches - look + 1, 1)
+        even = (self.horizon / np.maximum(samples, 1)) ** (1 / looks_left)
+        aim = np.sqrt(self.level(look, delta)) + SCORE_MARGIN
+        wanted = ((aim + SCORE_DOUBT) / (np.maximum(score, 0.0) + SCORE_DOUBT)) ** 2
+        later = samples * np.minimum(wanted, even**LONGEST_STEP)
+
+        total = np.where(looks_left == 1, self.horizon, np.where(look == 1, first, later))
+        return np.minimum(np.ceil(total), min(self.horizon, 2 * MAX_SAMPLES)).astype(np.int64)
