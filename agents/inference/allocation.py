@@ -91,8 +91,9 @@ def _design(
     size, d = arms.shape[-2:]
     # In these coordinates the arms' columns are orthonormal, so that no solve loses precision.
     _, root, identified = iv.solve_full_rank(arms, np.zeros(arms.shape[:-1]))
-    arms = np.where(identified[..., None, None], arms @ root, np.eye(size, d))
-    directions = np.where(identified[..., None, None], directions @ root, 0.0)
+    arms, directions = arms @ root, directions @ root
+    if not identified.all():
+        arms[~identified], directions[~identified] = np.eye(size, d), 0.0
     directions = ratio(directions, np.abs(directions).max(axis=(-2, -1), keepdims=True))
 
     squared = (directions @ arms.mT) ** 2
@@ -111,8 +112,7 @@ def _design(
 
 
 def _over_largest(values: Floats) -> Floats:
-    largest = values.max(axis=-1, keepdims=True)
-    return values / np.where(largest > 0, largest, 1.0)
+    return ratio(values, values.max(axis=-1, keepdims=True))
 
 
 def top_up(counts: Ints, shares: Floats, samples: int | Ints) -> Ints:

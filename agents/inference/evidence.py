@@ -141,10 +141,11 @@ class Look:
     def unbiased_score(self) -> Floats:
         """`(n,)` `score`, raised by how far the least of several noisy scores lies below the truth.
 
-        Only the claims that have not passed yet count. Batches are sized by it.
+        Batches are sized by it. The claims count by their cost, since a cheap one is soon settled.
         """
-        open_claims = (self.scores**2 <= self.thresholds).sum(axis=-1)
-        return self.score + LEAST_SCORE_BIAS * np.log(np.maximum(open_claims, 1))
+        least_gaps = allocation.LEAST_GAP_ERRORS * self.errors
+        costs = stopping.claim_costs(np.maximum(self.gaps + self.rule.tolerance, least_gaps))
+        return self.score + LEAST_SCORE_BIAS * np.log(costs.sum(axis=-1))
 
     def standard_arms(self) -> Floats:
         """`(n, K, d)` the mean treatments, over their noise's standard deviation."""

@@ -114,6 +114,8 @@ def leverage(arms: Floats, counts: Ints) -> Floats:
     It is one unless there are spare instruments. An instrument whose leverage is a third has three
     times its own users behind its fitted mean, so it needs only a third of the burn-in.
     """
+    if arms.shape[-2] == arms.shape[-1]:
+        return np.ones(counts.shape)
     solution = iv.solve(iv.weigh(counts, arms))
     return np.vecdot(solution.rotation**2, solution.kept[..., None, :])
 

@@ -164,14 +164,13 @@ def claim_deltas(rule: Rule, gaps: Floats, errors: Floats) -> Floats:
     - Otherwise a wrong *best* target must beat the truly best one. That is one claim, so each gets
       all of δ. `wrong_winners` allows for there being several wrong targets.
     - A *set* can be wrong about any of its targets, and a false claim that has passed gets few
-      further pulls. So the targets split δ, in proportion to what each costs to settle: one over
-      its smallest gap squared. For `top`, only the smaller of the set and the rest takes part.
+      further pulls. So the targets split δ, in proportion to the cost of each one's hardest
+      claim. For `top`, only the smaller of the set and the rest takes part.
     """
     if rule.tolerance or rule.goal.kind == "best":
         return np.full(gaps.shape, rule.even_delta(gaps.shape[-1]))
 
-    gaps = np.maximum(gaps, errors)  # A gap may be near zero only by chance.
-    costs = ratio(gaps.min(axis=-1, keepdims=True), gaps, 1.0) ** 2
+    costs = claim_costs(np.maximum(gaps, errors))  # A gap may be near zero only by chance.
     # A row of this table holds one target's claims. For `top`, a column holds another's.
     rows = rule.goal.value if rule.goal.kind == "top" else gaps.shape[-1]
     table = costs.reshape(*costs.shape[:-1], rows, -1)
@@ -183,6 +182,11 @@ def claim_deltas(rule: Rule, gaps: Floats, errors: Floats) -> Floats:
     shares = (1 - EVEN_PART) * shares + EVEN_PART / n_targets
     deltas = rule.delta * np.minimum(FREE_CLAIMS * shares, 1.0)
     return np.broadcast_to(deltas, table.shape).reshape(gaps.shape)
+
+
+def claim_costs(gaps: Floats) -> Floats:
+    """`(m,)` roughly the pulls that settle each claim, `1 / gap²`, over those of the hardest."""
+    return ratio(gaps.min(axis=-1, keepdims=True), gaps, 1.0) ** 2
 
 
 def wrong_winners(goal: Goal, claims: Claims, loadings: Floats, thresholds: Floats) -> Floats:

@@ -8,6 +8,7 @@ depend on the trials that it is stacked with.
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 from typing import Any, Protocol
 
 from cpet_gym.model.goals import Answer
@@ -57,4 +58,9 @@ def is_built_in(agent: object) -> bool:
     kind = type(agent)
     if not kind.__module__.startswith("agents."):
         return False
-    return not any(callable(getattr(kind, name, None)) for name in vars(agent))
+    return _methods(kind).isdisjoint(vars(agent))
+
+
+@cache
+def _methods(kind: type) -> frozenset[str]:
+    return frozenset(name for name in dir(kind) if callable(getattr(kind, name, None)))

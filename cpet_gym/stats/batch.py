@@ -160,7 +160,7 @@ def cell_moments(weights: Floats, means: Floats, squares: Floats) -> tuple[Float
     deviations = means - moments[:, d:]
     cross = weights * deviations
     scatter = np.empty((size, d + 1, d + 1))
-    np.multiply(weights[:, :, None], -shares[:, None, :], out=scatter[:, :d, :d])
+    scatter[:, :d, :d] = outer(weights, -shares)
     scatter.reshape(size, -1)[:, : -1 : d + 2] = shares * (totals - weights)
     scatter[:, :d, d] = scatter[:, d, :d] = cross
     scatter[:, d, d] = (squares + cross * deviations).sum(axis=1)

@@ -101,7 +101,8 @@ def solve_full_rank(rows: Floats, response: Floats) -> tuple[Floats, Floats, Boo
     root = inverse / units.mT
     if not identified.all():
         root = np.where(identified[..., None, None], root, np.eye(d))
-    return np.where(identified[..., None], times(root, response), 0.0), root, identified
+        response = np.where(identified[..., None], response, 0.0)
+    return times(root, response), root, identified
 
 
 def column_sizes(rows: Floats) -> Floats:

@@ -39,8 +39,10 @@ class ReadOnlyArrays:
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
-    result = np.full(np.broadcast(top, bottom).shape, otherwise, dtype=np.float64)
-    return np.divide(top, bottom, out=result, where=bottom > 0)
+    positive = np.greater(bottom, 0)
+    if np.count_nonzero(positive) == positive.size:
+        return np.divide(top, bottom, dtype=np.float64)
+    return np.where(positive, top / np.where(positive, bottom, 1.0), otherwise)
 
 
 def times(matrix: Floats, vector: Floats) -> Floats:

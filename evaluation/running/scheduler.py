@@ -27,8 +27,9 @@ STACK_SECONDS = 4.0
 
 _MAX_JOB_TRIALS = 1_000
 
-_NARROWEST_STACK = 64
-"""The first job of trials in lockstep, and the smallest. Fewer would mostly time the overhead."""
+_NARROWEST_STACK = 500
+"""The first job of trials in lockstep, and the smallest. A stack's overhead is that of about
+a hundred small trials, and a large problem's stacks are narrower anyway."""
 
 _MAX_JOB_GROWTH = 8
 """A few quick trials say little about the next, so a job is at most this many times the last."""

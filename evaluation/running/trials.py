@@ -39,7 +39,7 @@ from evaluation.scores.results import Settings
 from evaluation.support.threads import one_thread
 from evaluation.theory.floors import floor
 
-MAX_WIDTH = 512
+MAX_WIDTH = 1000
 """The most trials in lockstep. By then numpy's overhead is a small part of their cost."""
 
 _Result = tuple[int, Trial | BaseException]

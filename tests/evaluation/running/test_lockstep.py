@@ -277,17 +277,17 @@ def test_memory_is_bounded_at_200_dimensions(run):
 
 def test_a_run_fills_its_stacks():
     WIDTHS.clear()
-    evaluate("CPETLB-Compliance-v0", [lambda: Touchy(horizon=0)], trials=400)
-    assert WIDTHS == [64, 336]
+    evaluate("CPETLB-Compliance-v0", [lambda: Touchy(horizon=0)], trials=1200)
+    assert WIDTHS == [500, 700]
 
 
 @pytest.mark.parametrize(
     ("overhead", "each", "least", "most"),
-    [(0.5, 0.001, 512, 512), (0.03, 0.005, 512, 512), (9, 0.001, 64, 64), (0, 0.02, 150, 250)],
+    [(0.5, 0.001, 999, 999), (0.03, 0.003, 999, 999), (9, 0.001, 500, 500), (0, 0.006, 600, 700)],
 )
 def test_jobs_grow_to_fill_a_stack_unless_they_get_long(overhead, each, least, most):
     blank = Result("env", "agent", Settings(), [], planned=5000)
-    cell = scheduler._Cell(blank, workload=None, width=512)
+    cell = scheduler._Cell(blank, workload=None, width=999)
     sizes = []
     for job in cell.jobs(0):
         sizes.append(len(job.numbers))
