@@ -38,6 +38,12 @@ def rare_control() -> Instance:
     return instances.compliance(table, [0, 1e-4, -1e-4], [0, 0.3, -0.3], 1.0)
 
 
+def idle(size: int) -> Instance:
+    """Instruments that move almost nobody, and a strong selection bias towards the worse choice."""
+    uptake = 0.5 + 1e-4 * np.linspace(-1, 1, size)
+    return instances.compliance(np.column_stack([uptake, 1 - uptake]), [1e-3, 0], [0, 3], 0.2)
+
+
 def designed() -> Iterator[tuple[str, Instance]]:
     compliance = instances.compliance
     yield "weak instruments, 51%", two_arms(0.51, theta=[0.1, 0], bias=[0, 3], noise_sd=0.2)
@@ -129,12 +135,12 @@ def with_options() -> Iterator[tuple[str, Instance, str, str]]:
     yield "near tie, 8 batches", tie, "horizon=50000, batches=8", "best"
     yield "just beyond a tolerance", two_arms(0.8, theta=[0.0201, 0]), "tolerance=0.02", "best"
     for size, options in itertools.product((2, 4), ("", ", batches=1")):
-        uptake = 0.5 + 1e-4 * np.linspace(-1, 1, size)
-        idle = instances.compliance(np.column_stack([uptake, 1 - uptake]), [1e-3, 0], [0, 3], 0.2)
         name = f"{size} instruments that move almost nobody, {'1 batch' if options else 'horizon'}"
-        yield name, idle, f"horizon=100000{options}", "best"
+        yield name, idle(size), f"horizon=100000{options}", "best"
     yield "two wrong ends, top(2)", two_ended(), "horizon=1000000", "top(2)"
     yield "a rare control, beats(0)", rare_control(), "", "beats(0)"
+    biased = two_arms(0.6, theta=[0.05001, 0], bias=[-1, 1], noise_sd=0.1)
+    yield "just beyond a tolerance, strong selection", biased, "tolerance=0.05", "best"
     near = instances.compliance(mixed(7, 0.6), 0.004 * np.array([0, 1, -1, 1.5, -1.5, 2, -2]))
     for goal in ("top(3)", "beats(0)", "above(0.001)"):
         yield f"seven close values, {goal}", near, "", goal

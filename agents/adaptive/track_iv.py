@@ -66,13 +66,12 @@ class Tracker:
         self._guesses = np.array([each.guess for each in agents])
         self._looks = np.zeros(len(agents), dtype=np.int64)
 
-        self._rule = Rule(problem.goal, problem.delta, agent.tolerance, agent.rarest, agent.burn_in)
-        self._claim_delta = problem.delta / agent.model.candidates(agent.tolerance)
+        self._schedule = agent._schedule
         affordable = FIRST_BUDGET_SHARE * (problem.budget or MAX_SAMPLES) / len(agent.model.core)
         self._first_pulls = min(FIRST_PULLS, max(int(affordable), 2))  # A variance needs two.
         nothing = Batch.empty(problem.n_instruments, problem.dimension, (len(agents),))
         model = stack_rows([each.model for each in agents])
-        within = stack_rows([each.within for each in agents])
+        within = stack_rows([each._within for each in agents])
         self.look = self._look_at(Data.of(model, nothing, within))
 
     @property
@@ -83,14 +82,14 @@ class Tracker:
     @property
     def exhausted(self) -> Bools:
         """`(n,)` whether the horizon or the last batch has been reached."""
-        schedule = self.agent.schedule
+        schedule = self._schedule
         if schedule is None:
             return self._samples >= (self.agent.horizon or math.inf)
         return (self._looks >= schedule.batches) | (self._samples >= schedule.horizon)
 
     def plan(self) -> Ints:
         """`(n, K)` the next batch."""
-        schedule = self.agent.schedule
+        schedule = self._schedule
         planned = self._growing() if schedule is None else self._scheduled(schedule)
         return np.where(self.exhausted[:, None], 0, planned)
 
@@ -121,6 +120,20 @@ class Tracker:
         self._guesses, self._looks = self._guesses[rows], self._looks[rows]
         self.look = take_rows(self.look, rows)
 
+    def count_as_seen(self, seen: Batch) -> None:
+        """Take these pulls as all that there have been, and look."""
+        data = self.look.data
+        self.look = self._look_at(Data.of(data.geometry, seen, data.within))
+
+    @property
+    def _rule(self) -> Rule:
+        agent, problem = self.agent, self.agent.problem
+        return Rule(problem.goal, problem.delta, agent.tolerance, agent.rarest, agent.burn_in)
+
+    @property
+    def _claim_delta(self) -> float:
+        return self.agent.problem.delta / self.agent.model.candidates(self.agent.tolerance)
+
     @property
     def _samples(self) -> Ints:
         return self.look.data.seen.totals
@@ -128,9 +141,9 @@ class Tracker:
     def _look_at(self, data: Data) -> Look:
         agent, samples = self.agent, data.seen.totals
         boundary: Boundary = AnyTime(samples, agent.growth, float(agent.horizon or math.inf))
-        if agent.schedule is not None:
+        if self._schedule is not None:
             looks = np.maximum(self._looks, 1)
-            boundary = agent.schedule.boundary(looks, samples, self._claim_delta)
+            boundary = self._schedule.boundary(looks, samples, self._claim_delta)
         return look_at(data, self._rule, boundary, self._first_pulls)
 
     def _growing(self) -> Ints:
@@ -166,7 +179,7 @@ class Tracker:
         rows = np.flatnonzero(look.data.fit.identified & ~look.separated)
         if len(rows):
             data = take_rows(look.data, rows)
-            guard = stopping.guard_of(look.rule, *data.summaries(look.directions[rows]))
+            guard = stopping.guard_of(look.rule, data.sample())
             short = data.model.in_core & (guard.hidden > HARMLESS_HIDDEN * data.fit.variances)
             owed = np.where(short, np.maximum(guard.needed - data.batch.counts, 0), 0)
             # At least half of the batch still follows the design.
@@ -216,7 +229,7 @@ class TrackIV(GrowingAgent):
     revision = 3
     guarantee = "asymptotic"
     goals: ClassVar[tuple[str, ...]] = KINDS
-    tracker: ClassVar[type[Tracker]] = Tracker
+    _tracker: ClassVar[type[Tracker]] = Tracker
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -230,9 +243,10 @@ class TrackIV(GrowingAgent):
 
     def start(self) -> None:
         super().start()
-        self.schedule = self._planned_looks()
-        self.within = WithinBatches(self.model) if self.handles_drift else None
+        self._schedule = self._planned_looks()
+        self._within = WithinBatches(self.model) if self.handles_drift else None
         self._alone: Tracker | None = None
+        self._tracked = self.seen
 
     def expects_drift(self) -> bool:
         # A wrapper may add a trend that the problem knows nothing of, and the cure costs little.
@@ -250,15 +264,15 @@ class TrackIV(GrowingAgent):
             return None
         problem, model = self.problem, self.model
         options = (self.tolerance, self.growth, self.burn_in, self.rarest, self.horizon)
-        settings = (problem.goal, problem.delta, problem.budget, self.schedule)
+        settings = (problem.goal, problem.delta, problem.budget, self._schedule)
         features = None if model.features is None else model.features.shape
         shapes = (model.size, model.targets.shape, len(model.core), features)
-        level = None if self.within is None else self.within.has_level
+        level = None if self._within is None else self._within.has_level
         return type(self), options, settings, shapes, model.known_arms is None, model.one_hot, level
 
     def stack(self, agents: Sequence[TrackIV]) -> Tracker:
         """The trials of these agents, in lockstep."""
-        return self.tracker(agents)
+        return self._tracker(agents)
 
     @property
     def exhausted(self) -> bool:
@@ -275,7 +289,7 @@ class TrackIV(GrowingAgent):
     def learn(self, batch: Batch) -> None:
         trial = self._trial
         trial.learn(Batch.stack([batch]))
-        self.seen = take_rows(trial.look.data.seen, 0)
+        self.seen = self._tracked = take_rows(trial.look.data.seen, 0)
         self.done = bool(trial.done[0])
 
     def recommend(self) -> Answer:
@@ -294,6 +308,9 @@ class TrackIV(GrowingAgent):
         """This agent's own trial. It is made on first use, since a trial in lockstep needs none."""
         if self._alone is None:
             self._alone = self.stack([self])
+        if self.seen is not self._tracked:  # A subclass has brought pulls of its own.
+            self._tracked = self.seen
+            self._alone.count_as_seen(Batch.stack([self.seen]))
         return self._alone
 
     def _planned_looks(self) -> Schedule | None:

@@ -1,4 +1,4 @@
-"""Where the next pulls go: towards the design that attains ρ* for the current estimates.
+"""Where the next pulls go: towards the design that would settle the current estimates soonest.
 
 A *design* gives each of `K` instruments a share λ of the pulls. An estimate of contrast `j` that
 weights instrument `k`'s standardised mean by `c[j, k]` has the variance `V[j] = Σ c[j, k]² / λ[k]`.
@@ -23,7 +23,7 @@ chance would take the whole batch."""
 SQUARE_STEPS = 6
 SPARE_STEPS = 40
 """Steps towards the hardest contrast's design, without and with spare instruments. They come within
-about 3% of the optimum, and the estimates that go in are far rougher. A sum needs half as many."""
+about 3% of the optimum, and the estimates that go in are far rougher. `doubt_shares` takes half."""
 
 LEAST_STEP_SHARE = 1e-6
 """Each step leaves every instrument this much of the largest share, so that it can come back."""
@@ -32,7 +32,8 @@ NO_SHARE = 1e-30
 """Stands in for a share of zero, so that it can divide. It is far less than one pull of any run."""
 
 EXPLORATION = 0.02
-"""Each core instrument keeps this much of an even share: it may look useless only by chance."""
+"""The *core* is a set of instruments that identify θ between them. Each keeps this much of an even
+share, since it may look useless only by chance."""
 
 
 def over_gaps(contrasts: Floats, gaps: Floats, errors: Floats) -> Floats:
@@ -70,9 +71,14 @@ def doubt_shares(arms: Floats, contrasts: Floats, scores: Floats, errors: Floats
     directions = contrasts * _over_largest(densities)[..., None]
     size, d = arms.shape[-2:]
     steps = (SQUARE_STEPS if size == d else SPARE_STEPS) // 2
-    return _design(
-        arms, directions, steps, lambda error: ratio(1.0, error), lambda _, v: ratio(1.0, v**0.5)
-    )
+
+    def over_error(errors: Floats) -> Floats:
+        return ratio(1.0, errors)
+
+    def over_new_error(_weights: Floats, variances: Floats) -> Floats:
+        return over_error(np.sqrt(variances))
+
+    return _design(arms, directions, steps, over_error, over_new_error)
 
 
 def _design(
@@ -126,8 +132,8 @@ def top_up(counts: Ints, shares: Floats, samples: int | Ints) -> Ints:
     shares = np.maximum(shares, NO_SHARE)
     behind_first = (counts / shares).argsort(axis=-1, kind="stable")
     pulls = np.take_along_axis(counts, behind_first, axis=-1).cumsum(axis=-1)
-    room = np.take_along_axis(shares, behind_first, axis=-1).cumsum(axis=-1)
-    level = ((np.asarray(samples)[..., None] + pulls) / room).min(axis=-1, keepdims=True)
+    all_shares = np.take_along_axis(shares, behind_first, axis=-1).cumsum(axis=-1)
+    level = ((np.asarray(samples)[..., None] + pulls) / all_shares).min(axis=-1, keepdims=True)
     return split(np.maximum(level * shares - counts, 0), samples)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from agents.inference import allocation, stopping
 from agents.inference.fit import Fit, estimate
-from agents.inference.intervals import Contrasts, Sample, few_events
+from agents.inference.intervals import Contrasts, Sample, end_variances, few_events
 from agents.inference.model import Model
 from agents.inference.rare_users import RAREST, Guard
 from agents.inference.stopping import Claims, Rule
@@ -25,6 +25,7 @@ from cpet_gym.model.goals import Answer
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, stack_rows, take_rows
+from cpet_gym.support.limits import MAX_SAMPLES
 
 FIRST_PULLS = FIRST_LOOK
 """Pulls of each core instrument at the start."""
@@ -39,6 +40,9 @@ four and 1.09 for ten, where the targets' estimates are independent and alike.""
 
 SURE_SCORE = 1e6
 """A z-score is capped here, where no doubt is left, so that its square is always finite."""
+
+UNREACHABLE = 2 * SURE_SCORE**2
+"""A threshold that no z-score passes. It stands in for an infinite one."""
 
 
 @dataclass(frozen=True)
@@ -100,8 +104,11 @@ class Data:
     def summaries(self, directions: Floats) -> tuple[Contrasts, Sample]:
         """What the stopping rule needs to know, about `(n, m, d)` directions."""
         contrasts = contrasts_of(self.model, self.batch, self.fit, directions)
-        promised = self.geometry.known_arms
-        return contrasts, sample_of(self.model, self.batch, self.fit, self.seen, promised)
+        return contrasts, self.sample()
+
+    def sample(self) -> Sample:
+        """What is known of each instrument's users."""
+        return sample_of(self.model, self.batch, self.fit, self.seen, self.geometry.known_arms)
 
 
 @dataclass(frozen=True)
@@ -110,12 +117,12 @@ class Look:
 
     Attributes:
         chosen: `(n, T)` the targets that the answer names.
-        claims, directions: What that answer claims, and the claims' `(n, m, d)` contrasts.
+        directions: `(n, m, d)` the contrasts that it makes claims about.
         gaps, errors: `(n, m)` by how much each claim seems to hold, and the standard errors.
+        noise: `(n, K)` the variance of one user's noise, as the design takes it.
         scores: `(n, m)` the claims' z-scores, counting the tolerance.
         threshold: `(n,)` the squared z-score that counts as evidence now.
-        thresholds: `(n, m)` the same for each claim, at its own share of δ and allowing for
-            few events.
+        thresholds: `(n, m)` the same for each claim, at its own share of δ.
         score: `(n,)` the weakest claim's z-score, on the scale of `threshold`.
         informative: `(n,)` see `Data.informative`. Elsewhere the figures above mean nothing.
         separated, stop: `(n,)` as in `stopping.Decision`.
@@ -125,10 +132,10 @@ class Look:
     rule: Rule
     data: Data
     chosen: Bools
-    claims: Claims
     directions: Floats
     gaps: Floats
     errors: Floats
+    noise: Floats
     scores: Floats
     threshold: Floats
     thresholds: Floats
@@ -149,7 +156,7 @@ class Look:
 
     def standard_arms(self) -> Floats:
         """`(n, K, d)` the mean treatments, over their noise's standard deviation."""
-        return self.data.fit.arms / np.sqrt(self.data.fit.variances)[..., None]
+        return self.data.fit.arms / np.sqrt(self.noise)[..., None]
 
     def shares(self, budgeted: bool = False) -> Floats:
         """`(n, K)` the design that establishes the answer soonest, if the estimates hold.
@@ -188,43 +195,46 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
     """Take one look at each trial of a stack.
 
     Args:
-        first_pulls: What each core instrument is owed at the start. Fewer allow no earlier stop.
+        first_pulls: What each core instrument is owed at the start.
     """
     model, fit, counts = data.model, data.fit, data.batch.counts
+
+    # The answer, and what it claims.
     chosen = rule.goal.chosen(data.values())
     ahead, behind = rule.goal.pairs_of(chosen)
     directions, bars = rule.goal.claims_of(ahead, behind, model.targets)
     claims = Claims(ahead, behind, bars)
 
+    # How clear each claim is.
+    even_delta = np.full((len(counts), 1), rule.even_delta(bars.shape[-1]))
+    threshold = boundary.at(even_delta)[:, 0]
     gaps = fit.value(directions) - bars
-    loadings = directions @ fit.root
-    errors = np.sqrt(np.vecdot(loadings, loadings))
-    leads = gaps + rule.tolerance
-    scores = np.where(errors > 0, ratio(leads, errors), np.where(leads > 0, SURE_SCORE, 0.0))
-    scores = np.minimum(scores, SURE_SCORE)
+    errors, noise = _errors(data, directions, threshold)
+    scores = _scores(gaps + rule.tolerance, errors)
 
-    share = np.full((len(counts), 1), rule.even_delta(gaps.shape[-1]))
+    # How clear each must be.
     if rule.tolerance and isinstance(boundary, AnyTime):
-        closest = np.take_along_axis(errors, scores.argmin(axis=-1)[:, None], axis=-1)[:, 0]
-        boundary = _ending_ties(boundary, share, closest / rule.tolerance, fit.identified)
-    threshold = boundary.at(share)
+        closest = directions[np.arange(len(counts)), scores.argmin(axis=-1)]
+        boundary = _ending_ties(data, rule, boundary, even_delta, closest)
+        threshold = boundary.at(even_delta)[:, 0]
     deltas = stopping.claim_deltas(rule, gaps, errors)
-    thresholds = threshold if (deltas == share).all() else boundary.at(deltas)
-    thresholds = np.broadcast_to(thresholds, gaps.shape)
-    thresholds = thresholds * _few_events_factor(data, directions, thresholds)
-    score = (scores * np.sqrt(ratio(threshold, thresholds, 1.0))).min(axis=-1)
-    score = np.where(fit.identified, score, 0.0)
-    threshold = threshold[:, 0]
+    if (deltas == even_delta).all():
+        thresholds = np.broadcast_to(threshold[:, None], gaps.shape)
+    else:
+        thresholds = boundary.at(deltas)
+    weakest = (scores * np.sqrt(ratio(threshold[:, None], thresholds, 1.0))).min(axis=-1)
+    score = np.where(fit.identified, weakest, 0.0)
 
-    # The rule never stops unless the plain z-scores pass, so only those trials need all of it.
+    # The rule's own tests are stricter than these z-scores, so only trials that pass need them.
     informative = data.informative()
     rows = np.flatnonzero(informative & (score**2 > threshold))
     separated, stop = np.zeros((2, len(counts)), dtype=bool)
     owed = np.where(model.in_core, np.maximum(first_pulls - counts, 0), 0)
     if len(rows):
         contrasts, sample = take_rows(data, rows).summaries(directions[rows])
-        theirs = take_rows(boundary, rows), take_rows(claims, rows)
-        decision = stopping.decide(rule, *theirs, contrasts, sample)
+        decision = stopping.decide(
+            rule, take_rows(boundary, rows), take_rows(claims, rows), contrasts, sample
+        )
         separated[rows], stop[rows] = decision.separated, decision.stop
         owed[rows] = np.where(decision.separated[:, None], decision.owed, owed[rows])
 
@@ -232,10 +242,10 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
         rule=rule,
         data=data,
         chosen=chosen,
-        claims=claims,
         directions=directions,
         gaps=gaps,
         errors=errors,
+        noise=noise,
         scores=scores,
         threshold=threshold,
         thresholds=thresholds,
@@ -247,30 +257,58 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
     )
 
 
-def _few_events_factor(data: Data, directions: Floats, thresholds: Floats) -> Floats:
-    """`(n, m)` how far a yes/no outcome raises each claim's variance in the rule's intervals.
+def _errors(data: Data, directions: Floats, threshold: Floats) -> tuple[Floats, Floats]:
+    """`(n, m)` the claims' standard errors, and `(n, K)` the variance of one user's noise.
 
-    The design must know, or it would give no pulls to a small arm that holds up the verdict.
+    On a yes/no outcome, both are raised to what the rule's intervals use at their lower ends. The
+    design would otherwise starve an arm with few events, which is the one that holds up a verdict.
     """
-    factor = np.ones(thresholds.shape)
+    loadings = directions @ data.fit.root
+    variances, noise = np.vecdot(loadings, loadings), data.fit.variances.copy()
     rows = np.flatnonzero(data.fit.identified & is_two_valued(data.model, data.seen))
     if len(rows):
         contrasts, sample = take_rows(data, rows).summaries(directions[rows])
-        added = few_events(contrasts, sample, thresholds[rows])[..., 0]
-        factor[rows] += ratio(added, contrasts.variances)
-    return factor
+        thresholds = np.broadcast_to(threshold[rows, None], contrasts.variances.shape)
+        variances[rows] += few_events(contrasts, sample, thresholds)[..., 0]
+        at_lower_ends = end_variances(contrasts, sample, thresholds)[:, :, 0]
+        noise[rows] = np.maximum(noise[rows], at_lower_ends.max(axis=1))
+    return np.sqrt(variances), noise
 
 
-def _ending_ties(boundary: AnyTime, delta: Floats, errors: Floats, known: Bools) -> AnyTime:
+def _scores(leads: Floats, errors: Floats) -> Floats:
+    """`(n, m)` z-scores. Two equal targets have no error, and only a tolerance separates them."""
+    without_error = np.where(leads > 0, SURE_SCORE, 0.0)
+    return np.minimum(np.where(errors > 0, ratio(leads, errors), without_error), SURE_SCORE)
+
+
+def _ending_ties(
+    data: Data, rule: Rule, boundary: AnyTime, delta: Floats, closest: Floats
+) -> AnyTime:
     """The boundary with the horizon that a tolerance implies.
 
-    Even a tie ends once the tolerance is `z` standard errors. That takes `(z·errors)²` times the
-    samples so far, if `(n,)` `errors` are the closest claim's, in units of the tolerance.
+    Even a tie ends once its interval reaches no further than the tolerance. That takes
+    `(reach / tolerance)²` times the samples so far.
+
+    The reach is that of the interval's longer side. A plain standard error would not do: with Γ
+    hidden it is smallest just when luck favours the naive answer. The end would then always seem
+    near, and its δ would be spent again and again.
+
+    Args:
+        delta: `(n, 1)` each claim's.
+        closest: `(n, d)` the contrast of each trial's weakest claim.
     """
     samples = np.maximum(boundary.samples, 1).astype(np.float64)
-    threshold = replace(boundary, horizon=samples).at(delta)[:, 0]
-    implied = samples * np.maximum(threshold * np.minimum(errors, SURE_SCORE**2) ** 2, 1.0)
-    return replace(boundary, horizon=np.minimum(boundary.horizon, np.where(known, implied, np.inf)))
+    threshold_at_the_end = replace(boundary, horizon=samples).at(delta)
+    reach = np.full(len(samples), np.inf)
+    rows = np.flatnonzero(data.fit.identified)
+    if len(rows):
+        contrast, sample = take_rows(data, rows).summaries(closest[rows, None])
+        ends = stopping.bounds(rule, contrast, sample, threshold_at_the_end[rows])[:, 0]
+        reach[rows] = np.abs(ends - contrast.estimates).max(axis=-1)
+    # No horizon lies beyond the most pulls of any run.
+    reach = np.minimum(reach, rule.tolerance * np.sqrt(MAX_SAMPLES / samples))
+    implied = samples * np.maximum(reach / rule.tolerance, 1.0) ** 2
+    return replace(boundary, horizon=np.minimum(boundary.horizon, implied))
 
 
 class Evidence:
@@ -291,23 +329,18 @@ class Evidence:
         horizon: The most pulls that there will ever be.
         level: The squared z-score to pass, for a caller that plans its own looks.
         within: The same pulls, centred batch by batch. They are then fitted in place of `batch`.
-        first_pulls: What each core instrument is owed at the start. Fewer allow no earlier stop.
+        first_pulls: What each core instrument is owed at the start. Fewer allow no earlier stop,
+            unless `burn_in` is lower too.
 
     Attributes:
         fit: The estimate of θ, or None while the data do not identify it.
         leader: The target that looks best; zero while there is no estimate.
         answer: The goal's answer for the estimates.
         level: The squared z-score that counts as evidence now.
-        levels: `(m,)` the same for each claim. The rule raises them where several wrong answers
-            could each win.
         contrasts: `(m, d)` the claims' directions. For `best`, the leader less each target.
         gaps: `(m,)` by how much each claim seems to hold.
         errors: `(m,)` their standard errors.
         claimed: `(m,)` False only for the leader's row against itself.
-        score: The weakest claim's z-score, counting the tolerance, on the scale of `level`.
-        separated: Whether no claim's interval lets it fail by more than the tolerance.
-        decided: The stopping rule: the answer is separated, and nothing can still overturn it.
-        owed: `(K,)` pulls that must come first, whatever the design.
         look: The same state, as a stack of one trial.
     """
 
@@ -329,7 +362,7 @@ class Evidence:
         data = Data.of(stack_rows([model]), Batch.stack([batch]), stack_rows([within]))
         boundary: Boundary = AnyTime(data.seen.totals, growth, float(horizon or math.inf))
         if level is not None:
-            boundary = Given(level, delta / model.candidates(tolerance))
+            boundary = Given(min(level, UNREACHABLE), delta / model.candidates(tolerance))
         rule = Rule(model.goal, delta, tolerance, rarest, burn_in)
         self._show(look_at(data, rule, boundary, first_pulls))
 
@@ -346,9 +379,7 @@ class Evidence:
         self.model, self.batch = data.model, data.batch
         self.delta, self.tolerance = rule.delta, rule.tolerance
         self.burn_in, self.rarest = rule.burn_in, rule.rarest
-        self.level, self.score = float(look.threshold[0]), float(look.score[0])
-        self.separated, self.decided = bool(look.separated[0]), bool(look.stop[0])
-        self.owed = look.owed[0].copy()
+        self.level = float(look.threshold[0])
         self.fit: Fit | None = None
         self.leader = 0
         self.answer: Answer = 0
@@ -360,7 +391,6 @@ class Evidence:
         self.contrasts = self._with_own_row(look.directions[0], 0.0)
         self.gaps = self._with_own_row(look.gaps[0], 0.0)
         self.errors = self._with_own_row(look.errors[0], 0.0)
-        self.levels = self._with_own_row(look.thresholds[0], self.level)
         self.claimed = self._with_own_row(np.ones(look.gaps.shape[1], dtype=bool), False)
 
     def _with_own_row(self, rows: np.ndarray, value: float) -> np.ndarray:
@@ -368,6 +398,31 @@ class Evidence:
         if self.model.goal.kind != "best":
             return rows
         return np.insert(rows, self.leader, value, axis=0)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """`(m,)` the squared z-score of each claim, before several wrong winners raise it."""
+        return self._with_own_row(self.look.thresholds[0], self.level)
+
+    @cached_property
+    def score(self) -> float:
+        """The weakest claim's z-score, counting the tolerance, on the scale of `level`."""
+        return float(self.look.score[0])
+
+    @cached_property
+    def separated(self) -> bool:
+        """Whether no claim's interval lets it fail by more than the tolerance."""
+        return bool(self.look.separated[0])
+
+    @cached_property
+    def owed(self) -> Ints:
+        """`(K,)` pulls that must come first, whatever the design."""
+        return self.look.owed[0].copy()
+
+    @property
+    def decided(self) -> bool:
+        """The stopping rule: the answer is separated, and no rare group can still overturn it."""
+        return self.separated and not self.owed.any()
 
     def bounds(self, directions: Floats) -> Floats:
         """`(m, 2)` intervals on `directions @ θ`, infinite where the data cannot bound one."""
@@ -380,8 +435,7 @@ class Evidence:
     @cached_property
     def guard(self) -> Guard:
         """What may still be hiding. It needs an estimate."""
-        summaries = self.look.data.summaries(self.look.directions)
-        return take_rows(stopping.guard_of(self.look.rule, *summaries), 0)
+        return take_rows(stopping.guard_of(self.look.rule, self.look.data.sample()), 0)
 
     def shares(self, budgeted: bool = False) -> Floats:
         """The proportions that establish the answer soonest, if the estimates hold.
@@ -397,7 +451,8 @@ class Evidence:
         nothing to compare.
         """
         wanted = self.shares() if shares is None else np.asarray(shares)
-        return self.look.next_batch(np.array([samples]), wanted[None])[0]
+        look = replace(self.look, owed=self.owed[None])
+        return look.next_batch(np.array([samples]), wanted[None])[0]
 
 
 __getattr__ = moved.forward(__name__)

@@ -1,7 +1,11 @@
 """The efficient IV estimate of θ from all data, with estimated variances.
 
-With Γ hidden it is 2SLS, with each instrument weighted by its precision. With Γ known, `x − Γᵀz`
-has mean zero, so it serves as a control variate and removes the part of ε that `x` explains.
+An instrument `z` gives the treatment `x = Γᵀz + η` and the outcome `y = xᵀθ + ε`, where the noise ε
+may depend on η.
+
+With Γ hidden, the estimate is 2SLS, with each instrument weighted by its precision. With Γ known,
+`x − Γᵀz` has mean zero, so it serves as a control variate and removes the part of ε that `x`
+explains.
 
 There are `K` instruments, and `x` has `d` entries. Every array may have leading axes.
 """
@@ -24,7 +28,9 @@ instrument whose first few users happen to agree would get nearly all of the wei
 QUIET_PULLS = 1000
 QUIET_SHARE = 0.5
 """An instrument's variance is at least `min(QUIET_SHARE, QUIET_PULLS / pulls)` of the pooled one.
-One that looks quiet may only have missed its rare events, and the design would then starve it."""
+One that looks quiet may only have missed its rare events, and the design would then starve it.
+A thousand pulls show about ten users of a group of 1%, and a half leaves room for real differences.
+"""
 
 LEAST_VARIANCE = 1e-150
 """Stands in for a variance of zero. A z-score over its root can still be squared in float64."""

@@ -116,6 +116,9 @@ def intervals(
 ) -> Floats:
     """`(m, 2)` each contrast's lower and upper bound, at `(m,)` squared z-scores.
 
+    Each bound starts at Student's distance from the estimate, or at Anderson and Rubin's if Γ is
+    estimated. Any further variance then takes that distance to `√(distance² + z²·variance)`.
+
     Args:
         added: `(m,)` variance to allow for, beyond the estimated one.
     """
@@ -160,26 +163,31 @@ def few_events(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> Floa
     """`(m, 2)` the variance that a yes/no outcome adds at the lower and upper end of an interval.
 
     An arm that had few events by chance has a low mean, and so also a low variance. A score test
-    cures that: it takes the variance at the interval's end. To get there, each instrument's mean
-    moves by `z·√share` of its own standard errors, where `share` is its part of the contrast's
-    variance there. The shares come from a first pass, in which every mean moves by the whole `z`.
-    A variance below the estimated one counts as no change.
+    cures that: it takes the variance at the interval's end. A lower one there counts as no change.
     """
     if not sample.yes_no.any():
         return np.zeros((*thresholds.shape, 2))
-    # The axes are (contrast, end, instrument).
+    changes = end_variances(contrasts, sample, thresholds) - sample.variances[..., None, None, :]
+    added = np.vecdot(contrasts.unit_variances[..., None, :], changes)
+    return np.where(sample.yes_no[..., None, None], np.maximum(added, 0.0), 0.0)
+
+
+def end_variances(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> Floats:
+    """`(m, 2, K)` the variance of one user's yes/no outcome, at each end of each interval.
+
+    To reach an end, each instrument's mean moves by `z·√share` of its own standard errors, where
+    `share` is its part of the contrast's variance there. The shares come from a first pass, in
+    which every mean moves by the whole `z`.
+    """
     variances = sample.variances[..., None, None, :]
-    unit_variances = contrasts.unit_variances[..., None, :]
     per_user = thresholds[..., None, None] / np.maximum(sample.counts, 1)[..., None, None, :]
     # At the lower end, means of positive weight have moved down, and the others up.
     down_up = sample.reach.mT[..., None, :, :]
     reach = np.where(contrasts.weights[..., None, :] > 0, down_up, down_up[..., ::-1, :])
 
-    parts = unit_variances * wilson_variances(variances, reach, per_user)
+    parts = contrasts.unit_variances[..., None, :] * wilson_variances(variances, reach, per_user)
     shares = ratio(parts, parts.sum(axis=-1, keepdims=True))
-    at_the_end = wilson_variances(variances, reach, shares * per_user)
-    added = np.vecdot(unit_variances, at_the_end - variances)
-    return np.where(sample.yes_no[..., None, None], np.maximum(added, 0.0), 0.0)
+    return wilson_variances(variances, reach, shares * per_user)
 
 
 def wilson_variances(variances: Floats, reach: Floats, per_user: Floats) -> Floats:

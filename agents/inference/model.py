@@ -50,8 +50,7 @@ class Model:
         self.one_hot = _one_hot(problem)
         self.known_arms = None if problem.gamma is None else instruments @ problem.gamma
 
-        bound = problem.epsilon_bound if problem.verified else None
-        self.variance_bound = np.array(np.inf if bound is None else bound)
+        self.epsilon_bound = problem.epsilon_bound if problem.verified else None
         ends = problem.outcome_range if problem.verified else None
         self.outcome_range = np.array((-np.inf, np.inf) if ends is None else ends)
 
@@ -65,7 +64,7 @@ class Model:
         if spanned is None:
             spanned = self.features
         if spanned is not None and spanned.shape[1] < size:
-            self.in_core = np.isin(np.arange(size), spanning_rows(spanned))
+            self.core = spanning_rows(spanned)
 
     @property
     def size(self) -> int:
@@ -77,10 +76,18 @@ class Model:
         """The indices of one problem's core instruments."""
         return np.flatnonzero(self.in_core)
 
+    @core.setter
+    def core(self, indices: Ints) -> None:
+        self.in_core = np.isin(np.arange(self.size), indices)
+
     @property
     def epsilon_bound(self) -> float | None:
         """One problem's bound on ε, or None if it has none that can be trusted."""
         return float(self.variance_bound) if np.isfinite(self.variance_bound) else None
+
+    @epsilon_bound.setter
+    def epsilon_bound(self, bound: float | None) -> None:
+        self.variance_bound = np.array(np.inf if bound is None else float(bound))
 
     def project(self, weights: Floats | Ints, columns: Floats) -> Floats:
         """`(K, n)` fitted values of the weighted regression of `columns` on the instruments."""

@@ -5,6 +5,8 @@ few of it have, the mean is skewed. So each claim must pass a second test, with 
 fewer degrees of freedom. Both allowances shrink to nothing where no group can hide: under a bound
 that is close to the variance seen, and on a yes/no outcome, whose intervals already allow for it.
 
+The *burn-in* is the users after which an instrument is taken to have shown its groups.
+
 There are `m` claims, `K` instruments and `d` treatments. Every array may have leading axes.
 """
 
@@ -18,7 +20,6 @@ import numpy as np
 from agents.inference.intervals import (
     Contrasts,
     Sample,
-    instrument_strength,
     satterthwaite,
     student_thresholds,
 )
@@ -29,9 +30,6 @@ from cpet_gym.support.limits import MAX_SAMPLES
 
 RAREST = 0.01
 """By default, groups of at least this share of an instrument's or a treatment's users."""
-
-WEAK_F = 10
-"""The usual rule of thumb: instruments are weak while the first stage's F is below this."""
 
 NEGLIGIBLE_WEIGHT = 1e-9
 """A weight this far below a claim's largest is rounding error: the claim does not rest on it."""
@@ -74,38 +72,40 @@ def burn_in_pulls(treatments: int, delta: float, rarest: float = RAREST) -> int:
     return math.ceil(math.log(2 * treatments / delta) / rarest)
 
 
-def guard(
-    contrasts: Contrasts, sample: Sample, delta: float, rarest: float, burn_in: int | None
-) -> Guard:
+def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> Guard:
     """What may be hiding, for groups of share `rarest`, or else for a caller's own `burn_in`."""
     counts, d = sample.counts, sample.arms.shape[-1]
     # Instruments that disagree cannot stand in for each other: one may have missed its own group.
     own = np.where(disagree(sample)[..., None] & (counts > 0), 1.0, leverage(sample.arms, counts))
-    headroom = sample.headroom
     if burn_in is None:
-        needed = np.round(own * burn_in_pulls(d, delta, rarest))
-        needed = np.maximum(needed, _pulls_for_takers(sample, math.log(1 / delta) / rarest))
-        headroom = np.where(sample.yes_no[..., None], 0.0, headroom)
+        for_takers = _pulls_for_takers(sample, math.log(1 / delta) / rarest)
+        needed = np.maximum(np.round(own * burn_in_pulls(d, delta, rarest)), for_takers)
+        headroom = np.where(sample.yes_no[..., None], 0.0, sample.headroom)
     else:
         needed = np.round(own * burn_in)
+        headroom = sample.headroom
         rarest = min(math.log(2 * d / delta) / burn_in, 1.0)
-    # Weak instruments pull θ̂ towards the naive answer, whose residuals say little of the noise.
-    # The headroom comes from those residuals, so it is not believed then.
-    hidden = np.where(_weak(contrasts, sample)[..., None], np.inf, headroom)
-    hidden = np.where(counts < needed, hidden, 0.0)
-    hidden = np.maximum(hidden, sample.unfilled)
+    hidden = np.maximum(np.where(counts < needed, headroom, 0.0), sample.unfilled)
 
-    # No variance at all is believed before the first look.
-    first = np.round(own * min(FIRST_LOOK, burn_in or FIRST_LOOK))
-    unbelieved = (counts < first) & np.isfinite(hidden)
-    needed = np.where(unbelieved, first, needed)
-    hidden = np.where(unbelieved, np.inf, hidden)
+    # No variance at all is believed before the first look, however tight the bound.
+    first_look = np.round(own * min(FIRST_LOOK, burn_in or FIRST_LOOK))
+    too_early = (counts < first_look) & np.isfinite(hidden)
+    return Guard(
+        needed=np.minimum(np.where(too_early, first_look, needed), MAX_SAMPLES).astype(np.int64),
+        hidden=np.where(too_early, np.inf, hidden),
+        freedom=_skewed_freedom(sample, headroom, rarest),
+    )
 
-    # The variance v may come from one group of share q. It is then known only as well as that
-    # group's count, `counts·q`. Such a group needs a bound of about v/4q, so q ≥ v / (4·headroom).
+
+def _skewed_freedom(sample: Sample, headroom: Floats, rarest: float) -> Floats:
+    """`(K,)` the degrees of freedom of a variance v, if one group of share q has made it.
+
+    It is then known only as well as that group's count, `users·q`. The group lies `√(v/q)` from the
+    rest, and Hoeffding's bound for that range is a quarter of its square, `v/4q`. For a rare group,
+    nearly all of that is headroom. So `q ≥ v / (4·headroom)`.
+    """
     share = np.maximum(ratio(sample.variances, 4 * headroom, np.inf), rarest)
-    freedom = np.minimum(sample.freedom, np.maximum(counts, 1) * share)
-    return Guard(np.minimum(needed, MAX_SAMPLES).astype(np.int64), hidden, freedom)
+    return np.minimum(sample.freedom, np.maximum(sample.counts, 1) * share)
 
 
 def leverage(arms: Floats, counts: Ints) -> Floats:
@@ -131,7 +131,8 @@ def _pulls_for_takers(sample: Sample, least: float) -> Floats:
     """`(K,)` the users that each instrument needs for every treatment to have `least` takers.
 
     A group may be rare among a treatment's takers, who are themselves few. Missing takers are
-    sought under the instrument with the highest uptake, if enough users have shown that uptake.
+    sought under the instrument with the largest `uptake·min(users, least)`: the highest uptake,
+    with less trust in one that few users have shown.
     """
     if sample.takers is None:
         return np.zeros(sample.counts.shape)
@@ -144,20 +145,18 @@ def _pulls_for_takers(sample: Sample, least: float) -> Floats:
     return np.where(is_source & (missing > 0), wanted, 0.0).max(axis=-1)
 
 
-def _weak(contrasts: Contrasts, sample: Sample) -> Bools:
-    """Whether Γ is estimated, and its weakest direction fails the rule of thumb."""
-    if contrasts.first_stage is None:
-        return np.zeros(sample.yes_no.shape, dtype=bool)
-    return instrument_strength(contrasts.first_stage) < WEAK_F * (sample.spare + 1)
-
-
 def pulls_owed(
     contrasts: Contrasts, sample: Sample, guard: Guard, gaps: Floats, thresholds: Floats
 ) -> Ints:
     """`(K,)` the pulls to take before the claims may be believed. Zeros if they may be now.
 
     A claim passes the second test if `gap² > t²·(variance + Σ unit_variance·hidden)`. Here `t` is
-    Student's quantile for its threshold, at the guard's degrees of freedom.
+    Student's quantile for its threshold, at the guard's degrees of freedom. What is owed:
+
+    - If a claim rests on instruments whose hidden variance is unbounded, only those are owed pulls:
+      up to their burn-in, or twice their users if they are past it.
+    - Otherwise the instruments that a failing claim blames grow by the factor by which it fails,
+      `t²·variance / gap²`, though no further than twofold or to the end of their burn-in.
 
     Args:
         gaps: `(m,)` by how much each claim holds.
@@ -180,14 +179,14 @@ def pulls_owed(
     blamed = (blame > 0) & (blame >= BLAMED_SHARE * blame.max(axis=-1, keepdims=True))
     growth = np.minimum(shortfall.max(axis=-1, keepdims=True), MOST_GROWTH)
 
-    # What hides an unbounded variance comes first. No instrument is taken past its burn-in.
     in_burn_in = (counts < guard.needed) & (guard.hidden > 0)
-    grown = np.ceil(counts * growth)
-    grown = np.where(in_burn_in, np.minimum(grown, guard.needed), grown)
-    unblocked = np.where(in_burn_in, guard.needed, counts * MOST_GROWTH)
+    if_blamed = np.ceil(counts * growth)
+    if_blamed = np.where(in_burn_in, np.minimum(if_blamed, guard.needed), if_blamed)
+    if_blocking = np.where(in_burn_in, guard.needed, counts * MOST_GROWTH)
+
     blocked = blocking.any(axis=-1, keepdims=True)
-    totals = np.minimum(np.where(blocked, unblocked, grown), MAX_SAMPLES)
     chosen = np.where(blocked, blocking, blamed)
+    totals = np.minimum(np.where(blocked, if_blocking, if_blamed), MAX_SAMPLES)
     return np.where(chosen, np.maximum(totals - counts, 1), 0).astype(np.int64)
 
 
@@ -195,16 +194,17 @@ def quiet_arms(contrasts: Contrasts, sample: Sample, thresholds: Floats, rarest:
     """`(m,)` the variance to add in place of the guard, where no more users can be waited for.
 
     A small arm that looks quieter than the rest may only have missed its rare events. So each
-    contrast's variance is worked out again with the pooled variance in every arm, and the larger
-    result counts. With arms of equal size, the two are the same.
+    contrast's variance is worked out again, with one pooled variance for the arms that it compares,
+    and the larger result counts. With two arms of equal size, the results are the same.
 
     A variance that `k = rarest·users` events make has a standard error of `1/√k` of itself. An
     arm's variance is moved by `z` such errors at most, since a larger difference is real.
     """
-    counts = np.maximum(sample.counts, 1)
-    pooled = (np.vecdot(sample.counts, sample.variances) / counts.sum(axis=-1))[..., None]
-    standard_errors = pooled / np.sqrt(rarest * counts)
-    furthest = np.sqrt(thresholds)[..., None] * standard_errors[..., None, :]
-    changes = np.clip((pooled - sample.variances)[..., None, :], -furthest, furthest)
+    counts, variances = sample.counts[..., None, :], sample.variances[..., None, :]
+    compared = np.abs(contrasts.weights) * counts
+    pooled = ratio(np.vecdot(compared, variances), compared.sum(axis=-1))[..., None]
+    standard_errors = pooled / np.sqrt(rarest * np.maximum(counts, 1))
+    furthest = np.sqrt(thresholds)[..., None] * standard_errors
+    changes = np.clip(pooled - variances, -furthest, furthest)
     added = np.maximum(np.vecdot(contrasts.unit_variances, changes), 0.0)
     return np.where(sample.yes_no[..., None], 0.0, added)

@@ -34,6 +34,9 @@ EVEN_PART = 0.1
 MOST_COMPARED_CLAIMS = 256
 """Comparing every two claims costs their number squared. With more, the test is two-sided."""
 
+SPARE_LUCK = 10
+"""The usual rule of thumb calls instruments weak until each adds this much to the χ² statistic."""
+
 SIGN_MARGIN = 2
 """Of the z-scores that pass a threshold by luck, fewer than one in twenty pass it by this much."""
 
@@ -118,7 +121,7 @@ def decide(
 
     owed = np.zeros_like(sample.counts)
     if not rule.final or rule.burn_in is not None:
-        guard = guard_of(rule, contrasts, sample)
+        guard = guard_of(rule, sample)
         owed = rare_users.pulls_owed(contrasts, sample, guard, gaps + rule.tolerance, thresholds)
         owed = np.where(separated[..., None], owed, 0)
 
@@ -144,17 +147,20 @@ def sign_in_doubt(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> B
     the users who chose differently carry their bias along, and the estimate lands on the naive
     answer. Both tails of the test then err at one end of the interval, so each may have only δ/2.
 
-    That holds until the first stage's z-score is `SIGN_MARGIN` above what luck could give it.
+    Luck that just passes the test gives the first stage a χ² statistic near the threshold, and each
+    spare instrument adds less than `SPARE_LUCK` to that. So the sign is in doubt while
+
+        √strength < √(threshold + SPARE_LUCK·spare) + SIGN_MARGIN.
     """
     if contrasts.first_stage is None:
         return np.zeros(thresholds.shape, dtype=bool)
-    by_luck = np.sqrt(thresholds + rare_users.WEAK_F * sample.spare[..., None])
+    by_luck = np.sqrt(thresholds + SPARE_LUCK * sample.spare[..., None])
     return np.sqrt(instrument_strength(contrasts.first_stage))[..., None] < by_luck + SIGN_MARGIN
 
 
-def guard_of(rule: Rule, contrasts: Contrasts, sample: Sample) -> Guard:
+def guard_of(rule: Rule, sample: Sample) -> Guard:
     """What may still be hiding, under the rule's settings."""
-    return rare_users.guard(contrasts, sample, rule.delta, rule.rarest, rule.burn_in)
+    return rare_users.guard(sample, rule.delta, rule.rarest, rule.burn_in)
 
 
 def claim_deltas(rule: Rule, gaps: Floats, errors: Floats) -> Floats:
@@ -164,8 +170,9 @@ def claim_deltas(rule: Rule, gaps: Floats, errors: Floats) -> Floats:
     - Otherwise a wrong *best* target must beat the truly best one. That is one claim, so each gets
       all of δ. `wrong_winners` allows for there being several wrong targets.
     - A *set* can be wrong about any of its targets, and a false claim that has passed gets few
-      further pulls. So the targets split δ, in proportion to the cost of each one's hardest
-      claim. For `top`, only the smaller of the set and the rest takes part.
+      further pulls. So each target has a share, in proportion to the cost of its hardest claim, and
+      its claims get `δ·min(FREE_CLAIMS·share, 1)`. For `top`, only the targets of the smaller of
+      the set and the rest have shares.
     """
     if rule.tolerance or rule.goal.kind == "best":
         return np.full(gaps.shape, rule.even_delta(gaps.shape[-1]))
@@ -195,8 +202,11 @@ def wrong_winners(goal: Goal, claims: Claims, loadings: Floats, thresholds: Floa
     Suppose that A and C are hard to compare, and that B's estimate always lies between theirs. If B
     is the best by a hair, then A wins by luck as often as a one-sided test errs, and so does C. Two
     is the most that this can be (Sood, 2025, arXiv:2503.01065). But where a wrong answer needs
-    several separate strokes of luck, the number stays at one. It is taken from the worst two
-    claims, with `q` for the chance of `passes_too`:
+    several separate strokes of luck, the number stays at one. A third wrong answer needs luck
+    in yet another direction, and in simulations it adds less than the slack in `passes_too`. So the
+    number is taken from the worst two claims.
+
+    An answer's *weight* is its chance of winning, in units of δ. With `q` for `passes_too`:
 
     - Two claims of `best` or `top` that share a target A compare it with B and C. The standard
       errors of A − B, A − C and B − C form a triangle. If B is the one that deserves to win, A can
@@ -223,6 +233,7 @@ def wrong_winners(goal: Goal, claims: Claims, loadings: Floats, thresholds: Floa
     ways = 2 * together + passes_too(-np.abs(correlation), score)
 
     if goal.kind in ("best", "top"):
+        # The law of cosines gives the angle at the far end of the second claim.
         third_side = np.maximum(first + second - 2 * covariance, 0.0)
         far_cosine = ratio(second - covariance, np.sqrt(second) * np.sqrt(third_side))
         in_triangle = passes_too(correlation, score) + passes_too(far_cosine, score)

@@ -1,7 +1,8 @@
 """What the stopping rule is told about an agent's pulls: a `Contrasts` and a `Sample`.
 
 A log's regression supplies the same two, and borrows the functions here that concern one table of
-users. There are `m` contrasts, `K` instruments and `d` treatments. Arrays may have leading axes.
+users. There are `m` contrasts, `K` instruments and `d` treatments. A *cell* holds the users
+who had one instrument and took one treatment. Arrays may have leading axes.
 """
 
 from __future__ import annotations
@@ -92,9 +93,10 @@ def variance_freedom(
 ) -> Floats:
     """`(K,)` the degrees of freedom of each variance: fewer if a few users make most of one.
 
-    A cell of `k` takers whose mean residual is `r` makes the share `k·r² / (n·variance)` of its
-    instrument's variance. Satterthwaite's formula then combines the cells. On a yes/no outcome
-    the result is infinite, since a score test takes the variance from the mean that it tests.
+    They start at `n − 1 + PRIOR_PULLS`. A cell of `k` takers whose mean residual is `r` makes the
+    share `k·r² / (n·variance)` of its instrument's variance, and Satterthwaite's formula combines
+    the cells. On a yes/no outcome the result is infinite, since a score test takes the variance
+    from the mean that it tests.
 
     Args:
         takers: `(K, d)` the users in each cell, or None if `x` is not a choice.
@@ -125,9 +127,17 @@ def all_at_ends(seen: Batch, outcome_range: Floats) -> Bools:
     """
     finite = np.isfinite(outcome_range)
     low, high = np.split(np.where(finite, outcome_range, 0.0), 2, axis=-1)
-    widest = seen.counts * (seen.y_means - low) * (high - seen.y_means)
-    at_ends = np.abs(seen.scatter[..., -1, -1] - widest) <= SAME * seen.counts * (high - low) ** 2
-    return np.asarray(finite.all(axis=-1) & at_ends.all(axis=-1))
+    rates = ratio(seen.y_means - low, high - low)
+    squares = ratio(seen.scatter[..., -1, -1], (high - low) ** 2)
+    widest = seen.counts * rates * (1 - rates)
+    as_wide = (np.abs(squares - widest) <= NEGLIGIBLE * seen.counts).all(axis=-1)
+
+    # Outcomes that are all very near one end would pass too. So both ends need a user, or else no
+    # outcome may have left its end at all.
+    at_high = np.vecdot(seen.counts, rates)
+    both_ends = np.minimum(at_high, seen.totals - at_high) > 0.5
+    never_left = ~(squares.any(axis=-1) | widest.any(axis=-1))
+    return np.asarray(finite.all(axis=-1) & as_wide & (both_ends | never_left))
 
 
 def residual_reach(seen: Batch, theta: Floats, outcome_range: Floats) -> Floats:
@@ -151,7 +161,8 @@ def _headroom(model: Model, batch: Batch, fit: Fit) -> tuple[Floats, Floats]:
     refuted = _refutes(batch, squares, bound)
     headroom = np.maximum(bound[..., None] - squares / np.maximum(batch.counts - 1, 1), 0.0)
     if model.within:
-        # The excess is then the moving level's, which the bound leaves out.
+        # Under drift, the excess may be the drift itself, which the bound leaves out. So the bound
+        # is kept, and all of it may be hiding.
         return bound, np.where(refuted[..., None], bound[..., None], headroom)
     return np.where(refuted, np.inf, bound), np.where(refuted[..., None], np.inf, headroom)
 
@@ -181,7 +192,8 @@ def _unfilled_cells(
 
     - Under the bound, a cell of chance `q` lies within `√(2·bound·log(1/q))` of the mean, so it
       adds at most `2·bound·q·log(1/q)`.
-    - Without a bound it may be anything, unless the cells that were seen imply it.
+    - Without a bound it may be anything, unless the cells that were seen *imply* it: `x` has
+      varied in its direction under some instrument, so that the control variate has a slope there.
     - If they do not imply it, the control variate has corrected for it by an arbitrary slope. That
       is a bias of up to `q` times the spread of the slopes and of θ̂. A bias `b` weighs on a mean
       of `n` pulls as a variance of `n·b²` does.

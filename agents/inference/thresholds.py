@@ -1,5 +1,8 @@
 """When to look at the data, and how strong the evidence must be at each look.
 
+The constants that shape how δ is spent keep the error rate whatever their values, which were tuned
+for few samples. `benchmarks/constants.py` shows what each one is worth.
+
 A *threshold* is the squared z-score that a claim must pass. A *boundary* gives the threshold of the
 present look, for any chance δ that a false claim is ever passed. Arrays may have leading axes.
 """
@@ -16,7 +19,7 @@ from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.limits import MAX_SAMPLES
 
 FIRST_LOOK = 20
-"""δ is spent on the looks from this many pulls on. No rule stops sooner."""
+"""δ is spent on the looks from this many pulls on. Only a caller's own burn-in stops sooner."""
 
 SPENDING_SCALE = 15
 """Without a horizon, δ is spent evenly in log time up to about e¹⁵ pulls, or three million, which

@@ -55,7 +55,7 @@ def is_built_in(agent: object) -> bool:
 
     A user's subclass, or an object with a replaced method, must have its own methods called.
     """
-    kind = type(agent)
+    kind: type = type(agent)
     if not kind.__module__.startswith("agents."):
         return False
     return _methods(kind).isdisjoint(vars(agent))

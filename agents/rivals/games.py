@@ -163,7 +163,7 @@ class LinGame(TrackIV):
 
     name = "lingame"
     revision = 2
-    tracker = _LinGameTracker
+    _tracker = _LinGameTracker
 
 
 class FrankWolfe(TrackIV):
@@ -180,4 +180,4 @@ class FrankWolfe(TrackIV):
     name = "frank-wolfe"
     revision = 2
     steps: ClassVar[int] = ROUNDS // 2
-    tracker = _FrankWolfeTracker
+    _tracker = _FrankWolfeTracker

@@ -43,7 +43,7 @@ class _TopTwoTracker(Tracker):
         added = np.zeros(counts.shape)
         for step in range(STEPS):
             leaders = (values[..., None] + places @ noise[:, step]).argmax(axis=-2)
-            precisions = (counts + added) / fit.variances
+            precisions = (counts + added) / look.noise
             shares = self._selection(look, arms, places, precisions, leaders)
             added += shares * (free / STEPS)[:, None]
 
@@ -92,7 +92,7 @@ class LinGapE(TrackIV):
     """
 
     name = "lingape"
-    tracker = _LinGapETracker
+    _tracker = _LinGapETracker
 
 
 class TopTwo(TrackIV):
@@ -108,4 +108,4 @@ class TopTwo(TrackIV):
 
     name = "top-two"
     goals = ("best",)
-    tracker = _TopTwoTracker
+    _tracker = _TopTwoTracker

@@ -248,6 +248,9 @@ class Estimates:
         if not rest.size or self.constant:
             return 0.0, 0
         moments, meat = self.fit.response @ rest, rest.T @ self.sandwich.meats[-1] @ rest
+        # Rounding counts as noise, or a noiseless log's J would be one rounding error over another.
+        rounding = SOLVED_ROUNDING * np.abs(self.fit.rows.log.means).max()
+        meat = meat + rounding**2 * self.fit.masses.sum() * np.eye(len(meat))
         return float(moments @ np.linalg.pinv(meat, hermitian=True) @ moments), rest.shape[1]
 
 

@@ -209,12 +209,12 @@ def test_a_common_cell_that_nothing_implies_yet_holds_up_a_stop_under_a_tight_bo
     assert not any(evidence.decided for evidence in first)
 
 
-def test_many_weak_instruments_get_no_short_cut_through_the_burn_in():
+def test_many_weak_instruments_do_not_stop_at_the_first_look():
     uptake = np.linspace(0.49, 0.51, 30)
     instance = instances.compliance(np.column_stack([uptake, 1 - uptake]), [0.1, 0], [0, 3], 0.2)
     model, rng = Model(instance.problem(hide_gamma=True)), np.random.default_rng(0)
     first = [Evidence(model, instance.noise.pull(rng, np.full(30, 20)), 0.1) for _ in range(150)]
-    assert any(evidence.separated and evidence.leader for evidence in first)
+    assert sum(evidence.leader and evidence.score**2 > evidence.level for evidence in first) > 100
     assert not any(evidence.decided for evidence in first)
 
 
@@ -305,3 +305,44 @@ def test_centring_under_drift_does_not_pass_for_a_rare_cell():
     evidence = Evidence(model, seen, 0.1, within=within)
     assert evidence.guard.freedom.min() > 30
     assert evidence.decided
+
+
+@pytest.mark.parametrize("options", ["", "batches=3, horizon=100000"])
+def test_a_yes_no_outcome_that_the_treatment_settles_ends_at_once(options):
+    arms = instances.compliance(np.eye(2), [1, 0], [0, 0], outcome="binary")
+    found = row(arms, f"track-iv({options})", 3)
+    assert (found["stopped_rate"], found["mean_batches"]) == (1, 1)
+
+
+def test_an_arm_with_no_events_is_not_starved():
+    arms = instances.compliance(np.eye(2), [1e-5, 0], [0, 0], outcome="binary")
+    trials = evaluate(arms, ["track-iv"], 40)[0].trials
+    # The score test passes z = 3.3 at about eleven events against none, in arms of equal size.
+    assert np.median([trial.samples for trial in trials]) < 1.5 * 2 * 11 / 1e-5
+
+
+@pytest.mark.parametrize(("uptake", "gap"), [(0.5001, 0.125), (0.6, 0.05001)])
+def test_a_naive_answer_does_not_spend_a_tolerances_delta_twice(uptake, gap):
+    table = [[uptake, 1 - uptake], [1 - uptake, uptake]]
+    instance = instances.compliance(table, [gap, 0], [-1, 1], 0.1)
+    found = row(instance, "track-iv(tolerance=0.05)", 600, hide_gamma=True)
+    assert found["beyond_tolerance_rate"] < 0.1
+
+
+def test_a_subclass_may_bring_its_own_pulls_and_change_its_options():
+    instance = instances.compliance(theta=[1, 0.99, 0])
+
+    class Warm(TrackIV):
+        def start(self):
+            super().start()
+            self.schedule = self.within = self.tracker = "mine"
+            self.seen = instance.noise.pull(self.rng, np.full(3, 10**8))
+
+    class Tiring(TrackIV):
+        def learn(self, batch):
+            self.tolerance = 5.0 if self.seen.total > 2000 else 0.0
+            super().learn(batch)
+
+    warm, tiring = (row(instance, kind, 3, delta=1e-3) for kind in (Warm, Tiring))
+    assert warm["mean_batches"] <= 1
+    assert 2000 < tiring["mean_samples"] < 8000

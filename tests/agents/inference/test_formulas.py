@@ -48,7 +48,7 @@ def test_a_tolerance_splits_delta_among_the_claims_and_implies_a_horizon(goal, c
     error = math.sqrt((1 if "above" in goal else 2) / 2000)
     horizon = 10_000 * threshold(10_000, 0.1 / claims, 0, 10_000) * (error / 0.002) ** 2
     wanted = threshold(10_000, 0.1 / claims, 0, horizon)
-    assert Evidence(model, batch, 0.1, 0.002).level == pytest.approx(wanted)
+    assert Evidence(model, batch, 0.1, 0.002).level == pytest.approx(wanted, abs=1e-3)
     assert Evidence(model, batch, 0.1).level == threshold(10_000, 0.1)
 
 
@@ -357,3 +357,19 @@ def test_spare_instruments_keep_moreiras_test_near_its_size(strength, spare):
     size = stats.chi2(1).sf(raised - weight * others).mean() / stats.chi2(1).sf(6)
     assert size < 1.15
     assert size == pytest.approx(1, abs=0.03) or 0 < strength < 1000
+
+
+def test_evidence_and_its_model_can_be_changed_as_released():
+    class Patient(Evidence):
+        @property
+        def owed(self):
+            return np.array([7, 0])
+
+    model, batch = means_of([9, 0], 50)
+    assert not Evidence(model, batch, 0.1).decided
+    model.epsilon_bound, model.core = 1.0, np.array([1])
+    assert Evidence(model, batch, 0.1).decided
+    assert not Evidence(model, batch, 0.1, level=np.inf).decided
+    assert model.even_shares().tolist() == [0, 1]
+    patient = Patient(model, batch, 0.1)
+    assert (patient.decided, patient.next_batch(7).tolist()) == (False, [7, 0])

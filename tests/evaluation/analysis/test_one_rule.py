@@ -124,3 +124,32 @@ def test_a_two_ended_log_needs_the_two_sided_bar():
     # one-sided bar is 3.34 such errors, and the two-sided one 3.59.
     error = np.sqrt(2 / 100_000) / 0.04
     assert [verdict(score * error) for score in (3.45, 3.7)] == ["continue", "winner"]
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e-20, 0), (1e-9, 1), (1e12, 0)])
+def test_outcomes_near_zero_or_one_are_not_taken_for_yes_and_no(scale, offset):
+    log = drawn(0, 3000, 2, 2)
+    scaled = analyze({**log, "outcome": scale * log["outcome"] + offset})
+    wanted = np.multiply(analyze(log).differences[0]["interval"], scale)
+    assert scaled.differences[0]["interval"] == pytest.approx(wanted, rel=1e-4, abs=0)
+    assert scaled.verdict == "winner"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_spare_encouragements_of_a_noiseless_log_agree(seed):
+    log = drawn(seed, 900, 4, 3)
+    log["outcome"] = np.array([0.7, 0.1, 0.3])[log["treatment"]]
+    for cluster in (None, "user"):
+        analysis = analyze({**log, "user": np.arange(900)}, cluster=cluster, final=True)
+        assert analysis.over_identification["statistic"] < 1e-3
+        assert analysis.verdict == "winner"
+
+
+def test_a_final_look_pools_only_the_arms_that_a_difference_compares():
+    def width(sds):
+        z = np.arange(len(sds)).repeat(4000)
+        y = np.array([0.3, 0, -5])[z] + np.array(sds)[z] * np.resize([-1, 1], len(z))
+        lead = analyze(encouragement=z, treatment="", outcome=y, final=True).differences[0]
+        return np.ptp(lead["interval"])
+
+    assert width([1, 1, 3]) == pytest.approx(width([1, 1]), rel=1e-3)
