@@ -120,7 +120,8 @@ def decide(
     separated = np.asarray((margins > 0).all(axis=-1))
 
     owed = np.zeros_like(sample.counts)
-    if not rule.final or rule.burn_in is not None:
+    may_wait = not rule.final or rule.burn_in is not None
+    if may_wait and separated.any():
         guard = guard_of(rule, sample)
         owed = rare_users.pulls_owed(contrasts, sample, guard, gaps + rule.tolerance, thresholds)
         owed = np.where(separated[..., None], owed, 0)
@@ -220,6 +221,8 @@ def wrong_winners(goal: Goal, claims: Claims, loadings: Floats, thresholds: Floa
         thresholds: `(m,)` the claims' squared z-scores for one wrong answer.
     """
     m = loadings.shape[-2]
+    if m == 1:
+        return np.ones(loadings.shape[:-2])
     if m > MOST_COMPARED_CLAIMS:
         return np.full(loadings.shape[:-2], 2.0)
     score = np.sqrt(thresholds.min(axis=-1))[..., None, None]

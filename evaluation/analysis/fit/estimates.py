@@ -49,7 +49,7 @@ class Figures(NamedTuple):
         variance, freedom: The cautious variance that intervals use, and its degrees of freedom.
         mixes: `(m, r)` the instruments' moments with the outcome that give the estimates.
         weights, unit_variances: As in `Contrasts`.
-        meat: `(r, r)` the covariance of those moments.
+        loadings: `(m, r)` a root of the estimates' covariance.
         sample: What is known of each encouragement's users.
     """
 
@@ -61,7 +61,7 @@ class Figures(NamedTuple):
     mixes: Floats
     weights: Floats
     unit_variances: Floats
-    meat: Floats
+    loadings: Floats
     sample: Sample
 
     @property
@@ -117,9 +117,12 @@ class Estimates:
         weighted = rows.weight is not None and bool(np.ptp(rows.weight))
         clustered = self.sandwich.units < log.rows
         self.adjusted = fit.level_free or bool(rows.covariates) or weighted or clustered
+        self._centred = log.batch(centred=True)
+        self._batch = self._centred.rescaled(offset=log.offset)
+        self._yes_no = all_at_ends(self._batch, YES_NO)
         self.strength, self.misfit = RankTest(0.0, 1), (0.0, 0)
         if self.identified:
-            self.strength = self._strength(axes) if self.adjusted else rank_test(log.batch())
+            self.strength = self._strength(axes) if self.adjusted else rank_test(self._centred)
             self.misfit = self._misfit()
         self.treatments = self._figures(directions, mixes, slice(m), of_treatments=True)
         self.arms = self._figures(contrasts, mixes, slice(m, None), of_treatments=False)
@@ -136,12 +139,10 @@ class Estimates:
 
     def contrasts(self, figures: Figures, part: slice, sign: float = 1.0) -> Contrasts:
         """Some of `treatments` or of `arms`, times `sign`, as the stopping rule takes them."""
-        eigenvalues, axes = np.linalg.eigh(figures.meat)
-        meat_root = axes * np.sqrt(np.maximum(eigenvalues, 0.0))
         return Contrasts(
             estimates=sign * figures.estimate[part],
             variances=figures.variance[part],
-            loadings=sign * figures.mixes[part] @ meat_root,
+            loadings=sign * figures.loadings[part],
             weights=sign * figures.weights[part],
             unit_variances=figures.unit_variances[part],
             freedom=np.maximum(figures.freedom[part], 1.0),
@@ -186,6 +187,7 @@ class Estimates:
 
         rounding = SOLVED_ROUNDING * scale * np.abs(directions).sum(axis=1)
         caution = unit_variances @ (sample.variances - own)
+        eigenvalues, axes = np.linalg.eigh(sums.meats[1 + residual])
         return Figures(
             directions=directions,
             estimate=directions @ values,
@@ -195,25 +197,25 @@ class Estimates:
             mixes=mixes[part],
             weights=weights,
             unit_variances=unit_variances,
-            meat=sums.meats[1 + residual],
+            loadings=mixes[part] @ axes * np.sqrt(np.maximum(eigenvalues, 0.0)),
             sample=sample,
         )
 
     def _sample(self, variances: Floats, of_treatments: bool) -> Sample:
         """A log comes with no bound on its noise, and with no Γ that promises a cell."""
         log = self.fit.rows.log
-        batch, (size, d) = log.batch(), log.counts.shape
+        batch, (size, d) = self._batch, log.counts.shape
         theta = self.fit.values if of_treatments else np.zeros(d)
-        takers, yes_no = log.counts.astype(np.float64), all_at_ends(batch, YES_NO)
+        takers, yes_no = log.counts.astype(np.float64), self._yes_no
         misfit, spare = self.misfit if of_treatments else (0.0, 0)
         return Sample(
             counts=batch.counts,
             arms=batch.x_means if of_treatments else np.eye(size),
             takers=takers if of_treatments else None,
             variances=variances,
-            freedom=variance_freedom(log.batch(centred=True), takers, theta, variances, yes_no),
+            freedom=variance_freedom(self._centred, takers, theta, variances, yes_no),
             yes_no=yes_no,
-            reach=residual_reach(batch, theta, YES_NO),
+            reach=residual_reach(batch, theta, YES_NO) if yes_no else np.zeros((size, 2)),
             headroom=np.full(size, np.inf),
             unfilled=np.zeros(size),
             misfit=np.array(misfit),
