@@ -67,7 +67,8 @@ class GrowingAgent(BatchAgent):
 
         Under drift only differences exist, so each value is given less the first target's.
         """
-        if (values := self._values()) is None:
+        values = self._values()
+        if values is None:
             raise NotIdentifiedError("the pulls so far do not identify θ, so there is no estimate")
         return values - values[0] if self.handles_drift else values
 
@@ -86,7 +87,8 @@ class GrowingAgent(BatchAgent):
         """`(T, 2)` bounds on how far the best-looking target is ahead of each target."""
         targets, leader = self.problem.targets, self.recommend()
         if isinstance(leader, tuple):
-            leader = 0 if (values := self._values()) is None else int(values.argmax())
+            values = self._values()
+            leader = 0 if values is None else int(values.argmax())
         return self._differences(targets[leader] - targets, leader)
 
     def _differences(self, directions: Floats, own: int) -> Floats:

@@ -47,7 +47,8 @@ class Simulation:
     @property
     def even(self) -> Floats:
         """Equal shares."""
-        return np.full(size := len(self.instance.instruments), 1 / size)
+        size = len(self.instance.instruments)
+        return np.full(size, 1 / size)
 
     def first_shares(self) -> Floats:
         """The split that would settle it soonest, if the instance were the truth."""
