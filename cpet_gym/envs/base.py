@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import reprlib
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -77,8 +78,6 @@ class CPETEnv(gym.Env[Floats, Any]):
         self._size = len(instance.instruments)
         self.exact = checks.flag("exact", exact)
         self.render_mode = render_mode
-        self.action_space = gym.spaces.Discrete(self._size)
-        self.observation_space = observation_space(len(instance.theta))
         self._tally = None if render_mode is None else Tally(instance.instrument_labels)
         self.last_outcome = 0.0
         self._parent: np.random.Generator | None = None
@@ -87,6 +86,18 @@ class CPETEnv(gym.Env[Floats, Any]):
         self.time, self.path = 0, np.zeros(0)
         self._day = -1
         self._today: dict[int, list[tuple[Floats, float]]] = {}
+
+    # The spaces are made on first use: the harness builds an environment for each trial of a
+    # family, and never looks at them.
+    @cached_property
+    def action_space(self) -> gym.Space[Any]:  # type: ignore[override]
+        """`Discrete(K)`."""
+        return gym.spaces.Discrete(self._size)
+
+    @cached_property
+    def observation_space(self) -> gym.Space[Any]:  # type: ignore[override]
+        """The space of `(x, y)`."""
+        return observation_space(len(self._instance.theta))
 
     @property
     def instance(self) -> Instance:

@@ -75,6 +75,11 @@ class Streams:
     def multinomial(self, n: Ints, pvals: Floats) -> Ints:
         """As `Generator.multinomial`. `pvals` is one list, or one for each entry of `n`."""
         drawn = np.zeros((*n.shape, pvals.shape[-1]), dtype=np.int64)
+        if pvals.ndim == 1:
+            # numpy checks the whole list at every call, so each generator is called only once.
+            for generator, rows in self.spans:
+                drawn[rows] = generator.multinomial(n[rows], pvals)
+            return drawn
         chances = np.broadcast_to(pvals, drawn.shape)
         return self._entrywise(np.random.Generator.multinomial, drawn, n, chances)
 
