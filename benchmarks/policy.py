@@ -19,6 +19,9 @@ TASK, REPEATS = "CPETLB-NudgesIdentify-v0", 3
 OTHER_TRIALS = 30
 """Trials in the other checkout, which may run them one at a time."""
 
+REVISED = ("learned-iv",)
+"""The agents whose revision is not that of version 0.2.0, so that their trials may differ."""
+
 SCORER = f"""
 import json, sys, time, warnings
 from evaluation import evaluate
@@ -58,7 +61,7 @@ def compare(policy, other, trials):
         report(f"{name}, ms a trial", 1000 * np.median(times))
         if theirs is not None:
             report("  times as fast", np.median(ratios), at_least=20 if agent == policy else None)
-            report("  trials that differ", changed, at_most=0)
+            report("  trials that differ", changed, at_most=None if agent in REVISED else 0)
 
 
 if __name__ == "__main__":
