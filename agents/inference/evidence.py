@@ -67,7 +67,11 @@ class Data:
         return cls(geometry, seen, within, estimate(*fitted))
 
     def plus(self, batch: Batch) -> Data:
-        """The data with one more batch."""
+        """The data with one more batch.
+
+        Under drift, the batch is centred on a mean that weights each instrument by its precision,
+        as fitted before this batch. Until there is a fit, all users weigh the same.
+        """
         within = self.within
         if within is not None:
             variances = np.where(self.fit.identified[:, None], self.fit.variances, 1.0)
@@ -327,13 +331,16 @@ class Evidence:
         growth: The least share by which the samples grow between looks; zero for any looks.
         rarest: The rarest group to guard against, as a share of the users.
         horizon: The most pulls that there will ever be.
-        level: The squared z-score to pass, for a caller that plans its own looks.
+        level: The squared z-score to pass, for a caller that plans its own looks. It stands for the
+            chance `delta`, or with a tolerance for one claim's even share of that. It overrides
+            `growth` and `horizon`.
         within: The same pulls, centred batch by batch. They are then fitted in place of `batch`.
         first_pulls: What each core instrument is owed at the start. Fewer allow no earlier stop,
             unless `burn_in` is lower too.
 
     Attributes:
-        fit: The estimate of θ, or None while the data do not identify it.
+        fit: The estimate of θ, or None while the data do not identify it. Until then `answer` is
+            zero, and `contrasts`, `gaps`, `errors` and `claimed` are not set.
         leader: The target that looks best; zero while there is no estimate.
         answer: The goal's answer for the estimates.
         level: The squared z-score that counts as evidence now.

@@ -228,6 +228,9 @@ def anderson_rubin(
     Otherwise the instruments are too weak, and the interval is infinite. With two instruments it is
     Fieller's interval.
 
+    The threshold is first raised by `with_spare_instruments`, at the strength
+    `|slopes|² / (slopesᵀ·spread·slopes)`.
+
     Args:
         slopes, cross, spread: `(m, q)`, `(m, q)` and `(m, q, q)`.
         thresholds: `(m,)` squared scores.
@@ -266,6 +269,7 @@ def with_spare_instruments(thresholds: Floats, strength: Floats, spare: Ints) ->
     Args:
         strength: `(m,)` the first stage's χ² statistic, in each contrast's direction. Up to `c` of
             it can be the same luck that the test sees, so `T` is taken to be `strength − c`.
+            Where that is not positive, the step is infinite and `c` stays at the cap.
     """
     from scipy.special import chdtrc, chdtri
 

@@ -73,7 +73,12 @@ def burn_in_pulls(treatments: int, delta: float, rarest: float = RAREST) -> int:
 
 
 def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> Guard:
-    """What may be hiding, for groups of share `rarest`, or else for a caller's own `burn_in`."""
+    """What may be hiding, for groups of share `rarest`, or else for a caller's own `burn_in`.
+
+    By default, each treatment also needs `log(1/δ) / rarest` takers. A caller's `burn_in` replaces
+    that count, and sets `rarest` to `log(2d/δ) / burn_in`. It holds on a yes/no outcome too, since
+    the caller may know of larger outcomes that have not come yet.
+    """
     counts, d = sample.counts, sample.arms.shape[-1]
     # Instruments that disagree cannot stand in for each other: one may have missed its own group.
     own = np.where(disagree(sample)[..., None] & (counts > 0), 1.0, leverage(sample.arms, counts))
@@ -155,8 +160,8 @@ def pulls_owed(
 
     - If a claim rests on instruments whose hidden variance is unbounded, only those are owed pulls:
       up to their burn-in, or twice their users if they are past it.
-    - Otherwise the instruments that a failing claim blames grow by the factor by which it fails,
-      `t²·variance / gap²`, though no further than twofold or to the end of their burn-in.
+    - Otherwise the instruments that any failing claim blames all grow by the factor by which the
+      worst one fails, `t²·variance / gap²`: at most twofold, and not past their burn-in.
 
     Args:
         gaps: `(m,)` by how much each claim holds.

@@ -131,7 +131,12 @@ def decide(
 
 
 def bounds(rule: Rule, contrasts: Contrasts, sample: Sample, thresholds: Floats) -> Floats:
-    """`(m, 2)` the intervals by which the rule judges these contrasts."""
+    """`(m, 2)` the intervals by which the rule judges these contrasts.
+
+    A final look cannot wait for rare groups, so it adds the variance that a small, quiet arm may
+    have missed. It is two-sided already. Any other look halves its chance of error while the first
+    stage's sign is in doubt.
+    """
     if rule.final:
         added = rare_users.quiet_arms(contrasts, sample, thresholds, rule.rarest)
         return intervals(contrasts, sample, thresholds, added)

@@ -53,6 +53,10 @@ def contrasts_of(model: Model, batch: Batch, fit: Fit, directions: Floats) -> Co
 def sample_of(model: Model, batch: Batch, fit: Fit, seen: Batch, promised: Floats | None) -> Sample:
     """What is known of each instrument's users.
 
+    With Γ known, the variances are those of `y − xᵀslope`, the control variate's residuals.
+    Otherwise they are those of `y − xᵀθ̂`. Under drift θ̂ may end with an entry for the outcome's
+    level, which `seen` lacks.
+
     Args:
         batch: The pulls that `fit` rests on. Under drift they are centred.
         seen: The same pulls as they were drawn.
@@ -99,7 +103,8 @@ def variance_freedom(
     from the mean that it tests.
 
     Args:
-        takers: `(K, d)` the users in each cell, or None if `x` is not a choice.
+        takers: `(K, d)` the users in each cell, or None if `x` is not a choice. The result is then
+            the starting value.
         theta: The residuals' coefficients.
     """
     plain = batch.counts - 1.0 + PRIOR_PULLS
@@ -189,6 +194,10 @@ def _unfilled_cells(
     seen: Batch, promised: Floats, fit: Fit, bound: Floats, headroom: Floats
 ) -> Floats:
     """`(K,)` the variance that could hide in cells that Γ promises and no user has filled.
+
+    With Γ known, each mean outcome is corrected by `slopeᵀ(x̄ − Γᵀz)`: the *control variate*.
+    `fit.unexplained` is how much of `x̄ − Γᵀz` lies where `x` has never varied. If there is any,
+    none of that instrument's empty cells counts as implied.
 
     - Under the bound, a cell of chance `q` lies within `√(2·bound·log(1/q))` of the mean, so it
       adds at most `2·bound·q·log(1/q)`.

@@ -1,7 +1,7 @@
 """When to look at the data, and how strong the evidence must be at each look.
 
-The constants that shape how δ is spent keep the error rate whatever their values, which were tuned
-for few samples. `benchmarks/constants.py` shows what each one is worth.
+The constants that shape how δ is spent over the looks were tuned for few samples, and the part that
+is held back for the error rate. `benchmarks/constants.py` shows what they are worth.
 
 A *threshold* is the squared z-score that a claim must pass. A *boundary* gives the threshold of the
 present look, for any chance δ that a false claim is ever passed. Arrays may have leading axes.
@@ -219,6 +219,8 @@ class Schedule:
         """The pulls in all at look number `look`, given the samples and z-score at the one before.
 
         The last look is at the horizon. The others go about where the evidence would suffice.
+        The first is no earlier than `horizon / WINDOW`. If the score is already past its aim, the
+        result is below `samples`, so the caller must set a least batch.
         """
         first_share = FIRST_BATCH_SHARE / max(self.batches - 1, 1) ** FIRST_BATCH_POWER
         first = self.horizon * max(first_share, 1 / WINDOW)
