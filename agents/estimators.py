@@ -171,9 +171,7 @@ def least_squares(rows: Floats, weights: Floats | Ints, response: Floats) -> tup
 
     Below full rank, only its products with vectors in the span of the weighted rows mean anything.
     """
-    whitened = iv.weigh(weights, rows)
-    # One unit for all columns is what makes the solution the shortest.
-    found = iv.solve(whitened, np.abs(whitened).max(keepdims=True) + 1e-300)
+    found = iv.solve_shortest(iv.weigh(weights, rows))
     return found.estimate(np.sqrt(weights) * response.T).T, int(found.rank)
 
 
@@ -182,10 +180,7 @@ def common_offset(arms: Floats, batch: Batch) -> float:
 
     That is exact where the entries of `x` sum to one. Elsewhere the level is zero.
     """
-    pulled = batch.counts > 0
-    if pulled.any() and np.abs(arms[pulled].sum(axis=1) - 1).max() < 1e-12:
-        return float(batch.y_means[batch.counts.argmax()])
-    return 0.0
+    return float(iv.common_level(arms, batch.counts, batch.y_means))
 
 
 def _instruments(batch: Batch, instruments: ArrayLike | None) -> Floats:

@@ -98,7 +98,7 @@ def estimate(model: Model, batch: Batch) -> Fit:
 
 def _two_stage(model: Model, batch: Batch) -> Fit:
     """Plain 2SLS gives residuals, and so variances. A second fit then weights by precision."""
-    offset = _common_level(batch.x_means, batch)
+    offset = iv.common_level(batch.x_means, batch.counts, batch.y_means)
     means = batch.y_means - offset[..., None]
     roots = np.sqrt(batch.counts)
     plain, _, identified = iv.solve_full_rank(roots[..., None] * model.arms(batch), roots * means)
@@ -124,7 +124,7 @@ def _with_control_variate(arms: Floats, batch: Batch) -> Fit:
 
     pulled = batch.counts > 0
     excess = np.where(pulled[..., None], batch.x_means - arms, 0.0)
-    offset = _common_level(arms, batch)
+    offset = iv.common_level(arms, batch.counts, batch.y_means)
     means = batch.y_means - offset[..., None] - times(excess, slope)
 
     # Fitting the slope uses up `rank` degrees of freedom.
@@ -151,17 +151,6 @@ def _pseudo_inverse_root(scatter: Floats) -> tuple[Floats, Ints]:
     varied = eigenvalues > NEGLIGIBLE
     lengths = np.sqrt(np.where(varied, eigenvalues, np.inf))
     return axes / lengths[..., None, :] / units, varied.sum(axis=-1)
-
-
-def _common_level(arms: Floats, batch: Batch) -> Floats:
-    """An outcome level to take out before the fit, and to add to each entry of θ after it.
-
-    That is exact where the entries of `x` sum to one. Elsewhere the level is zero.
-    """
-    sums_to_one = (np.abs(arms.sum(axis=-1) - 1) < NEGLIGIBLE) | (batch.counts == 0)
-    most_pulled = batch.counts.argmax(axis=-1)[..., None]
-    level = np.take_along_axis(batch.y_means, most_pulled, axis=-1)[..., 0]
-    return np.where(sums_to_one.all(axis=-1), level, 0.0)
 
 
 def _squares(batch: Batch, coefficients: Floats) -> Floats:

@@ -93,10 +93,7 @@ class Model:
         """`(K, n)` fitted values of the weighted regression of `columns` on the instruments."""
         if self.features is None:
             return columns
-        whitened = iv.weigh(weights, self.features)
-        # One unit for all columns makes the solution the shortest, where there are several.
-        unit = iv.column_sizes(np.abs(whitened).max(axis=-1, keepdims=True))
-        solution = iv.solve(whitened, unit)
+        solution = iv.solve_shortest(iv.weigh(weights, self.features))
         return self.features @ (solution.root @ (solution.rotation.mT @ iv.weigh(weights, columns)))
 
     def arms(self, batch: Batch) -> Floats:

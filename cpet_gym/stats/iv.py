@@ -13,6 +13,9 @@ import numpy as np
 
 from cpet_gym.support.arrays import RANK_TOLERANCE, Bools, Floats, Ints, times
 
+_SUM_ROUNDING = 1e-12
+"""Shares that sum to one do so to within this."""
+
 
 class Solution(NamedTuple):
     """The least-squares map of some whitened rows. Only what it `identifies` means anything.
@@ -65,6 +68,11 @@ def solve(rows: Floats, units: Floats | None = None) -> Solution:
     scales[~kept] = np.inf
     root = basis.mT / scales[..., None, :] / units.mT
     return Solution(root, rotation, basis, kept, units)
+
+
+def solve_shortest(rows: Floats) -> Solution:
+    """`solve`, with one unit for all columns. Below full rank, θ̂ is then the shortest that fits."""
+    return solve(rows, column_sizes(np.abs(rows).max(axis=-1, keepdims=True)))
 
 
 def solve_full_rank(rows: Floats, response: Floats) -> tuple[Floats, Floats, Bools]:
@@ -123,6 +131,20 @@ def centre(weights: Floats | Ints, means: Floats) -> Floats:
     """
     total = np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
     return means - (weights / total)[..., None, :] @ means
+
+
+def common_level(arms: Floats, counts: Ints, outcomes: Floats) -> Floats:
+    """An outcome level to take out before a fit, and to add to each entry of θ after it.
+
+    That is exact where the entries of `x` sum to one. Elsewhere the level is zero.
+
+    Args:
+        arms, counts, outcomes: `(K, d)` mean treatments, `(K,)` pulls and `(K,)` mean outcomes.
+    """
+    sums_to_one = (np.abs(arms.sum(axis=-1) - 1) < _SUM_ROUNDING) | (counts == 0)
+    most_pulled = counts.argmax(axis=-1)[..., None]
+    level = np.take_along_axis(outcomes, most_pulled, axis=-1)[..., 0]
+    return np.where(sums_to_one.all(axis=-1), level, 0.0)
 
 
 def whiten(gram: Floats, moments: Floats) -> Floats:
