@@ -3,12 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Floats, Ints, ReadOnlyArrays
+
+
+class Groups(NamedTuple):
+    """Groups of users who are alike. Each attribute has an entry for each group.
+
+    Attributes:
+        instruments: The one that reaches its users.
+        counts: Its users.
+        levels: How far their mean outcome is raised.
+        pools: The row of a batch that they count in.
+    """
+
+    instruments: Ints
+    counts: Ints
+    levels: Floats
+    pools: Ints
 
 
 class Tables:
@@ -87,6 +103,13 @@ class Noise(ABC, ReadOnlyArrays, Tables):
         means, scatter = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
         means[:, -1] += levels
         return Batch(counts, means, scatter)
+
+    def pool_at_levels(
+        self, rng: np.random.Generator, groups: Groups, size: int, n_pools: int
+    ) -> Batch:
+        """`pull_at_levels`, with one row for each pool of groups."""
+        drawn = self.pull_at_levels(rng, groups.instruments, groups.counts, groups.levels, size)
+        return drawn.regrouped(groups.pools, n_pools)
 
     def range_at_levels(self, low: float, high: float) -> tuple[float, float] | None:
         """`outcome_range`, if the level can be anywhere from `low` to `high`."""

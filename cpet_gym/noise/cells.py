@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cpet_gym.noise.base import Noise
+from cpet_gym.noise.base import Groups, Noise
 from cpet_gym.stats.batch import Batch, cell_moments
 from cpet_gym.support.arrays import Floats, Ints, frozen
 from cpet_gym.support.errors import InputError
@@ -112,6 +112,22 @@ def sum_users(cells: Ints, outcomes: Floats, shape: tuple[int, int]) -> tuple[In
     return counts.reshape(shape), means.reshape(shape), squares.reshape(shape)
 
 
+def _pooled(
+    counts: Ints, means: Floats, squares: Floats, pools: Ints, n_pools: int
+) -> tuple[Ints, Floats, Floats]:
+    """The arguments of `Batch.from_cells`, with those of row `g` merged into row `pools[g]`."""
+    d = counts.shape[1]
+    cells, size = (pools[:, None] * d + np.arange(d)).ravel(), n_pools * d
+    users, own_means = counts.ravel().astype(np.float64), means.ravel()
+    totals = np.bincount(cells, users, size)
+    pooled_means = np.bincount(cells, users * own_means, size) / np.maximum(totals, 1)
+    between = users * (own_means - pooled_means.take(cells)) ** 2
+    pooled_squares: Any = np.bincount(cells, squares.ravel() + between, size)
+    shape = n_pools, d
+    whole = totals.astype(np.int64)
+    return whole.reshape(shape), pooled_means.reshape(shape), pooled_squares.reshape(shape)
+
+
 def per_cell(parameter: Floats | float) -> Floats | float:
     """An instance's number, or a stack's array of them, in a shape that broadcasts over cells."""
     return parameter[..., None] if isinstance(parameter, np.ndarray) else parameter
@@ -164,10 +180,28 @@ class MeanCells(CellNoise):
     def pull_at_levels(
         self, rng: np.random.Generator, instruments: Ints, counts: Ints, levels: Floats, size: int
     ) -> Batch:
-        drawn = rng.multinomial(counts, self._rarest_first[instruments])
-        cells = np.take_along_axis(drawn, self._unsort[instruments] % drawn.shape[1], axis=1)
-        means = self.means[instruments] + levels[:, None]
-        return Batch.from_cells(cells, *self.sums_about(rng, means, cells))
+        return Batch.from_cells(*self._cells_at_levels(rng, instruments, counts, levels))
+
+    def pool_at_levels(
+        self, rng: np.random.Generator, groups: Groups, size: int, n_pools: int
+    ) -> Batch:
+        if type(self).pull_at_levels is not MeanCells.pull_at_levels:
+            return super().pool_at_levels(rng, groups, size, n_pools)
+        # Pooling the cells first spares each group a matrix of second moments.
+        cells = self._cells_at_levels(rng, groups.instruments, groups.counts, groups.levels)
+        return Batch.from_cells(*_pooled(*cells, groups.pools, n_pools))
+
+    def _cells_at_levels(
+        self, rng: np.random.Generator, instruments: Ints, counts: Ints, levels: Floats
+    ) -> tuple[Ints, Floats, Floats]:
+        """The arguments of `Batch.from_cells`, with a row for each group."""
+        d = self.gamma.shape[1]
+        drawn = rng.multinomial(counts, self._rarest_first.take(instruments, axis=0))
+        # `_unsort` points into the instrument's row, and here each group has a row of its own.
+        to_own_row = d * (np.arange(len(instruments)) - instruments)
+        cells = drawn.take(self._unsort.take(instruments, axis=0) + to_own_row[:, None])
+        means = self.means.take(instruments, axis=0) + levels[:, None]
+        return cells, *self.sums_about(rng, means, cells)
 
     def _check_levels(self, low: float, high: float, ceiling: float) -> None:
         possible = self.means[self.gamma > 0]

@@ -13,11 +13,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from cpet_gym.noise import stacks
-from cpet_gym.noise.base import Noise
+from cpet_gym.noise.base import Groups, Noise
 from cpet_gym.noise.cells import MeanCells, sum_users
 from cpet_gym.noise.streams import Source, Streams, for_rows
 from cpet_gym.stats.batch import Batch
-from cpet_gym.stats.order import deal
+from cpet_gym.stats.order import EXACT_BELOW, deal, deal_by_halves
 from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.limits import MAX_MOMENTS, MAX_STACKED
 
@@ -153,7 +153,7 @@ def draw_batch(
     batch = Batch.empty(counts.size, dimension)
     pulls = pulls_by_day(time, time + counts.sum(axis=-1), drift.day)
     owners, values, lengths = _spells(path.reshape(-1, DAYS), pulls.reshape(-1, DAYS))
-    table = _dealt(for_rows(rng, owners), counts.reshape(-1, size), owners, lengths)
+    table = _dealt(rng, counts.reshape(-1, size), owners, lengths)
     levels = np.take(drift.size, owners) * values
     missed = np.zeros_like(table)
     if np.count_nonzero(drift.uptake):
@@ -168,9 +168,9 @@ def draw_batch(
         trials, source, received = owners[spell], noise, np.where(lapse, 0, offered)
         if counts.ndim > 1:
             source, received = stacks.select(noise, trials, received), np.arange(len(rows))
-        users = groups[lapse, spell, offered]
-        found = source.pull_at_levels(for_rows(rng, trials), received, users, levels[spell], size)
-        batch += found.regrouped(trials * size + offered, counts.size)
+        users, pools = groups[lapse, spell, offered], trials * size + offered
+        alike = Groups(received, users, levels[spell], pools)
+        batch += source.pool_at_levels(for_rows(rng, trials), alike, size, counts.size)
     return _reshaped(batch, counts.shape)
 
 
@@ -205,8 +205,11 @@ def _dealt(rng: Source, counts: Ints, owners: Ints, lengths: Ints) -> Ints:
     if not isinstance(rng, Streams):
         return deal(rng, counts[0], lengths)
     table = np.empty((len(owners), counts.shape[1]), dtype=np.int64)
-    for generator, spells in rng.spans:
-        table[spells] = deal(generator, counts[owners[spells.start]], lengths[spells])
+    is_huge = (counts.sum(axis=1) >= EXACT_BELOW)[owners]
+    table[is_huge] = deal_by_halves(rng.for_rows, counts, owners[is_huge], lengths[is_huge])
+    for generator, spells in rng.for_rows(owners).spans:
+        if not is_huge[spells.start]:
+            table[spells] = deal(generator, counts[owners[spells.start]], lengths[spells])
     return table
 
 

@@ -10,6 +10,7 @@ from cpet_gym.envs import sampler
 from cpet_gym.instances import challenges
 from cpet_gym.model.drift import Drift
 from cpet_gym.noise import GaussianCells, drifting, stacks
+from cpet_gym.noise.base import Groups, Noise
 
 
 def drifts(family):
@@ -97,3 +98,15 @@ def test_a_users_subclass_or_replaced_method_is_never_stacked():
     own = replace(instances.compliance(np.eye(2), [0, 1], [0, 0]), noise=Own(*arguments))
     shifted = families.Around(own)(np.random.default_rng(0)).noise
     assert [stacks.stack_key(noise) for noise in (patched, own.noise, shifted)] == [None] * 3
+
+
+@pytest.mark.parametrize("family", [gaussian, binary])
+def test_pooling_cells_gives_the_batch_of_pooling_whole_groups(family):
+    noise = family(np.random.default_rng(0)).noise
+    instruments, pools = np.array([0, 2, 2, 1, 0]), np.array([0, 0, 2, 2, 2])
+    groups = Groups(instruments, np.array([1, 50, 10**12, 7, 900]), np.arange(5) / 100, pools)
+    quick = noise.pool_at_levels(np.random.default_rng(1), groups, 4, 3)
+    plain = Noise.pool_at_levels(noise, np.random.default_rng(1), groups, 4, 3)
+    assert quick.counts.tolist() == [51, 0, 10**12 + 907]
+    np.testing.assert_allclose(quick.means, plain.means, rtol=1e-12)
+    np.testing.assert_allclose(quick.scatter, plain.scatter, rtol=1e-9)
