@@ -9,9 +9,11 @@ resumes. Only `speed` needs an idle machine.
 import argparse
 import itertools
 import re
+import statistics
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from measure import report, seconds
@@ -112,7 +114,11 @@ def boards(jobs, out):
 
 
 def speed(jobs):
-    report("seconds to audit track-iv", seconds(lambda: audit("track-iv", jobs=jobs)), at_most=60)
+    """The time depends on which ties stay in the search, so `track-iv` has several seeds."""
+    times = [seconds(partial(audit, "track-iv", seed=seed, jobs=jobs)) for seed in SEEDS]
+    print("seconds to audit track-iv, by seed:", *(f"{each:.0f}" for each in times))
+    report("the median", statistics.median(times), at_most=60)
+    report("the longest", max(times), at_most=60)
     report("an agent with 35 ms a trial", seconds(lambda: audit(Busy, jobs=jobs)), at_most=180)
     report("a subclass of track-iv", seconds(lambda: audit(OwnTracker, jobs=jobs)))
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from cpet_gym.support import checks, moved
-from evaluation.engines import Done, Engine, Job
+from evaluation.engines import Done, Engine, Job, workers_of
 from evaluation.inputs.agents import Contender
 from evaluation.running.greedy import warn_if_undecided
 from evaluation.running.preflight import Case
@@ -97,7 +98,8 @@ class Run:
     def __enter__(self) -> Run:
         self._closing = contextlib.ExitStack()
         self._writer: Writer | None = None
-        self._stages = self._finished = 0
+        self._has_begun, self._finished = False, 0
+        self._trial_seconds: dict[tuple[str, str], float] = {}
         if self.out is not None:
             # Before any reset, which may change what an agent's options read back as.
             self._prints = Fingerprints(self.contenders, self.out)
@@ -114,9 +116,9 @@ class Run:
             ahead: About how many trials later stages will have, for the count of progress.
         """
         cells = [self._cell(order) for order in orders]
-        if not self._stages:
+        if not self._has_begun:
             warn_if_undecided(self.contenders, orders[0].case)
-        self._stages += 1
+        self._has_begun = True
         self._enter_in_folder(orders, cells)
 
         owed = sum(cell.owed for cell in cells)
@@ -124,10 +126,10 @@ class Run:
         report = self.progress or (lambda done, total: None)
         report(end - owed, end + ahead)
         if owed:
-            jobs = itertools.chain.from_iterable(cell.jobs(key) for key, cell in enumerate(cells))
-            with contextlib.closing(self.engine(jobs)) as finished:
+            with contextlib.closing(self.engine(self._jobs(cells))) as finished:
                 for done in finished:
                     cell = cells[done.key]
+                    self._trial_seconds[cell.pairing] = done.seconds / max(len(done.outcomes), 1)
                     owed -= cell.owed
                     kept = cell.take(done)
                     owed += cell.owed
@@ -141,6 +143,22 @@ class Run:
         """Store what audits found, with the results of an earlier stage that now hold it."""
         if self._writer is not None:
             self._writer.keep_findings(results)
+
+    def _jobs(self, cells: Sequence[_Cell]) -> Iterator[Job]:
+        """The jobs of a stage, arranged so that the workers end at about the same time.
+
+        A cell that is more than one worker's share of the stage is cut into equal parts. Where
+        earlier stages have timed every cell, the longest goes first. Otherwise all trials count
+        alike, and the order stays.
+        """
+        keys = [key for key, cell in enumerate(cells) if cell.owed]
+        costs = {key: float(cells[key].owed) for key in keys}
+        if all(self._trial_seconds.get(cells[key].pairing) for key in keys):
+            costs = {key: costs[key] * self._trial_seconds[cells[key].pairing] for key in keys}
+            keys.sort(key=costs.__getitem__, reverse=True)
+        total, workers = sum(costs.values()), workers_of(self.engine)
+        for key in keys:
+            yield from cells[key].jobs(key, parts=math.ceil(workers * (costs[key] / total)))
 
     def _cell(self, order: Order) -> _Cell:
         case = order.case
@@ -198,11 +216,28 @@ class _Cell:
             ]
         )
 
-    def jobs(self, key: int) -> Iterator[Job]:
-        """Jobs for the trials still owed, each sized from the latest one to come back."""
+    @property
+    def pairing(self) -> tuple[str, str]:
+        """The names of the agent and of the environment. They recur from stage to stage."""
+        return self.workload.name, self.workload.scenario.name
+
+    def jobs(self, key: int, parts: int = 1) -> Iterator[Job]:
+        """Jobs for the trials still owed, each sized from the latest one to come back.
+
+        Args:
+            parts: A whole number of jobs makes up each of this many equal parts.
+        """
+        part = math.ceil(self.owed / parts)
         numbers = (n for n in range(self.size) if n not in self.outcomes)
         wanted = itertools.takewhile(lambda number: number < self.limit, numbers)
-        while chunk := list(itertools.islice(wanted, self._next_size)):
+        while True:
+            size = self._next_size
+            if parts > 1:
+                jobs_in_part = math.ceil(part / size)
+                size = math.ceil(part / jobs_in_part)
+            chunk = list(itertools.islice(wanted, size))
+            if not chunk:
+                return
             yield Job(key, self.workload, chunk)
 
     def take(self, done: Done) -> list[Outcome]:
@@ -215,9 +250,11 @@ class _Cell:
         return self._keep(done.outcomes)
 
     def _keep(self, outcomes: list[Outcome]) -> list[Outcome]:
-        if failures := [outcome for outcome in outcomes if isinstance(outcome, Failure)]:
+        failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
+        if failures:
             self._failures += failures
-            if (limit := trial_limit(self._failures)) < self.limit:
+            limit = trial_limit(self._failures)
+            if limit < self.limit:
                 self.limit, self.owed = limit, limit - sum(n < limit for n in self.outcomes)
         kept = [outcome for outcome in outcomes if outcome.number < self.limit]
         self.outcomes.update((outcome.number, outcome) for outcome in kept)
