@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import operator
 import reprlib
+from numbers import Real
 from typing import Any
 
 from cpet_gym.model.goals import KINDS, Answer, Goal
@@ -20,6 +22,13 @@ def declared_goals(agent: Any, name: str) -> tuple[str, ...]:
     raise ProtocolError(
         f"{name}'s goals must be a tuple of kinds from {KINDS}, not {reprlib.repr(goals)}"
     )
+
+
+def declared_tolerance(agent: Any) -> float | None:
+    """The shortfall that the agent allows itself. None unless that is a positive number."""
+    declared = getattr(agent, "tolerance", None)
+    tolerance = float(declared) if isinstance(declared, Real) else 0.0
+    return tolerance if 0 < tolerance < math.inf else None
 
 
 def check_goal(agent: Any, name: str, goal: Goal) -> None:

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from numbers import Real
 from typing import Any
 
+from agents.interface.answers import declared_tolerance
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, NotApplicableError, unknown_name
 from evaluation import engines
 from evaluation.auditing import candidates, views
 from evaluation.auditing.candidates import Candidate, Source
-from evaluation.auditing.search import Search, built, carry_out, full_size
+from evaluation.auditing.search import Search, carry_out, full_size
 from evaluation.inputs.agents import Contender, resolve_agents
 from evaluation.inputs.environments import instance_of, tie_source
 from evaluation.running.scheduler import Run
@@ -99,7 +98,7 @@ def audit(
     settings = Settings(delta, seed, hide_gamma=hide_gamma, goal=str(Goal.parse(goal)))
     size = full_size(settings.delta) if trials is None else trials
     size = checks.integer("trials", size, 1, MAX_TRIALS)
-    cut_off = Settings(cut_off=cut_off).cut_off
+    cut_off = None if cut_off is None else checks.integer("cut_off", cut_off, 1)
     sources = None if envs is None else _sources(envs, settings)
 
     @cache
@@ -113,7 +112,8 @@ def audit(
         searches = []
         for contender in contenders:
             agent = _with_stopping_rule(contender)
-            ties = near_ties(_tolerance(agent))
+            # Its hardest instances lie just beyond the shortfall that it allows itself.
+            ties = near_ties(declared_tolerance(agent) or 0.0)
             if sources is None:
                 ties = [each for each in ties if not _ignores_drift(contender, each)]
             searches.append(Search(contender, ties, size, settings.seed, cut_off=cut_off))
@@ -133,20 +133,13 @@ def _sources(envs: Any, settings: Settings) -> list[Source]:
 
 
 def _with_stopping_rule(contender: Contender) -> object:
-    agent = built(contender)
+    agent = contender.specimen()
     if getattr(agent, "needs_budget", False):
         raise NotApplicableError(
             f"{contender.name} never stops by itself, so it has no error rate to audit. Score it "
             "at a fixed budget, with `cpet run --budget N`"
         )
     return agent
-
-
-def _tolerance(agent: object) -> float:
-    """The shortfall that the agent allows itself. Its hardest instances lie just beyond that."""
-    declared = getattr(agent, "tolerance", None)
-    tolerance = float(declared) if isinstance(declared, Real) else 0.0
-    return tolerance if 0 < tolerance < math.inf else 0.0
 
 
 def _ignores_drift(contender: Contender, candidate: Candidate) -> bool:

@@ -148,7 +148,7 @@ class Search:
     def __post_init__(self) -> None:
         self._share = self.size / full_size(min(each.settings.delta for each in self.candidates))
         self._texts: dict[str, str] = {}  # What a command calls each case's environment.
-        is_sequential = isinstance(built(self.contender), SequentialAgent)
+        is_sequential = isinstance(self.contender.specimen(), SequentialAgent)
         self._short = CUT_OFF_PULLS if is_sequential else CUT_OFF_BATCHES
         self._long = MAX_STEPS if is_sequential else MAX_BATCHES
 
@@ -302,14 +302,6 @@ def _quoted(word: str) -> str:
 
 def _cut_off_trials(result: Result) -> list[Trial]:
     return [t for t in result.trials if not t.stopped and t.batches == result.settings.cut_off]
-
-
-def built(contender: Contender) -> object:
-    """The agent, to read what it declares. None if it cannot be built: its trials will say why."""
-    try:
-        return contender.build()
-    except (Exception, SystemExit):
-        return None
 
 
 def carry_out(searches: Sequence[Search], run: Run) -> list[Finding]:

@@ -75,6 +75,13 @@ class Contender:
             raise ProtocolError(f"{self.name} is not an Agent: it lacks {', '.join(missing)}")
         return agent
 
+    def specimen(self) -> Any:
+        """An agent to read declarations from. None if the build fails: its trials will say why."""
+        try:
+            return self.build()
+        except (Exception, SystemExit):
+            return None
+
 
 def resolve_agents(agents: Any) -> list[Contender]:
     """Contenders with distinct names, from one agent, a list, or a mapping of names to agents."""

@@ -10,14 +10,13 @@ import weakref
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 
 from agents import Agent, SequentialAgent
-from agents.interface.answers import check_goal
+from agents.interface.answers import check_goal, declared_tolerance
 from agents.interface.lockstep import Stackable, is_built_in
 from cpet_gym import Instance, Problem
 from cpet_gym.envs import sampler
@@ -276,8 +275,6 @@ class _Job:
     def _record(self, start: _Start, ledger: Ledger) -> Trial:
         assert ledger.answer is not None
         agent, setting = start.agent, start.setting
-        declared = getattr(agent, "tolerance", None)
-        tolerance = float(declared) if isinstance(declared, Real) else 0.0
         # One environment has one set of doubts, which the check before the run has found.
         doubts: tuple[str, ...] = ()
         if self._scenario.family is not None:
@@ -291,7 +288,7 @@ class _Job:
             samples=ledger.samples,
             batches=ledger.batches,
             shortfall=ledger.shortfall,
-            tolerance=tolerance if 0 < tolerance < np.inf else None,
+            tolerance=declared_tolerance(agent),
             floor=setting.floor,
             pulls=ledger.pulls,
             history=tuple(ledger.history),

@@ -120,7 +120,7 @@ def of_agent(contender: Contender, left_out: LeftOut | None = None) -> Marks:
     marks = {SCHEME: _THIS_SCHEME}
     if contender.digest is not None:
         marks["file or policy"] = contender.digest
-    agent = _built(contender)
+    agent = contender.specimen()
     marks |= _file_marks(contender)
     if agent is None:
         return marks
@@ -143,21 +143,14 @@ def once_reset(contender: Contender) -> Marks:
     Such an object may still hold an earlier run's state. If that is all that differs from a stored
     fingerprint, a reset has wiped it, and this mark is the same.
     """
-    agent = _built(contender)
+    agent = contender.specimen()
     if agent is None or _is_ours(agent) or declared(agent) is not None:
         return {}
-    if _built(contender) is not agent:
+    if contender.specimen() is not agent:
         return {}
     walker = Walker(_folder(contender))
     mark = walker.digest(walker.attributes(agent))
     return {} if walker.unread else {_ONCE_RESET: mark}
-
-
-def _built(contender: Contender) -> Any:
-    try:
-        return contender.build()
-    except (Exception, SystemExit):
-        return None  # Its trials will record this.
 
 
 def _is_ours(agent: object) -> bool:
@@ -237,7 +230,7 @@ def _walked_marks(contender: Contender, agent: Any, left_out: LeftOut | None) ->
         marks[_CONTENTS] = walker.digest(declared(agent))
     else:
         marks[_CONTENTS] = walker.digest(type(agent))
-        attributes = _lasting(walker, agent, second, _built(contender))
+        attributes = _lasting(walker, agent, second, contender.specimen())
         marks |= {_ATTRIBUTE + name: mark for name, mark in attributes.items()}
     marks |= {_GLOBAL + name: mark for name, mark in walker.globals().items()}
     code = walker.code()
