@@ -1,9 +1,9 @@
-"""What the audit catches, what it passes, and how long it takes, at δ = 0.1.
+"""What the audit catches, what it passes, and how long it takes. δ is 0.1 unless stated.
 
-python benchmarks/audit.py [sound] [faulty] [boards] [speed] [--release CHECKOUT] [--out FOLDER]
+python benchmarks/audit.py [PART ...] [--release CHECKOUT] [--out FOLDER]
 
-`--release` is a checkout of 0.2.0, whose `track-iv` erred with a single batch. With `--out`, a run
-resumes. Only `speed` needs an idle machine.
+The parts are sound, others, faulty, boards and speed. `--release` is a checkout of 0.2.0, whose
+`track-iv` erred with a single batch. With `--out`, a run resumes. Only `speed` needs an idle machine.
 """
 
 import argparse
@@ -38,6 +38,16 @@ SOUND = [
 ]
 """An agent, its goal, and whether Γ is hidden."""
 
+OTHERS = [
+    *itertools.product(("lingape", "top-two"), [DELTA], (False, True)),
+    *itertools.product([f"track-iv(tolerance={t})" for t in (0.02, 0.5)], [DELTA], (False, True)),
+    *itertools.product(["track-iv"], [0.01], (False, True)),
+    *itertools.product(("lingame", "frank-wolfe"), [DELTA], (False, True)),
+    ("rage", DELTA, False),
+    ("cpeug", DELTA, True),
+]
+"""The other baselines and settings, for the goal `best`: an agent, δ, and whether Γ is hidden."""
+
 FAULTY = {
     "`track-iv`, told δ = 0.35": f"{FAULTS}:Lax(told=0.35)",
     "A z-test at every look": f"{FAULTS}:ZTest",
@@ -67,21 +77,26 @@ def folder(out, *parts):
     return out and out / re.sub(r"\W+", "-", " ".join(map(str, parts)))
 
 
-def sound(jobs, out):
-    """Each audit has a seed of its own. A cell is the worst error rate, with its upper bound."""
+def audits(column, cases, jobs, out):
+    """Print a table of `(agent, δ, goal, hidden)` cases, each with a seed of its own.
+
+    A cell is the worst error rate, with its upper bound. `column` tells an agent's rows apart.
+    """
     findings, rows = [], {}
-    for seed, (agent, goal, hidden) in enumerate(SOUND):
-        kept = folder(out, agent, goal, hidden)
-        (found,) = audit(agent, DELTA, seed, hidden, goal=goal, jobs=jobs, out=kept)
-        cells = rows.setdefault(f"`{agent}` | `{goal}`", {False: "-", True: "-"})
+    for seed, (agent, delta, goal, hidden) in enumerate(cases):
+        varied = goal if column == "Goal" else delta
+        kept = folder(out, agent, varied, hidden)
+        (found,) = audit(agent, delta, seed, hidden, goal=goal, jobs=jobs, out=kept)
+        cells = rows.setdefault(f"`{agent}` | `{varied}`", {False: "-", True: "-"})
         cells[hidden] = f"{found.error_rate:.1%} ({found.interval[1]:.1%})"
+        print(agent, varied, hidden, cells[hidden], found.env, file=sys.stderr)
         findings.append(found)
-    print("| Agent | Goal | Γ known | Γ hidden |\n| --- | --- | ---: | ---: |")
+    print(f"| Agent | {column} | Γ known | Γ hidden |\n| --- | --- | ---: | ---: |")
     for name, cells in rows.items():
         print(f"| {name} |", " | ".join(cells.values()), "|")
     report("refuted", sum(found.refuted for found in findings), at_most=0)
-    largest = max(found.interval[1] for found in findings)
-    report("the largest upper bound over δ", largest / DELTA, at_most=1.3)
+    largest = max(found.interval[1] / found.delta for found in findings)
+    report("the largest upper bound over δ", largest, at_most=1.3)
 
 
 def released_tracker(checkout, scratch):
@@ -125,13 +140,18 @@ def speed(jobs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["sound", "faulty", "boards", "speed"])
+    parts = ["sound", "others", "faulty", "boards", "speed"]
+    parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--release", type=Path, help="a checkout of 0.2.0")
     parser.add_argument("--out", type=Path, help="keep the trials here, so that the run resumes")
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
     if "sound" in given.parts:
-        sound(given.jobs, given.out)
+        cases = [(agent, DELTA, goal, hidden) for agent, goal, hidden in SOUND]
+        audits("Goal", cases, given.jobs, given.out)
+    if "others" in given.parts:
+        cases = [(agent, delta, "best", hidden) for agent, delta, hidden in OTHERS]
+        audits("δ", cases, given.jobs, given.out)
     if "faulty" in given.parts:
         with tempfile.TemporaryDirectory() as scratch:
             released = {}
