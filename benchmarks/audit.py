@@ -3,7 +3,8 @@
 python benchmarks/audit.py [PART ...] [--release CHECKOUT] [--out FOLDER]
 
 The parts are sound, others, faulty, boards and speed. `--release` is a checkout of 0.2.0, whose
-`track-iv` erred with a single batch. With `--out`, a run resumes. Only `speed` needs an idle machine.
+`track-iv` erred with a single batch. With `--out`, a run resumes. Only `speed` needs an idle
+machine.
 """
 
 import argparse

@@ -44,6 +44,7 @@ class BuiltEnv(CPETEnv):
     @classmethod
     def vector(cls, num_envs: int = 1, **arguments: Any) -> CPETVectorEnv:
         """The native vector of this environment, with the options of both."""
+        arguments.pop("disable_env_checker", None)
         own = {name: arguments.pop(name) for name in _VECTOR_OPTIONS if name in arguments}
         return CPETVectorEnv(cls(**arguments).instance, num_envs, **own)
 

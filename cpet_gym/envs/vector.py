@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from cpet_gym.envs.base import CPETEnv
-from cpet_gym.envs.native import MAX_COPIES, NativeVector
+from cpet_gym.envs.native import MAX_COPIES, NativeVector, Seeds, frame_mode
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.model.drift import DAYS
 from cpet_gym.model.instance import Instance
@@ -18,18 +17,20 @@ from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats
 
 
-class CPETVectorEnv(NativeVector):
+class CPETVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
     """`num_envs` independent episodes on one instance. `gym.make_vec` gives it for a base id.
 
     All copies draw from one stream, so the numbers differ from those of a sync vector with the
-    same seed, though their law is the same. Under drift each copy has its own path and clock.
+    same seed, though their law is the same. A list of seeds gives each copy a stream of its own,
+    which is slower. Under drift each copy has its own path and clock.
 
     Args:
         instance: The model to draw from.
         num_envs: The number of copies.
         max_episode_steps: Steps until `truncated`; None or -1 for no limit.
         autoreset_mode: Any of Gymnasium's three, as an `AutoresetMode` or its value.
-        render_mode: As for `CPETEnv`. `render` gives one frame for each copy.
+        render_mode: As for `CPETEnv`. `render` gives one frame for each copy. With `_list` after
+            the mode's name, it gives each copy's frames since the last call.
 
     >>> import gymnasium as gym
     >>> envs = gym.make_vec("CPETLB-JumpAround-v0", 4)
@@ -46,10 +47,10 @@ class CPETVectorEnv(NativeVector):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
     ) -> None:
-        single = CPETEnv(instance, render_mode)
+        single = CPETEnv(instance, frame_mode(render_mode))
         most = MAX_COPIES if instance.drift is None else MAX_COPIES // 100
         copies = checks.integer("num_envs", num_envs, 1, most)
-        super().__init__(single, copies, max_episode_steps, autoreset_mode)
+        super().__init__(single, copies, max_episode_steps, autoreset_mode, render_mode)
         self._instance = instance
         self._paths = np.zeros((self.num_envs, 0 if instance.drift is None else DAYS))
         self._ended = False
@@ -62,10 +63,12 @@ class CPETVectorEnv(NativeVector):
         return self._instance
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         """Reset every copy, or those marked in `options["reset_mask"]`."""
-        self._restart(self._begin(seed, options), self._latest)
+        mask = self._begin(seed, options)
+        self._restart(mask, self._latest)
+        self._keep_frames(mask)
         return self._latest.copy(), {}
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
@@ -76,6 +79,9 @@ class CPETVectorEnv(NativeVector):
         else:
             today = self._paths[np.arange(self.num_envs), drift.day_of(self._steps)]
             rows = draw_rows(self._rng, noise, drift, pulled, today)
+        for copy, core in self._cores.items():
+            if self._steps[copy] < self._limit:
+                rows[copy] = core.step(pulled[copy])[0]
         if self.render_mode is not None:
             for copy, tally in self._tallies.items():
                 tally.add(pulled[copy], 1, rows[copy, -1])
@@ -89,15 +95,22 @@ class CPETVectorEnv(NativeVector):
             infos = self._final_infos(truncated, rows, {})
             self._restart(truncated, rows)
         self._latest = rows
+        self._keep_frames()
         return rows.copy(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, infos
 
-    def _shown(self) -> list[Tally]:
-        return list(self._tallies.values())
+    def instance_of(self, copy: int) -> Instance:
+        return self._instance
+
+    def _shown(self, copy: int) -> Tally:
+        return self._tallies.get(copy) or Tally(self._instance.instrument_labels)
 
     def _restart(self, mask: Bools, rows: Floats) -> None:
         rows[mask], self._steps[mask] = 0.0, 0
-        if (drift := self._instance.drift) is not None:
-            self._paths[mask] = drift.paths(self._rng, int(mask.sum()))
+        if self._instance.drift is not None:
+            self._paths[mask] = self._instance.drift.paths(self._rng, int(mask.sum()))
+        for copy, core in self._cores.items():
+            if mask[copy]:
+                core.reset()
         self._ended = bool((self._steps >= self._limit).any())
         if self.render_mode is not None:
             for copy in np.flatnonzero(mask).tolist():

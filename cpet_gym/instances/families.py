@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -79,8 +79,13 @@ class Levels:
         return self.build()
 
     def __call__(self, rng: np.random.Generator) -> Instance:
-        theta = frozen(redrawn(rng, self.model.theta, 1)[0])
-        noise = LocationCells(theta, rng.uniform(*self.variances))
+        theta = redrawn(rng, self.model.theta, 1)[0]
+        return self.built(theta, rng.uniform(*self.variances))
+
+    def built(self, theta: Floats, variance: float) -> Instance:
+        """The instance with this θ and this preference variance."""
+        theta = frozen(theta)
+        noise = LocationCells(theta, variance)
         # Every such draw is valid, and checking it anew would take a third of a task's reset.
         instance = object.__new__(Instance)
         vars(instance).update({f.name: getattr(self.model, f.name) for f in fields(Instance)})
@@ -157,7 +162,11 @@ class Nudges:
 
     def __call__(self, rng: np.random.Generator) -> Instance:
         gamma, theta, bias = (table[0] for table in self.tables(rng, 1))
-        drift = replace(DRIFT, kind=list(KINDS)[rng.integers(len(KINDS))]) if self.drifts else None
+        return self.built(gamma, theta, bias, rng.integers(len(KINDS)) if self.drifts else 0)
+
+    def built(self, gamma: Floats, theta: Floats, bias: Floats, kind: Any) -> Instance:
+        """The instance with these tables. If it drifts, `kind` is an index into the kinds."""
+        drift = replace(DRIFT, kind=list(KINDS)[kind]) if self.drifts else None
         noise = GaussianCells(gamma, theta, bias, self.noise_sd)
         geometry = np.eye(self.n_instruments), np.eye(self.n_treatments)
         return Instance("Nudges", *geometry, gamma, theta, noise, drift=drift)
@@ -188,7 +197,11 @@ class Around:
         checks.flag("shuffle", self.shuffle)
 
     def __call__(self, rng: np.random.Generator) -> Instance:
-        centre, theta = self.instance, self.thetas(rng, 1)[0]
+        return self.built(self.thetas(rng, 1)[0])
+
+    def built(self, theta: Floats) -> Instance:
+        """The instance with this θ."""
+        centre = self.instance
         return replace(centre, theta=theta, noise=ShiftedNoise(centre.noise, theta - centre.theta))
 
     def thetas(self, rng: np.random.Generator, count: int) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cpet_gym.support.arrays import Floats, Ints, frozen
-from cpet_gym.support.errors import InputError, unknown_name
+from cpet_gym.support.errors import InputError, unknown_argument, unknown_name
 from cpet_gym.support.limits import MAX_MAGNITUDE, MAX_SAMPLES
 
 _T = TypeVar("_T")
@@ -143,7 +143,7 @@ def call(function: Callable[..., _T], arguments: Mapping[str, Any], owner: str) 
         names = [p.name for p in named]
         for name in arguments:
             if name not in names:
-                raise unknown_name(f"{owner} argument", name, names)
+                raise unknown_argument(owner, name, names)
     for parameter in named:
         if parameter.default is parameter.empty and parameter.name not in arguments:
             raise InputError(f"{owner} needs the argument {parameter.name!r}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats, Ints, put_rows, take_rows
 from cpet_gym.tasks.rules import Task
-from cpet_gym.tasks.single import IdentifyEnv, check_fits, estimator_noise
+from cpet_gym.tasks.single import IdentifyEnv, check_fits, estimator_noise, next_instance
 
 MAX_SINGLY = 1000
 """The most pulls in an action for which every user may be drawn."""
@@ -89,6 +89,25 @@ class _Source:
         return (noise.pull_exact if exact else noise.pull)(rng, sizes.ravel())
 
 
+@dataclass(frozen=True)
+class _Recipe:
+    """How to make an `Instance` of each of some instances that were drawn as arrays.
+
+    Attributes:
+        columns: The arguments of `build`, each with a row for each instance.
+    """
+
+    build: Callable[..., Instance]
+    columns: tuple[Any, ...]
+
+    def instance(self, row: int) -> Instance:
+        """The instance in this row."""
+        return self.build(*(column[row].copy() for column in self.columns))
+
+
+_Drawn = tuple[Truth, _Source, _Recipe]
+
+
 class InstanceStack:
     """Each copy's instance. The built-in families are drawn in one go, and others call by call.
 
@@ -104,6 +123,15 @@ class InstanceStack:
         self.gaps = np.zeros((copies, env.task.n_targets))
         self._sources: dict[Hashable, _Source] = {}
         self._kinds = np.zeros(copies, dtype=np.int64)
+        # Each copy's `Instance`. Until one is asked for, it may be a `_Recipe` and a row in that.
+        self._origins = np.full(copies, env.instance, dtype=object)
+        self._rows = np.zeros(copies, dtype=np.int64)
+
+    def instance(self, copy: int) -> Instance:
+        """One copy's instance."""
+        if isinstance(self._origins[copy], _Recipe):
+            self._origins[copy] = self._origins[copy].instance(self._rows[copy])
+        return self._origins[copy]
 
     def draw(self, rng: np.random.Generator, copies: Ints, seeds: list[int] | None = None) -> None:
         """Give these copies new instances: those numbered `seeds`, or else any of the split."""
@@ -117,8 +145,14 @@ class InstanceStack:
             instance = families.draw(family, seed, split)
             check_fits(self._task, instance)
             source = self._source_of(instance, rng)
-            self._put(copies[index : index + 1], self._truth_of(instance), source)
+            self._put(copies[index : index + 1], self._truth_of(instance), source, instance)
         return None
+
+    def draw_alone(self, copy: int, core: CPETEnv, seed: int | None) -> None:
+        """Give a copy the instance and the pulls that a single task on `core` would have."""
+        instance = next_instance(core, self._env.family, self._env.split, self._task, seed)
+        source = _Source(envs=np.array([core]))
+        self._put(np.array([copy]), self._truth_of(instance), source, instance)
 
     def pull(
         self, rng: np.random.Generator, instruments: Ints, sizes: Ints
@@ -143,7 +177,7 @@ class InstanceStack:
             means[copies], scatter[copies] = found
         return means, scatter
 
-    def _many(self, rng: np.random.Generator, count: int) -> tuple[Truth, _Source] | None:
+    def _many(self, rng: np.random.Generator, count: int) -> _Drawn | None:
         """`count` instances at once, if the family allows it."""
         family = self._env.family
         if type(family) is families.Nudges and (self._singly or not family.drifts):
@@ -156,7 +190,8 @@ class InstanceStack:
             if base is not None:
                 centre, theta = self._truth_of(family.instance), family.thetas(rng, count)
                 noises = stacks.from_arrays(ShiftedNoise, base=base, shift=theta - centre.theta)
-                return replace(centre, theta=theta), _Source(noises)
+                recipe = _Recipe(family.built, (theta,))
+                return replace(centre, theta=theta), _Source(noises), recipe
         return None
 
     def _source_of(self, instance: Instance, rng: np.random.Generator) -> _Source:
@@ -182,7 +217,8 @@ class InstanceStack:
         fields = instance.arms, instance.targets, instance.theta, noise
         return Truth(*(field[None] for field in fields))
 
-    def _put(self, copies: Ints, truth: Truth, source: _Source) -> None:
+    def _put(self, copies: Ints, truth: Truth, source: _Source, origin: Instance | _Recipe) -> None:
+        self._origins[copies], self._rows[copies] = origin, np.arange(len(copies))
         kind = source.kind
         if kind not in self._sources:
             self._sources[kind] = source.take(np.zeros_like(self._kinds))
@@ -205,7 +241,8 @@ def _pull_each(envs: Any, instruments: Ints, sizes: Ints) -> Batch:
     for env, pulled, size in zip(envs, instruments, sizes, strict=True):
         counts = np.zeros(env.action_space.n, dtype=np.int64)
         np.add.at(counts, pulled, size)
-        batch = env.pull(counts)
+        # Even a pull of no users takes random numbers, which a single task would not.
+        batch = env.pull(counts) if counts.any() else Batch.empty(*env.instance.arms.shape)
         # An instrument that is named twice has all its pulls under one of the two entries.
         scatter = np.where(size[:, None, None] > 0, batch.scatter[pulled], 0.0)
         found.append(Batch(size, batch.means[pulled], scatter))
@@ -220,13 +257,12 @@ def _compliance(gamma: Floats, theta: Floats, noise: Floats) -> Truth:
     return Truth(gamma, np.eye(theta.shape[1])[None], theta, noise)
 
 
-def _levels(
-    rng: np.random.Generator, count: int, levels: families.Levels, task: Task
-) -> tuple[Truth, _Source]:
+def _levels(rng: np.random.Generator, count: int, levels: families.Levels, task: Task) -> _Drawn:
     from scipy.special import ndtr
 
     theta = families.redrawn(rng, levels.model.theta, count)
-    sd, d = np.sqrt(rng.uniform(*levels.variances, count)), task.dimension
+    variances = rng.uniform(*levels.variances, count)
+    sd, d = np.sqrt(variances), task.dimension
     edges = (np.arange(d + 1) - np.arange(d)[:, None] - 0.5) / sd[:, None, None]
     edges[..., 0], edges[..., -1] = -np.inf, np.inf
     gamma, noise = np.diff(ndtr(edges)), np.ones((count, d))
@@ -234,26 +270,25 @@ def _levels(
         # The level taken explains the mean of the preference's truncated normal.
         sums = np.diff(np.exp(-edges * edges / 2)) / np.sqrt(2 * np.pi)
         noise -= (sums * sums / np.maximum(gamma, 1e-12)).sum(axis=2)
-    return _compliance(gamma, theta, noise * sd[:, None] ** 2), _Source(
-        LocationUsers.stack_of(theta, sd)
-    )
+    truth = _compliance(gamma, theta, noise * sd[:, None] ** 2)
+    source = _Source(LocationUsers.stack_of(theta, sd))
+    return truth, source, _Recipe(levels.built, (theta, variances))
 
 
-def _nudges(
-    rng: np.random.Generator, count: int, family: families.Nudges, task: Task
-) -> tuple[Truth, _Source]:
-    gamma, theta, bias = family.tables(rng, count)
+def _nudges(rng: np.random.Generator, count: int, family: families.Nudges, task: Task) -> _Drawn:
+    gamma, theta, bias = tables = family.tables(rng, count)
     bias = bias[:, None, :] - gamma @ bias[..., None]
     noise = family.noise_sd**2 + task.hide_gamma * (gamma * bias * bias).sum(axis=2)
     truth = _compliance(gamma, theta, noise)
     means, sd = theta[:, None, :] + bias, np.full(count, float(family.noise_sd))
     noises = stacks.from_arrays(GaussianCells, gamma=gamma, means=means, noise_sd=sd)
     if not family.drifts:
-        return truth, _Source(noises)
+        return truth, _Source(noises), _Recipe(family.built, (*tables, np.zeros(count)))
     kinds = rng.integers(len(KINDS), size=count)
     made = [Drift(kind).paths(rng, int((kinds == at).sum())) for at, kind in enumerate(KINDS)]
     paths = np.concatenate(made)[kinds.argsort().argsort()]
-    return truth, _Source(noises, Clocks.started([families.DRIFT], paths))
+    source = _Source(noises, Clocks.started([families.DRIFT], paths))
+    return truth, source, _Recipe(family.built, (*tables, kinds))
 
 
 __getattr__ = moved.forward(__name__)

@@ -50,6 +50,18 @@ def check_fits(task: Task, instance: Instance) -> None:
         )
 
 
+def next_instance(
+    core: CPETEnv, family: Family, split: str, task: Task, seed: int | None
+) -> Instance:
+    """Give `core` the instance numbered `seed`, or else the next one that its own seed leads to."""
+    # The noise has a stream of its own, so the instances do not depend on the actions.
+    drawn = int(core.np_random.integers(families.N_SEEDS, dtype=np.uint64))
+    instance = families.draw(family, drawn if seed is None else seed, split)
+    check_fits(task, instance)
+    core.replace_instance(instance)
+    return instance
+
+
 def estimator_noise(task: Task, instance: Instance) -> Floats:
     """`(K,)` true variance of the noise that the task's estimator meets."""
     return instance.variances("epsilon" if task.hide_gamma else "epsilon_given_x")
@@ -79,6 +91,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         stop: bool = False,
         pull_cost: float = 0.0,
         observation_version: int = 1,
+        full_info: bool = False,
     ) -> None:
         rules: dict[str, Any] = {
             "stop": stop,
@@ -93,6 +106,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             reward=reward,
             hide_gamma=hide_gamma,
             split=split,
+            full_info=full_info,
             **rules,
         )
         core = getattr(env, "unwrapped", None)
@@ -105,6 +119,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         self.family = families.Around(core.instance) if family is None else family
         self.reward = checks.choice("reward", reward, REWARDS)
         self.split, self.exact = split, core.exact
+        self.full_info = checks.flag("full_info", full_info)
         core.replace_instance(families.draw(self.family, 0, split))
         problem = core.instance.problem(hide_gamma=hide_gamma)
         self.task = Task.on(problem, budget, pulls_per_action, **rules)
@@ -118,35 +133,46 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         options = reset_options(options)
         self._episode = None
         self.env.reset(seed=seed)
-        # The noise has a stream of its own, so the instances do not depend on the actions.
-        drawn = int(self.np_random.integers(families.N_SEEDS, dtype=np.uint64))
-        instance = families.draw(self.family, options.get("instance_seed", drawn), self.split)
-        check_fits(self.task, instance)
-        self._core.replace_instance(instance)
+        wanted = options.get("instance_seed")
+        instance = next_instance(self._core, self.family, self.split, self.task, wanted)
         self._sampler = Sampler(self.env, None, limited=False)
         self._episode = Episode(self.task, instance)
         self._worth = 0.0
         if self.reward == "dense":
             self._noise = estimator_noise(self.task, instance)
-        return self._episode.observation(), {}
+        return self._episode.observation(), self._info(self._episode, None)
 
     def step(self, action: Any) -> Step:
-        if (episode := self._episode) is None:
+        episode = self._episode
+        if episode is None:
             raise gym.error.ResetNeeded("call reset() first: no episode is under way")
         index, before = episode.index(action), episode.remaining
-        if not (stopped := index == self.task.n_instruments):
+        stopped = index == self.task.n_instruments
+        if not stopped:
             episode.add(self._sampler.pull(episode.counts(index)))
-        terminated, worth, info = stopped or not episode.remaining, 0.0, {}
+        terminated, worth, correct = stopped or not episode.remaining, 0.0, None
         if terminated:
-            self._episode, answer = None, episode.evidence.leader
-            correct = bool(self._core.instance.gaps[answer] == 0)
-            worth, pulls = float(correct), self.task.budget - episode.remaining
-            info = {"recommendation": answer, "is_success": correct, "pulls": pulls}
+            self._episode = None
+            correct = bool(self._core.instance.gaps[episode.evidence.leader] == 0)
+            worth = float(correct)
         if self.reward == "dense" and not (terminated and self.task.stop):
             worth = self._chance_of_success(episode)
         reward = worth - self._worth - self.task.pull_cost * (before - episode.remaining)
         self._worth = worth
-        return episode.observation(), reward, terminated, False, info
+        return episode.observation(), reward, terminated, False, self._info(episode, correct)
+
+    def _info(self, episode: Episode, correct: bool | None) -> dict[str, Any]:
+        """`correct` is None until the episode has its answer."""
+        if correct is None and not self.full_info:
+            return {}
+        info = {
+            "recommendation": episode.evidence.leader,
+            "is_success": bool(correct),
+            "pulls": self.task.budget - episode.remaining,
+        }
+        if self.full_info:
+            return {name: np.array(value)[()] for name, value in info.items()}
+        return info
 
     def _chance_of_success(self, episode: Episode) -> float:
         """The chance that these counts rank the best target first, were the errors independent."""
@@ -196,6 +222,8 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     - `stop`: add the stop action.
     - `pull_cost`: the price of one pull, where a right answer is worth 1.
     - `observation_version`: 1, or 2 for a row for each instrument.
+    - `full_info`: give the info's three keys after `reset` and every step, as numpy scalars.
+      Libraries that store infos in arrays need that. `is_success` is false before the last step.
     """
 
     metadata = dict(CPETEnv.metadata)  # noqa: RUF012
@@ -213,10 +241,12 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         stop: bool = False,
         pull_cost: float = 0.0,
         observation_version: int = 1,
+        full_info: bool = False,
     ) -> None:
         self._core = CPETEnv(families.draw(family, 0, split), render_mode, exact)
-        rules = budget, pulls_per_action, reward, hide_gamma, split
-        self._game = IdentifyBest(self._core, family, *rules, stop, pull_cost, observation_version)
+        rules = budget, pulls_per_action, reward, hide_gamma, split, stop, pull_cost
+        self._game = IdentifyBest(self._core, family, *rules, observation_version, full_info)
+        self.full_info = self._game.full_info
         self.family, self.task, self.render_mode = family, self._game.task, render_mode
         self.reward, self.exact, self.split = self._game.reward, self._core.exact, split
         self.action_space = self._game.action_space

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorEnv
 
-from cpet_gym.envs.native import NativeVector
+from cpet_gym.envs.native import NativeVector, Seeds, frame_mode
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.instances.families import Family
+from cpet_gym.model.instance import Instance
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints
@@ -23,12 +23,13 @@ from cpet_gym.tasks.single import IdentifyEnv, Observation, reset_options
 _KEPT_BYTES = 2**24
 
 
-class IdentifyVectorEnv(NativeVector):
+class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
     """`num_envs` episodes of `IdentifyEnv`, each on an instance of its own.
 
     `gym.make_vec` gives it for a task id. The law and the observation are the single environment's.
     All copies draw from one stream, so the numbers differ from those of a sync vector with the same
     seed. The instances that a seeded `reset` draws do not depend on the actions that follow.
+    A list of seeds gives each copy the numbers of a single environment, which is slower.
 
     Args:
         family: Any family. One of your own is called once for each episode.
@@ -57,8 +58,11 @@ class IdentifyVectorEnv(NativeVector):
         max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
-        single = checks.call(IdentifyEnv, {"family": family, **arguments}, "the task")
-        super().__init__(single, num_envs, max_episode_steps, autoreset_mode)
+        render_mode = arguments.get("render_mode")
+        arguments |= {"family": family, "render_mode": frame_mode(render_mode)}
+        single = checks.call(IdentifyEnv, arguments, "the task")
+        super().__init__(single, num_envs, max_episode_steps, autoreset_mode, render_mode)
+        self._full_info = single.full_info
         self.family, self.task, self.reward = family, single.task, single.reward
         self.instances = InstanceStack(single, self.num_envs)
         self._labels = single.instance.instrument_labels
@@ -81,7 +85,7 @@ class IdentifyVectorEnv(NativeVector):
         return self.instances
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """Reset every copy, or those marked in `options["reset_mask"]`.
 
@@ -95,9 +99,11 @@ class IdentifyVectorEnv(NativeVector):
                 raise InputError(
                     f"give one instance_seed, or one for each of {self.num_envs} copies"
                 )
-        copies = np.flatnonzero(self._begin(seed, options))
-        self._restart(copies, seeds and [seeds[copy] for copy in copies])
-        return self._observe(slice(None))[1], {}
+        mask = self._begin(seed, options)
+        self._restart(np.flatnonzero(mask), seeds)
+        self._keep_frames(mask)
+        standing, observations = self._observe(slice(None))
+        return observations, self._infos(standing, mask & self._full_info, np.zeros_like(mask))
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         task, waiting = self.task, self._ended.copy()
@@ -117,14 +123,23 @@ class IdentifyVectorEnv(NativeVector):
             worth = np.where(settled, worth, self._chance_of_success(standing))
         rewards, self._worth = worth - self._worth - task.pull_cost * sizes, worth
         self._ended = terminated | truncated
-        infos: dict[str, Any] = {}
-        if terminated.any():
-            ends = {"recommendation": standing.leader, "is_success": right, "pulls": self._spent}
-            for name, values in ends.items():
-                infos |= {name: values * terminated, f"_{name}": terminated.copy()}
+        infos = self._infos(standing, terminated | self._full_info, right)
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
             infos = self._replace_ended(observations, infos)
+        self._keep_frames()
         return observations, rewards, terminated, truncated, infos
+
+    def instance_of(self, copy: int) -> Instance:
+        return self.instances.instance(copy)
+
+    def _infos(self, standing: Standing, shown: Bools, right: Bools) -> dict[str, Any]:
+        """The info of the copies in `shown`, with Gymnasium's mask beside each key."""
+        infos: dict[str, Any] = {}
+        if shown.any():
+            found = {"recommendation": standing.leader, "is_success": right, "pulls": self._spent}
+            for name, values in found.items():
+                infos |= {name: values * shown, f"_{name}": shown.copy()}
+        return infos
 
     def _replace_ended(self, observations: Observation, infos: dict[str, Any]) -> dict[str, Any]:
         """Reset the ended copies within `observations`, and move their last words into the info."""
@@ -132,13 +147,22 @@ class IdentifyVectorEnv(NativeVector):
         copies = np.flatnonzero(self._ended)
         self._restart(copies)
         observations[copies] = self._observe(copies)[1]
+        if self._full_info:
+            everyone = np.ones(self.num_envs, dtype=bool)
+            infos |= self._infos(self._observe(slice(None))[0], everyone, ~everyone)
         return infos
 
     def _restart(self, copies: Ints, seeds: list[int] | None = None) -> None:
+        """Start new episodes in these copies. `seeds` has an instance's number for every copy."""
         if not len(copies):
             return
         self._ended[copies] = True  # So it stays, if the family fails.
-        self.instances.draw(self.np_random, copies, seeds)
+        has_core = np.isin(copies, list(self._cores))
+        for copy in copies[has_core].tolist():
+            self.instances.draw_alone(copy, self._cores[copy], seeds[copy] if seeds else None)
+        sharing = copies[~has_core]
+        if len(sharing):
+            self.instances.draw(self.np_random, sharing, seeds and [seeds[at] for at in sharing])
         sums = [] if self._comparisons is None else vars(self._comparisons).values()
         own = self._partner, self._spent, self._steps, self._worth, self._ended
         for values in (*vars(self._seen).values(), *sums, *own):
@@ -187,8 +211,7 @@ class IdentifyVectorEnv(NativeVector):
         errors = sd * np.sqrt(standing.gap_variances(gaps.argmin(axis=1)))
         return ndtr(np.divide(gaps, errors, np.full(gaps.shape, np.inf), where=gaps > 0)).prod(1)
 
-    def _shown(self) -> list[Tally]:
-        tallies = [Tally(self._labels) for _ in range(self.num_envs)]
-        for tally, counts, means in zip(tallies, self._seen.counts, self._seen.means, strict=True):
-            tally.add(slice(None), counts, counts * means[:, -1])
-        return tallies
+    def _shown(self, copy: int) -> Tally:
+        tally, counts = Tally(self._labels), self._seen.counts[copy]
+        tally.add(slice(None), counts, counts * self._seen.means[copy, :, -1])
+        return tally

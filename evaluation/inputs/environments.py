@@ -30,7 +30,7 @@ from cpet_gym.envs.sampler import user_layers
 from cpet_gym.instances import challenges, hard, ties
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks, moved
-from cpet_gym.support.errors import InputError, unknown_name
+from cpet_gym.support.errors import InputError, UnknownArgumentError, unknown_name
 from cpet_gym.support.literals import format_call, parse_call
 from cpet_gym.tasks.rules import Task
 
@@ -223,6 +223,9 @@ def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
         raise InputError("leave split out: trials always use test instances, and training never")
     try:
         env = gym.make(name, **arguments)
+    except UnknownArgumentError as error:
+        # Gymnasium raises it anew, with all the arguments added to the message.
+        raise error.__cause__ or error from None
     except (gym.error.Error, ImportError) as error:
         raise InputError(f"cannot make {name!r}: {error}") from error
     scenario = _from_env(label, env)

@@ -59,7 +59,7 @@ def test_a_family_travels_and_names_itself():
     [
         ("family:complience", {}, "Did you mean 'family:compliance'"),
         ("family:compliance", {"gpa": 1}, "Did you mean 'gap'"),
-        ("family:compliance", {"rng": 1}, "unknown family:compliance argument 'rng'"),
+        ("family:compliance", {"rng": 1}, "unexpected keyword argument 'rng'"),
         ("family:compliance", {"gap": 0}, "gap must be"),
         ("family:compliance", {"uplift": [0.7, 0.5]}, "uplift must be"),
         ("family:compliance", {"weak": 10**9}, "instruments"),

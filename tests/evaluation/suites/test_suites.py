@@ -155,7 +155,7 @@ def test_a_case_may_be_a_log_an_instance_file_or_a_task(suite, tmp_path, log_fil
         ('env = "CPETLB-Soare-v0"', "Give an instance file to `cpet run`"),
         ("[[case]]\nd = 3", "case 1: name an environment"),
         (CASE + CASE, "two cases are called 'a'"),
-        (CASE + "nose_sd = 1", "case 'a': unknown Compliance argument 'nose_sd'"),
+        (CASE + "nose_sd = 1", "case 'a': Compliance got an unexpected keyword argument 'nose_sd'"),
         (CASE + "sweep.delta = [0.1, 2]", "case 'a, delta=2': delta must be in (0, 1)"),
         (CASE + "delta = [0.1, 0.01]", "write sweep.delta"),
         (CASE + "sweep.delta = 0.1", "sweep.delta must be a list"),
