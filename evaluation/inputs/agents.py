@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import glob
 import hashlib
 import inspect
 import os
@@ -20,7 +21,7 @@ import gymnasium as gym
 
 from agents import Agent, registry
 from agents.interface.lockstep import is_built_in
-from agents.policy import PolicyAgent, archive
+from agents.policy import PolicyAgent, archive, libraries
 from agents.policy.calling import has_predict, is_module, required
 from cpet_gym import Task
 from cpet_gym.support import checks, import_hooks, moved
@@ -45,6 +46,7 @@ class Contender:
         repo: What that file imports from.
         task: The task that the run is on, whose rules apply to a policy that names none.
         text: What a command calls it. None for an object that only Python holds.
+        members: For a group, the contenders that take turns. Its `factory` is the first one's.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Contender:
     repo: Repo | None = None
     task: Task | None = None
     text: str | None = None
+    members: tuple[Contender, ...] = ()
 
     @property
     def policy(self) -> PolicyAgent | None:
@@ -62,7 +65,16 @@ class Contender:
 
     def facing(self, task: Task | None) -> Contender:
         """This contender, for a case that is the task `task`, or is none."""
-        return replace(self, task=task)
+        return replace(self, task=task, members=tuple(each.facing(task) for each in self.members))
+
+    @property
+    def players(self) -> tuple[Contender, ...]:
+        """A group's members, or else this one alone."""
+        return self.members or (self,)
+
+    def playing(self, trial: int) -> Contender:
+        """The one that plays this trial."""
+        return self.players[trial % len(self.players)]
 
     def build(self) -> Agent:
         """The agent for one trial, not yet reset."""
@@ -84,7 +96,10 @@ class Contender:
 
 
 def resolve_agents(agents: Any) -> list[Contender]:
-    """Contenders with distinct names, from one agent, a list, or a mapping of names to agents."""
+    """Contenders with distinct names, from one agent, a list, or a mapping of names to agents.
+
+    In a mapping or a list, an agent that is itself a list is a group.
+    """
     resolve = partial(_resolve, repos={})
     if isinstance(agents, Mapping) and not is_module(agents):
         named = [replace(resolve(agent), name=str(name)) for name, agent in agents.items()]
@@ -115,6 +130,9 @@ def resolve_agent(agent: Any) -> Contender:
 def _resolve(agent: Any, repos: Repos) -> Contender:
     if isinstance(agent, Contender):
         return agent
+    if isinstance(agent, list | tuple):
+        members = [player for each in agent for player in _resolve(each, repos).players]
+        return _group(", ".join(dict.fromkeys(member.name for member in members)), members)
     if isinstance(agent, str | os.PathLike):
         text = os.fsdecode(agent).strip()
         return replace(_from_text(text, repos), text=text)
@@ -123,11 +141,21 @@ def _resolve(agent: Any, repos: Repos) -> Contender:
         name = getattr(agent, "__name__", type(agent).__name__)
     if isinstance(agent, PolicyAgent):
         return Contender(name, _Once(None, agent.refreshed()))
+    if not hasattr(agent, "propose"):
+        libraries.refuse_unplayable(agent)
     if _is_policy(agent):
         return Contender(name, _Once(None, PolicyAgent(agent)))
     if is_factory(agent):
         return Contender(name, partial(checks.call, agent, {}, name), text=_text_of(agent))
     return Contender(name, lambda: agent, text=_text_of_built_in(agent))
+
+
+def _group(name: str, members: list[Contender]) -> Contender:
+    if not members:
+        raise InputError("a group needs at least one member")
+    if len(members) == 1:
+        return replace(members[0], name=name)
+    return Contender(name, members[0].factory, members=tuple(members))
 
 
 def _text_of(factory: Any) -> str | None:
@@ -171,13 +199,10 @@ def _is_policy(thing: Any) -> bool:
 
 
 def _from_text(text: str, repos: Repos) -> Contender:
-    if found := _POLICY_FILE.fullmatch(text):
-        content, folder = archive.read(found[1]), Path(found[1]).expanduser().resolve().parent
-        options = _with_places(parse_call(f"policy{found[2] or ''}")[1], repos)
-        repo = repo_at(repos, Path.cwd().resolve(), folder)
-        policy = _Once(partial(_from_policy_file, content, found[1], options, repo))
-        policy()
-        return Contender(text, policy, hashlib.sha256(content).hexdigest())
+    found = _POLICY_FILE.fullmatch(text)
+    if found:
+        path, options = found[1], found[2] or ""
+        return _group(text, [_from_zip(each, options, repos) for each in _matches(path)])
     # A registered name may hold a colon too.
     unregistered = ":" in text and text.partition("(")[0] not in registry.names()
     if unregistered and (located := locate(text, repos)):
@@ -191,6 +216,26 @@ def _from_text(text: str, repos: Repos) -> Contender:
     builder = registry.lookup(name)
     checks.call(builder, options, name)
     return Contender(text, partial(builder, **options))
+
+
+def _matches(path: str) -> list[str]:
+    """The files that a path with `*` or `?` stands for, in order. Any other path is itself."""
+    full = os.path.expanduser(path)
+    if not set(path) & set("*?") or os.path.exists(full):
+        return [path]
+    found = glob.glob(full.replace("[", "[[]"))
+    if not found:
+        raise InputError(f"no policy file matches {path!r}")
+    return sorted(found, key=lambda each: (len(each), each))  # Seed 10 comes after seed 9.
+
+
+def _from_zip(path: str, written_options: str, repos: Repos) -> Contender:
+    content, folder = archive.read(path), Path(path).expanduser().resolve().parent
+    options = _with_places(parse_call(f"policy{written_options}")[1], repos)
+    repo = repo_at(repos, Path.cwd().resolve(), folder)
+    policy = _Once(partial(_from_policy_file, content, path, options, repo))
+    policy()
+    return Contender(path + written_options, policy, hashlib.sha256(content).hexdigest())
 
 
 @dataclass(eq=False)

@@ -42,6 +42,8 @@ def evaluate(
         env: An id (with literal arguments, if any), a file, an `Instance`, an environment, or a
             family of instances.
         agents: A list of names, `"file.py:Class"`, classes or agents; or a mapping to them.
+            One that is itself a list, or a pattern such as `"seed*.zip"`, is a group: its members
+            take turns at the trials, and have one result.
         trials: Runs per agent. Trial `i` has the same seeds whatever else is run.
         delta: The error probability δ that agents are asked to keep to.
         seed: The root of all randomness.

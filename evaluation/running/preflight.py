@@ -16,6 +16,7 @@ from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
 from evaluation.running import assumptions
 from evaluation.running.trials import prepare, stack_width
+from evaluation.scores.result import weakest
 from evaluation.scores.results import Result, Settings
 from evaluation.support.threads import one_thread
 from evaluation.theory import truth
@@ -82,6 +83,8 @@ class Case:
         Returns:
             A result with no trials yet, and how many of them can run in lockstep.
         """
+        if contender.members:
+            return self._preflight_group(contender, keep_going, may_decline)
         settings, built = self.settings, False
         with one_thread():
             result = self._blank(contender.name)
@@ -103,6 +106,24 @@ class Case:
                 if not keep_going:
                     raise
         return result.doubted(self.caveats), 1
+
+    def _preflight_group(
+        self, group: Contender, keep_going: bool, may_decline: bool
+    ) -> tuple[Result, int]:
+        """A group applies only where all its members do, and has the weakest one's guarantee."""
+        found = [self.preflight(member, keep_going, may_decline) for member in group.members]
+        results = [result for result, _ in found]
+        declined = (each.not_applicable for each in results if each.not_applicable is not None)
+        result = replace(
+            self._blank(group.name),
+            members=len(results),
+            guarantee=weakest(each.guarantee for each in results),
+            oracle=any(each.oracle for each in results),
+            claimed=any(each.claimed for each in results),
+            not_applicable=next(declined, None),
+        )
+        reasons = [reason for each in results for reason in each.unverified]
+        return result.doubted(reasons), min(width for _, width in found)
 
     def _blank(self, agent: str) -> Result:
         return Result(

@@ -184,10 +184,11 @@ class _Job:
         noise_seed, agent_seed, instance_seed = trial_seeds(self._settings.seed, number)
         try:
             setting = self._setting_of(self._scenario.environment(instance_seed))
+            player = self._contender.playing(number)
             if setting.stack_key is None or setting.width == 1:
-                agent, may_stack = self._contender.build(), False
+                agent, may_stack = player.build(), False
             else:
-                agent, may_stack = self._build_for_stack(is_last)
+                agent, may_stack = self._build_for_stack(player, is_last)
             _reset(agent, self._contender.name, setting.instance, setting.problem, agent_seed)
             own_key = cast(Stackable, agent).stack_key() if may_stack else None
         except (Exception, SystemExit) as error:
@@ -207,13 +208,13 @@ class _Job:
         )
         return self._setting
 
-    def _build_for_stack(self, is_last: bool) -> tuple[Agent, bool]:
+    def _build_for_stack(self, player: Contender, is_last: bool) -> tuple[Agent, bool]:
         """The agent of the next trial, and whether it may join a stack.
 
         A stack leaves its agents as they were reset. But a user who holds an agent may read its
         state after the run. So such an agent runs alone, unless the next trial will reset it.
         """
-        agent = self._contender.build()
+        agent = player.build()
         if not _may_stack(agent):
             return agent, False
         twin, original = copy.copy(agent), weakref.ref(agent)

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Floats, Ints
+from evaluation.scores import groups
 from evaluation.scores.result import Result
 from evaluation.scores.statistics import geometric_mean, paired_difference, paired_ratio
+
+
+class _Pairs(NamedTuple):
+    """The `(n,)` numbers of the trials that both agents finished, and their `(2, n)` scores."""
+
+    numbers: Ints
+    scores: Floats
+
+
+_Outcome = tuple[list[float], float | None, groups.Interval | None]
+"""Both agents' scores, their difference, and its interval."""
 
 
 def compare(
@@ -22,26 +35,22 @@ def compare(
     others = {result.case: result for result in second}
     # Results that were gathered by hand may hold one environment under several settings.
     twins = {(result.case, result.settings): result for result in second}
-    shared = [(a, twins.get((a.case, a.settings), b)) for a in first if (b := others.get(a.case))]
+    rivals = [(a, twins.get((a.case, a.settings), others.get(a.case))) for a in first]
+    shared = [(a, b) for a, b in rivals if b is not None]
     form = first[0].settings.form
     if form == "confidence":
         # As on a board, a case without a floor has no score. If none has one, samples will do.
         shared = [(a, b) for a, b in shared if a.floor_ratios() and b.floor_ratios()] or shared
-    if not (groups := [pairs for a, b in shared if (pairs := _pairs(a, b)).size]):
+    cases = [pairs for pairs in itertools.starmap(_pairs, shared) if len(pairs.numbers)]
+    if not cases:
         return None
-    difference: float | None
+    sizes = first[0].members, second[0].members
     if form == "confidence":
-        scores = [geometric_mean([group[side] for group in groups])[0] for side in (0, 1)]
-        ends = paired_ratio(groups, level)
-        difference = scores[0] / scores[1] - 1 if scores[1] else None
-        interval = ends and (ends[0] - 1, ends[1] - 1)
+        scores, difference, interval = _relative(cases, sizes, level)
     else:
-        each = min(group.shape[1] for group in groups)
-        groups = [group[:, :each] for group in groups]
-        pooled = np.hstack(groups)
-        scores = pooled.mean(axis=1).tolist()
-        difference = float((pooled[0] - pooled[1]).mean())
-        interval = paired_difference(pooled[0] - pooled[1], level)
+        each = min(len(case.numbers) for case in cases)
+        cases = [_Pairs(case.numbers[:each], case.scores[:, :each]) for case in cases]
+        scores, difference, interval = _absolute(cases, sizes, level)
     better = None
     if interval and not interval[0] <= 0 <= interval[1]:
         better = (first if (interval[0] > 0) != (form == "confidence") else second)[0].agent
@@ -54,16 +63,41 @@ def compare(
         "difference": difference,
         "interval": interval and list(interval),
         "better": better,
-        "cases": len(groups),
-        "pairs": sum(group.shape[1] for group in groups),
+        "cases": len(cases),
+        "pairs": sum(len(case.numbers) for case in cases),
     }
 
 
-def _pairs(a: Result, b: Result) -> Floats:
-    """`(2, n)` scores of the trials that both finished."""
+def _relative(cases: Sequence[_Pairs], sizes: tuple[int, int], level: float) -> _Outcome:
+    """The first agent's score over the second's, less one."""
+    scores = [geometric_mean([case.scores[side] for case in cases])[0] for side in (0, 1)]
+    ratio = scores[0] / scores[1] if scores[1] else None
+    ends = paired_ratio([case.scores for case in cases], level)
+    if ratio is not None and ends is not None:
+        # By the delta method, the ratio's logarithm errs as the mean of these changes does.
+        shares = [case.scores / case.scores.mean(axis=1, keepdims=True) for case in cases]
+        changes = [
+            groups.Scores(case.numbers, a - b) for case, (a, b) in zip(cases, shares, strict=True)
+        ]
+        ends = groups.widened_ratio(ends, ratio, groups.margin(changes, sizes, level))
+    return scores, None if ratio is None else ratio - 1, ends and (ends[0] - 1, ends[1] - 1)
+
+
+def _absolute(cases: Sequence[_Pairs], sizes: tuple[int, int], level: float) -> _Outcome:
+    """The first agent's score less the second's. All cases have equally many pairs."""
+    pooled = np.hstack([case.scores for case in cases])
+    difference = float((pooled[0] - pooled[1]).mean())
+    leads = [groups.Scores(case.numbers, case.scores[0] - case.scores[1]) for case in cases]
+    plain = paired_difference(pooled[0] - pooled[1], level)
+    interval = groups.widened(plain, difference, groups.margin(leads, sizes, level))
+    return pooled.mean(axis=1).tolist(), difference, interval
+
+
+def _pairs(a: Result, b: Result) -> _Pairs:
     values: list[Sequence[float]] = [a.scores(), b.scores()]
     if not all(values):
         values = [[trial.samples for trial in result.trials] for result in (a, b)]
     numbers = [np.array([trial.number for trial in result.trials]) for result in (a, b)]
-    _, here, there = np.intersect1d(numbers[0], numbers[1], return_indices=True)
-    return np.array([np.array(values[0])[here], np.array(values[1])[there]], dtype=np.float64)
+    both, here, there = np.intersect1d(numbers[0], numbers[1], return_indices=True)
+    scores = [np.array(values[0])[here], np.array(values[1])[there]]
+    return _Pairs(both, np.array(scores, dtype=np.float64))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from agents.design import CERTIFIED_GAP
+from evaluation.scores import groups
 from evaluation.scores.finding import Finding
 from evaluation.scores.records import Failure, Outcome, Trial, trial_limit
 from evaluation.scores.settings import Settings
@@ -51,6 +52,7 @@ class Result:
         audited: Whether that board ranks an agent only after an audit.
         finding: What the audit of this agent on that board found, once it has run.
         in_audit: Whether these trials are part of an audit, and so of no board.
+        members: How many agents take turns at the trials. Above one, intervals allow for that.
     """
 
     env: str
@@ -74,6 +76,7 @@ class Result:
     audited: bool = False
     finding: Finding | None = None
     in_audit: bool = False
+    members: int = 1
 
     def __post_init__(self) -> None:
         self.__dict__["case"] = self.case or self.env
@@ -119,6 +122,30 @@ class Result:
         """What each trial adds to a board: its floor ratio, whether it was right, or its return."""
         return self.floor_ratios() if self.settings.form == "confidence" else self.returns()
 
+    def numbered(self, values: Sequence[float]) -> groups.Scores:
+        """The values of the first trials, each with its trial's number."""
+        return groups.Scores([trial.number for trial in self.trials[: len(values)]], values)
+
+    def _rate_interval(self, right: Sequence[float]) -> list[float]:
+        plain = rate_interval(round(sum(right)), len(right))
+        if self.members == 1:
+            return list(plain)
+        reach = groups.margin([self.numbered(right)], [self.members])
+        return list(groups.widened_rate(plain, sum(right) / len(right), reach))
+
+    def _mean_interval(self, values: Sequence[float], least: float = -np.inf) -> list[float] | None:
+        if not values:
+            return None
+        reach = groups.margin([self.numbered(values)], [self.members])
+        interval = groups.widened(mean_interval(values), float(np.mean(values)), reach)
+        return None if interval is None else [max(interval[0], least), interval[1]]
+
+    def _member_rates(self) -> list[float] | None:
+        if self.members == 1:
+            return None
+        right = self.numbered([trial.correct for trial in self.trials])
+        return groups.member_means([right], self.members).tolist()
+
     def summary(self) -> dict[str, Any]:
         """The row that docs/reference/results.md describes. A missing figure is None."""
         trials, n = self.trials, len(self.trials)
@@ -130,7 +157,7 @@ class Result:
             "agent": self.agent,
             "trials": n,
             "identification_rate": _mean(t.correct for t in trials),
-            "rate_interval": list(rate_interval(sum(t.correct for t in trials), n)) if n else None,
+            "rate_interval": self._rate_interval([t.correct for t in trials]) if n else None,
             "stopped_rate": _mean(t.stopped for t in trials),
             "error_rate": _mean(t.stopped and not t.correct for t in trials),
             "mean_samples": _mean(samples),
@@ -139,9 +166,9 @@ class Result:
             "floor": _mean(floors) if len(floors) == n else None,
             # Two versions of the solver may give one instance floors this far apart.
             "floor_varies": bool(floors) and max(floors) > min(floors) * (1 + CERTIFIED_GAP),
-            "samples_interval": _positive_interval(samples),
+            "samples_interval": self._mean_interval(samples, least=0.0),
             "floor_ratio": _mean(ratios),
-            "floor_ratio_interval": _positive_interval(ratios),
+            "floor_ratio_interval": self._mean_interval(ratios, least=0.0),
             "mean_shortfall": _mean(t.shortfall for t in trials),
             "tolerance": _mean(t.tolerance for t in trials if t.tolerance is not None),
             "beyond_tolerance_rate": _mean(
@@ -161,12 +188,14 @@ class Result:
             "batch_limit": self.settings.batches,
             "pull_cost": self.settings.pull_cost,
             "mean_return": _mean(returns),
-            "return_interval": list(mean_interval(returns) or ()) or None,
+            "return_interval": self._mean_interval(returns),
             "floor_range": [min(floors), max(floors)] if 0 < len(floors) == n else None,
             "unverified": list(self.unverified),
             "retired": self.retired,
             "claimed": self.claimed,
             "cut_off": self.settings.cut_off,
+            "members": self.members,
+            "member_rates": self._member_rates(),
         }
 
     def records(self) -> list[dict[str, Any]]:
@@ -194,26 +223,20 @@ class Result:
             longest = max(max(trial.samples for trial in self.trials), 1)
             points = np.unique(np.geomspace(1, longest, 50).round().astype(np.int64)).tolist()
         grid = np.array(points, dtype=np.float64)
-        right = np.zeros(len(grid), dtype=np.int64)
-        for trial in self.trials:
+        right = np.zeros((len(self.trials), len(grid)), dtype=bool)
+        for row, trial in zip(right, self.trials, strict=True):
             times, states = zip((-1, False), *trial.history, strict=True)
-            right += np.array(states)[np.searchsorted(times, grid, side="right") - 1]
-        n = len(self.trials)
+            row[:] = np.array(states)[np.searchsorted(times, grid, side="right") - 1]
         return [
             {
                 "samples": int(at),
-                "identification_rate": k / n,
-                "rate_interval": list(rate_interval(k, n)),
+                "identification_rate": float(column.mean()),
+                "rate_interval": self._rate_interval(column.tolist()),
             }
-            for at, k in zip(points, right.tolist(), strict=True)
+            for at, column in zip(points, right.T, strict=True)
         ]
 
 
 def _mean(values: Iterable[float]) -> float | None:
     data = np.fromiter(values, np.float64)
     return float(data.mean()) if len(data) else None
-
-
-def _positive_interval(values: Sequence[float]) -> list[float] | None:
-    interval = mean_interval(values)
-    return None if interval is None else [max(interval[0], 0.0), interval[1]]

@@ -62,19 +62,20 @@ def case_summaries(rows: Sequence[dict[str, Any]]) -> list[Table]:
     for key, case_rows in itertools.groupby(rows, shared):
         group = list(case_rows)
         headers = ["agent", "guarantee", "correct", "95% interval", "stopped", "errors"]
-        headers += ["mean samples", "× floor", "batches"]
+        has_ratios = any(map(_has_ratio, group))
+        headers += ["mean samples", *(["× floor"] if has_ratios else []), "batches"]
         if group[0]["pull_cost"]:
             headers += ["return", "95% interval"]
         most = max(group, key=itemgetter("trials"))
-        cells = [_cells(row) for row in group if row["trials"]]
+        cells = [_cells(row, has_ratios) for row in group if row["trials"]]
         notes = [note for row in group for note in _notes(row, most["trials"])]
         notes += unverified_notes((r["agent"], r["unverified"]) for r in group if r["trials"])
-        if most["floor_varies"]:
+        if has_ratios and most["floor_varies"]:
             notes.append(
                 "Each trial has its own instance and floor. × floor is the mean of each trial's "
                 "samples over its own floor."
             )
-        tables.append(Table(key[0], _facts(most), headers, cells, 2, notes))
+        tables.append(Table(key[0], _facts(most, has_ratios), headers, cells, 2, notes))
     return tables
 
 
@@ -97,7 +98,17 @@ def summary_text(rows: Sequence[dict[str, Any]]) -> str:
     return rendered(summary_tables(rows), width=160)
 
 
-def _facts(row: dict[str, Any]) -> str:
+def _has_ratio(row: dict[str, Any]) -> bool:
+    """Whether samples over the floor say something of the agent.
+
+    They do not if the budget set the samples, or if it stops for their cost and not at δ.
+    """
+    if row["budget"] is None or not row["trials"]:
+        return row["budget"] is None
+    return row["mean_samples"] < row["budget"] and not row["pull_cost"]
+
+
+def _facts(row: dict[str, Any], has_ratios: bool) -> str:
     facts = [f"δ = {row['delta']:g}", f"Γ {'hidden' if row['hide_gamma'] else 'known'}"]
     facts.append(counted(row["trials"], "trial"))
     if row["budget"]:
@@ -111,15 +122,15 @@ def _facts(row: dict[str, Any]) -> str:
         facts.append(f"a pull costs {row['pull_cost']:g}")
     if row["trials"] and row["floor"] is None:
         facts.append("best targets tie" if row["goal"] == "best" else "several answers are right")
-    elif row["trials"] and row["floor_varies"]:
+    elif row["trials"] and has_ratios and row["floor_varies"]:
         # No one figure: a few near ties make the mean huge, and samples over it is not the ratio.
         facts.append("floors from {} to {} samples".format(*map(count, row["floor_range"])))
-    elif row["trials"]:
+    elif row["trials"] and has_ratios:
         facts.append(f"floor {count(row['floor'])} samples")
     return ", ".join(facts)
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
+def _cells(row: dict[str, Any], has_ratios: bool) -> list[str]:
     low, high = row["rate_interval"]
     cells = [
         f"{row['agent']}*" if row["oracle"] else row["agent"],
@@ -129,9 +140,10 @@ def _cells(row: dict[str, Any]) -> list[str]:
         percent(row["stopped_rate"]),
         percent(row["error_rate"]),
         count(row["mean_samples"]),
-        count(row["floor_ratio"]),
-        count(row["mean_batches"]),
     ]
+    if has_ratios:
+        cells.append(count(row["floor_ratio"] if _has_ratio(row) else None))
+    cells.append(count(row["mean_batches"]))
     if row["pull_cost"]:
         ends = " to ".join(f"{end:.3f}" for end in row["return_interval"] or ())
         cells += [f"{row['mean_return']:.3f}", ends or "-"]
@@ -153,6 +165,12 @@ def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
         yield f"{agent}: stored trials of another revision of this agent. It gets no more."
     elif row["trials"] < most:
         yield f"{agent}: {counted(row['trials'], 'trial')} only."
+    if row.get("member_rates"):
+        rates = row["member_rates"]
+        yield (
+            f"{agent}: {row['members']} members take turns, and are right in {percent(min(rates))} "
+            f"to {percent(max(rates))} of their trials. Its intervals allow for that spread."
+        )
     if row["oracle"]:
         yield f"* {agent} is told the true θ."
     if row["stopped_rate"] < 1:

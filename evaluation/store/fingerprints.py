@@ -49,6 +49,7 @@ _WRAPPERS = "wrappers or their statistics"
 _ONCE_RESET = "attributes, once reset"
 _WEIGHTS = "holds weights"
 _UNREAD = "unread"
+_MEMBERS = "number of members"
 
 _REWARD_STATE = frozenset({"ret_rms", "returns", "old_reward", "class_attributes"})
 """Attributes of a policy's wrappers that never reach the policy."""
@@ -117,6 +118,8 @@ def kept_arguments(thing: object) -> dict[str, Any]:
 
 def of_agent(contender: Contender, left_out: LeftOut | None = None) -> Marks:
     """The marks of an agent as it is built, before any reset. `left_out` is as for `Walker`."""
+    if contender.members:
+        return _of_group([of_agent(member, left_out) for member in contender.members])
     marks = {SCHEME: _THIS_SCHEME}
     if contender.digest is not None:
         marks["file or policy"] = contender.digest
@@ -137,13 +140,22 @@ def of_agent(contender: Contender, left_out: LeftOut | None = None) -> Marks:
     return marks
 
 
+def _of_group(members: list[Marks]) -> Marks:
+    """Each mark as the members share it, or else a digest of theirs in order."""
+    marks = {_MEMBERS: str(len(members))}
+    for key in dict.fromkeys(key for own in members for key in own):
+        each = [own.get(key, "") for own in members]
+        marks[key] = each[0] if len(set(each)) == 1 else digest(json.dumps(each).encode())
+    return marks
+
+
 def once_reset(contender: Contender) -> Marks:
     """One more mark, for an agent object that every trial reuses and that has just been reset.
 
     Such an object may still hold an earlier run's state. If that is all that differs from a stored
     fingerprint, a reset has wiped it, and this mark is the same.
     """
-    agent = contender.specimen()
+    agent = None if contender.members else contender.specimen()
     if agent is None or _is_ours(agent) or declared(agent) is not None:
         return {}
     if contender.specimen() is not agent:

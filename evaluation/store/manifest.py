@@ -192,6 +192,8 @@ class Manifest:
 def _entry(result: Result) -> dict[str, Any]:
     keys = ("case", "agent", "planned", "guarantee", "claimed", "oracle")
     entry = {key: getattr(result, key) for key in (*keys, "not_applicable", "unverified")}
+    if result.members > 1:
+        entry["members"] = result.members
     if result.finding is not None:
         entry["finding"] = dataclasses.asdict(result.finding)
     return entry
@@ -248,6 +250,7 @@ def _parsed(content: Mapping[str, Any]) -> Manifest:
             audited=checks.flag("audited", case.get("audited", False)),
             finding=_finding(entry["finding"]) if "finding" in entry else None,
             in_audit=checks.flag("in_audit", case.get("in_audit", False)),
+            members=checks.integer("members", entry.get("members", 1), 1, MAX_TRIALS),
         )
         results.append(result)
     if not (results and content["libraries"]):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from evaluation.scores import groups
 from evaluation.scores.boards import by_board
 from evaluation.scores.comparison import compare
 from evaluation.scores.finding import Finding
@@ -41,7 +42,7 @@ def leaderboard(results: Iterable[Result]) -> list[dict[str, Any]]:
     `audited` says whether the board audits its agents. If so, `worst_error_rate` and
     `worst_error_interval` are what the audit found, and `audit_command` and `audit_reach` are its
     `Finding`'s. `provisional` says that the row rests on less than the suite asks for. `claimed`
-    says that the guarantee is a user's own claim.
+    says that the guarantee is a user's own claim. `members` is above one for a group.
     """
     rows = []
     for title, agents in by_board(results).items():
@@ -71,7 +72,7 @@ def _standing(own: Sequence[Result], cases: Sequence[str], form: Form) -> dict[s
     finding = _finding(own)
     fault = _gap(own, len(cases)) or (_unmeasured(own) if form == "confidence" else None)
     if fault is None and form == "confidence":
-        score, interval = geometric_mean([r for result in own if (r := result.floor_ratios())])
+        score, interval = _over_floors(own)
         fault = _excess_errors(own) or _under_floor(own) or _suspect(own, score)
     elif fault is None:
         score, interval = _pooled(own)
@@ -104,6 +105,7 @@ def _standing(own: Sequence[Result], cases: Sequence[str], form: Form) -> dict[s
         "accuracy": accuracy,
         "mean_samples": samples,
         "claimed": any(result.claimed for result in own),
+        "members": own[0].members,
         "audited": any(result.audited for result in own),
         "worst_error_rate": finding and finding.error_rate,
         "worst_error_interval": finding and finding.summary()["interval"],
@@ -151,13 +153,25 @@ def case_score(result: Result) -> float | None:
     return float(np.mean(values)) if values else None
 
 
-def _pooled(own: Sequence[Result]) -> tuple[float, tuple[float, float] | None]:
+def _over_floors(own: Sequence[Result]) -> tuple[float, groups.Interval | None]:
+    """The geometric mean of the cases' samples over their floors."""
+    scored = [(result, np.array(result.floor_ratios())) for result in own if result.floor_ratios()]
+    score, plain = geometric_mean([ratios for _, ratios in scored])
+    if plain is None:
+        return score, None
+    shares = [result.numbered((ratios / ratios.mean()).tolist()) for result, ratios in scored]
+    return score, groups.widened_ratio(plain, score, groups.margin(shares, [own[0].members]))
+
+
+def _pooled(own: Sequence[Result]) -> tuple[float, groups.Interval | None]:
     """Cases weigh the same. Their means differ, which only makes the interval safer."""
     each = min(len(result.trials) for result in own)
-    values = [value for result in own for value in result.scores()[:each]]
+    cases = [result.numbered(result.scores()[:each]) for result in own]
+    values = np.concatenate([case.values for case in cases])
+    score, reach = float(values.mean()), groups.margin(cases, [own[0].members])
     if own[0].settings.form == "return":
-        return float(np.mean(values)), mean_interval(values)
-    return sum(values) / len(values), rate_interval(round(sum(values)), len(values))
+        return score, groups.widened(mean_interval(values), score, reach)
+    return score, groups.widened_rate(rate_interval(round(values.sum()), len(values)), score, reach)
 
 
 def _gap(own: Sequence[Result], cases: int) -> tuple[str, str] | None:
@@ -191,9 +205,9 @@ def _excess_errors(own: Sequence[Result]) -> tuple[str, str] | None:
     by_delta: dict[float, list[Result]] = {}
     for result in own:
         by_delta.setdefault(result.settings.delta, []).append(result)
-    groups = [[result] for result in own] + [g for g in by_delta.values() if len(g) > 1]
-    level, findings, too_few = FLAG_LEVEL / len(groups), [], False
-    for group in groups:
+    tested = [[result] for result in own] + [g for g in by_delta.values() if len(g) > 1]
+    level, findings, too_few = FLAG_LEVEL / len(tested), [], False
+    for group in tested:
         trials = [trial for result in group for trial in result.trials]
         errors, delta = sum(t.stopped and not t.correct for t in trials), group[0].settings.delta
         where = group[0].case if len(group) == 1 else f"{len(group)} cases together"
