@@ -1,4 +1,4 @@
-"""Point out a policy whose greedy score may say little about how it plays in training."""
+"""Point out a policy that explores when it samples, but not when it plays its likeliest action."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,47 +16,49 @@ from evaluation.inputs.agents import Contender
 from evaluation.running.preflight import Case
 from evaluation.support.threads import one_thread
 
-_ACTIONS = 16
-_DRAWS = 4
+_MOST_ACTIONS = 100
+"""Of a long episode, this many actions are enough to see whether a policy is stuck."""
+
+_STUCK_SHARE = 2 / 3
+"""Greedy play counts as stuck if it tries at most this share of what sampled play tries. A trained
+policy may skip a few instruments on purpose."""
 
 
 def warn_if_undecided(contenders: Sequence[Contender], case: Case) -> None:
-    """Warn of each network that plays greedily by default, though it mostly samples otherwise."""
-    policies = {c.name: c.policy for c in contenders if c.policy is not None}
-    if not all(agent.deterministic for agent in policies.values()):
+    """Warn of each network that plays greedily by default, and is then stuck on few instruments."""
+    policies = [
+        (contender.name, player.policy)
+        for contender in contenders
+        for player in contender.players
+        if player.policy is not None
+    ]
+    if not all(agent.deterministic for _, agent in policies):
         return
-    for name, agent in policies.items():
-        network = is_stock(agent.policy) or is_module(agent.policy)
-        if agent.greedy_by_default and network and (share := _agreement(agent, case)) < 0.5:
+    warned = set()
+    for name, agent in policies:
+        is_network = is_stock(agent.policy) or is_module(agent.policy)
+        if name in warned or not (is_network and agent.greedy_by_default):
+            continue
+        greedy, sampled = (_tried(agent, case, deterministic) for deterministic in (True, False))
+        if 0 < greedy <= _STUCK_SHARE * sampled:
+            warned.add(name)
             warnings.warn(
-                f"{name} plays its most likely action, which it samples only {share:.0%} of the "
-                "time. Its sampled score may be very different. To see both, also score it with "
-                "deterministic=False: 'policy.zip(deterministic=False)', or PolicyAgent(model, "
-                "deterministic=False). deterministic=True keeps it greedy without this warning",
+                f"{name} tries {greedy} of the instruments when it plays its most likely action, "
+                f"and {sampled} when it samples, so it may score better with deterministic=False",
                 stacklevel=5,
             )
 
 
-def _agreement(agent: PolicyAgent, case: Case) -> float:
-    """How often a sampled action is the greedy one, over the start of a greedy episode."""
-    probe = object.__new__(_Probe)
-    vars(probe).update(vars(agent), host=case.scenario.task, agreed=[])
-    with one_thread(), contextlib.suppress(Exception):  # Its trials will record this.
+def _tried(agent: PolicyAgent, case: Case, deterministic: bool) -> int:
+    """How many instruments it pulls in one episode. Zero if it fails, which trials will record."""
+    probe = copy.copy(agent)
+    probe.host, probe.deterministic = case.scenario.task, deterministic
+    with one_thread(), contextlib.suppress(Exception):
         sampler = Sampler(case.env, 0, limited=False)
         probe.reset(case.settings.problem(case.instance), np.random.default_rng(0))
-        while not probe.done and len(probe.agreed) < _ACTIONS * _DRAWS:
+        for _ in range(_MOST_ACTIONS):
+            if probe.done:
+                break
             probe.update(sampler.pull(probe.propose()))
-    return float(np.mean(probe.agreed or [True]))
-
-
-class _Probe(PolicyAgent):
-    agreed: list[bool]
-
-    def choose(self, observation: Any, masks: Any) -> Any:
-        assert self.caller is not None
-        twins = [copy.copy(self.caller) for _ in range(_DRAWS)]
-        greedy = super().choose(observation, masks)
-        self.agreed += [
-            np.array_equal(t(observation, masks, False, self.rng), greedy) for t in twins
-        ]
-        return greedy
+        return int(np.count_nonzero(probe.episode.seen.counts))
+    return 0

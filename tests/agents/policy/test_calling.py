@@ -204,8 +204,20 @@ def test_an_undecided_network_is_pointed_out_and_both_its_scores_can_be_seen(lin
         linear.weight *= 100
         score(nn.Sequential(linear))
         linear.weight /= 1e5
-    with pytest.warns(UserWarning, match=r"samples only \d+% of the time.*deterministic=False"):
+    with pytest.warns(
+        UserWarning, match=r"tries 1 of the .* 6 when it samples.*deterministic=False"
+    ):
         score(linear)
     score(PolicyAgent(linear, deterministic=True))
     greedy, sampled = score([linear, PolicyAgent(linear, deterministic=False)])
     assert max(greedy.trials[0].pulls) == 120 > 2 * max(sampled.trials[0].pulls)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_network_that_is_undecided_only_among_equals_draws_no_warning():
+    """It prefers the instruments with the fewest pulls, so it mostly has several to choose from."""
+    layer = nn.Linear(20, 1, bias=False)
+    layer.weight.data = -50 * torch.eye(20)[:1]
+    network = nn.Sequential(nn.Unflatten(-1, (16, 20)), layer, nn.Flatten(-2))
+    (result,) = evaluate("CPETLB-NudgesIdentify-v0", [network], 1)
+    assert set(result.trials[0].pulls) == {80}
