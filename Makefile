@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs
+.PHONY: run test lint docs recipes
 
 run: .venv/.core
 	$(BIN)/cpet run examples/plans.toml --hide-gamma --budget 40000 --trials 50 \
@@ -21,6 +21,16 @@ lint: .venv/.test
 docs: .venv/.docs
 	$(BIN)/python -m docs.tools.site
 	@echo 'Open site/index.html'
+
+# Other RL libraries hold back some of our dependencies, so they get an environment of their own.
+recipes: .venv-recipes/.installed
+	.venv-recipes/bin/python -m docs.tools.recipes
+	.venv-recipes/bin/python -m pytest -q tests/libraries
+
+.venv-recipes/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-recipes
+	.venv-recipes/bin/pip install -q -e ".[recipes]"
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cpet-gym needs Python 3.11 or newer: make PYTHON=python3.11")'

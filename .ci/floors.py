@@ -24,7 +24,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 TOOLS = ("pytest", "hypothesis", "openpyxl", "linearmodels")
-HEAVY = ("sb3", "test", "docs")
+HEAVY = ("sb3", "test", "docs", "recipes")
 """The extras that are left out unless asked for."""
 
 LEFT_OUT = re.compile(

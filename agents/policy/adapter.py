@@ -16,7 +16,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.policy import archive, batching, fitting, sb3, wrappers
+from agents.policy import archive, batching, fitting, libraries, sb3, wrappers
 from agents.policy.base import Player
 from agents.policy.calling import Caller, is_stock, takes_masks
 from agents.policy.calling import has_predict as has_predict
@@ -70,6 +70,7 @@ class PolicyAgent(Player):
     ) -> None:
         if inspect.ismethod(policy) and policy.__name__ == "predict" and is_stock(policy.__self__):
             policy = policy.__self__
+        libraries.refuse_unplayable(policy, env)
         if isinstance(policy, type) or not (has_predict(policy) or callable(policy)):
             raise InputError(
                 "a policy is an object with predict(), a torch module, or a function from an "

@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from agents.policy import libraries
 from agents.policy.seeding import seeded
 from cpet_gym.support.errors import InputError, ProtocolError
 
@@ -60,6 +61,8 @@ class Caller:
         self._ask: Callable[[Caller, Any, Any, bool], Any]
         if has_predict(policy):
             self._ask, self._takes = Caller._predict, _parameters(policy.predict)
+        elif libraries.tianshou_policy(policy) is not None:
+            self._ask = Caller._ask_tianshou
         elif is_module(policy):
             self._method = _acting_method(policy)
             self._ask, self._takes = Caller._run, _parameters(getattr(policy, self._method))
@@ -93,6 +96,14 @@ class Caller:
         answer = self.policy.predict(observation, **(self._options(masks, greedy) | options))
         if isinstance(answer, tuple) and len(answer) == 2:
             answer, self.memory = answer
+        return answer
+
+    def _ask_tianshou(self, observation: Any, masks: Any, greedy: bool) -> Any:
+        import torch
+
+        policy = libraries.tianshou_policy(self.policy)
+        with torch.no_grad(), _evaluating(policy):
+            answer, self.memory = libraries.ask_tianshou(policy, observation, self.memory)
         return answer
 
     def _run(self, observation: Any, masks: Any, greedy: bool) -> Any:
