@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from cpet_gym.support.errors import InputError
+from evaluation.cli.examples import located
 from evaluation.inputs.sweeps import sweep
 
 Env = Annotated[
@@ -13,6 +14,7 @@ Env = Annotated[
         metavar="ENV",
         help="An id, an id with arguments such as 'CPETLB-Soare-v0(d=3)', a TOML or JSON file, "
         "or an experiment's log.",
+        callback=located,
     ),
 ]
 Delta = Annotated[float, typer.Option(help="The accepted chance of a wrong answer.")]
@@ -36,7 +38,8 @@ Out = Annotated[
 ]
 AGENT_HELP = (
     "A name, 'name(option=value)', my_file.py:MyAgent, my_package.module:MyAgent or policy.zip "
-    "('policy.zip(deterministic=False)' samples its actions). Repeat to compare."
+    "('policy.zip(deterministic=False)' samples its actions). 'seed*.zip' scores all that match as "
+    "one group. Repeat to compare."
 )
 Agents = Annotated[list[str] | None, typer.Option(help=AGENT_HELP)]
 Sweep = Annotated[
@@ -52,6 +55,7 @@ HideGamma = Annotated[bool, typer.Option("--hide-gamma", help="Withhold Γ.")]
 def named_agents(agents: list[str] | None, sweeps: list[str] | None, required: bool) -> list[str]:
     """The agents of `--agent`, and then those of `--sweep`."""
     named = [*(agents or []), *(agent for text in sweeps or [] for agent in sweep(text))]
+    named = list(map(located, named))
     if required and not named:
         raise InputError("name an agent with --agent. `cpet list` shows the built-in ones")
     return named

@@ -8,6 +8,7 @@ from evaluation.analysis import Analysis, UnidentifiedLogError, analyze
 from evaluation.analysis.present.report import as_tables
 from evaluation.analysis.steps import refuse_overwrite
 from evaluation.cli import flags, options
+from evaluation.cli.examples import located
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once, repeated
 from evaluation.cli.output import complain, show, show_json
 
@@ -17,7 +18,11 @@ _ARMS = "By default, the column of this name. For one 0/1 column for each arm, n
 def command(
     log: Annotated[
         str,
-        typer.Argument(metavar="LOG", help="A CSV, xlsx, Parquet, Stata, SPSS, SAS or R file."),
+        typer.Argument(
+            metavar="LOG",
+            help="A CSV, xlsx, Parquet, Stata, SPSS, SAS or R file.",
+            callback=located,
+        ),
     ],
     encouragement: Annotated[Texts, repeated("COL", f"What each user was offered. {_ARMS}")] = None,
     treatment: Annotated[
