@@ -90,6 +90,11 @@ def unpack(content: bytes, name: str) -> Any:
     raise InputError(f"cannot load the policy file {name!r}: {cause}")
 
 
+def manifest_of(content: bytes) -> dict[str, Any]:
+    """The manifest of a file that `write` made."""
+    return _manifest(zipfile.ZipFile(io.BytesIO(content)).read(MANIFEST))
+
+
 def policy_class(algo: str, task: Task) -> Any:
     """The network that `cpet train` gives this algorithm on this task."""
     library = stable_baselines3()

@@ -1,4 +1,4 @@
-"""What `run`, `audit` and `bench` share: progress, interruptions, and agents that failed."""
+"""What the long commands share: progress, interruptions, and agents that failed."""
 
 from __future__ import annotations
 
@@ -14,14 +14,19 @@ from evaluation.scores.tables import counted
 from evaluation.support.errors import RunError
 
 
-@contextlib.contextmanager
-def running(out: str | None) -> Iterator[Callable[[int, int], None]]:
-    """Show progress, and say how to go on if the run is cut short."""
+def running(out: str | None) -> contextlib.AbstractContextManager[Callable[[int, int], None]]:
+    """`interruptible`, for a run of trials."""
     advice = "With --out DIR, a run keeps its trials and can resume."
     if out is not None:
         advice = f"Finished trials are kept in {out!r}; the same command resumes."
+    return interruptible("trials", advice)
+
+
+@contextlib.contextmanager
+def interruptible(unit: str, advice: str) -> Iterator[Callable[[int, int], None]]:
+    """Show progress, and say how to go on if the work is cut short."""
     try:
-        with progress_bar("trials") as update:
+        with progress_bar(unit) as update:
             yield update
     except KeyboardInterrupt:
         complain(f"interrupted. {advice}")

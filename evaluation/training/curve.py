@@ -1,9 +1,9 @@
-"""The learning curve: how the training episodes went."""
+"""The learning curve: what the policy scores as it trains, and how its training episodes went."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,27 @@ import numpy as np
 from agents.policy.greedy import Greedy
 from cpet_gym import Task
 from cpet_gym.support.errors import InputError
-from cpet_gym.tasks.vector import IdentifyVectorEnv
 from evaluation.support import plotting
 from evaluation.training.episodes import play, take_turns
+from evaluation.training.task import TrainingTask
 
 POINTS = 40
+"""The stretches of a run over which the training episodes are averaged."""
+
+SCORES = 10
+"""How often the policy is scored after its start."""
+
 REFERENCE_EPISODES = 2000
+"""The most episodes in one score, which then has a standard error of about one point."""
+
+_FEWEST_EPISODES = 50
+_WRAPPED_EPISODES = 100
+"""The most under a user's wrappers, where the copies are stepped one by one."""
+
+_SCORING_SEED = 2**64
+"""Beyond any seed of training, so that the instances of a score are not among those learnt from."""
+
+_Z_95 = 1.96
 
 
 def check_picture(path: str | os.PathLike[str]) -> str | os.PathLike[str]:
@@ -27,19 +42,66 @@ def check_picture(path: str | os.PathLike[str]) -> str | os.PathLike[str]:
     return path
 
 
+class Scorer:
+    """Plays rules on one set of fresh instances.
+
+    Args:
+        steps: The training's. A short one gets few episodes, so that it does not wait for them.
+    """
+
+    def __init__(self, task: TrainingTask, steps: int) -> None:
+        self._task = task
+        trained_episodes = steps * task.rules.pulls_per_action // task.rules.budget
+        most = REFERENCE_EPISODES if task.is_native else _WRAPPED_EPISODES
+        self._episodes = min(max(2 * trained_episodes // SCORES, _FEWEST_EPISODES), most)
+
+    def score(self, rule: Callable[[np.ndarray], Any], **changes: Any) -> dict[str, float]:
+        """The rule's means, with the standard error of the return. `changes` are the task's."""
+        envs = self._task.vector(self._episodes, reward="sparse", **changes)
+        played = play(envs, rule, _SCORING_SEED)
+        return {
+            "episodes": self._episodes,
+            "right": float(played.right.mean()),
+            "pulls": float(played.pulls.mean()),
+            "return": float(played.returns.mean()),
+            "error": float(played.returns.std(ddof=1) / np.sqrt(self._episodes)),
+        }
+
+    def baselines(self) -> dict[str, float]:
+        """The mean returns of the hand-written rules."""
+        rules = self._task.rules
+        greedy = self.score(lambda seen: Greedy().actions(seen, rules.stop), observation_version=2)
+        return {"greedy": greedy["return"], "round-robin": self.score(take_turns(rules))["return"]}
+
+
 class Curve:
-    """Sums over the episodes that end in each stretch of a training run."""
+    """The record of one training run.
+
+    Attributes:
+        steps: Those planned.
+        scores: `Scorer.score` of the policy's most likely actions, each with its `steps`.
+    """
 
     def __init__(self, task: Task, steps: int) -> None:
-        self._task, self._steps = task, steps
+        self._task, self.steps = task, steps
         self._sums, self._ends = np.zeros((POINTS, 5)), np.zeros(POINTS, dtype=np.int64)
+        self.scores: list[dict[str, float]] = []
+
+    def history(self) -> dict[str, Any]:
+        """All that it holds, as JSON data."""
+        return {"sums": self._sums.tolist(), "ends": self._ends.tolist(), "scores": self.scores}
+
+    def restore(self, history: dict[str, Any]) -> None:
+        """Go on from an earlier `history`."""
+        self._sums[:], self._ends[:] = history["sums"], history["ends"]
+        self.scores = history["scores"]
 
     def add(self, taken: int, infos: list[dict[str, Any]]) -> None:
         """Count the episodes with these last infos, which ended after `taken` steps."""
         if infos:
             right, pulls = np.array([(info["is_success"], info["pulls"]) for info in infos]).T
             returns = right - self._task.pull_cost * pulls
-            point = min((taken - 1) * POINTS // self._steps, POINTS - 1)
+            point = min((taken - 1) * POINTS // self.steps, POINTS - 1)
             self._sums[point] += (
                 len(infos),
                 right.sum(),
@@ -66,48 +128,30 @@ class Curve:
             if count
         ]
 
-    def draw(self, path: Path, title: str, family: Any) -> None:
-        """Draw the curve, with the levels of the hand-written rules on `family` if it is given."""
-        from matplotlib.ticker import EngFormatter
 
-        points, figure = self.points(), plotting.new_figure()
+def draw(
+    path: Path, title: str, curves: Mapping[int, Curve], baselines: dict[str, float], task: Task
+) -> None:
+    """Draw each seed's scores, beside those of the hand-written rules on the same instances."""
+    from matplotlib.ticker import EngFormatter
+
+    figure = plotting.new_figure()
+    axes, colour = figure.subplots(), plotting.COLOURS[0]
+    label = "the policy, with a 95% band" if len(curves) == 1 else f"each of {len(curves)} seeds"
+    for index, curve in enumerate(curves.values()):
         steps, mean, error = (
-            np.array([point[name] for point in points]) for name in ("steps", "return", "error")
+            np.array([score[name] for score in curve.scores])
+            for name in ("steps", "return", "error")
         )
-        axes, colour = figure.subplots(), plotting.COLOURS[0]
-        axes.plot(steps, mean, ".-", color=colour, label="training episodes, with 95% band")
-        axes.fill_between(
-            steps, mean - 1.96 * error, mean + 1.96 * error, color=colour, alpha=0.2, lw=0
-        )
-        for index, (name, level) in enumerate(self._references(family).items() if family else ()):
-            axes.axhline(
-                level, color=plotting.COLOURS[index + 1], ls=("--", ":")[index], label=name
-            )
-        worth = "return: right answers less the cost of pulls"
-        axes.set(xlabel="steps", ylabel=worth if self._task.pull_cost else "share of right answers")
-        axes.set_xlim(0, max([self._steps, *steps]))
-        axes.set_title(plotting.label(title), fontsize="medium", wrap=True)
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-        figure.legend(loc="outside lower center", ncols=3, frameon=False)
-        plotting.save(figure, path)
-
-    def _references(self, family: Any) -> dict[str, float]:
-        task = replace(self._task, observation_version=2)
-        names = (
-            "budget",
-            "pulls_per_action",
-            "hide_gamma",
-            "stop",
-            "pull_cost",
-            "observation_version",
-        )
-        # A short run must not wait long for its picture.
-        episodes = min(
-            max(self._steps * task.pulls_per_action // task.budget, 100), REFERENCE_EPISODES
-        )
-        envs = IdentifyVectorEnv(family, episodes, **{name: getattr(task, name) for name in names})
-        rules = {
-            "greedy": lambda seen: Greedy().actions(seen, task.stop),
-            "round-robin": take_turns(task),
-        }
-        return {name: float(play(envs, rule).returns.mean()) for name, rule in rules.items()}
+        axes.plot(steps, mean, ".-", color=colour, lw=1.2, label=None if index else label)
+        if len(curves) == 1:
+            band = mean - _Z_95 * error, mean + _Z_95 * error
+            axes.fill_between(steps, *band, color=colour, alpha=0.2, lw=0)
+    for index, (name, level) in enumerate(baselines.items()):
+        axes.axhline(level, color=plotting.COLOURS[index + 1], ls=("--", ":")[index], label=name)
+    worth = "return: right answers less the cost of pulls"
+    axes.set(xlabel="steps", ylabel=worth if task.pull_cost else "share of right answers")
+    axes.set_title(plotting.label(title), fontsize="medium", wrap=True)
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    plotting.save(figure, path)

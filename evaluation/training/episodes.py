@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from cpet_gym import Task
 from cpet_gym.support.arrays import Bools, Floats, Ints
@@ -21,21 +22,50 @@ class Played(NamedTuple):
 
 
 def play(envs: Any, choose: Callable[[np.ndarray], Any], seed: int = 0) -> Played:
-    """One episode in each copy of a batched task. One seed gives every rule the same instances."""
+    """One episode in each copy of a task's vector. One seed gives every rule the same instances.
+
+    The vector may be native, sync or async, and may have wrappers.
+    """
+    task = _task_of(envs)
     observations, _ = envs.reset(seed=seed)
     right, pulls = np.zeros(envs.num_envs, dtype=bool), np.zeros(envs.num_envs, dtype=np.int64)
     playing = ~right
     while playing.any():
         observations, _, terminated, truncated, infos = envs.step(choose(observations))
+        terminated, truncated = np.asarray(terminated), np.asarray(truncated)
         if (truncated & ~terminated & playing).any():
             raise InputError(
                 "an episode was cut off before its answer: leave max_episode_steps out"
             )
-        if (ended := terminated & playing).any():
-            infos = infos.get("final_info", infos)
-            right[ended], pulls[ended] = infos["is_success"][ended], infos["pulls"][ended]
-            playing &= ~ended
-    return Played(right, pulls, right - envs.task.pull_cost * pulls)
+        ended = np.flatnonzero(terminated & playing)
+        if len(ended):
+            right[ended] = _last_words(infos, "is_success", ended)
+            pulls[ended] = _last_words(infos, "pulls", ended)
+            playing[ended] = False
+        if terminated.any() and envs.metadata.get("autoreset_mode") is AutoresetMode.DISABLED:
+            observations, _ = envs.reset(options={"reset_mask": terminated})
+    return Played(right, pulls, right - task.pull_cost * pulls)
+
+
+def _task_of(envs: Any) -> Task:
+    if not isinstance(envs, VectorEnv):
+        raise InputError(f"play needs a task's vector, as gym.make_vec gives, not {envs}")
+    vector: Any = envs.unwrapped
+    task = getattr(vector, "task", None)
+    # A failed get_attr would close an async vector, so ask first.
+    if task is None:
+        has_task = all(vector.call("has_wrapper_attr", "task"))
+        task = vector.get_attr("task")[0] if has_task else None
+    if not isinstance(task, Task):
+        raise InputError(f"{envs} is not an identification task: cpet list shows those")
+    return task
+
+
+def _last_words(infos: Any, key: str, copies: Ints) -> Any:
+    """These ended copies' entries, from a vector's info or from a list with one for each copy."""
+    if isinstance(infos, list):
+        return [infos[copy].get("final_info", infos[copy])[key] for copy in copies]
+    return np.asarray(infos.get("final_info", infos)[key])[copies]
 
 
 def take_turns(task: Task) -> Callable[[np.ndarray], Ints]:

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import os
 import random
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from agents.policy import archive
-from cpet_gym import IdentifyBest, IdentifyEnv, families
-from cpet_gym.envs.sampler import user_layers
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.single import DEFAULT_BUDGET
-from evaluation.inputs.environments import Scenario, instance_of, resolve_environment
-from evaluation.training.curve import Curve, check_picture
-from evaluation.training.settings import copies, hyperparameters
+from evaluation.inputs.environments import resolve_environment
+from evaluation.inputs.seeds import named_seed
+from evaluation.store import fingerprints
+from evaluation.training import curve as curves
+from evaluation.training import imitation, settings
+from evaluation.training.checkpoints import Checkpoints
+from evaluation.training.curve import Curve, Scorer, check_picture
+from evaluation.training.task import TrainingTask
+
+_SEEDS = 2**32
+"""numpy's global generator, which stable-baselines3 seeds, takes seeds below this."""
+
+_MOST_SEEDS = 1_000
 
 
 def train(
@@ -40,6 +48,11 @@ def train(
     pull_cost: float | None = None,
     observation_version: int | None = None,
     curve: str | os.PathLike[str] | None = None,
+    seeds: int = 1,
+    hyperparams: Mapping[str, Any] | None = None,
+    imitate: bool | None = None,
+    save_freq: int | None = None,
+    tensorboard_log: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Train on the training split, write the policy file, and return what was done.
 
@@ -60,14 +73,29 @@ def train(
         observation_version: In place of the task's. Version 1 trains stable-baselines3's
             `MlpPolicy`. Version 2 trains `RowPolicy`, which plays problems of any size.
         curve: A picture to draw the learning curve in: .png, .svg, .pdf or .jpg.
+        seeds: Train this many policies, with the seeds from `seed` on. With more than one,
+            `policy.zip` becomes `policy-seed0.zip` and so on.
+        hyperparams: Literal arguments of the algorithm, in place of ours, and `n_envs`. As in
+            rl-zoo, a rate of `"lin_0.001"` falls from that value to zero.
+        imitate: Start from `greedy`'s actions. By default, wherever that is possible: with PPO or
+            A2C on version 2 of the observation.
+        save_freq: Keep a checkpoint after about every this many steps, in a folder beside the
+            policy file. The same call then resumes.
+        tensorboard_log: A folder for TensorBoard's logs, with one folder in it for each policy.
 
     Returns:
-        `out`, `algo`, `env`, `steps`, `seed`, `reward`, the `task`'s settings, and the `curve`: up
-        to 40 points, each with `steps`, `episodes`, `right`, `pulls` and `return`.
+        `out`, `algo`, `env`, `steps`, `seed`, `reward`, `imitated`, `hyperparams`, `resumed_at` and
+        the `task`'s settings. `curve` has up to 40 means of the training episodes, each with
+        `steps`, `episodes`, `right`, `pulls` and `return`. With a picture or logs, `scores` has the
+        same for the policy's most likely actions, and its last entry is the saved policy's.
+        `runs` holds all of that for each seed. The keys beside it are the first seed's, but with
+        several, `out` is the pattern that names their files as a group.
     """
     checks.choice("algorithm", algo, archive.ALGORITHMS)
     steps = checks.integer("steps", steps, 1)
-    seed = checks.integer("seed", seed, 0, 2**32 - 1)
+    seeds = checks.integer("seeds", seeds, 1, _MOST_SEEDS)
+    seed = checks.integer("seed", seed, 0, _SEEDS - seeds)
+    save_freq = None if save_freq is None else checks.integer("save_freq", save_freq, 1)
     scenario = resolve_environment(env)
     options: dict[str, Any] = {"reward": "dense", "budget": scenario.budget or DEFAULT_BUDGET}
     options |= scenario.task_options
@@ -81,65 +109,166 @@ def train(
     }
     options |= {name: value for name, value in given.items() if value is not None}
     options["hide_gamma"] = checks.flag("hide_gamma", hide_gamma) or scenario.hide_gamma
-    task = IdentifyEnv(_family(scenario), **options).task
-    library = archive.stable_baselines3()
+    task = TrainingTask(scenario, options)
+    imitates = _imitates(imitate, algo, task)
+    archive.stable_baselines3()
+    chosen = settings.checked(algo, {} if hyperparams is None else hyperparams)
     path, picture = writable(out, ".zip"), writable(check_picture(curve)) if curve else None
-    from stable_baselines3.common.logger import Logger
+    logs = None if tensorboard_log is None else _log_folder(tensorboard_log)
+    scorer = Scorer(task, steps) if picture or logs else None
+    method = _Method(task, algo, steps, chosen, imitates, save_freq, scorer, logs)
+    numbers = range(seed, seed + seeds)
+    paths = {each: _of_seed(path, each) for each in numbers} if seeds > 1 else {seed: path}
+    for each, own_path in paths.items():
+        method.checkpoints(each, writable(own_path))  # Refuse now what a later seed would.
 
-    record = Curve(task, steps)
+    runs, records = [], {}
+    report = progress or (lambda done, total: None)
+    for finished, (each, own_path) in enumerate(paths.items()):
 
-    def tick(variables: dict[str, Any], _: dict[str, Any]) -> bool:
-        taken = variables["self"].num_timesteps
-        record.add(taken, [variables["infos"][at] for at in np.flatnonzero(variables["dones"])])
-        if progress is not None:
-            progress(min(taken, steps), steps)
-        return True
+        def advance(taken: int, before: int = finished * steps) -> None:
+            report(before + min(taken, steps), seeds * steps)
 
-    with borrowed_globals():
-        envs = _copies_of(scenario, options, copies(algo, steps, task))
-        settings = {**hyperparameters(algo, steps, task), "device": "cpu", "seed": seed}
-        model = getattr(library, algo.upper())(archive.policy_class(algo, task), envs, **settings)
+        records[each] = Curve(task.rules, steps)
+        runs.append(method.run(each, own_path, records[each], advance))
+    if picture and scorer:
+        title = f"{algo.upper()} on {scenario.name}"
+        curves.draw(picture, title, records, scorer.baselines(), task.rules)
+    return runs[0] | {"out": str(_of_seed(path, "*") if seeds > 1 else path), "runs": runs}
+
+
+@dataclass(frozen=True)
+class _Method:
+    """What all seeds of a training share. `train` describes the attributes."""
+
+    task: TrainingTask
+    algo: str
+    steps: int
+    hyperparams: dict[str, Any]
+    imitates: bool
+    save_freq: int | None
+    scorer: Scorer | None
+    logs: Path | None
+
+    def run(
+        self, seed: int, path: Path, curve: Curve, progress: Callable[[int], None]
+    ) -> dict[str, Any]:
+        """Train one policy, or what is left of that, and write its file."""
+        from evaluation.training.callback import Recorder
+
+        checkpoints = self.checkpoints(seed, path)
+        recorder = Recorder(curve, progress, self.scorer, checkpoints, self.save_freq)
+        with borrowed_globals():
+            model = self._model(seed, checkpoints, curve)
+            resumed_at = model.num_timesteps
+            with contextlib.closing(self._logger(path)) as logger, _naming_divergence(model):
+                model.set_logger(logger)
+                model.learn(
+                    max(self.steps - resumed_at, 0),
+                    recorder,
+                    log_interval=settings.log_interval(self.algo),
+                    reset_num_timesteps=not resumed_at,
+                )
+        training = self._described(seed) | {"steps": model.num_timesteps}
+        archive.write(path, model, self.algo, self.task.rules, training)
+        return {"out": str(path), "algo": self.algo, **training} | {
+            "task": self.task.rules.settings(),
+            "resumed_at": resumed_at,
+            "curve": curve.points(),
+            "scores": curve.scores,
+        }
+
+    def checkpoints(self, seed: int, path: Path) -> Checkpoints | None:
+        """Those of the policy `path`, if it is to have any. Refuses another training's."""
+        if self.save_freq is None:
+            return None
+        recipe = {"algo": self.algo, **self._described(seed), "task": self.task.rules.settings()}
+        recipe["instances"] = fingerprints.of_scenario(self.task.scenario)
+        folder = writable(path.with_suffix(".checkpoints") / "step-0.zip").parent
+        checkpoints = Checkpoints(folder, self.algo, self.task.rules, recipe)
+        checkpoints.latest()
+        return checkpoints
+
+    def _described(self, seed: int) -> dict[str, Any]:
+        return {
+            "env": self.task.scenario.name,
+            "steps": self.steps,
+            "seed": seed,
+            "reward": self.task.options["reward"],
+            "imitated": self.imitates and imitation.updates_for(self.steps) > 0,
+            "hyperparams": self.hyperparams,
+        }
+
+    def _model(self, seed: int, checkpoints: Checkpoints | None, curve: Curve) -> Any:
+        """The model of the latest checkpoint, whose curve is then restored, or else a new one."""
+        rules = self.task.rules
+        count, arguments = settings.arguments(self.algo, self.steps, rules, self.hyperparams)
+        envs = self.task.vec_env(count)
+        latest = None if checkpoints is None else checkpoints.latest()
+        if checkpoints is not None and latest is not None:
+            model, history = checkpoints.restore(latest, envs)
+            curve.restore(history)
+            # Under its first seed, it would meet its first episodes again.
+            model.set_random_seed(named_seed(seed, f"step {model.num_timesteps}") % _SEEDS)
+            return model
+        algorithm = getattr(archive.stable_baselines3(), self.algo.upper())
+        try:
+            policy = archive.policy_class(self.algo, rules)
+            model = algorithm(policy, envs, device="cpu", seed=seed, **arguments)
+        except (AssertionError, TypeError, ValueError, RuntimeError) as error:
+            if not self.hyperparams:
+                raise
+            raise InputError(f"{self.algo} refuses {self.hyperparams}: {error}") from None
         # Separate copies get the seeds s, s + 1, …, so runs 0 and 1 would share most episodes.
         envs.seed(seed * envs.num_envs)
-        model.set_logger(Logger(None, []))
-        model.learn(steps, callback=tick)
-    training = {
-        "env": scenario.name,
-        "steps": model.num_timesteps,
-        "seed": seed,
-        "reward": options["reward"],
-    }
-    archive.write(path, model, algo, task, training)
-    if picture:
-        record.draw(
-            picture, f"{algo.upper()} on {scenario.name}", _native(scenario) and _family(scenario)
+        updates = imitation.updates_for(self.steps)
+        if self.imitates and updates:
+            imitation.imitate(model.policy, [self.task], updates, seed)
+        return model
+
+    def _logger(self, path: Path) -> Any:
+        from stable_baselines3.common.logger import Logger, configure
+
+        if self.logs is None:
+            return Logger(None, [])
+        return configure(str(self.logs / path.stem), ["tensorboard"])
+
+
+def _imitates(imitate: bool | None, algo: str, task: TrainingTask) -> bool:
+    is_possible = task.rules.observation_version > 1 and algo != "dqn"
+    if imitate is not None and checks.flag("imitate", imitate) and not is_possible:
+        raise InputError("to imitate greedy, use ppo or a2c with version 2 of the observation")
+    return is_possible if imitate is None else bool(imitate)
+
+
+def _of_seed(path: Path, seed: int | str) -> Path:
+    return path.with_stem(f"{path.stem}-seed{seed}")
+
+
+def _log_folder(folder: str | os.PathLike[str]) -> Path:
+    try:
+        import tensorboard  # noqa: F401
+    except ImportError:
+        raise InputError("TensorBoard's logs need it installed: pip install tensorboard") from None
+    return writable(Path(folder, "events")).parent
+
+
+@contextlib.contextmanager
+def _naming_divergence(model: Any) -> Iterator[None]:
+    """Say so if the weights stop being finite, in place of torch's error or a useless file."""
+    fault = None
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        fault = error
+    is_finite = all(weights.isfinite().all() for weights in model.policy.parameters())
+    # Huge weights are finite, but their scores are not, and torch's distributions refuse those.
+    if not is_finite or "to satisfy the constraint" in str(fault):
+        raise InputError(
+            f"the training diverged after {model.num_timesteps:,} steps: lower learning_rate"
         )
-    done = {"out": str(path), "algo": algo, **training}
-    return done | {"task": task.settings(), "curve": record.points()}
-
-
-def _family(scenario: Scenario) -> families.Family:
-    if scenario.env is not None:
-        return families.Around(instance_of(scenario.env))
-    assert scenario.family is not None
-    return scenario.family
-
-
-def _native(scenario: Scenario) -> bool:
-    """Whether the batched task applies. It would bypass a user's wrappers."""
-    return scenario.env is None or not user_layers(scenario.env)
-
-
-def _copies_of(scenario: Scenario, options: dict[str, Any], count: int) -> Any:
-    from stable_baselines3.common.vec_env import DummyVecEnv
-
-    from evaluation.training.vec_env import TaskVecEnv
-
-    base: Any = scenario.env
-    if _native(scenario):
-        exact = scenario.exact if base is None else base.unwrapped.exact
-        return TaskVecEnv(_family(scenario), count, exact=exact, **options)
-    return DummyVecEnv([lambda: IdentifyBest(copy.deepcopy(base), **options)] * count)
+    if fault is not None:
+        raise fault
 
 
 def writable(out: str | os.PathLike[str], ending: str = "") -> Path:

@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
+from cpet_gym.support.errors import InputError
 from cpet_gym.support.text import printable
 from evaluation.cli import options
-from evaluation.cli.output import progress_bar, show, show_json
-from evaluation.training import train
+from evaluation.cli.output import show, show_json
+from evaluation.cli.running import interruptible
+from evaluation.training import settings, train
 
 
 def command(
@@ -37,12 +39,38 @@ def command(
         str | None, typer.Option(help="Draw the learning curve in this .png, .svg or .pdf file.")
     ] = None,
     as_json: options.Json = False,
+    seeds: Annotated[
+        int, typer.Option(help="Train this many policies, with the seeds from --seed on.")
+    ] = 1,
+    hyperparams: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME:VALUE ...",
+            help="The algorithm's own arguments, such as n_steps:64 learning_rate:lin_0.001.",
+        ),
+    ] = None,
+    imitate: Annotated[
+        bool | None, typer.Option(help="Start from greedy's actions; by default, where possible.")
+    ] = None,
+    save_freq: Annotated[
+        int | None,
+        typer.Option(metavar="STEPS", help="Keep checkpoints. The same command then resumes."),
+    ] = None,
+    tensorboard_log: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Write TensorBoard's logs here.")
+    ] = None,
+    more_hyperparams: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
 ) -> None:
     """Train a policy to identify the best target, with stable-baselines3.
 
     A task id brings its family and budget. On any other ENV, each episode draws θ afresh.
     """
-    with progress_bar("steps") as update:
+    if more_hyperparams and not hyperparams:
+        raise InputError(f"unexpected argument {more_hyperparams[0]!r}: train takes one ENV")
+    advice = "With --save-freq STEPS, a training keeps checkpoints and can resume."
+    if save_freq is not None:
+        advice = "The same command resumes from the latest checkpoint."
+    with interruptible("steps", advice) as update:
         done = train(
             env,
             algo,
@@ -58,21 +86,34 @@ def command(
             pull_cost=pull_cost,
             observation_version=observation_version,
             curve=curve,
+            seeds=seeds,
+            hyperparams=settings.parse([*(hyperparams or []), *(more_hyperparams or [])]),
+            imitate=imitate,
+            save_freq=save_freq,
+            tensorboard_log=tensorboard_log,
         )
     if as_json:
         return show_json(done)
     task = done["task"]
     score = ["cpet", "run", env, "--agent", done["out"], "--agent", "round-robin"]
     score += ["--agent", "greedy", "--budget", str(task["budget"]), "--trials", "2000"]
-    if cost := task.get("pull_cost"):
-        score += ["--pull-cost", repr(cost)]
+    if task.get("pull_cost"):
+        score += ["--pull-cost", repr(task["pull_cost"])]
+    if task["hide_gamma"]:
+        score.append("--hide-gamma")
+    resumed = [run for run in done["runs"] if run["resumed_at"]]
+    start = ", from greedy's actions" if done["imitated"] else ""
+    written = f"{done['out']}. Score it"
+    if seeds > 1:
+        written = f"{seeds} policies, {done['out']}. Score them as one group"
     show(
-        f"Trained {algo} for {done['steps']:,} steps on the {done['reward']} reward: "
-        f"{'up to ' * ('stop' in task)}{task['budget']:,} pulls an episode, "
+        *(f"Resumed seed {run['seed']} at step {run['resumed_at']:,}." for run in resumed),
+        f"Trained {algo} for {done['steps']:,} steps on the {done['reward']} reward{start}: "
+        f"{'up to ' if 'stop' in task else ''}{task['budget']:,} pulls an episode, "
         f"{task['pulls_per_action']:,} an action, "
         f"Γ {'hidden' if task['hide_gamma'] else 'known'}.",
         *([f"Drew the learning curve in {curve}."] if curve else []),
-        f"Wrote {done['out']}. Score it with:",
+        f"Wrote {written} with:",
     )
     # Unlike `show`, this does not break the line, so the command can be pasted.
-    return print(" ", printable(shlex.join(score + ["--hide-gamma"] * task["hide_gamma"])))
+    return print(" ", printable(shlex.join(score)))
