@@ -85,10 +85,10 @@ def audits(column, cases, jobs, out):
     """
     findings, rows = [], {}
     for seed, (agent, delta, goal, hidden) in enumerate(cases):
-        varied = goal if column == "Goal" else delta
+        varied, shown = (goal, f"`{goal}`") if column == "Goal" else (delta, delta)
         kept = folder(out, agent, varied, hidden)
         (found,) = audit(agent, delta, seed, hidden, goal=goal, jobs=jobs, out=kept)
-        cells = rows.setdefault(f"`{agent}` | `{varied}`", {False: "-", True: "-"})
+        cells = rows.setdefault(f"`{agent}` | {shown}", {False: "-", True: "-"})
         cells[hidden] = f"{found.error_rate:.1%} ({found.interval[1]:.1%})"
         print(agent, varied, hidden, cells[hidden], found.env, file=sys.stderr)
         findings.append(found)
