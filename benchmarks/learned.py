@@ -13,17 +13,20 @@ from evaluation import evaluate
 from evaluation.scores.statistics import mean_interval
 
 AGENT, RIVALS = "learned-iv", ["greedy", "track-iv", "sequential-halving", "round-robin"]
-TRIALS = 500
+TRIALS = 2000
 
 CASES = [
-    ("family:compliance(treatments=5)", 6000, False),
-    ("family:compliance(treatments=3, weak=7, crossover=True)", 4000, True),
-    ("family:compliance(treatments=2, weak=18)", 3000, True),
-    ("family:linear(d=7)", 2000, True),
-    ("family:transductive(pairs=2)", 600, False),
-    ("family:revenue", 20_000, True),
+    ("family:compliance(treatments=6, weak=6, uplift=[0.3, 0.5])", 13_000, True),
+    ("family:compliance(outcome='binary', gap=0.01, bias=0.02)", 36_000, False),
+    ("family:drifting(drift='shock', uptake_drift=0.3)", 6700, True),
+    ("family:linear(d=12)", 2600, False),
+    ("family:transductive(pairs=5)", 580, True),
+    ("family:revenue(spend=100.0, tail=0.75)", 88_000, False),
 ]
-"""Each family with its budget, and whether Γ is hidden."""
+"""Each family with its budget, which is its median floor, and whether Γ is hidden.
+
+None of them may be used to choose the agent's lessons, settings or weights.
+"""
 
 
 def shown(name: str, right: dict[str, np.ndarray]) -> float:

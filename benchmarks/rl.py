@@ -1,13 +1,15 @@
-"""What `cpet train` learns, against the hand-written agents on the same test instances.
+"""What `cpet train` learns on Nudges, against the hand-written agents on the same test instances.
 
 `python benchmarks/rl.py FOLDER [PART ...]` keeps the policies and scores there, and goes on from
-what it already holds. The parts are rivals, budget, stop, algorithms and longer.
+what it already holds. The parts are the keys of `METHODS`, and `rivals`. `budget:3` is one seed of
+a part, so that several processes can share the work.
 """
 
 import json
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,98 +20,109 @@ from measure import report
 
 from agents.policy import Greedy, archive
 from evaluation import evaluate
+from evaluation.scores import groups
 from evaluation.scores.statistics import mean_interval
 from evaluation.training import play, train
 from evaluation.training.episodes import take_turns
 
-NUDGES, STOP, SEEDS = "CPETLB-NudgesIdentify-v0", {"stop": True, "pull_cost": 1.5e-4}, (0, 1, 2)
-RIVALS, TRIALS = ("track-iv", "top-two", "lingape", "sequential-halving"), 1000
-CHUNK, CHUNKS = 2000, 5
+NUDGES, STOP = "CPETLB-NudgesIdentify-v0", {"stop": True, "pull_cost": 1.5e-4}
+RIVALS, TRIALS = ("track-iv", "top-two", "lingape", "sequential-halving"), 4000
+
+COPIES, ROUNDS = 1000, 40
+"""Each seed plays this many rounds of this many test instances, which are its own."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to train. `rules` are the task's, and `options` the other arguments of `train`."""
+
+    steps: int
+    seeds: int
+    rules: dict = field(default_factory=dict)
+    options: dict = field(default_factory=dict)
+
+
+METHODS = {
+    "budget": Method(15_000_000, 5),
+    "short": Method(1_000_000, 5),
+    "scratch": Method(15_000_000, 3, options={"imitate": False}),
+    "stop": Method(6_000_000, 3, STOP),
+    "a2c": Method(1_000_000, 1, options={"algo": "a2c"}),
+    "dqn": Method(500_000, 1, options={"algo": "dqn"}),
+}
 
 
 def kept(name: str, work: Callable[[], Any]) -> Any:
     """The result of `work`, done once for each folder."""
-    if not (path := FOLDER / f"{name}.json").exists():
+    path = FOLDER / f"{name}.json"
+    if not path.exists():
         path.write_text(json.dumps(work()))
     return json.loads(path.read_text())
 
 
-def played(name: str, task: str, rules: dict, make_rule: Callable[[Any], Any]) -> np.ndarray:
-    """Rows of right answers, pulls and returns, on test instances that every rule shares."""
+def played(name: str, rules: dict, seed: int, make_rule: Callable[[Any], Any]) -> np.ndarray:
+    """Rows of right answers, pulls and returns, on this seed's test instances."""
 
     def work() -> list:
-        envs = gym.make_vec(task, CHUNK, split="test", **rules)
-        rule = make_rule(envs.task)
-        # Stopping is where a policy can pass the rule, which takes more episodes to show.
-        seeds = range(CHUNKS * (1 + envs.task.stop))
-        return np.hstack([play(envs, rule, seed) for seed in seeds]).tolist()
+        envs = gym.make_vec(NUDGES, COPIES, split="test", **rules)
+        rule, rounds = make_rule(envs.task), range(seed * ROUNDS, (seed + 1) * ROUNDS)
+        return np.hstack([play(envs, rule, each) for each in rounds]).tolist()
 
-    return np.array(kept(f"{name}-played", work))
+    return np.array(kept(f"{name}-{seed}-played", work))
 
 
-def trained(name: str, task: str, rules: dict, algo: str, steps: int, seed: int) -> np.ndarray:
-    """`played`, for the policy that `cpet train` makes."""
-    path = FOLDER / f"{name}.zip"
+def one_seed(name: str, seed: int) -> tuple[float, np.ndarray]:
+    """The CPU minutes of its training, and `played` for the policy, greedy and round-robin."""
+    method, path = METHODS[name], FOLDER / f"{name}-{seed}.zip"
 
     def work() -> float:
         start = time.process_time()
-        train(task, algo, steps, path, seed, curve=path.with_suffix(".png"), **rules)
+        train(NUDGES, steps=method.steps, out=path, seed=seed, **method.rules, **method.options)
         return time.process_time() - start
 
-    report(f"  {name}: CPU minutes for {steps:,} steps", kept(name, work) / 60, at_most=10)
-    network = archive.unpack(archive.read(path), name)
-    return played(name, task, rules, lambda _: lambda x: network.predict(x, deterministic=True)[0])
+    minutes = kept(f"{name}-{seed}", work) / 60
+    network, form = archive.unpack(archive.read(path), name), "stop" if method.rules else "budget"
+    rules = {
+        name: lambda task: lambda seen: network.predict(seen, deterministic=True)[0],
+        f"{form}-greedy": lambda task: lambda seen: Greedy().actions(seen, task.stop),
+        f"{form}-round-robin": take_turns,
+    }
+    return minutes, np.array([played(n, method.rules, seed, rule) for n, rule in rules.items()])
+
+
+def contest(name: str) -> None:
+    """Say how far each seed gets from round-robin to greedy, and how the seeds do as one group."""
+    method, found = METHODS[name], []
+    print(f"{name}: {method}")
+    for seed in range(method.seeds):
+        minutes, rows = one_seed(name, seed)
+        ours, greedy, even = rows[:, 2].mean(axis=1)
+        print(f"  seed {seed}: return {ours:.4f}, less greedy {ours - greedy:+.4f}")
+        report("    CPU minutes", minutes, at_most=10)
+        closed = 100 * (ours - even) / (greedy - even)
+        report("    % of the gap closed", closed, at_least=95 if name == "budget" else None)
+        found.append(rows)
+    everything = np.concatenate(found, axis=-1)
+    for label, means in zip((name, "greedy", "round-robin"), everything.mean(axis=-1), strict=True):
+        print("  {}: {:.4f} right, {:.0f} pulls, return {:.4f}".format(label, *means))
+    leads = everything[0, 2] - everything[1, 2]
+    by_seed = groups.Scores(np.arange(method.seeds).repeat(COPIES * ROUNDS), leads)
+    reach = groups.margin([by_seed], [method.seeds])
+    low, high = groups.widened(mean_interval(leads), leads.mean(), reach)
+    print(f"  less greedy: {leads.mean():+.4f}, paired 95% interval {low:+.4f} to {high:+.4f}")
 
 
 def rivals() -> None:
     """The other hand-written agents on Nudges, in the harness: their right answers and pulls."""
-
-    def work(agent: str) -> list:
-        return [
-            (trial.correct, trial.samples) for trial in evaluate(NUDGES, [agent], TRIALS)[0].trials
-        ]
-
-    found = {agent: np.array(kept(agent, lambda agent=agent: work(agent))).T for agent in RIVALS}
-    for agent, (right, pulls) in found.items():
-        low, high = mean_interval(right)
+    results = evaluate(NUDGES, ["greedy", *RIVALS], TRIALS, out=FOLDER / "rivals")
+    for row in results.summary():
+        right, pulls = row["identification_rate"], row["mean_samples"]
+        low, high = row["rate_interval"]
         print(
-            f"{agent}: {right.mean():.3f} right ({low:.3f} to {high:.3f}), {pulls.mean():.0f} "
-            f"pulls, return with the cost {(right - STOP['pull_cost'] * pulls).mean():.3f}"
+            f"{row['agent']}: {right:.3f} right ({low:.3f} to {high:.3f}), {pulls:.0f} pulls, "
+            f"return with the cost {right - STOP['pull_cost'] * pulls:.3f}"
         )
 
-
-def contest(
-    label: str, task: str, rules: dict, runs: list[tuple[str, int, int]], tag: str = ""
-) -> None:
-    """Train each of `runs`, and say how much of the way from round-robin to greedy it goes."""
-    rows = rules | {"observation_version": 2}
-    floor = played(f"{label}-round-robin", task, rules, take_turns)
-    greedy = played(f"{label}-greedy", task, rows, lambda t: lambda x: Greedy().actions(x, t.stop))
-    line = "{}: {:.3f} right, {:.0f} pulls, return {:.3f}"
-    print(f"{task} {rules}", line.format("round-robin", *floor.mean(1)), sep="\n")
-    print(line.format("greedy", *greedy.mean(1)))
-    for algo, steps, seed in runs:
-        ours = trained(f"{label}-{algo}-{seed}{tag}", task, rules, algo, steps, seed)
-        lead, (low, high) = (ours - greedy)[2].mean(), mean_interval((ours - greedy)[2])
-        print(line.format(f"{algo}, seed {seed}", *ours.mean(1)))
-        print(f"  less greedy: {lead:+.4f}, paired 95% interval {low:+.4f} to {high:+.4f}")
-        closed = 100 * (1 + lead / (greedy - floor)[2].mean())
-        report(
-            "  % of the gap closed",
-            closed,
-            at_least=90 if (task, algo) == (NUDGES, "ppo") else None,
-        )
-
-
-PARTS = {
-    "rivals": rivals,
-    "budget": lambda: contest("budget", NUDGES, {}, [("ppo", 1_000_000, seed) for seed in SEEDS]),
-    "stop": lambda: contest("stop", NUDGES, STOP, [("ppo", 1_500_000, seed) for seed in SEEDS]),
-    "algorithms": lambda: contest(
-        "budget", NUDGES, {}, [(algo, 500_000, 0) for algo in ("a2c", "dqn")]
-    ),
-    "longer": lambda: contest("budget", NUDGES, {}, [("ppo", 1_500_000, 2)], "-longer"),
-}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2:
@@ -117,5 +130,11 @@ if __name__ == "__main__":
     FOLDER = Path(sys.argv[1])
     FOLDER.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
-    for part in sys.argv[2:] or PARTS:
-        PARTS[part]()
+    for part in sys.argv[2:] or [*METHODS, "rivals"]:
+        name, _, seed = part.partition(":")
+        if name == "rivals":
+            rivals()
+        elif seed:
+            one_seed(name, int(seed))
+        else:
+            contest(name)

@@ -16,19 +16,18 @@ from cpet_gym.tasks.rules import Task
 
 @dataclass(eq=False)
 class LearnedIV(Player):
-    """Fixed budget: a small network, trained by PPO on many families, chooses where the pulls go.
+    """Fixed budget: a small network, trained on many families, chooses where the pulls go.
 
     It plays the identification task at any size, with Γ known or hidden, and needs only numpy. It
-    stops before the budget only where pulls have a cost, and claims no error rate. One rule is
-    written by hand: with Γ hidden it repeats no instrument until it has tried them all.
-    `evaluation.training.learned_iv` trains it.
+    stops before the budget only where pulls have a cost, and claims no error rate.
+    `evaluation.training.learned_iv` trains it: first to copy `greedy`, and then by PPO.
 
     Args:
         pulls_per_action: By default, as many as give four actions for each instrument.
     """
 
     name = "learned-iv"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     needs_budget: ClassVar[bool] = True
 
     pulls_per_action: int | None = None
@@ -37,13 +36,7 @@ class LearnedIV(Player):
         return self._task_with_rows(self.pulls_per_action)
 
     def act(self, observation: np.ndarray) -> Any:
-        task, counts = self.episode.task, self.episode.seen.counts
-        actions = network_actions(shipped_weights(), observation, task.stop)
-        # Left alone, it stops looking once it has as many strong instruments as its lessons had.
-        if task.hide_gamma and not counts.all():
-            chosen = np.arange(task.n_instruments) == actions[..., None]
-            repeats = (chosen & (counts > 0)).any(axis=-1) & ~counts.all(axis=-1)
-            actions = np.where(repeats, counts.argmin(axis=-1), actions)
+        actions = network_actions(shipped_weights(), observation, self.episode.task.stop)
         return actions if actions.ndim else int(actions)
 
 

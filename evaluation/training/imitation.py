@@ -6,6 +6,7 @@ this start it is level with `greedy` at once, and its steps go into improving on
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,8 +40,10 @@ def imitate(policy: Any, tasks: Sequence[TrainingTask], updates: int, seed: int)
     """Raise a `RowPolicy`'s likelihood of `greedy`'s actions, on each of the tasks in turn."""
     import torch
 
+    if not updates:
+        return
     rng = np.random.default_rng(seed)
-    wanted = -(-updates * _BATCH // (_USES_OF_A_STATE * len(tasks)))
+    wanted = math.ceil(updates * _BATCH / (_USES_OF_A_STATE * len(tasks)))
     lessons = [(task.rules.stop, _states(task, wanted, rng)) for task in tasks]
     optimizer = torch.optim.Adam(policy.parameters(), _LEARNING_RATE)
     for update in range(updates):
@@ -56,8 +59,8 @@ def imitate(policy: Any, tasks: Sequence[TrainingTask], updates: int, seed: int)
 def _states(task: TrainingTask, wanted: int, rng: np.random.Generator) -> np.ndarray:
     """About this many observations, from whole episodes that `greedy` plays with detours."""
     rules = task.rules
-    length = -(-rules.budget // rules.pulls_per_action)
-    envs = task.vector(-(-wanted // length), reward="sparse")
+    length = math.ceil(rules.budget / rules.pulls_per_action)
+    envs = task.vector(math.ceil(wanted / length), reward="sparse")
     observations, _ = envs.reset(seed=int(rng.integers(2**63)))
     states = []
     for _ in range(length):

@@ -1,4 +1,4 @@
-"""Train `learned-iv`: one `RowPolicy`, by PPO from scratch, on many families and sizes in turn.
+"""Train `learned-iv`: one `RowPolicy`, which copies `greedy` and then learns by PPO on many tasks.
 
 `python -m evaluation.training.learned_iv agents/policy/learned-iv.npz` makes the shipped weights.
 """
@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import os
 from typing import Any
 
@@ -14,12 +15,23 @@ import numpy as np
 from agents.policy import archive
 from cpet_gym import families, instances
 from cpet_gym.instances.families import Around, Family, Nudges
-from evaluation.training.settings import hyperparameters
+from evaluation.inputs.environments import resolve_environment
+from evaluation.training import imitation, settings
+from evaluation.training.task import TrainingTask
 from evaluation.training.trainer import borrowed_globals, writable
 
-STEPS = 3_500_000
+STEPS = 10_000_000
 
-_COPIES, _ROLLOUT = 256, 16
+_STEPS_IN_A_TURN = 8192
+"""About this many steps, of whole episodes, are taken on one task before the next has its turn."""
+
+_MINIBATCHES = 2
+
+_LEARNING_RATE = 5e-4
+"""Lower than for a single task, so that one turn does not undo what the other tasks taught."""
+
+_IMITATION_FACTOR = 5
+"""Copying `greedy` on all the tasks takes this many times the updates that one task does."""
 
 
 def lessons() -> list[tuple[Family, int, bool, float]]:
@@ -48,28 +60,40 @@ def train_weights(out: str | os.PathLike[str], steps: int = STEPS, seed: int = 0
     from stable_baselines3.common.logger import Logger
 
     from agents.policy.network import RowPolicy
-    from evaluation.training.vec_env import TaskVecEnv
 
+    tasks = [_task(*lesson) for lesson in lessons()]
     with borrowed_globals():
         models = []
-        for index, (family, budget, hidden, cost) in enumerate(lessons()):
-            rules = {"budget": budget, "hide_gamma": hidden, "stop": cost > 0, "pull_cost": cost}
-            envs = TaskVecEnv(family, _COPIES, reward="dense", observation_version=2, **rules)
-            settings = hyperparameters("ppo", steps, envs.vector.task)
-            settings |= {"n_steps": _ROLLOUT, "batch_size": _COPIES * _ROLLOUT // 2}
-            model = library.PPO(RowPolicy, envs, device="cpu", seed=1000 * seed + index, **settings)
+        for index, task in enumerate(tasks):
+            rollout = settings.whole_episode(task.rules)
+            count = max(min(_STEPS_IN_A_TURN, steps // len(tasks)) // rollout, 1)
+            sizes = {"n_steps": rollout, "batch_size": count * rollout // _MINIBATCHES}
+            _, arguments = settings.arguments("ppo", steps, task.rules, sizes)
+            own_seed = seed * len(tasks) + index
+            model = library.PPO(
+                RowPolicy, task.vec_env(count), device="cpu", seed=own_seed, **arguments
+            )
             model.set_logger(Logger(None, []))
             models.append(model)
-        policy, rate = models[0].policy, settings["learning_rate"]
-        turns = -(-steps // (_COPIES * _ROLLOUT))
-        for turn in range(turns):
-            model = models[turn % len(models)]
-            model.policy, policy.stops = policy, model.env.vector.task.stop
-            model.lr_schedule = lambda _, left=1 - turn / turns: rate(left)
-            model.learn(_COPIES * _ROLLOUT, reset_num_timesteps=False)
+        policy = models[0].policy
+        imitation.imitate(policy, tasks, _IMITATION_FACTOR * imitation.updates_for(steps), seed)
+        taken, turns = 0, itertools.cycle(zip(models, tasks, strict=True))
+        while taken < steps:
+            model, task = next(turns)
+            model.policy, policy.stops = policy, task.rules.stop
+            model.lr_schedule = lambda _, rate=_LEARNING_RATE * (1 - taken / steps): rate
+            turn = model.n_envs * model.n_steps
+            model.learn(turn, reset_num_timesteps=False)
+            taken += turn
     weights = policy.network.state_dict().items()
     np.savez(path, **{key: value.numpy() for key, value in weights if not key.startswith("value")})
     return policy
+
+
+def _task(family: Family, budget: int, hidden: bool, cost: float) -> TrainingTask:
+    rules = {"budget": budget, "hide_gamma": hidden, "stop": cost > 0, "pull_cost": cost}
+    options = rules | {"reward": "dense", "observation_version": 2}
+    return TrainingTask(resolve_environment(family), options)
 
 
 if __name__ == "__main__":

@@ -19,10 +19,13 @@ from cpet_gym.support.literals import listed, parse_call
 COPIES = 16
 """The fewest episodes played side by side, for which the network chooses in one call."""
 
-_MOST_COPIES = {"ppo": 1024, "a2c": 256, "dqn": 128}
+_MOST_COPIES = {"ppo": 512, "a2c": 256, "dqn": 128}
 
-_STEPS_PER_COPY = 4096
-"""Each copy gets at least this many steps, which leaves PPO 128 rollouts to learn from."""
+_STEPS_PER_COPY = 8192
+"""Each copy gets at least this many steps, which leaves PPO about a hundred rollouts."""
+
+_LONGEST_ROLLOUT = 128
+"""A rollout is kept in memory, so a longer episode than this takes several."""
 
 _SET_BY_US = ("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model")
 
@@ -67,7 +70,8 @@ def arguments(
     }
     ours: dict[str, Any]
     if algo == "ppo":
-        rollout = chosen.get("n_steps", min(32 if rows else 96, math.ceil(steps / count)))
+        usual = whole_episode(task) if task is not None and rows else 96
+        rollout = chosen.get("n_steps", min(usual, math.ceil(steps / count)))
         minibatches = 8 if rows else 4
         ours = on_policy | {
             "n_steps": rollout,
@@ -93,6 +97,15 @@ def arguments(
         if isinstance(found.get(name), str):
             found[name] = LinearSchedule(_start_of(name, found[name]), 0.0, 1.0)
     return count, found
+
+
+def whole_episode(task: Task) -> int:
+    """The steps of a rollout that holds each copy's whole episode.
+
+    The copies start and end together. Shorter rollouts would hold only early steps or only late
+    ones, and learning from the late ones can undo how a policy explores.
+    """
+    return min(math.ceil(task.budget / task.pulls_per_action), _LONGEST_ROLLOUT)
 
 
 def log_interval(algo: str) -> int:

@@ -221,9 +221,8 @@ class _Method:
             raise InputError(f"{self.algo} refuses {self.hyperparams}: {error}") from None
         # Separate copies get the seeds s, s + 1, …, so runs 0 and 1 would share most episodes.
         envs.seed(seed * envs.num_envs)
-        updates = imitation.updates_for(self.steps)
-        if self.imitates and updates:
-            imitation.imitate(model.policy, [self.task], updates, seed)
+        if self.imitates:
+            imitation.imitate(model.policy, [self.task], imitation.updates_for(self.steps), seed)
         return model
 
     def _logger(self, path: Path) -> Any:

@@ -1,4 +1,4 @@
-"""What other RL libraries rely on, beyond Gymnasium's checks. `make recipes` tries the libraries."""
+"""What other RL libraries rely on, beyond Gymnasium's checks. `make recipes` tries them too."""
 
 import copy
 import json

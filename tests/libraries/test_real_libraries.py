@@ -87,7 +87,9 @@ def test_skrl_detects_a_native_vector(name):
 def test_an_skrl_model_gets_a_recipe_that_works():
     models = pytest.importorskip("skrl.models.torch")
 
-    class Own(models.Model):
+    class Own(models.CategoricalMixin, models.Model):
+        __init__ = models.Model.__init__
+
         def compute(self, inputs, role=""):
             return network()(inputs["observations"]), {}
 

@@ -96,9 +96,8 @@ def test_a_picture_that_cannot_be_drawn_is_refused_before_training(cpet):
     assert "use .png" in err
 
 
-def test_learned_ivs_command_writes_weights_like_the_shipped_ones(tmp_path, monkeypatch):
-    monkeypatch.setattr(learned_iv, "_COPIES", 2)
-    policy = learned_iv.train_weights(tmp_path / "new", steps=32 * 3)
+def test_learned_ivs_command_writes_weights_like_the_shipped_ones(tmp_path):
+    policy = learned_iv.train_weights(tmp_path / "new", steps=500)
     weights, seen = dict(np.load(tmp_path / "new.npz")), np.random.default_rng(0).random((9, 60))
     assert {k: v.shape for k, v in weights.items()} == {
         k: v.shape for k, v in learned.shipped_weights().items()
