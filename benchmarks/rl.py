@@ -45,8 +45,9 @@ class Method:
 METHODS = {
     "budget": Method(15_000_000, 5),
     "short": Method(1_000_000, 5),
-    "scratch": Method(15_000_000, 3, options={"imitate": False}),
-    "stop": Method(6_000_000, 3, STOP),
+    "scratch": Method(15_000_000, 1, options={"imitate": False}),
+    "sparse": Method(15_000_000, 1, options={"reward": "sparse"}),
+    "stop": Method(5_000_000, 3, STOP),
     "a2c": Method(1_000_000, 1, options={"algo": "a2c"}),
     "dqn": Method(500_000, 1, options={"algo": "dqn"}),
 }

@@ -66,7 +66,7 @@ def arguments(
     on_policy = {
         "gae_lambda": 0.8,
         "ent_coef": 0.003,
-        "learning_rate": "lin_0.003" if rows else "lin_0.0015",
+        "learning_rate": "lin_0.002" if rows else "lin_0.0015",
     }
     ours: dict[str, Any]
     if algo == "ppo":
