@@ -13,7 +13,7 @@ from torch.distributions import Categorical
 from agents import PolicyAgent
 from evaluation import evaluate
 
-TASK, COPIES, ROLLOUT, LAMBDA, CLIP = "cpet_gym:CPETLB-NudgesIdentify-v0", 128, 32, 0.8, 0.2
+TASK, COPIES, ROLLOUT, LAMBDA, CLIP = "cpet_gym:CPETLB-NudgesIdentify-v0", 64, 64, 0.8, 0.2
 steps, trials = map(int, sys.argv[1:] or (500_000, 500))
 
 # In same-step mode an ended copy restarts at once, so every step is a real transition.

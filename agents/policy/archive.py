@@ -21,6 +21,7 @@ from cpet_gym.tasks.rules import Task
 FORMAT = 1
 MANIFEST = "cpet.json"
 ALGORITHMS = ("ppo", "a2c", "dqn")
+_METHOD_KEYS = ("env", "steps", "reward", "imitated", "hyperparams")
 
 
 def write(path: Path, model: Any, algo: str, task: Task, training: dict[str, Any]) -> None:
@@ -93,6 +94,18 @@ def unpack(content: bytes, name: str) -> Any:
 def manifest_of(content: bytes) -> dict[str, Any]:
     """The manifest of a file that `write` made."""
     return _manifest(zipfile.ZipFile(io.BytesIO(content)).read(MANIFEST))
+
+
+def method_of(content: bytes) -> dict[str, Any]:
+    """How a policy file says that it was trained, but for the seed. Empty if it does not say."""
+    if MANIFEST not in zipfile.ZipFile(io.BytesIO(content)).namelist():
+        return {}
+    manifest = manifest_of(content)
+    training = manifest.get("training")
+    method = {"algo": manifest["algo"], "task": manifest["task"]}
+    if isinstance(training, dict):
+        method |= {key: training.get(key) for key in _METHOD_KEYS}
+    return method
 
 
 def policy_class(algo: str, task: Task) -> Any:

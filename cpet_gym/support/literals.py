@@ -36,13 +36,24 @@ def parse_call(text: str) -> tuple[str, dict[str, Any]]:
         if keyword.arg is None or keyword.arg in arguments:
             raise InputError(f"{where}: name each argument once")
         try:
-            arguments[keyword.arg] = ast.literal_eval(keyword.value)
+            arguments[keyword.arg] = ast.literal_eval(_DictCalls().visit(keyword.value))
         except (ValueError, TypeError, RecursionError):
             raise InputError(
                 f"{where}: {keyword.arg} must be a literal: a finite number, a list, True, False, "
                 "None, or text in quotes"
             ) from None
     return name.strip(), arguments
+
+
+class _DictCalls(ast.NodeTransformer):
+    """Reads `dict(a=1)` as `{"a": 1}`, which is how RL libraries' options are often written."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        is_dict = isinstance(node.func, ast.Name) and node.func.id == "dict"
+        if not is_dict or node.args or any(each.arg is None for each in node.keywords):
+            return node
+        values = [self.visit(each.value) for each in node.keywords]
+        return ast.Dict([ast.Constant(each.arg) for each in node.keywords], values)
 
 
 def format_call(name: str, arguments: Mapping[str, Any]) -> str:

@@ -15,7 +15,7 @@ import shlex
 import statistics
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from agents import SequentialAgent
 from cpet_gym.envs.sampler import MAX_STEPS
@@ -29,6 +29,7 @@ from evaluation.running.scheduler import Order, Run
 from evaluation.scores.finding import INTERVAL_LEVEL, Finding
 from evaluation.scores.records import Trial
 from evaluation.scores.result import Result
+from evaluation.scores.settings import Settings
 from evaluation.scores.statistics import rate_interval
 
 ERRORS_AT_DELTA = 240
@@ -76,6 +77,8 @@ up and guesses, and the second for one whose errors are rarer."""
 
 UNNAMED_AGENT = "YOUR_FILE.py:YourAgent"
 """Stands in a command for an object that only Python holds."""
+
+_GROUP = "{} is a group, whose error rate could hide that of a faulty member. Audit each member"
 
 _T = TypeVar("_T")
 Steps: TypeAlias = Generator[tuple[list[Order], int], list[Result], _T]
@@ -154,13 +157,15 @@ class Search:
 
     def steps(self) -> Steps[Finding]:
         """Search, and then confirm."""
+        if self.contender.members:
+            return self._declined(self.candidates[0].settings, _GROUP.format(self.contender.name))
         chosen = self.candidates[: max(self.size // SIZE_PER_INSTANCE, 1)]
         trials = math.ceil(self.size / SIZE_PER_FIRST_TRIAL)
         cut_off = self.cut_off or (yield from self._fitting_cut_off())
         tallies = yield from self._round(list(map(_Tally, chosen)), "round 1", trials, cut_off)
         searched = len(tallies)
         if not searched:
-            return self._declined()
+            return self._declined(self.results[-1].settings, self.results[-1].not_applicable)
 
         for number in range(2, ROUNDS + 1):
             if len(tallies) <= KEPT_ONE_IN:
@@ -270,10 +275,9 @@ class Search:
             failure_command=None if failed is None else self._command(failed),
         )
 
-    def _declined(self) -> Finding:
-        settings = self.results[-1].settings
+    def _declined(self, settings: Settings, reason: str | None) -> Finding:
         asked = self.contender.name, settings.delta, settings.hide_gamma, settings.goal
-        return Finding(*asked, share=self._share, not_applicable=self.results[-1].not_applicable)
+        return Finding(*asked, share=self._share, not_applicable=reason)
 
     def _command(self, result: Result) -> str:
         """The `cpet run` that has exactly the trials of `result`."""
@@ -306,16 +310,18 @@ def _cut_off_trials(result: Result) -> list[Trial]:
 
 def carry_out(searches: Sequence[Search], run: Run) -> list[Finding]:
     """Run the audits side by side, one round of each at a time."""
-    going = {index: search.steps() for index, search in enumerate(searches)}
-    wanted = {index: next(steps) for index, steps in going.items()}
+    going = [search.steps() for search in searches]
+    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))  # None starts a generator.
     findings: dict[int, Finding] = {}
-    while wanted:
-        orders = [order for own, _ in wanted.values() for order in own]
-        results = iter(run.trials(orders, sum(ahead for _, ahead in wanted.values())))
-        for index, (own, _) in list(wanted.items()):
+    while True:
+        wanted = {}
+        for index, answer in answers.items():
             try:
-                wanted[index] = going[index].send([next(results) for _ in own])
+                wanted[index] = going[index].send(answer)
             except StopIteration as end:
                 findings[index] = end.value
-                del wanted[index]
-    return [findings[index] for index in range(len(searches))]
+        if not wanted:
+            return [findings[index] for index in range(len(searches))]
+        orders = [order for own, _ in wanted.values() for order in own]
+        results = iter(run.trials(orders, sum(ahead for _, ahead in wanted.values())))
+        answers = {index: [next(results) for _ in own] for index, (own, _) in wanted.items()}

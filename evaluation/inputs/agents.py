@@ -202,7 +202,10 @@ def _from_text(text: str, repos: Repos) -> Contender:
     found = _POLICY_FILE.fullmatch(text)
     if found:
         path, options = found[1], found[2] or ""
-        return _group(text, [_from_zip(each, options, repos) for each in _matches(path)])
+        paths = _matches(path)
+        members = [_from_zip(each, options, repos) for each in paths]
+        _warn_if_unlike(paths)
+        return _group(text, members)
     # A registered name may hold a colon too.
     unregistered = ":" in text and text.partition("(")[0] not in registry.names()
     if unregistered and (located := locate(text, repos)):
@@ -227,6 +230,21 @@ def _matches(path: str) -> list[str]:
     if not found:
         raise InputError(f"no policy file matches {path!r}")
     return sorted(found, key=lambda each: (len(each), each))  # Seed 10 comes after seed 9.
+
+
+def _warn_if_unlike(paths: list[str]) -> None:
+    """A pattern may also match the files that an earlier training left behind."""
+    methods = [archive.method_of(archive.read(path)) for path in paths] if len(paths) > 1 else []
+    for path, method in zip(paths[1:], methods[1:], strict=True):
+        first = methods[0]
+        unlike = [key for key in first | method if first.get(key) != method.get(key)]
+        if unlike:
+            warnings.warn(
+                f"{paths[0]} and {path} are scored as one group, but were not trained alike: they "
+                f"differ in {', '.join(unlike)}",
+                stacklevel=2,
+            )
+            return
 
 
 def _from_zip(path: str, written_options: str, repos: Repos) -> Contender:

@@ -50,8 +50,8 @@ def _columns(row: Mapping[str, Any]) -> Iterable[tuple[str, Any]]:
             yield key, value
 
 
-def _joined(value: str | list[str]) -> str:
-    return value if isinstance(value, str) else " ".join(value)
+def _joined(value: str | list[Any]) -> str:
+    return value if isinstance(value, str) else " ".join(map(str, value))
 
 
 def to_markdown(tables: Iterable[Table], level: int = 2) -> str:

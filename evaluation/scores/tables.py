@@ -165,8 +165,10 @@ def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
         yield f"{agent}: stored trials of another revision of this agent. It gets no more."
     elif row["trials"] < most:
         yield f"{agent}: {counted(row['trials'], 'trial')} only."
-    if row.get("member_rates"):
-        rates = row["member_rates"]
+    rates = row.get("member_rates") or []
+    if rates and len(rates) < row["members"]:
+        yield f"{agent}: only {len(rates)} of its {row['members']} members have played a trial."
+    elif rates:
         yield (
             f"{agent}: {row['members']} members take turns, and are right in {percent(min(rates))} "
             f"to {percent(max(rates))} of their trials. Its intervals allow for that spread."

@@ -105,13 +105,13 @@ def _standing(own: Sequence[Result], cases: Sequence[str], form: Form) -> dict[s
         "accuracy": accuracy,
         "mean_samples": samples,
         "claimed": any(result.claimed for result in own),
-        "members": own[0].members,
         "audited": any(result.audited for result in own),
         "worst_error_rate": finding and finding.error_rate,
         "worst_error_interval": finding and finding.summary()["interval"],
         "audit_command": finding and finding.command,
         "audit_reach": finding and finding.reach,
         "provisional": _is_provisional(applied, len(cases), finding),
+        "members": own[0].members,
     }
 
 

@@ -33,15 +33,13 @@ _DETOURS = 0.1
 
 def updates_for(steps: int) -> int:
     """The updates of imitation before a training of this many steps."""
-    return min(steps // _STEPS_PER_UPDATE, UPDATES)
+    return min(math.ceil(steps / _STEPS_PER_UPDATE), UPDATES)
 
 
 def imitate(policy: Any, tasks: Sequence[TrainingTask], updates: int, seed: int) -> None:
     """Raise a `RowPolicy`'s likelihood of `greedy`'s actions, on each of the tasks in turn."""
     import torch
 
-    if not updates:
-        return
     rng = np.random.default_rng(seed)
     wanted = math.ceil(updates * _BATCH / (_USES_OF_A_STATE * len(tasks)))
     lessons = [(task.rules.stop, _states(task, wanted, rng)) for task in tasks]

@@ -29,7 +29,15 @@ _LONGEST_ROLLOUT = 128
 
 _SET_BY_US = ("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model")
 
-_COUNTS = ("n_envs", "n_steps", "batch_size", "n_epochs", "buffer_size", "target_update_interval")
+_COUNTS = (
+    "n_envs",
+    "n_steps",
+    "batch_size",
+    "n_epochs",
+    "buffer_size",
+    "target_update_interval",
+    "stats_window_size",
+)
 """The hyper-parameters that must be at least one."""
 
 _SHARES = ("gamma", "gae_lambda", "tau", "exploration_fraction")
@@ -125,12 +133,8 @@ def parse(entries: Iterable[str]) -> dict[str, Any]:
         if match is None:
             raise InputError(f"write a hyper-parameter as NAME:VALUE, not {reprlib.repr(entry)}")
         name, text = match.groups()
-        if text.startswith(_LINEAR):
-            given = {name: text}
-        elif text.startswith("dict("):
-            given = {name: parse_call(text)[1]}
-        else:
-            given = parse_call(f"hyperparams({name}={text})")[1]
+        is_schedule = text.startswith(_LINEAR)
+        given = {name: text} if is_schedule else parse_call(f"hyperparams({name}={text})")[1]
         for repeated in given.keys() & found.keys():
             raise InputError(f"the hyper-parameter {repeated} is given twice")
         found |= given
@@ -149,6 +153,8 @@ def checked(algo: str, chosen: Any) -> dict[str, Any]:
         if name not in defaults:
             raise unknown_argument(algo.upper(), name, defaults)
         found[name] = _checked_value(name, listed(value), defaults[name])
+    if "episode" in found.get("train_freq", ()) and found.get("n_envs") != 1:
+        raise InputError("stable-baselines3 counts train_freq in episodes only with n_envs:1")
     return found
 
 
@@ -158,9 +164,13 @@ def _checked_value(name: str, value: Any, default: Any) -> Any:
         return value
     if isinstance(default, bool):
         return checks.flag(name, value)
+    if name == "train_freq":
+        is_pair = isinstance(value, list | tuple) and len(value) == 2
+        count, unit = value if is_pair else (value, "step")
+        return checks.integer(name, count, 1), checks.choice(name, unit, ("step", "episode"))
     if name in _COUNTS:
         return checks.integer(name, value, 1)
-    if isinstance(default, int) and name not in ("train_freq", "max_grad_norm"):
+    if isinstance(default, int) and name not in _NUMBERS:
         return checks.integer(name, value, -1)  # -1 is "as many as there were steps", or "never".
     if isinstance(default, float) or (name in _NUMBERS and value is not None):
         return checks.number(name, value, 0, 1 if name in _SHARES else math.inf)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import os
 import random
 import tempfile
@@ -81,7 +82,7 @@ def train(
             A2C on version 2 of the observation.
         save_freq: Keep a checkpoint after about every this many steps, in a folder beside the
             policy file. The same call then resumes.
-        tensorboard_log: A folder for TensorBoard's logs, with one folder in it for each policy.
+        tensorboard_log: A folder for TensorBoard's logs, with a numbered folder in it for each run.
 
     Returns:
         `out`, `algo`, `env`, `steps`, `seed`, `reward`, `imitated`, `hyperparams`, `resumed_at` and
@@ -161,7 +162,10 @@ class _Method:
         with borrowed_globals():
             model = self._model(seed, checkpoints, curve)
             resumed_at = model.num_timesteps
-            with contextlib.closing(self._logger(path)) as logger, _naming_divergence(model):
+            with (
+                contextlib.closing(self._logger(path, resumed_at)) as logger,
+                _naming_divergence(model),
+            ):
                 model.set_logger(logger)
                 model.learn(
                     max(self.steps - resumed_at, 0),
@@ -195,7 +199,7 @@ class _Method:
             "steps": self.steps,
             "seed": seed,
             "reward": self.task.options["reward"],
-            "imitated": self.imitates and imitation.updates_for(self.steps) > 0,
+            "imitated": self.imitates,
             "hyperparams": self.hyperparams,
         }
 
@@ -225,12 +229,16 @@ class _Method:
             imitation.imitate(model.policy, [self.task], imitation.updates_for(self.steps), seed)
         return model
 
-    def _logger(self, path: Path) -> Any:
+    def _logger(self, path: Path, resumed_at: int) -> Any:
+        """Runs of one name are numbered, as in stable-baselines3. Resuming keeps the number."""
         from stable_baselines3.common.logger import Logger, configure
+        from stable_baselines3.common.utils import get_latest_run_id
 
         if self.logs is None:
             return Logger(None, [])
-        return configure(str(self.logs / path.stem), ["tensorboard"])
+        latest = get_latest_run_id(glob.escape(str(self.logs)), path.stem)
+        number = max(latest, 1) if resumed_at else latest + 1
+        return configure(str(self.logs / f"{path.stem}_{number}"), ["tensorboard"])
 
 
 def _imitates(imitate: bool | None, algo: str, task: TrainingTask) -> bool:

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from cpet_gym import InputError
-from evaluation import evaluate, leaderboard, load
+from evaluation import audit, benchmark, evaluate, leaderboard, load, write_report
 from evaluation.scores.records import Trial
 from evaluation.scores.results import Result, Results, Settings
 
@@ -116,3 +116,18 @@ def test_a_group_has_its_weakest_guarantee_and_no_member_may_misfit():
         evaluate("CPETLB-Compliance-v0", {"g": ["track-iv", "greedy"]}, 1)
     with pytest.raises(InputError, match="at least one member"):
         evaluate(TASK, {"g": []}, 1)
+
+
+def test_a_report_holds_a_group_and_says_when_members_have_not_played(tmp_path):
+    results = evaluate(TASK, {"g": ["greedy"] * 3, "single": "round-robin"}, 2, out=tmp_path)
+    write_report(tmp_path)
+    assert "only 2 of its 3 members" in repr(results)
+    assert "only 2 of its 3 members" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_group_is_neither_audited_nor_ranked_on_an_audited_board():
+    group = {"g": ["track-iv", "top-two"]}
+    with pytest.raises(InputError, match="Audit each member"):
+        audit(group, envs="two-way", trials=5)
+    (row,) = leaderboard(benchmark("core", group, 4, board="confidence", case="transduction"))
+    assert (row["rank"], row["flag"]) == (None, "skipped")

@@ -47,6 +47,8 @@ def test_hyper_parameters_reach_the_algorithm_as_rl_zoo_writes_them(cpet):
         ("ent_coef:'a'", "must be a number"),
         ("learning_rate:lin_x", "a schedule such as"),
         ("learning_rate:open('x', 'w')", "must be a literal"),
+        ("stats_window_size:-1", "stats_window_size must be"),
+        ("policy_kwargs:dict(net_arch=dict(pi=[8]))", "net_arch must be two widths"),
         ("batch_size:1", "ppo refuses"),
         ("policy_kwargs:dict(depth=3)", "ppo refuses"),
         ("learning_rate:1e30", "diverged"),
@@ -56,6 +58,12 @@ def test_a_bad_hyper_parameter_gets_one_message_and_no_file(cpet, tmp_path, entr
     status, _, error = cpet("train", TASK, "--steps", 64, "--hyperparams", entry)
     assert (status, list(tmp_path.iterdir())) == (2, [])
     assert message in error
+
+
+@pytest.mark.parametrize("value", [0, (1, "episode"), (1, "day"), "a"])
+def test_dqn_refuses_a_train_freq_that_it_could_not_follow(value):
+    with pytest.raises(InputError, match="train_freq"):
+        train(TASK, "dqn", 8, hyperparams={"train_freq": value})
 
 
 def test_several_seeds_are_the_single_runs_and_score_as_one_group(cpet):
@@ -71,6 +79,8 @@ def test_several_seeds_are_the_single_runs_and_score_as_one_group(cpet):
     printed = cpet("run", TASK, "--agent", "policy-seed*.zip", "--trials", 4, "--json")[1]
     (row,) = json.loads(printed)["results"]
     assert (row["agent"], row["members"], row["trials"]) == ("policy-seed*.zip", 2, 4)
+    train(TASK, "a2c", 32, "policy-seed11")
+    assert "differ in algo" in cpet("run", TASK, "--agent", "policy-seed*.zip", "--trials", 1)[2]
     assert "no policy file matches" in cpet("run", TASK, "--agent", "none*.zip")[2]
 
 
@@ -112,9 +122,11 @@ def test_the_curve_and_the_logs_end_at_what_the_saved_policy_scores(tmp_path):
     saved = PPO.load("policy.zip")
     again = scorer.score(lambda seen: saved.predict(seen, deterministic=True)[0])
     assert done["scores"][-1] == {"steps": 96, **again}
-    events = EventAccumulator("logs/policy").Reload()
+    events = EventAccumulator("logs/policy_1").Reload()
     assert [event.step for event in events.Scalars("eval/success_rate")] == [0, 32, 64, 96]
     assert {"rollout/success_rate", "train/value_loss"} <= set(events.Tags()["scalars"])
+    train(TASK, steps=32, hyperparams=SMALL, out="other/policy", tensorboard_log="logs")
+    assert sorted(path.name for path in tmp_path.glob("logs/*")) == ["policy_1", "policy_2"]
     train(TASK, steps=96, hyperparams=SMALL, out="unwatched")
     unwatched = PPO.load("unwatched").policy.parameters_to_vector()
     assert np.array_equal(saved.policy.parameters_to_vector(), unwatched)
