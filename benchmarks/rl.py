@@ -1,8 +1,8 @@
 """What `cpet train` learns on Nudges, against the hand-written agents on the same test instances.
 
 `python benchmarks/rl.py FOLDER [PART ...]` keeps the policies and scores there, and goes on from
-what it already holds. The parts are the keys of `METHODS`, and `rivals`. `budget:3` is one seed of
-a part, so that several processes can share the work.
+what it already holds. The parts are the keys of `METHODS`, `rivals` and `oracle`. `budget:3` is one
+seed of a part, so that several processes can share the work.
 """
 
 import json
@@ -43,10 +43,10 @@ class Method:
 
 
 METHODS = {
-    "budget": Method(15_000_000, 5),
+    "budget": Method(12_000_000, 5),
     "short": Method(1_000_000, 5),
-    "scratch": Method(15_000_000, 1, options={"imitate": False}),
-    "sparse": Method(15_000_000, 1, options={"reward": "sparse"}),
+    "scratch": Method(12_000_000, 1, options={"imitate": False}),
+    "sparse": Method(12_000_000, 1, options={"reward": "sparse"}),
     "stop": Method(5_000_000, 3, STOP),
     "a2c": Method(1_000_000, 1, options={"algo": "a2c"}),
     "dqn": Method(500_000, 1, options={"algo": "dqn"}),
@@ -66,10 +66,14 @@ def played(name: str, rules: dict, seed: int, make_rule: Callable[[Any], Any]) -
 
     def work() -> list:
         envs = gym.make_vec(NUDGES, COPIES, split="test", **rules)
-        rule, rounds = make_rule(envs.task), range(seed * ROUNDS, (seed + 1) * ROUNDS)
+        rule, rounds = make_rule(envs), range(seed * ROUNDS, (seed + 1) * ROUNDS)
         return np.hstack([play(envs, rule, each) for each in rounds]).tolist()
 
     return np.array(kept(f"{name}-{seed}-played", work))
+
+
+def greedy_rule(envs: Any) -> Callable[[np.ndarray], Any]:
+    return lambda seen: Greedy().actions(seen, envs.task.stop)
 
 
 def one_seed(name: str, seed: int) -> tuple[float, np.ndarray]:
@@ -84,9 +88,9 @@ def one_seed(name: str, seed: int) -> tuple[float, np.ndarray]:
     minutes = kept(f"{name}-{seed}", work) / 60
     network, form = archive.unpack(archive.read(path), name), "stop" if method.rules else "budget"
     rules = {
-        name: lambda task: lambda seen: network.predict(seen, deterministic=True)[0],
-        f"{form}-greedy": lambda task: lambda seen: Greedy().actions(seen, task.stop),
-        f"{form}-round-robin": take_turns,
+        name: lambda envs: lambda seen: network.predict(seen, deterministic=True)[0],
+        f"{form}-greedy": greedy_rule,
+        f"{form}-round-robin": lambda envs: take_turns(envs.task),
     }
     return minutes, np.array([played(n, method.rules, seed, rule) for n, rule in rules.items()])
 
@@ -113,6 +117,25 @@ def contest(name: str) -> None:
     print(f"  less greedy: {leads.mean():+.4f}, paired 95% interval {low:+.4f} to {high:+.4f}")
 
 
+def oracle() -> None:
+    """`greedy`, if it is told which encouragements are strong: what the search for them costs."""
+
+    def make_rule(envs: Any) -> Callable[[np.ndarray], np.ndarray]:
+        def rule(seen: np.ndarray) -> np.ndarray:
+            # Each treatment's strong encouragement is the one under which most users take it.
+            arms, parts = envs.instances.truth.arms, envs.task.parts
+            is_strong = (arms == arms.max(axis=1, keepdims=True)).any(axis=2)
+            is_untried = seen[:, parts["pulls"]] == 0
+            scores = np.where(is_untried, np.inf, seen[:, parts["gain"]])
+            return np.where(is_strong, scores, -1).argmax(axis=1)
+
+        return rule
+
+    leads = played("oracle", {}, 0, make_rule)[2] - played("budget-greedy", {}, 0, greedy_rule)[2]
+    low, high = mean_interval(leads)
+    print(f"oracle less greedy: {leads.mean():+.4f}, paired 95% interval {low:+.4f} to {high:+.4f}")
+
+
 def rivals() -> None:
     """The other hand-written agents on Nudges, in the harness: their right answers and pulls."""
     results = evaluate(NUDGES, ["greedy", *RIVALS], TRIALS, out=FOLDER / "rivals")
@@ -131,10 +154,12 @@ if __name__ == "__main__":
     FOLDER = Path(sys.argv[1])
     FOLDER.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
-    for part in sys.argv[2:] or [*METHODS, "rivals"]:
+    for part in sys.argv[2:] or [*METHODS, "rivals", "oracle"]:
         name, _, seed = part.partition(":")
         if name == "rivals":
             rivals()
+        elif name == "oracle":
+            oracle()
         elif seed:
             one_seed(name, int(seed))
         else:
