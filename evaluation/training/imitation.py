@@ -1,7 +1,7 @@
 """Start a policy from `greedy`'s actions, by behaviour cloning.
 
-From a uniform start, PPO may settle on a rule that spends too many pulls on weak instruments. From
-this start it is level with `greedy` at once, and its steps go into improving on that.
+From a uniform start, PPO spends its first million steps on coming near `greedy`. From this start it
+is there within seconds.
 """
 
 from __future__ import annotations
