@@ -45,10 +45,6 @@ class Method:
 METHODS = {
     "budget": Method(12_000_000, 5),
     "short": Method(1_000_000, 5),
-    "short-scratch": Method(1_000_000, 3, options={"imitate": False}),
-    "half-episodes": Method(
-        1_000_000, 3, options={"imitate": False, "hyperparams": {"n_steps": 32, "n_envs": 244}}
-    ),
     "scratch": Method(12_000_000, 1, options={"imitate": False}),
     "sparse": Method(12_000_000, 1, options={"reward": "sparse"}),
     "stop": Method(5_000_000, 3, STOP),

@@ -27,6 +27,9 @@ _STEPS_PER_COPY = 8192
 _LONGEST_ROLLOUT = 128
 """A rollout is kept in memory, so a longer episode than this takes several."""
 
+_RATE_WITH_ROWS = 0.002
+"""The first learning rate of `RowPolicy`. At 0.003, long trainings have collapsed."""
+
 _SET_BY_US = ("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model")
 
 _COUNTS = (
@@ -65,16 +68,20 @@ def hyperparameters(algo: str, steps: int, task: Task | None = None) -> dict[str
 
 
 def arguments(
-    algo: str, steps: int, task: Task | None, chosen: Mapping[str, Any]
+    algo: str, steps: int, task: Task | None, chosen: Mapping[str, Any], imitates: bool = False
 ) -> tuple[int, dict[str, Any]]:
-    """The number of copies, and the algorithm's settings with those `chosen` in place of ours."""
+    """The number of copies, and the algorithm's settings with those `chosen` in place of ours.
+
+    Args:
+        imitates: Whether the policy starts from `greedy`'s actions.
+    """
     from stable_baselines3.common.utils import LinearSchedule
 
     count, rows = chosen.get("n_envs", copies(algo, steps, task)), _has_rows(task)
     on_policy = {
         "gae_lambda": 0.8,
         "ent_coef": 0.003,
-        "learning_rate": "lin_0.002" if rows else "lin_0.0015",
+        "learning_rate": f"lin_{_RATE_WITH_ROWS}" if rows else "lin_0.0015",
     }
     ours: dict[str, Any]
     if algo == "ppo":
@@ -87,6 +94,10 @@ def arguments(
             # With rows, a new step costs less than learning from an old one again.
             "n_epochs": 1 if rows else 6,
         }
+        if imitates:
+            # Such a policy is nearly sure of its actions. So no gradient holds up its habit of
+            # trying every instrument, and the noise of small batches can wear that away for good.
+            ours["learning_rate"] = f"lin_{_RATE_WITH_ROWS * min(count / _MOST_COPIES[algo], 1)}"
     elif algo == "a2c":
         ours = on_policy | {"n_steps": 8, "normalize_advantage": True}
     else:
@@ -111,7 +122,7 @@ def whole_episode(task: Task) -> int:
     """The steps of a rollout that holds each copy's whole episode.
 
     The copies start and end together. Shorter rollouts would hold only early steps or only late
-    ones, and learning from the late ones can undo how a policy explores.
+    ones, and so each update would see just one part of the task.
     """
     return min(math.ceil(task.budget / task.pulls_per_action), _LONGEST_ROLLOUT)
 

@@ -206,7 +206,9 @@ class _Method:
     def _model(self, seed: int, checkpoints: Checkpoints | None, curve: Curve) -> Any:
         """The model of the latest checkpoint, whose curve is then restored, or else a new one."""
         rules = self.task.rules
-        count, arguments = settings.arguments(self.algo, self.steps, rules, self.hyperparams)
+        count, arguments = settings.arguments(
+            self.algo, self.steps, rules, self.hyperparams, self.imitates
+        )
         envs = self.task.vec_env(count)
         latest = None if checkpoints is None else checkpoints.latest()
         if checkpoints is not None and latest is not None:
