@@ -1,7 +1,7 @@
 """Start a policy from `greedy`'s actions, by behaviour cloning.
 
-From a uniform start, PPO spends its first million steps on coming near `greedy`. From this start it
-is there within seconds.
+From a uniform start, PPO ends a little below `greedy`, by an amount that varies with the seed. From
+this start it is level with `greedy` within seconds.
 """
 
 from __future__ import annotations

@@ -28,7 +28,7 @@ _LONGEST_ROLLOUT = 128
 """A rollout is kept in memory, so a longer episode than this takes several."""
 
 _RATE_WITH_ROWS = 0.002
-"""The first learning rate of `RowPolicy`. At 0.003, long trainings have collapsed."""
+"""The first learning rate of `RowPolicy`. A higher one can make a long training collapse."""
 
 _SET_BY_US = ("policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model")
 
