@@ -162,7 +162,7 @@ class NativeVector(VectorEnv[Any, Any, Any]):
             raise InputError(f"reset_mask must hold {self.num_envs} booleans, one for each copy")
         if self._parent is None and not mask.all():
             raise gym.error.ResetNeeded("the first reset() must include every copy")
-        if isinstance(seed, Sequence) or getattr(seed, "ndim", 0):
+        if isinstance(seed, Sequence) or (isinstance(seed, np.ndarray) and seed.ndim > 0):
             self._seed_each(seed, mask)
         elif seed is not None:
             super().reset(seed=_checked_seed(seed))
