@@ -222,8 +222,7 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     - `stop`: add the stop action.
     - `pull_cost`: the price of one pull, where a right answer is worth 1.
     - `observation_version`: 1, or 2 for a row for each instrument.
-    - `full_info`: give the info's three keys after `reset` and every step, as numpy scalars.
-      Libraries that store infos in arrays need that. `is_success` is false before the last step.
+    - `full_info`: give the info's keys after `reset` and every step too, as numpy scalars.
     """
 
     metadata = dict(CPETEnv.metadata)  # noqa: RUF012
