@@ -85,8 +85,15 @@ def test_bad_input_is_named(call, message):
 
 
 def test_a_family_s_floor_is_shown_as_a_range():
-    assert "floors from" in str(evaluate(families.jump_around, ["round-robin"], 3, budget=60))
-    assert ", floor" in str(evaluate(instances.jump_around(), ["round-robin"], 3, budget=60))
+    assert "floors from" in str(evaluate(families.jump_around, ["track-iv"], 3))
+    assert ", floor" in str(evaluate(instances.jump_around(), ["track-iv"], 3))
+
+
+def test_the_floor_is_left_out_where_a_budget_or_a_cost_set_the_samples():
+    assert "floor" not in str(evaluate(families.jump_around, ["round-robin"], 3, budget=60))
+    thrifty = evaluate(families.jump_around, ["greedy"], 3, budget=6000, pull_cost=1e-3)
+    assert thrifty.summary()[0]["mean_samples"] < 6000
+    assert "floor" not in str(thrifty)
 
 
 def test_nudges_has_one_strong_encouragement_for_each_treatment_anywhere():

@@ -132,6 +132,15 @@ def test_the_curve_and_the_logs_end_at_what_the_saved_policy_scores(tmp_path):
     assert np.array_equal(saved.policy.parameters_to_vector(), unwatched)
 
 
+def test_after_imitation_a_smaller_batch_has_a_lower_learning_rate():
+    def first_rate(copies, imitate):
+        train(TASK, steps=1, hyperparams={"n_envs": copies}, imitate=imitate)
+        return PPO.load("policy.zip").lr_schedule(1)
+
+    assert first_rate(16, True) == pytest.approx(2 * first_rate(8, True))
+    assert first_rate(16, True) < first_rate(16, False) / 10
+
+
 def test_imitation_starts_a_policy_near_greedy(monkeypatch):
     monkeypatch.setattr("evaluation.training.imitation.updates_for", lambda steps: 60)
     envs, scores = gym.make_vec(NUDGES, 300, split="test"), []
