@@ -126,12 +126,19 @@ class Result:
         """The values of the first trials, each with its trial's number."""
         return groups.Scores([trial.number for trial in self.trials[: len(values)]], values)
 
-    def _rate_interval(self, right: Sequence[float]) -> list[float]:
-        plain = rate_interval(round(sum(right)), len(right))
-        if self.members == 1:
-            return list(plain)
-        reach = groups.margin([self.numbered(right)], [self.members])
-        return list(groups.widened_rate(plain, sum(right) / len(right), reach))
+    def _by_member(self, values: Sequence[float] | None = None) -> np.ndarray:
+        """`(members,)` each member's sum of these values of the trials, or else its trials."""
+        players = np.array([trial.number for trial in self.trials], dtype=np.int64) % self.members
+        return np.bincount(players, values, self.members)
+
+    def _rate_interval(self, right: np.ndarray, played: np.ndarray) -> list[float]:
+        """The interval of a rate, given each member's right answers and its trials."""
+        successes, trials, players = round(right.sum()), int(played.sum()), np.flatnonzero(played)
+        rates = groups.Scores(players, right[players] / played[players])
+        reach = groups.margin([rates], [self.members])
+        return list(
+            groups.widened_rate(rate_interval(successes, trials), successes / trials, reach)
+        )
 
     def _mean_interval(self, values: Sequence[float], least: float = -np.inf) -> list[float] | None:
         if not values:
@@ -140,24 +147,20 @@ class Result:
         interval = groups.widened(mean_interval(values), float(np.mean(values)), reach)
         return None if interval is None else [max(interval[0], least), interval[1]]
 
-    def _member_rates(self) -> list[float] | None:
-        if self.members == 1:
-            return None
-        right = self.numbered([trial.correct for trial in self.trials])
-        return groups.member_means([right], self.members).tolist()
-
     def summary(self) -> dict[str, Any]:
         """The row that docs/reference/results.md describes. A missing figure is None."""
         trials, n = self.trials, len(self.trials)
         samples, ratios = [trial.samples for trial in trials], self.floor_ratios()
         floors = [trial.floor for trial in trials if trial.floor is not None]
         returns = self.returns() if self.settings.pull_cost else []
+        right, played = self._by_member([t.correct for t in trials]), self._by_member()
+        member_rates = right[played > 0] / played[played > 0]
         return {
             "env": self.env,
             "agent": self.agent,
             "trials": n,
             "identification_rate": _mean(t.correct for t in trials),
-            "rate_interval": self._rate_interval([t.correct for t in trials]) if n else None,
+            "rate_interval": self._rate_interval(right, played) if n else None,
             "stopped_rate": _mean(t.stopped for t in trials),
             "error_rate": _mean(t.stopped and not t.correct for t in trials),
             "mean_samples": _mean(samples),
@@ -195,7 +198,7 @@ class Result:
             "claimed": self.claimed,
             "cut_off": self.settings.cut_off,
             "members": self.members,
-            "member_rates": self._member_rates(),
+            "member_rates": member_rates.tolist() if self.members > 1 else None,
         }
 
     def records(self) -> list[dict[str, Any]]:
@@ -223,15 +226,16 @@ class Result:
             longest = max(max(trial.samples for trial in self.trials), 1)
             points = np.unique(np.geomspace(1, longest, 50).round().astype(np.int64)).tolist()
         grid = np.array(points, dtype=np.float64)
-        right = np.zeros((len(self.trials), len(grid)), dtype=bool)
-        for row, trial in zip(right, self.trials, strict=True):
+        right, played = np.zeros((self.members, len(grid)), dtype=np.int64), self._by_member()
+        for trial in self.trials:
             times, states = zip((-1, False), *trial.history, strict=True)
-            row[:] = np.array(states)[np.searchsorted(times, grid, side="right") - 1]
+            latest_looks = np.searchsorted(times, grid, side="right") - 1
+            right[trial.number % self.members] += np.array(states)[latest_looks]
         return [
             {
                 "samples": int(at),
-                "identification_rate": float(column.mean()),
-                "rate_interval": self._rate_interval(column.tolist()),
+                "identification_rate": int(column.sum()) / len(self.trials),
+                "rate_interval": self._rate_interval(column, played),
             }
             for at, column in zip(points, right.T, strict=True)
         ]
