@@ -98,7 +98,7 @@ def audit(
     settings = Settings(delta, seed, hide_gamma=hide_gamma, goal=str(Goal.parse(goal)))
     size = full_size(settings.delta) if trials is None else trials
     size = checks.integer("trials", size, 1, MAX_TRIALS)
-    cut_off = None if cut_off is None else checks.integer("cut_off", cut_off, 1)
+    cut_off = Settings(cut_off=cut_off).cut_off
     sources = None if envs is None else _sources(envs, settings)
 
     @cache
