@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -130,7 +130,7 @@ class Curve:
 
 
 def draw(
-    path: Path, title: str, curves: Mapping[int, Curve], baselines: dict[str, float], task: Task
+    path: Path, title: str, curves: Sequence[Curve], baselines: dict[str, float], task: Task
 ) -> None:
     """Draw each seed's scores, beside those of the hand-written rules on the same instances."""
     from matplotlib.ticker import EngFormatter
@@ -138,7 +138,7 @@ def draw(
     figure = plotting.new_figure()
     axes, colour = figure.subplots(), plotting.COLOURS[0]
     label = "the policy, with a 95% band" if len(curves) == 1 else f"each of {len(curves)} seeds"
-    for index, curve in enumerate(curves.values()):
+    for index, curve in enumerate(curves):
         steps, mean, error = (
             np.array([score[name] for score in curve.scores])
             for name in ("steps", "return", "error")

@@ -123,15 +123,14 @@ def train(
     for each, own_path in paths.items():
         method.checkpoints(each, writable(own_path))  # Refuse now what a later seed would.
 
-    runs, records = [], {}
+    runs, records = [], [Curve(task.rules, steps) for _ in paths]
     report = progress or (lambda done, total: None)
     for finished, (each, own_path) in enumerate(paths.items()):
 
         def advance(taken: int, before: int = finished * steps) -> None:
             report(before + min(taken, steps), seeds * steps)
 
-        records[each] = Curve(task.rules, steps)
-        runs.append(method.run(each, own_path, records[each], advance))
+        runs.append(method.run(each, own_path, records[finished], advance))
     if picture and scorer:
         title = f"{algo.upper()} on {scenario.name}"
         curves.draw(picture, title, records, scorer.baselines(), task.rules)
