@@ -330,7 +330,8 @@ class Evidence:
     """The state of one trial's comparison.
 
     An answer makes claims, such as that the leader is ahead of each other target. The rule stops
-    when every claim is established, and no rare group of users could overturn one.
+    when every claim is established, and no rare group of users could overturn one. While `fit` is
+    None, there are no `contrasts`, `gaps`, `errors` or `claimed`.
 
     Args:
         model: The problem's geometry and goal.
@@ -350,15 +351,7 @@ class Evidence:
             unless `burn_in` is lower too.
 
     Attributes:
-        fit: The estimate of θ, or None while the data do not identify it. Until then `answer` is
-            zero, and `contrasts`, `gaps`, `errors` and `claimed` are not set.
-        leader: The target that looks best; zero while there is no estimate.
-        answer: The goal's answer for the estimates.
         level: The squared z-score that counts as evidence now.
-        contrasts: `(m, d)` the claims' directions. For `best`, the leader less each target.
-        gaps: `(m,)` by how much each claim seems to hold.
-        errors: `(m,)` their standard errors.
-        claimed: `(m,)` False only for the leader's row against itself.
         look: The same state, as a stack of one trial.
     """
 
@@ -393,29 +386,78 @@ class Evidence:
 
     def _show(self, look: Look) -> None:
         self.look, rule = look, look.rule
-        data = take_rows(look.data, 0)
-        self.model, self.batch = data.model, data.batch
         self.delta, self.tolerance = rule.delta, rule.tolerance
         self.burn_in, self.rarest = rule.burn_in, rule.rarest
         self.level = float(look.threshold[0])
-        self.fit: Fit | None = None
-        self.leader = 0
-        self.answer: Answer = 0
-        if not data.fit.identified:
-            return
-        self.fit = replace(data.fit, offset=float(data.fit.offset))
-        self.leader = int(look.data.values()[0].argmax())
-        self.answer = rule.goal.answers(look.chosen)[0]
-        self.contrasts = self._with_own_row(look.directions[0], 0.0)
-        self.gaps = self._with_own_row(look.gaps[0], 0.0)
-        self.errors = self._with_own_row(look.errors[0], 0.0)
-        self.claimed = self._with_own_row(np.ones(look.gaps.shape[1], dtype=bool), False)
+
+    # A sampling rule is shown every look and reads little of it, so the rest waits for its use.
+
+    @cached_property
+    def model(self) -> Model:
+        """The model that is fitted."""
+        return take_rows(self.look.data.model, 0)
+
+    @cached_property
+    def batch(self) -> Batch:
+        """The pulls that are fitted."""
+        return take_rows(self.look.data.batch, 0)
+
+    @cached_property
+    def fit(self) -> Fit | None:
+        """The estimate of θ, or None while the data do not identify it."""
+        if not self._identified:
+            return None
+        fit = take_rows(self.look.data.fit, 0)
+        return replace(fit, offset=float(fit.offset))
+
+    @cached_property
+    def leader(self) -> int:
+        """The target that looks best; zero while there is no estimate."""
+        return int(self.look.data.values()[0].argmax()) if self._identified else 0
+
+    @cached_property
+    def answer(self) -> Answer:
+        """The goal's answer for the estimates; zero while there are none."""
+        return self.look.rule.goal.answers(self.look.chosen)[0] if self._identified else 0
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """`(m, d)` the claims' directions. For `best`, the leader less each target."""
+        self._check_estimate("contrasts")
+        return self._with_own_row(self.look.directions[0], 0.0)
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """`(m,)` by how much each claim seems to hold."""
+        self._check_estimate("gaps")
+        return self._with_own_row(self.look.gaps[0], 0.0)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """`(m,)` the gaps' standard errors."""
+        self._check_estimate("errors")
+        return self._with_own_row(self.look.errors[0], 0.0)
+
+    @cached_property
+    def claimed(self) -> Bools:
+        """`(m,)` False only for the leader's row against itself."""
+        self._check_estimate("claimed")
+        return self._with_own_row(np.ones(self.look.gaps.shape[1], dtype=bool), False)
+
+    @property
+    def _identified(self) -> bool:
+        return bool(self.look.data.fit.identified[0])
+
+    def _check_estimate(self, name: str) -> None:
+        if not self._identified:
+            raise AttributeError(f"the evidence has no `{name}` while its `fit` is None")
 
     def _with_own_row(self, rows: np.ndarray, value: float) -> np.ndarray:
         """For `best`, a row for each target: the claims', and `value` in the leader's place."""
-        if self.model.goal.kind != "best":
+        if self.look.rule.goal.kind != "best":
             return rows
-        return np.insert(rows, self.leader, value, axis=0)
+        own_row = np.full_like(rows[:1], value)
+        return np.concatenate([rows[: self.leader], own_row, rows[self.leader :]])
 
     @cached_property
     def levels(self) -> Floats:
