@@ -110,9 +110,11 @@ class Tracker:
         """The answers that look right. While there is no estimate, each is a random guess."""
         goal, size = self._rule.goal, self.agent.problem.n_targets
         data = self.look.data if pending is None else self.look.data.plus(pending)
-        guessed = -((np.arange(size) - self._guesses[:, None]) % size)
-        values = np.where(data.fit.identified[:, None], data.values(), guessed)
-        return goal.answers(goal.chosen(values))
+        chosen = self.look.chosen if pending is None else goal.chosen(data.values())
+        if not data.fit.identified.all():
+            guessed = -((np.arange(size) - self._guesses[:, None]) % size)
+            chosen = np.where(data.fit.identified[:, None], chosen, goal.chosen(guessed))
+        return goal.answers(chosen)
 
     def keep(self, rows: Ints) -> None:
         """Go on with only these trials."""
