@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints, stack_rows
+from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
 
 
@@ -105,7 +105,11 @@ class Batch:
     @classmethod
     def stack(cls, batches: Sequence[Batch]) -> Batch:
         """These batches as one, with a leading axis of trials."""
-        return stack_rows(batches)
+        return cls(
+            np.array([batch.counts for batch in batches]),
+            np.array([batch.means for batch in batches]),
+            np.array([batch.scatter for batch in batches]),
+        )
 
     @classmethod
     def empty(cls, n_instruments: int, dimension: int, trials: tuple[int, ...] = ()) -> Batch:
