@@ -14,7 +14,7 @@ import numpy as np
 
 from agents.design import apportion
 from cpet_gym.stats import iv
-from cpet_gym.support.arrays import Floats, Ints, ratio, times
+from cpet_gym.support.arrays import Floats, Ints, pick, ratio, times
 
 LEAST_GAP_ERRORS = 2
 """A gap is taken to be this many standard errors at least. Otherwise one that is near zero by
@@ -133,8 +133,8 @@ def top_up(counts: Ints, shares: Floats, samples: int | Ints) -> Ints:
     """
     shares = np.maximum(shares, NO_SHARE)
     behind_first = (counts / shares).argsort(axis=-1, kind="stable")
-    pulls = np.take_along_axis(counts, behind_first, axis=-1).cumsum(axis=-1)
-    all_shares = np.take_along_axis(shares, behind_first, axis=-1).cumsum(axis=-1)
+    pulls = pick(counts, behind_first).cumsum(axis=-1)
+    all_shares = pick(shares, behind_first).cumsum(axis=-1)
     level = ((np.asarray(samples)[..., None] + pulls) / all_shares).min(axis=-1, keepdims=True)
     return split(np.maximum(level * shares - counts, 0), samples)
 

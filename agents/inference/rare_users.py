@@ -26,7 +26,7 @@ from agents.inference.intervals import (
 from agents.inference.thresholds import FIRST_LOOK
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
+from cpet_gym.support.arrays import Bools, Floats, Ints, pick, ratio, times
 from cpet_gym.support.limits import MAX_SAMPLES
 
 RAREST = 0.01
@@ -242,8 +242,8 @@ def design_variances(variances: Floats, seen: Batch, outcome_range: Floats) -> F
         outcome_range: `(2,)` the lowest and the highest outcome. Either may be infinite.
     """
     noisiest = variances.argmax(axis=-1, keepdims=True)
-    mean = np.take_along_axis(seen.y_means, noisiest, axis=-1)
-    spread = np.take_along_axis(ratio(seen.scatter[..., -1, -1], seen.counts), noisiest, axis=-1)
+    mean = pick(seen.y_means, noisiest)
+    spread = pick(ratio(seen.scatter[..., -1, -1], seen.counts), noisiest)
     reach = np.abs(mean - outcome_range).min(axis=-1, keepdims=True)
     events = seen.counts / (1 + ratio(spread, reach**2))
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpet_gym.support.arrays import RANK_TOLERANCE, Bools, Floats, Ints, times
+from cpet_gym.support.arrays import RANK_TOLERANCE, Bools, Floats, Ints, pick, times
 
 _SUM_ROUNDING = 1e-12
 """Shares that sum to one do so to within this."""
@@ -143,7 +143,7 @@ def common_level(arms: Floats, counts: Ints, outcomes: Floats) -> Floats:
     """
     sums_to_one = (np.abs(arms.sum(axis=-1) - 1) < _SUM_ROUNDING) | (counts == 0)
     most_pulled = counts.argmax(axis=-1)[..., None]
-    level = np.take_along_axis(outcomes, most_pulled, axis=-1)[..., 0]
+    level = pick(outcomes, most_pulled)[..., 0]
     return np.where(sums_to_one.all(axis=-1), level, 0.0)
 
 

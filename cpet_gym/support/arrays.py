@@ -50,6 +50,19 @@ def times(matrix: Floats, vector: Floats) -> Floats:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def pick(values: _Array, indices: Ints) -> _Array:
+    """`(m,)` the entries of `(K,)` `values` at `(m,)` `indices`, with any leading axes.
+
+    It takes half the time of `np.take_along_axis`, and needs indices from 0 to `K − 1`.
+
+    >>> pick(np.array([[5, 6, 7], [8, 9, 10]]), np.array([[2, 0], [1, 1]])).tolist()
+    [[7, 5], [9, 9]]
+    """
+    *leading, size = values.shape
+    row_starts = np.arange(0, values.size, size).reshape(*leading, 1)
+    return values.take(row_starts + indices)  # type: ignore[return-value]
+
+
 def stack_rows(records: Sequence[_Record]) -> _Record:
     """One dataclass from several alike: each array, at any depth, gains a leading axis of trials.
 
