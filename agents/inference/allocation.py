@@ -8,6 +8,7 @@ designs here repeat that step, and differ in how they set μ. Every array may ha
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -34,6 +35,8 @@ NO_SHARE = 1e-30
 EXPLORATION = 0.02
 """The *core* is a set of instruments that identify θ between them. Each keeps this much of an even
 share, since it may look useless only by chance."""
+
+_LEAST_POSITIVE = math.ulp(0.0)
 
 
 def over_gaps(contrasts: Floats, gaps: Floats, errors: Floats) -> Floats:
@@ -120,7 +123,8 @@ def _design(
 
 
 def _over_largest(values: Floats) -> Floats:
-    return ratio(values, values.max(axis=-1, keepdims=True))
+    """`(n,)` values that are not negative, over their largest. Zeros stay zeros."""
+    return values / values.max(axis=-1, keepdims=True, initial=_LEAST_POSITIVE)
 
 
 def top_up(counts: Ints, shares: Floats, samples: int | Ints) -> Ints:
