@@ -14,7 +14,7 @@ import numpy as np
 
 from agents.inference import allocation, stopping
 from agents.inference.fit import Fit, estimate
-from agents.inference.intervals import Contrasts, Sample, end_variances, few_events
+from agents.inference.intervals import Contrasts, Sample, added_at_ends, end_variances
 from agents.inference.model import Model
 from agents.inference.rare_users import RAREST, Guard, design_variances
 from agents.inference.stopping import Claims, Rule
@@ -227,7 +227,7 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
         threshold = boundary.at(even_delta)[:, 0]
     deltas = stopping.claim_deltas(rule, gaps, errors)
     if (deltas == even_delta).all():
-        thresholds = np.broadcast_to(threshold[:, None], gaps.shape)
+        thresholds = threshold[:, None].repeat(gaps.shape[-1], axis=-1)
     else:
         thresholds = boundary.at(deltas)
     weakest = (scores * np.sqrt(ratio(threshold[:, None], thresholds, 1.0))).min(axis=-1)
@@ -274,14 +274,19 @@ def _errors(data: Data, directions: Floats, threshold: Floats) -> tuple[Floats, 
     """
     loadings = directions @ data.fit.root
     variances, noise = np.vecdot(loadings, loadings), data.fit.variances.copy()
-    if np.isfinite(data.model.outcome_range).any():
+    if not np.isfinite(data.model.outcome_range).any():
+        return np.sqrt(variances), noise
+
+    yes_no = data.fit.identified & is_two_valued(data.model, data.seen)
+    if not yes_no.all():
         noise = design_variances(noise, data.seen, data.model.outcome_range)
-    rows = np.flatnonzero(data.fit.identified & is_two_valued(data.model, data.seen))
+    rows = np.flatnonzero(yes_no)
     if len(rows):
         contrasts, sample = take_rows(data, rows).summaries(directions[rows])
-        thresholds = np.broadcast_to(threshold[rows, None], contrasts.variances.shape)
-        variances[rows] += few_events(contrasts, sample, thresholds)[..., 0]
-        at_lower_ends = end_variances(contrasts, sample, thresholds)[:, :, 0]
+        thresholds = threshold[rows, None].repeat(directions.shape[1], axis=-1)
+        at_ends = end_variances(contrasts, sample, thresholds)
+        variances[rows] += added_at_ends(contrasts, sample, at_ends)[..., 0]
+        at_lower_ends = at_ends[:, :, 0]
         noise[rows] = np.maximum(data.fit.variances[rows], at_lower_ends.max(axis=1))
     return np.sqrt(variances), noise
 

@@ -167,7 +167,12 @@ def few_events(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> Floa
     """
     if not sample.yes_no.any():
         return np.zeros((*thresholds.shape, 2))
-    changes = end_variances(contrasts, sample, thresholds) - sample.variances[..., None, None, :]
+    return added_at_ends(contrasts, sample, end_variances(contrasts, sample, thresholds))
+
+
+def added_at_ends(contrasts: Contrasts, sample: Sample, at_ends: Floats) -> Floats:
+    """`(m, 2)` `few_events`, given the `(m, 2, K)` result of `end_variances`."""
+    changes = at_ends - sample.variances[..., None, None, :]
     added = np.vecdot(contrasts.unit_variances[..., None, :], changes)
     return np.where(sample.yes_no[..., None, None], np.maximum(added, 0.0), 0.0)
 

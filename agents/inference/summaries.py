@@ -134,7 +134,8 @@ def all_at_ends(seen: Batch, outcome_range: Floats) -> Bools:
     Outcomes within a range have the variance `(mean − low)·(high − mean)` only if they all do.
     """
     finite = np.isfinite(outcome_range)
-    low, high = np.split(np.where(finite, outcome_range, 0.0), 2, axis=-1)
+    ends = np.where(finite, outcome_range, 0.0)
+    low, high = ends[..., :1], ends[..., 1:]
     rates = ratio(seen.y_means - low, high - low)
     squares = ratio(seen.scatter[..., -1, -1], (high - low) ** 2)
     widest = seen.counts * rates * (1 - rates)
@@ -153,7 +154,7 @@ def residual_reach(seen: Batch, theta: Floats, outcome_range: Floats) -> Floats:
 
     The residual is the outcome, less the fitted mean of the treatment that the user took.
     """
-    low, high = np.split(outcome_range[..., None, :], 2, axis=-1)
+    low, high = outcome_range[..., None, :1], outcome_range[..., None, 1:]
     fitted = (seen.y_means - times(seen.x_means, theta))[..., None] + theta[..., None, :]
     taken = seen.x_means > 0
     below = np.where(taken, fitted - low, 0.0).max(axis=-1)
