@@ -132,3 +132,12 @@ def test_a_top_up_spends_everything_on_those_furthest_behind(arms, samples):
         assert ((totals - 1) / shares)[added > 0].max() <= ((totals + 1) / shares).min() * (
             1 + 1e-9
         )
+
+
+def test_without_an_estimate_the_evidence_makes_no_claims():
+    problem = instances.jump_around().problem()
+    evidence = Evidence(Model(problem), Batch.empty(problem.n_instruments, problem.dimension), 0.1)
+    assert (evidence.fit, evidence.leader, evidence.answer) == (None, 0, 0)
+    for name in ("contrasts", "gaps", "errors", "claimed"):
+        with pytest.raises(AttributeError, match=name):
+            getattr(evidence, name)
