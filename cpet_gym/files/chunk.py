@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpet_gym.stats.rows import Keys
 from cpet_gym.support.arrays import Bools, Floats, Ints
@@ -35,12 +36,22 @@ class Coded(NamedTuple):
         return passed[self.codes] if passed.any() else np.zeros(len(self.codes), dtype=bool)
 
 
-Column: TypeAlias = Coded | Floats | Keys
-"""Labels are always coded. Numbers may be floats, with NaN where they are missing, and ids keys."""
+class Moments(NamedTuple):
+    """A column of times: each row's day, and its seconds since that day began."""
+
+    days: Coded
+    clocks: NDArray[np.float32]
+
+
+Column: TypeAlias = Coded | Floats | Keys | Moments
+"""Labels are always coded. Numbers may be floats, with NaN where they are missing. Ids may be keys,
+and times moments."""
 
 
 def cell(column: Column, row: int) -> Any:
     """One row's value."""
+    if isinstance(column, Moments):
+        column = column.days
     return column.values[column.codes[row]] if isinstance(column, Coded) else float(column[row])
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from cpet_gym.files.chunk import Chunk
 from cpet_gym.files.columns.header import Header, Wanted, folded
-from cpet_gym.files.columns.labels import tidy
+from cpet_gym.files.columns.roles import names_a_count
 from cpet_gym.files.formats import statistical
 from cpet_gym.files.formats.csv import read_delimited
 from cpet_gym.files.formats.frames import read_parquet, read_table
@@ -40,7 +40,6 @@ LOG_SUFFIXES = (
 )
 """The endings, in lower case, that mean a log. `.xls` is here to get its own refusal."""
 
-_COUNT_NAMES = frozenset({"n", "counts", "freq", "frequency", "users", "n users", "weight"})
 _WEIGHT_NAMES = re.compile(r"weights|ipw|(p|sampl\w+|survey|design) ?weights?")
 _ENCODING_ADVICE = (
     f"Save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1250')}."
@@ -65,7 +64,8 @@ def read_log(
 
     Args:
         source: The path of a CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS or R file or of a pipe, a
-            pandas DataFrame, a pyarrow Table, or a mapping of column names to arrays.
+            data frame (pandas, or any that offers Arrow's stream interface), or a mapping of column
+            names to arrays.
         encouragement: The column of what each user was offered.
         treatment: The column of what each user took.
         outcome: The column of numbers, yes/no or true/false.
@@ -97,7 +97,7 @@ def read_log(
         if alike:
             doubt = f"the {role}s {listed(alike)} differ only in case, and were kept apart."
             warnings.warn(doubt, GuessWarning, stacklevel=2)
-    return replace(rows.log, distinct=_distinct(rows)) if keep_rows else rows.log
+    return with_distinct_rows(rows) if keep_rows else rows.log
 
 
 def read_rows(
@@ -112,6 +112,10 @@ def read_rows(
     covariate: Sequence[str] = (),
     cluster: str | None = None,
     weight: str | None = None,
+    sd: str | None = None,
+    sum_by: str | None = None,
+    first_by: str | None = None,
+    dose: bool = False,
     meanings: Meanings | None = None,
     keep_outcomes: bool = False,
     encoding: str | None = None,
@@ -120,11 +124,16 @@ def read_rows(
 ) -> Rows:
     """A log's rows with the columns that say how it was run, as `evaluation.analyze` takes them.
 
-    Rows that differ only in their outcome are merged, unless `keep_outcomes` is set.
+    Rows that differ only in their outcome are merged, unless `keep_outcomes` is set, or a
+    count says that the rows are merged already.
     """
     names = _names(encouragement=encouragement, treatment=treatment, outcome=[outcome])
+    if dose:
+        names = _names(encouragement=encouragement, treatment=encouragement, outcome=[outcome])
+        names |= _names(dose=treatment)
     names |= _names(strata=strata, covariate=covariate)
     names |= _optional(count=count, period=period, cluster=cluster, weight=weight)
+    names |= _optional(sd=sd, sum_by=sum_by, first_by=first_by)
     meanings = meanings or Meanings()
     wanted = Wanted(names, count is None, period is None, True, meanings.good is not None)
     merging: Merging = "none" if keep_outcomes else "cells"
@@ -146,12 +155,14 @@ def _optional(**columns: str | None) -> dict[str, str]:
     return _names(**{role: [name] for role, name in columns.items() if name not in (None, "")})  # type: ignore[list-item]
 
 
-def _distinct(rows: Rows) -> DistinctRows:
-    assert rows.count is not None
+def with_distinct_rows(rows: Rows) -> ExperimentLog:
+    """The log of rows whose outcomes were not merged, with `ExperimentLog.distinct` filled in."""
     columns = {"encouragement": rows.encouragement.codes, "treatment": rows.treatment.codes}
-    merged = merge_equal({**columns, "outcome": rows.outcome, "count": rows.count})
+    counts = {} if rows.count is None else {"count": rows.count}
+    merged = merge_equal({**columns, "outcome": rows.outcome, **counts})
     outcomes = merged.pop("outcome")
-    return DistinctRows(outcome=outcomes, **{k: v.astype(np.int64) for k, v in merged.items()})
+    whole = {name: values.astype(np.int64) for name, values in merged.items()}
+    return replace(rows.log, distinct=DistinctRows(outcome=outcomes, **whole))
 
 
 @dataclass
@@ -232,7 +243,10 @@ class Reader:
         return rows
 
     def _build(self, header: Header, chunks: Iterator[Chunk]) -> Rows:
-        builder = LogBuilder(header, self._marks, self.meanings, self.merging)
+        # Only the rows as they were written show whether each is a whole group.
+        is_counted = "count" in header.positions or any(map(_is_count, header.unused))
+        merging: Merging = "none" if is_counted and self.wanted.watches else self.merging
+        builder = LogBuilder(header, self._marks, self.meanings, merging)
         for chunk in chunks:
             builder.add(chunk)
         self._doubts += _unused(header, self.wanted.watches)
@@ -245,11 +259,14 @@ class Reader:
             )
 
 
+def _is_count(name: str) -> bool:
+    return names_a_count(folded(name)) or folded(name) == "weight"
+
+
 def _unused(header: Header, weighs: bool) -> Iterator[str]:
     """A doubt about each spare column that is named like a count or like sampling weights."""
-    used = header.positions
-    spare = [tidy(n) for i, n in enumerate(header.names) if i not in used.values() and tidy(n)]
-    if "count" not in used and len(spare) == 1 and folded(spare[0]) in _COUNT_NAMES:
+    used, spare = header.positions, header.unused
+    if "count" not in used and len(spare) == 1 and _is_count(spare[0]):
         yield (
             f"each row was taken as one user. If the column {shown(spare[0])} counts users, pass "
             f"{option('count', spare[0])}."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import shlex
 from collections.abc import Sequence
 
 
@@ -29,3 +30,12 @@ def option(name: str, value: str) -> str:
     --decimal ',' (in Python, decimal=',')
     """
     return f"--{name.replace('_', '-')} {value!r} (in Python, {name}={value!r})"
+
+
+def flag(name: str, value: str) -> str:
+    """A flag as it would be typed.
+
+    >>> flag("period", "sign-up week"), flag("count", "")
+    ("--period 'sign-up week'", "--count ''")
+    """
+    return f"--{name} {shlex.quote(value)}"

@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.experiment_log import ExperimentLog
 from cpet_gym.support.arrays import Bools, Floats, Ints
 
 BLOCK_ROWS = 1 << 16
 """Rows worked on at a time, so that no temporary array grows with the log."""
+
+DOSE_LABELS = ("less", "more")
+"""The two treatments that an amount is compared as."""
 
 Codes = NDArray[np.signedinteger[Any]]
 Keys = NDArray[np.uint64]
@@ -46,7 +50,8 @@ class Rows:
     """The complete rows of a log. Rows that differ only in their outcome may have been merged.
 
     Attributes:
-        encouragement, treatment: What each row's users were offered, and what they took.
+        encouragement, treatment: What each row's users were offered, and what they took. With a
+            `dose`, the treatment only says whether that is below or above the mean.
         outcome: The outcome as it was read; for merged rows, that of one of them.
         count: The users that a row stands for; None for one each.
         excess, squares: For merged rows, their mean outcome less `outcome`, and the sum of squared
@@ -57,6 +62,13 @@ class Rows:
         strata, covariates: By column name. A numeric covariate is NaN where it is missing.
         suspects: Columns that nobody asked for, but which look like a period or a stratum.
         ids: The same for columns that look like a user's id.
+        spares: The same for other columns that rows with a count may have been grouped by.
+        dose: The amount taken, where the treatment is one.
+        user: Equal keys mark one user's rows, which are still to become one row.
+        clocks: By column name, the seconds from each row's day to its own time. Such a period,
+            stratum or suspect has days for labels, and is still to be cut.
+        unused: The names of the columns that play no part.
+        unit: The outcome's currency or percent sign, if it has one.
         names: The log's own name for each role's column.
         missing: Users left out, by the role that was blank and then by their encouragement.
         lost: `(role, label)` of each encouragement or treatment whose users were all left out.
@@ -80,6 +92,12 @@ class Rows:
     missing: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     lost: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
+    spares: Mapping[str, Keys] = field(default_factory=dict)
+    dose: Floats | None = None
+    user: Keys | None = None
+    clocks: Mapping[str, NDArray[np.float32]] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
+    unit: str = ""
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -134,8 +152,8 @@ class Rows:
         """The users who have each label of one of these rows' columns."""
         return totals(factor.codes, len(factor.labels), self.count)
 
-    def where(self, kept: Bools) -> Rows:
-        """Only the rows that are `kept`."""
+    def where(self, kept: Bools | Ints) -> Rows:
+        """Only the rows that are `kept`, or those with these indices."""
 
         def cut(column: Any) -> Any:
             if isinstance(column, Factor):
@@ -144,7 +162,64 @@ class Rows:
                 return {name: cut(values) for name, values in column.items()}
             return column[kept] if isinstance(column, np.ndarray) else column
 
-        return replace(self, **{f.name: cut(getattr(self, f.name)) for f in fields(self)})
+        rows = replace(self, **{f.name: cut(getattr(self, f.name)) for f in fields(self)})
+        return rows if rows.dose is None else rows.with_dose(rows.dose)
+
+    def with_dose(self, dose: Floats) -> Rows:
+        """The rows in which the treatment is this amount."""
+        mean = np.average(dose, weights=self.count)
+        # Rounding must not put the mean outside the amounts, or part equal ones.
+        more = (dose > dose.min()) & (dose >= min(mean, dose.max()))
+        treatment = Factor(more.astype(np.int8), DOSE_LABELS).in_use()
+        return replace(self, dose=dose, treatment=treatment)
+
+    @cached_property
+    def dose_range(self) -> tuple[float, float]:
+        """The least amount, and its distance to the largest. That is 1 if there is none."""
+        if self.dose is None:
+            return 0.0, 1.0
+        return float(self.dose.min()), float(np.ptp(self.dose)) or 1.0
+
+    def taken(self, rows: slice | Ints) -> Floats | Bools:
+        """`(d, n)` how much of each treatment some rows took: the paper's `x`.
+
+        An amount is a blend of the least and the largest one. A straight line through the amounts
+        then has the same form as a model of two treatments.
+        """
+        d = len(self.treatment.labels)
+        if self.dose is None or d == 1:
+            codes = self.treatment.codes
+            return codes[rows] == np.arange(d, dtype=codes.dtype)[:, None]
+        least, span = self.dose_range
+        share = (self.dose[rows] - least) / span
+        return np.stack([1 - share, share])
+
+    @cached_property
+    def batch(self) -> Batch:
+        """Each encouragement's moments of `taken` and of the outcome less `offset`."""
+        plain = self.log.batch(centred=True)
+        if self.dose is None:
+            return plain
+        size, width = plain.means.shape
+        means, scatter = plain.means.copy(), plain.scatter.copy()
+        least, span = self.dose_range
+        shares = totals(self.encouragement.codes, size, self._times_count(self.dose - least))
+        shares /= span * plain.counts
+        squares, products = np.zeros((2, size))
+        for block in blocks(len(self)):
+            arms = self.encouragement.codes[block].astype(np.intp)
+            apart = (self.dose[block] - least) / span - shares[arms]
+            counted = self._times_count(apart, block)
+            squares += np.bincount(arms, counted * apart, size)
+            products += np.bincount(arms, counted * (self.centred(block) - means[arms, -1]), size)
+        signs = np.array([-1.0, 1.0])[: width - 1]  # `taken` is (1 − share, share).
+        means[:, :-1] = np.column_stack([1 - shares, shares])[:, : width - 1]
+        scatter[:, :-1, :-1] = np.multiply.outer(squares, np.outer(signs, signs))
+        scatter[:, :-1, -1] = scatter[:, -1, :-1] = np.outer(products, signs)
+        return Batch(plain.counts, means, scatter)
+
+    def _times_count(self, values: Floats, rows: slice = slice(None)) -> Floats:
+        return values if self.count is None else values * self.count[rows]
 
     @cached_property
     def log(self) -> ExperimentLog:

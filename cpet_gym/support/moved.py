@@ -62,7 +62,7 @@ MODULES = {
     "evaluation.analysis.findings": "evaluation.analysis.present.findings",
     "evaluation.analysis.inputs": "evaluation.analysis.prepare",
     "evaluation.analysis.judgement": "evaluation.analysis.steps",
-    "evaluation.analysis.notes": "evaluation.analysis.present.wording",
+    "evaluation.analysis.notes": "evaluation.analysis.present.notes",
     "evaluation.analysis.page": "evaluation.analysis.present.page",
     "evaluation.analysis.picture": "evaluation.analysis.present.picture",
     "evaluation.analysis.regression": "evaluation.analysis.fit.regression",
@@ -134,6 +134,21 @@ NAMES = {
     ),
     "cpet_gym.tasks.observation.Evidence": "cpet_gym.tasks.observation:Standing",
     "cpet_gym.tasks.observation.QuickStanding": "cpet_gym.tasks.observation:Standing",
+    **{
+        f"cpet_gym.files.columns.roles.{name}": f"cpet_gym.files.columns.times:{name}"
+        for name in ("TIME_OF_DAY", "are_moments", "day", "in_time")
+    },
+    **{
+        f"evaluation.analysis.checks.values.{name}": f"evaluation.analysis.checks.units:{name}"
+        for name in ("count_column", "repeated_users")
+    },
+    "evaluation.analysis.checks.values.has_repeats": "evaluation.analysis.users:has_repeats",
+    "evaluation.analysis.present.wording.DOUBTFUL": "agents.inference.rare_users:DOUBTFUL",
+    "evaluation.analysis.present.wording.FEW_CLUSTERS": (
+        "evaluation.analysis.present.notes:FEW_CLUSTERS"
+    ),
+    "evaluation.analysis.present.wording.named": "evaluation.analysis.present.terms:named",
+    "evaluation.analysis.present.wording.notes": "evaluation.analysis.present.notes:notes",
     "evaluation.analysis.checks.stakes": "evaluation.analysis.decide:stakes",
     "evaluation.analysis.present.report.titled": "evaluation.support.tables:after_a_gap",
     "evaluation.analysis.steps.MOST_PAIRED": "evaluation.analysis.fit.estimates:MOST_PAIRED",

@@ -173,10 +173,17 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
             (other.leader, other.won) != (comparison.leader, comparison.won),
             (again.best, again.decided) != (choice.best, choice.decided),
         )
+    found, sign = comparison.estimates, comparison.settings.sign
+    if flaw.erases is not None:
+        for_arms = sign * found.arms.directions[choice.leads]
+        return (
+            comparison.won and flaw.erases(sign * found.influence(), comparison.gaps),
+            choice.decided and flaw.erases(for_arms, choice.gaps),
+        )
     if flaw.unseen is None:
         return True, True
     # The unseen users' outcomes could be anything in the range of those seen, or zero.
-    outcome, found = comparison.rows.outcome, comparison.estimates
+    outcome = comparison.rows.outcome
     shifts = flaw.unseen * (max(outcome.max(), 0) - min(outcome.min(), 0))
     room = comparison.margins if comparison.won else comparison.gaps
     arm_room = choice.margins if choice.decided else choice.gaps

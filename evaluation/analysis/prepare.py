@@ -1,11 +1,13 @@
 """From what was passed to `analyze` to clean rows.
 
 `rows_of` reads a file, a table or arrays. `cleaned` then merges labels that are spelled in several
-ways, leaves out those that are dropped, and caps the outcome.
+ways, or that the user says are one, and leaves out those that are dropped. `from_totals` and
+`capped` change the outcome.
 """
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -16,14 +18,16 @@ from unicodedata import normalize
 import numpy as np
 
 from cpet_gym.files.chunk import LABEL_ROLES
+from cpet_gym.files.columns import roles
+from cpet_gym.files.columns.header import SEVERAL_ROLES, folded
 from cpet_gym.files.columns.labels import label
-from cpet_gym.files.messages import listed, shown
+from cpet_gym.files.messages import flag, listed, shown
 from cpet_gym.stats.experiment_log import ExperimentLog
 from cpet_gym.stats.rows import Factor, Rows
 from cpet_gym.support.errors import InputError, unknown_name
 
-_SEVERAL = ("encouragement", "treatment", "strata", "covariate")
-_MAIN = ("encouragement", "treatment", "outcome")
+CAPPED_SHARE = 0.01
+"""The advised cap changes this share of the users whose outcome is not zero."""
 
 _MARKS = " \"'`‘’“”.,;:_"
 
@@ -40,13 +44,6 @@ def rows_of(
 ) -> Rows:
     """The rows of `log`, whose `columns` are names; or else of the `columns` themselves."""
     if isinstance(log, ExperimentLog):
-        extra = {**columns, **meanings, "cap": options["keep_outcomes"] or None}
-        for name, value in extra.items():
-            if name not in (*_MAIN, "count") and any(v not in (None, "") for v in several(value)):
-                raise InputError(
-                    f"an ExperimentLog holds only each cell's statistics, so {name} cannot apply. "
-                    "Pass the file or the table itself."
-                )
         return Rows.of_log(log)
     from cpet_gym.files.log import read_rows
     from cpet_gym.files.rows.interpreter import Meanings
@@ -54,11 +51,15 @@ def rows_of(
     if log is None:
         log, names = _table(columns)
     else:
-        names = {role: several(v) if role in _SEVERAL else v for role, v in columns.items()}
+        names = {role: several(v) if role in SEVERAL_ROLES else v for role, v in columns.items()}
     if not names["encouragement"]:
         raise InputError("encouragement must name at least one column")
     if names["treatment"] in ([], [""]):
+        if options.get("dose"):
+            raise InputError("dose needs the column of amounts: name it with --treatment")
         names["treatment"] = names["encouragement"]
+    if options.get("dose") and len(names["treatment"]) > 1:
+        raise InputError("dose takes one column of amounts, but --treatment names several")
     return read_rows(log, **names, meanings=Meanings(**meanings), **options)
 
 
@@ -76,7 +77,7 @@ def _table(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
             continue
         parts = _parts(role, value) if role in ("strata", "covariate") else {role: value}
         table |= parts
-        names[role] = list(parts) if role in _SEVERAL else role
+        names[role] = list(parts) if role in SEVERAL_ROLES else role
     return table, {"encouragement": [], "outcome": "outcome", **names}
 
 
@@ -91,11 +92,35 @@ def _parts(role: str, value: Any) -> dict[str, Any]:
     return {role: value}
 
 
-def cleaned(rows: Rows, drop: Sequence[object], caps: Sequence[float]) -> Rows:
-    """The rows with each label's spellings merged, less the labels to `drop`, and then capped."""
+def is_time(name: str, column: Factor) -> bool:
+    """Whether a stratum or a suspect column tells the time, and not a place."""
+    return roles.names_a_period(folded(name)) or roles.holds_times("", column.labels)
+
+
+def time_of(rows: Rows) -> tuple[str, Factor] | None:
+    """The name and the column that say when users were assigned, whether or not it is in use."""
+    if rows.period is not None:
+        return rows.name("period"), rows.period
+    columns = [*rows.strata.items(), *rows.suspects.items()]
+    return next((each for each in columns if is_time(*each)), None)
+
+
+def cleaned(
+    rows: Rows,
+    drop: Sequence[object],
+    caps: Sequence[float] = (),
+    merge: Sequence[tuple[str, str]] = (),
+) -> Rows:
+    """The rows with each label's spellings merged, and then changed as the arguments say.
+
+    Args:
+        merge: Pairs of a label and the one to read it as.
+    """
     rows = merged(rows)
     for text in drop:
         rows = dropping(rows, text)
+    for old, new in merge:
+        rows = reading_as(rows, old, new)
     return capped(rows, caps) if caps else rows
 
 
@@ -168,32 +193,101 @@ def without(rows: Rows, role: str, text: str) -> Rows:
     return replace(rows, missing=_renamed(rows, lambda other: None if other == text else other))
 
 
+def _role_of(rows: Rows, wanted: object, verb: str, rest: str = "") -> tuple[str, str]:
+    """The role and the spelling of a label, which `encouragement=` or `treatment=` may precede.
+
+    Args:
+        verb, rest: The flag that gave the label, and what followed the label in it.
+    """
+    text = label(wanted)
+    labelled = LABEL_ROLES if rows.has_uptake and rows.dose is None else LABEL_ROLES[:1]
+    known = [(role, name) for role in labelled for name in getattr(rows, role).labels]
+    found = [
+        (role, name)
+        for role, name in known
+        if spelling(text.removeprefix(f"{role}=")) == spelling(name)
+    ]
+    if not rows.has_uptake and not found and text.startswith("treatment="):
+        return _role_of(rows, text.removeprefix("treatment="), verb, rest)
+    if not found:
+        parts = [part.strip() for part in text.split(",")]
+        if {*map(spelling, parts)} <= {spelling(name) for _, name in known}:
+            flags = " ".join(flag(verb, part + rest) for part in parts)
+            raise InputError(f"no label is {text!r}. For several, repeat the flag: {flags}")
+        raise unknown_name(f"label to {verb}", text, dict.fromkeys(name for _, name in known))
+    rows_with = [getattr(rows, r).codes == getattr(rows, r).labels.index(name) for r, name in found]
+    if len(found) > 1 and (verb == "merge" or not np.array_equal(*rows_with)):
+        raise InputError(
+            f"{text!r} is both an encouragement and a treatment. Say which to {verb}: "
+            f"{listed([f'{role}={name}{rest}' for role, name in found])}."
+        )
+    return found[0]
+
+
+def reading_as(rows: Rows, old: str, new: str) -> Rows:
+    """The rows with the label `old` read as `new`, which may be a label that they already have."""
+    role, old = _role_of(rows, old, "merge", f"={new}")
+    factor = getattr(rows, role)
+    new = next((text for text in factor.labels if spelling(text) == spelling(new)), new)
+    renamed = [new if text == old else text for text in factor.labels]
+    table = np.array([renamed.index(text) for text in renamed])
+    changes: dict[str, Any] = {role: factor.recoded(table, renamed).in_use()}
+    if role == "encouragement":
+        changes["missing"] = _renamed(rows, lambda text: new if text == old else text)
+    if not rows.has_uptake:
+        changes["treatment"] = changes[role]
+    note = f"As asked, the {role} {old!r} is read as {new!r}."
+    if role == "treatment":
+        note += " That takes the two to have the same effect."
+    return replace(rows, **changes, notes=(*rows.notes, note))
+
+
 def dropping(rows: Rows, wanted: object) -> Rows:
     """The rows less those of one label, which `encouragement=` or `treatment=` may precede."""
-    text = label(wanted)
-    found = [
-        (role, known)
-        for role in LABEL_ROLES
-        for known in getattr(rows, role).labels
-        if spelling(text.removeprefix(f"{role}=")) == spelling(known)
-    ]
-    if not found:
-        labels = dict.fromkeys(rows.encouragement.labels + rows.treatment.labels)
-        raise unknown_name("label to drop", text, labels)
-    if len(found) > 1 and not np.array_equal(
-        *(getattr(rows, r).codes == getattr(rows, r).labels.index(name) for r, name in found)
-    ):
-        raise InputError(
-            f"{text!r} is both an encouragement and a treatment. Say which to drop: "
-            f"{listed([f'{role}={known}' for role, known in found])}."
-        )
-    role, text = found[0]
+    role, text = _role_of(rows, wanted, "drop")
     kept = without(rows, role, text)
     lost = rows.log.rows - kept.log.rows
     note = f"As asked, the {role} {text!r} is left out, with its {lost:,} user{'s' * (lost != 1)}."
     if role == "treatment" and lost > 0.01 * rows.log.rows:
         note += " Users chose it themselves, so leaving out this many can bias the estimates."
     return replace(kept, notes=(*kept.notes, note))
+
+
+def from_totals(rows: Rows) -> Rows:
+    """The rows, given that each holds its group's total outcome.
+
+    Without the groups' squares, the outcome is yes or no. Each group is then two rows: its users
+    who said yes, and the others.
+    """
+    totals, counts = rows.outcome, rows.count
+    assert counts is not None
+    if rows.squares is not None:
+        return replace(rows, outcome=totals / counts)
+    possible = (totals >= 0) & (totals <= counts) & (totals == np.floor(totals))
+    if not possible.all():
+        row = int(possible.argmin())
+        raise InputError(
+            f"totals takes {shown(rows.name('outcome'))} for the number of a group's users who "
+            f"said yes, but a group of {counts[row]:,.0f} has {totals[row]:g}. For the total or "
+            "the mean of any other outcome, also give its standard deviation with --sd COL; for a "
+            "mean, leave out --totals."
+        )
+    twice = rows.where(np.tile(np.arange(len(rows)), 2))
+    counts = np.append(totals, counts - totals)
+    outcome = np.repeat([1.0, 0.0], len(rows))
+    return replace(twice, outcome=outcome, count=counts).where(counts > 0)
+
+
+def advised_cap(rows: Rows, upper: bool, outliers: float = 1) -> str:
+    """The quantile that cuts off so many `outliers`, but few of the other users, as text.
+
+    Where most outcomes are zero, a hundredth of all users may be everyone who bought anything.
+    """
+    nonzero = np.average(rows.outcome != 0, weights=rows.count)
+    tail = max(float(f"{CAPPED_SHARE * nonzero:.0e}"), outliers / max(rows.log.rows - 1, 1))
+    places = -math.floor(math.log10(tail))
+    tail = min(math.ceil(round(tail * 10**places, 6)) / 10**places, 0.4)
+    return f"{1 - tail if upper else tail:.{max(places, 1)}f}"
 
 
 def capped(rows: Rows, quantiles: Sequence[float]) -> Rows:
@@ -208,8 +302,8 @@ def capped(rows: Rows, quantiles: Sequence[float]) -> Rows:
         outcome = np.where(beyond, limit, outcome)
         if users and not np.ptp(outcome):
             raise InputError(
-                f"capped at its {share:g} quantile, every outcome is {limit:g}. Choose a quantile "
-                f"nearer to {round(share)}."
+                f"capped at its {share:g} quantile, every outcome is {limit:g}. Leave out "
+                f"--cap, or choose a quantile nearer to {round(share)}."
             )
         notes.append(
             f"{rows.name('outcome')!r} is capped at {limit:.6g}, its {share:g} quantile, which "

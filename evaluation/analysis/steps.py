@@ -1,12 +1,12 @@
 """`analyze`: the steps from an experiment's log to a verdict, in order.
 
 1. `settings` holds the checked arguments.
-2. `prepare` reads the rows, and cleans them.
+2. `loading` reads the rows. It cleans them with `prepare`, `users` and `periods`.
 3. `checks` looks for signs of a broken experiment.
 4. `fit` estimates the effects and their variances.
 5. `decide` applies the stopping rule, and weighs the failed checks.
 6. `next_batch` splits the next users.
-7. `present` puts it all in figures, words, a page and a picture.
+7. `present` puts it all in figures, words, a page and a picture, with the verdict's assumptions.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from agents.inference.rare_users import RAREST
 from cpet_gym.support import checks as arguments
 from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError
-from evaluation.analysis import checks, prepare
 from evaluation.analysis.decide import Comparison, decide
+from evaluation.analysis.loading import FLAG_NAMES, Loaded, LogFlags, load
 from evaluation.analysis.next_batch import next_batch, users_needed
-from evaluation.analysis.prepare import several
 from evaluation.analysis.present import wording
 from evaluation.analysis.present.findings import gather
+from evaluation.analysis.present.notes import notes
 from evaluation.analysis.result import Analysis, UnidentifiedLogError
-from evaluation.analysis.settings import Settings, parse_split
+from evaluation.analysis.settings import Settings
 
 MAX_NEXT = 10**12
 
@@ -43,11 +43,19 @@ def analyze(
     covariate: Any = None,
     cluster: Any = None,
     weight: Any = None,
+    sd: Any = None,
+    totals: bool = False,
+    sum_by: Any = None,
+    first_by: Any = None,
+    dose: bool = False,
+    window: Any = None,
+    as_of: Any = None,
     good: Any = None,
     blank_outcome: Any = None,
     blank_treatment: Any = None,
     cap: float | Sequence[float] | None = None,
     drop: Any = None,
+    merge: str | Sequence[str] | Mapping[Any, Any] | None = None,
     planned: str | Mapping[str, float] | None = None,
     accept: str | Sequence[str] | None = None,
     minimize: bool = False,
@@ -68,7 +76,7 @@ def analyze(
     """Estimates, checks, a verdict and the next batch, from an experiment's log. It keeps no state.
 
     Args:
-        log: A file, a DataFrame, a mapping of columns or an `ExperimentLog`. Leave it out to pass
+        log: A file, a data frame, a mapping of columns or an `ExperimentLog`. Leave it out to pass
             the columns themselves, as arrays, in place of their names.
         encouragement, treatment: What each user was offered, and took: a column of labels, or a
             list of one 0/1 column for each arm. With `treatment=""`, or no such column, the
@@ -81,10 +89,19 @@ def analyze(
         covariate: One or more columns measured before the encouragement: numbers or categories.
         cluster: Rows that share this column's value are not independent.
         weight: Sampling weights.
+        sd: A row is a group's mean, and this column holds its users' standard deviation.
+        totals: A row is a group's total: of a yes/no outcome, or with `sd`, of any other.
+        sum_by: The user's id, where each has several rows. Their outcomes are added up, and all
+            else is taken from the first.
+        first_by: The same, but only the first row is kept.
+        dose: The treatment is an amount. Estimate the effect of one unit.
+        window: How long an outcome takes to settle, as in `"14d"`. Newer users are left out.
+        as_of: When the outcomes were recorded. By default, at the last assignment.
         good: The value of a two-valued text outcome that counts as 1.
         blank_outcome, blank_treatment: What a blank means, where it is not "unknown".
         cap: Cap the outcome at this quantile of all rows; from below if it is under 0.5.
         drop: One or more encouragements or treatments whose rows are left out.
+        merge: One or more labels to read as another, as in `"trial=free"`, or a mapping of them.
         planned: The split that was meant, as in `"mail=1,none=1"`, to check the log against.
         accept: One or more checks that are still reported, but no longer hold back the verdict.
         minimize: Whether a lower outcome is better.
@@ -111,70 +128,50 @@ def analyze(
     >>> found.leader, found.verdict, sum(found.next.values())
     ('pro', 'winner', 100)
     """
+    given = locals()
+    flags = LogFlags(**{name: given[name] for name in FLAG_NAMES})
     settings = Settings(minimize, delta, tolerance, burn_in, rarest, horizon, final, min_share)
     more = None if next is None else arguments.integer("next", next, 0, MAX_NEXT)
     if settings.final and (more is not None or horizon is not None):
         other = "horizon" if more is None else "next"
         raise InputError(f"final says that the experiment is over, so leave out {other}")
-    caps = [arguments.number("cap", share, 0, 1, strict=True) for share in several(cap)]
-    accepted = [arguments.choice("check", name, checks.NAMES) for name in several(accept)]
-    split = None if planned is None else parse_split(planned)
     history = arguments.flag("history", history) or html is not None
     refuse_overwrite("html", html, log)
 
-    # Prepare the rows.
-    columns = {"encouragement": encouragement, "treatment": treatment, "outcome": outcome}
-    columns |= {"count": count, "period": period, "strata": strata, "covariate": covariate}
-    rows = prepare.rows_of(
-        log,
-        columns | {"cluster": cluster, "weight": weight},
-        {"good": good, "blank_outcome": blank_outcome, "blank_treatment": blank_treatment},
-        keep_outcomes=bool(caps),
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-    )
-    rows = prepare.cleaned(rows, several(drop), caps)
-    settings.check_horizon(rows.log.rows)
-
-    # Check the data, and fit the model.
-    flaws = checks.find_flaws(rows, split, found_count=count is None)
-    comparison = Comparison(rows, settings)
-
-    # Decide, and present.
-    analysis = conclude(comparison, flaws, accepted, more, history=history, planned=bool(split))
+    loaded = load(log, flags)
+    settings.check_horizon(loaded.rows.log.rows)
+    analysis = conclude(Comparison(loaded.rows, settings), loaded, more, history=history)
     if html is not None:
         analysis.write_html(html)
     if analysis.verdict == "not-identified":
-        raise UnidentifiedLogError(wording.unidentified(rows), analysis)
+        raise UnidentifiedLogError(wording.unidentified(loaded.rows), analysis)
     return analysis
 
 
 def conclude(
-    comparison: Comparison,
-    flaws: list[checks.Flaw],
-    accepted: list[str],
-    more: int | None,
-    *,
-    history: bool,
-    planned: bool,
+    comparison: Comparison, loaded: Loaded, more: int | None, *, history: bool
 ) -> Analysis:
     """Reach the verdict, split the next users, and gather all that was found.
 
     Args:
-        accepted: The names of the checks that do not hold back the verdict.
         more: The size of the next batch, or None for no batch.
         history: Whether to work out the evidence after each period too.
-        planned: Whether a planned split was given.
     """
-    decision = decide(comparison, flaws, accepted)
+    decision = decide(comparison, loaded.flaws, loaded.accepted)
     needed = users_needed(comparison) if decision.verdict == "continue" else None
-    batch = {}
+    batch: dict[str, int] = {}
+    spare = None
     if more is not None:
-        batch = next_batch(comparison, decision.standing, more, doubtful=bool(decision.blocking))
-    notes = list(wording.notes(comparison, more, planned))
+        batch, spare = next_batch(comparison, decision.standing, more, bool(decision.blocking))
     findings = gather(
-        comparison, decision, flaws, batch=batch, needed=needed, notes=notes, with_history=history
+        comparison,
+        decision,
+        loaded,
+        batch=batch,
+        spare=spare,
+        needed=needed,
+        notes=list(notes(comparison, more, loaded.planned)),
+        with_history=history,
     )
     return Analysis(**vars(findings))
 

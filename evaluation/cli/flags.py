@@ -54,3 +54,48 @@ MinShare = Annotated[
 Encoding = Annotated[Texts, once("NAME", "A text file's encoding.")]
 Decimal = Annotated[Texts, once("MARK", "The decimal mark: . or ,")]
 Sheet = Annotated[Texts, once("NAME", "A workbook's sheet, or an R file's data frame.")]
+
+# The flags that describe a log, which `analyze` and `plan` share.
+_ARMS = "By default, the column of this name. For one 0/1 column for each arm, name each."
+
+Encouragement = Annotated[Texts, repeated("COL", f"What each user was offered. {_ARMS}")]
+Treatment = Annotated[Texts, repeated("COL", f"What each user took; '' for none. {_ARMS}")]
+Outcome = Annotated[Texts, once("COL", "What is to be high. By default, outcome.")]
+Count = Annotated[Texts, once("COL", "Users per row. By default count; '' for none.")]
+Period = Annotated[
+    Texts, once("COL", "When the user was assigned. By default period or batch; '' for none.")
+]
+Strata = Annotated[Texts, repeated("COL", "A group within which users were assigned.")]
+Covariate = Annotated[
+    Texts, repeated("COL", "A number or a category, measured before the encouragement.")
+]
+Cluster = Annotated[
+    Texts, once("COL", "Rows that are not independent: one user's, a household, a village.")
+]
+Weight = Annotated[Texts, once("COL", "Sampling weights.")]
+Totals = Annotated[
+    bool, typer.Option("--totals", help="A row is a group's total: of yeses, unless --sd is given.")
+]
+SumBy = Annotated[
+    Texts, once("COL", "The user's id. Add up each user's outcomes, under the first encouragement.")
+]
+FirstBy = Annotated[Texts, once("COL", "The user's id. Keep only each user's first row.")]
+Dose = Annotated[
+    bool, typer.Option("--dose", help="The treatment is an amount. Estimate one unit's effect.")
+]
+Window = Annotated[
+    Texts, once("SPAN", "How long an outcome takes to settle, such as 14d. Leave out newer users.")
+]
+AsOf = Annotated[
+    Texts, once("DATE", "When the outcomes were recorded. By default, at the last assignment.")
+]
+Good = Annotated[Texts, once("VALUE", "The good one of a text outcome's two values.")]
+BlankOutcome = Annotated[Texts, once("VALUE", "What a blank outcome means.")]
+BlankTreatment = Annotated[Texts, once("LABEL", "What a blank treatment means.")]
+Cap = Annotated[
+    Numbers, repeated("QUANTILE", "Cap the outcome at this quantile; from below if under 0.5.")
+]
+Drop = Annotated[Texts, repeated("LABEL", "Leave out this label's rows.")]
+Merge = Annotated[Texts, repeated("OLD=NEW", "Read one label as another.")]
+Planned = Annotated[Texts, once("SPLIT", "The split that was meant: 'mail=1,none=1'.")]
+Accept = Annotated[Texts, repeated("CHECK", "Do not let this check hold the verdict.")]

@@ -13,6 +13,7 @@ from cpet_gym.files.messages import shown
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats
 from cpet_gym.support.errors import InputError, unknown_name
+from evaluation.analysis.loading import FLAG_NAMES
 from evaluation.analysis.settings import Settings
 from evaluation.planning import world
 from evaluation.planning.outlook import Worth
@@ -28,7 +29,6 @@ HOPELESS_PRICE = 100
 where no traffic or horizon was given."""
 
 _POINTS = 60
-_COLUMNS = ("encouragement", "treatment", "outcome", "count", "encoding", "decimal", "sheet")
 
 
 def plan(
@@ -39,7 +39,7 @@ def plan(
     per_day: int | None = None,
     uptake: Any = None,
     rate: float | None = None,
-    sd: float | None = None,
+    sd: Any = None,
     minimize: bool = False,
     horizon: int | None = None,
     min_share: float | None = None,
@@ -60,19 +60,20 @@ def plan(
         uptake: A guess at the share who take the treatment under each encouragement, as in
             `{"mail": 0.6, "none": 0.2}`. For more treatments, give each a mapping of shares.
         rate, sd: With `uptake`, the usual rate of a yes/no outcome, or else its standard deviation.
+            With a pilot log, `sd` is a column, as for `analyze`.
         minimize, horizon, min_share, rarest: As they will be given to `analyze`.
         start: The first day, as a date or as in `"2030-01-31"`. By default, days are only counted.
         trials: Simulated trials of each kind.
         seed: The root of all randomness.
-        columns: For a pilot log, `encouragement`, `treatment`, `outcome`, `count`, `encoding`,
-            `decimal` and `sheet`, as for `cpet_gym.files.read_log`.
+        columns: For a pilot log, the arguments of `analyze` that describe a log, such as `outcome`,
+            `period`, `covariate`, `sum_by` and `dose`.
 
     >>> found = plan(uptake={"mail": 0.6, "none": 0.2}, rate=0.1, effect=0.04, trials=10)
     >>> found.verdict, 5_000 < found.steered["users"]["median"] < 20_000
     ('feasible', True)
     """
-    for name in columns.keys() - _COLUMNS:
-        raise unknown_name("plan argument", name, [*(plan.__kwdefaults__ or ()), *_COLUMNS])
+    for name in columns.keys() - FLAG_NAMES:
+        raise unknown_name("plan argument", name, [*(plan.__kwdefaults__ or ()), *FLAG_NAMES])
     settings = Settings(minimize, delta, rarest=rarest, horizon=horizon, min_share=min_share)
     effect = None if effect is None else checks.number("effect", effect, 0, 1e30, strict=True)
     per_day = None if per_day is None else checks.integer("per_day", per_day, 1, MOST_USERS)
@@ -85,22 +86,26 @@ def plan(
         )
     if effect is None and (env is None or world.is_log(env)):
         raise InputError("give the effect: the smallest difference in the outcome that matters")
-    notes: list[str] = []
     if env is None:
         if columns:
             raise InputError(f"{next(iter(columns))} is for a pilot log, and there is none")
         assert effect is not None
-        instance = world.from_guess(uptake, settings.sign * effect, rate, sd)
+        found = world.World(world.from_guess(uptake, settings.sign * effect, rate, sd))
+        instance = found.instance
     else:
+        if isinstance(sd, str) and world.is_log(env):
+            columns["sd"], sd = sd, None
         if rate is not None or sd is not None:
             raise InputError(
                 "rate and sd go with uptake. A log or an environment has its own noise"
             )
-        instance, notes = world.from_source(env, columns)
+        found = world.world_of(env, columns)
+        instance = found.instance
         if effect is not None:
-            instance = world.with_effect(instance, effect, settings.sign)
+            instance = world.with_effect(instance, found.scale * effect, settings.sign)
     ranked = np.sort(settings.sign * instance.values)
-    if not (gap := float(ranked[-1] - ranked[-2])) > 1e-12 * np.abs(ranked).max():
+    gap = float(ranked[-1] - ranked[-2])
+    if not gap > 1e-12 * np.abs(ranked).max():
         raise InputError("the best treatments tie, so no verdict would come. Give a larger effect")
 
     simulation = Simulation(instance, settings, per_day or 1)
@@ -117,11 +122,13 @@ def plan(
         first_split=dict(zip(instance.instrument_labels, first.tolist(), strict=True)),
         curve=_curve({name: run[0] for name, run in runs.items()}, settings, per_day, first_day),
         price=price,
-        notes=notes,
+        notes=found.notes,
         delta=settings.delta,
         per_day=per_day,
         horizon=settings.horizon,
         trials=trials,
+        checks=found.checks,
+        spare_arm=simulation.spare_arm() if found.has_uptake and instance.one_hot else None,
     )
 
 

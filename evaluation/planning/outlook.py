@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, TypeAlias
 
 Worth: TypeAlias = Literal["feasible", "too-weak", "too-slow"]
@@ -27,6 +27,8 @@ class Outlook:
     per_day: int | None
     horizon: int | None
     trials: int
+    checks: list[dict[str, str]] = field(default_factory=list)
+    spare_arm: dict[str, Any] | None = None
 
     def __getitem__(self, key: str) -> Any:
         return self.summary()[key]

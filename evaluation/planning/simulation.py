@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from cpet_gym import Batch, Instance, Problem
 from cpet_gym.stats import iv
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, stack_rows, take_rows
 from evaluation.analysis.fit.estimates import YES_NO
-from evaluation.analysis.next_batch import least_share, raised
+from evaluation.analysis.next_batch import least_shares, raised, spare_arm
 from evaluation.analysis.settings import Settings
 
 MOST_USERS = 10**12
@@ -52,10 +53,18 @@ class Simulation:
 
     def first_shares(self) -> Floats:
         """The split that would settle it soonest, if the instance were the truth."""
-        noise = self.instance.variances("epsilon")
-        noise = np.maximum(noise / max(noise.max(), 1e-200), 0.25)
-        arms = self.instance.arms / np.sqrt(noise)[:, None]
-        return self._raised(hardness_shares(arms, self._directions))
+        return self._raised(hardness_shares(self._standard_arms, self._directions))
+
+    def spare_arm(self) -> dict[str, Any]:
+        """The advice on a spare arm, for the first split."""
+        arms, directions = self._standard_arms, self._directions
+
+        def users_for(shares: Floats) -> float:
+            root = iv.solve(iv.weigh(shares, arms)).root
+            return float(((directions @ root) ** 2).sum(axis=1).max())
+
+        labels, wanted = self.instance.instrument_labels, hardness_shares(arms, directions)
+        return spare_arm(labels, arms.shape[1], wanted, self._least, users_for)
 
     def price(self) -> float:
         """How many times the users it takes, against assigning the treatments evenly oneself."""
@@ -165,6 +174,20 @@ class Simulation:
         contrasts = np.delete(targets[self.best] - targets, self.best, axis=0)
         return contrasts / np.delete(values[self.best] - values, self.best)[:, None]
 
+    @property
+    def _standard_arms(self) -> Floats:
+        """`(K, d)` the mean treatments, over their noise's relative standard deviation."""
+        noise = self.instance.variances("epsilon")
+        noise = np.maximum(noise / max(noise.max(), 1e-200), 0.25)
+        return self.instance.arms / np.sqrt(noise)[:, None]
+
+    @property
+    def _least(self) -> Floats:
+        labels, d = self.instance.instrument_labels, self.instance.arms.shape[1]
+        # Where `x` is no choice, instruments are only numbered, and none is a control.
+        return least_shares(
+            self.settings.min_share, labels, d if self.instance.one_hot else len(labels)
+        )
+
     def _raised(self, shares: Floats) -> Floats:
-        least = least_share(self.settings.min_share, shares.shape[-1])
-        return raised(shares / shares.sum(axis=-1, keepdims=True), least)
+        return raised(shares / shares.sum(axis=-1, keepdims=True), self._least)

@@ -50,6 +50,8 @@ def draw(plan: Outlook) -> Figure:
 def _parts(plan: Outlook) -> Iterator[Any]:
     yield plain(f"Verdict: {plan.verdict}", "bold")
     yield from prose(plan.reason)
+    for check in plan.checks:
+        yield from prose("", f"The pilot fails a check ({check['name']}): {check['message']}")
     for note in plan.notes:
         yield from prose("", note)
     units = ["users", "days"][: 2 if plan.per_day else 1]
@@ -64,6 +66,8 @@ def _parts(plan: Outlook) -> Iterator[Any]:
     yield from after_a_gap(Table("Needed for a verdict", headers=["split", *headers], rows=rows))
     rows = [[name, f"{share:.0%}"] for name, share in plan.first_split.items()]
     yield from after_a_gap(Table("The first split", headers=["encouragement", "share"], rows=rows))
+    if plan.spare_arm:
+        yield from prose("", plan.spare_arm["advice"])
     yield from after_a_gap(_chances(plan))
     yield from prose(
         "",

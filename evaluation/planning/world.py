@@ -2,26 +2,53 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cpet_gym import Instance, files, instances
 from cpet_gym.files.columns.labels import label
+from cpet_gym.files.log import with_distinct_rows
 from cpet_gym.instances.replay import replay
 from cpet_gym.noise import ShiftedNoise
 from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
+from cpet_gym.stats.rows import Rows
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import rank
 from cpet_gym.support.errors import InputError, NotIdentifiedError
+from evaluation.analysis.fit.estimates import Estimates
+from evaluation.analysis.loading import LogFlags, load
+from evaluation.analysis.present.notes import on_the_data
+from evaluation.analysis.present.wording import unidentified
 from evaluation.analysis.settings import parse_entries
 from evaluation.inputs.environments import instance_of, resolve_environment
 
 _BINS = 50
+
+NOTED_CHANGE = 0.05
+"""An adjustment that changes the users needed by less than this share gets no note."""
+
+
+@dataclass(frozen=True)
+class World:
+    """An instance to simulate, and how it stands to the real experiment.
+
+    Attributes:
+        scale: The effect in the instance that is as easy to find as a real effect of one.
+        notes, checks: What was assumed or doubtful, and the checks that a pilot fails.
+        has_uptake: Whether the treatments are more than just the encouragements.
+    """
+
+    instance: Instance
+    scale: float = 1.0
+    notes: list[str] = field(default_factory=list)
+    checks: list[dict[str, str]] = field(default_factory=list)
+    has_uptake: bool = True
 
 
 def is_log(env: Any) -> bool:
@@ -30,25 +57,95 @@ def is_log(env: Any) -> bool:
         return os.fsdecode(env).lower().endswith(files.LOG_SUFFIXES)
     if isinstance(env, Mapping):
         return "env" not in env
-    return isinstance(env, ExperimentLog) or hasattr(env, "columns")
+    is_table = hasattr(env, "__arrow_c_stream__") or hasattr(env, "columns")
+    return is_table or isinstance(env, ExperimentLog)
 
 
 def from_source(env: Any, columns: Mapping[str, Any]) -> tuple[Instance, list[str]]:
     """The instance of an environment or a pilot log, and what was doubtful about it."""
+    found = world_of(env, columns)
+    return found.instance, found.notes
+
+
+def world_of(env: Any, flags: Mapping[str, Any]) -> World:
+    """The world of an environment, or of a pilot log with the `flags` that `analyze` takes."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         if is_log(env):
-            if not isinstance(env, ExperimentLog):
-                env = files.read_log(env, **columns, keep_rows=True)
-            instance = replay(_thinned(env))
-        elif columns:
-            raise InputError(f"{next(iter(columns))} is for a pilot log, and this is none")
-        elif (found := resolve_environment(env).env) is None:
-            raise InputError("plan needs one instance, not a family of them or a task")
+            world = _from_pilot(env, LogFlags(**flags))
+        elif flags:
+            raise InputError(f"{next(iter(flags))} is for a pilot log, and this is none")
         else:
-            instance = instance_of(found)
-    return instance, [
-        f"{(text := str(w.message))[0].upper()}{text[1:].rstrip('.')}." for w in caught
-    ]
+            found = resolve_environment(env).env
+            if found is None:
+                raise InputError("plan needs one instance, not a family of them or a task")
+            world = World(instance_of(found))
+    texts = [str(warning.message).rstrip(".") for warning in caught]
+    return replace(world, notes=[*(f"{t[0].upper()}{t[1:]}." for t in texts), *world.notes])
+
+
+def _from_pilot(log: Any, flags: LogFlags) -> World:
+    """The pilot's users, drawn as if they were independent and alike.
+
+    Strata, covariates, clusters and weights multiply the estimates' variance by some factor, which
+    the pilot shows. That is as if the effect were divided by the factor's root.
+    """
+    loaded = load(log, flags, keep_outcomes=True)
+    rows = loaded.rows
+    adjusted = Estimates(rows, sign=1.0)
+    if not adjusted.identified:
+        raise NotIdentifiedError(unidentified(rows))
+    plain_rows = replace(rows, period=None, strata={}, covariates={}, cluster=None, weight=None)
+    plain = Estimates(plain_rows, sign=1.0) if adjusted.adjusted else adjusted
+    if not plain.identified:
+        raise NotIdentifiedError(unidentified(plain_rows))
+
+    scale = 1.0
+    if isinstance(log, ExperimentLog) and log.distinct and not (flags.drop or flags.merge):
+        instance = replay(_thinned(log))
+    elif rows.squares is None and rows.dose is None:
+        instance = replay(_thinned(with_distinct_rows(rows)))
+    else:
+        instance, scale = _with_normal_noise(plain_rows, plain)
+
+    notes = list(on_the_data(rows))
+    factor = _mean_variance(adjusted) / _mean_variance(plain)
+    if abs(factor - 1) > NOTED_CHANGE:
+        units = "users" if rows.cluster is None else "rows, in new clusters"
+        notes.append(
+            f"With the pilot's periods, strata, covariates, clusters and weights, a verdict takes "
+            f"{factor:.2g} times the {units}. The plan allows for that, so give the same flags to "
+            "cpet analyze."
+        )
+    failed = [{"name": flaw.name, "message": flaw.message} for flaw in loaded.flaws]
+    return World(instance, scale / math.sqrt(factor), notes, failed, rows.has_uptake)
+
+
+def _mean_variance(found: Estimates) -> float:
+    """The mean variance of the differences between treatments."""
+    return float(found.treatments.variance[len(found.ranking) :].mean())
+
+
+def _with_normal_noise(rows: Rows, found: Estimates) -> tuple[Instance, float]:
+    """An instance with the pilot's uptake and noise, and the size of its effect for one unit.
+
+    It serves where users cannot be drawn from the rows: groups' means, and amounts. An amount
+    becomes a choice between a low one and a high one. They lie at the same distance `a` outside
+    the encouragements' mean amounts, whose range is `r`. The variance under the extreme
+    encouragements is then `a·(a + r)`, and `a` is set to make that the pilot's.
+    """
+    batch = rows.batch
+    uptake, theta, scale = batch.x_means, found.fit.values, 1.0
+    if rows.dose is not None:
+        means, variance = uptake[:, 1], batch.scatter[:, 1, 1].sum() / batch.total
+        spread = np.ptp(means)
+        margin = (math.sqrt(spread**2 + 4 * variance) - spread) / 2
+        high = (means - means.min() + margin) / (spread + 2 * margin)
+        uptake = np.column_stack([1 - high, high])
+        scale = (spread + 2 * margin) * rows.dose_range[1]
+    noise = math.sqrt(found.sandwich.pooled[1])
+    instance = instances.compliance(uptake, theta, np.zeros(len(theta)), noise)
+    labels = rows.encouragement.labels, rows.treatment.labels
+    return replace(instance, instrument_labels=labels[0], target_labels=labels[1]), scale
 
 
 def from_guess(uptake: Any, effect: float, rate: float | None, sd: float | None) -> Instance:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from cpet_gym.files.columns import roles
+from cpet_gym.files.columns import roles, times
 from cpet_gym.files.columns.labels import label, tidy
-from cpet_gym.files.messages import listed, shown
+from cpet_gym.files.messages import flag, listed, shown
 from cpet_gym.support.errors import InputError
 
 MAX_TITLE_LINES = 100
@@ -20,6 +21,8 @@ MAX_WATCHED = 8
 
 SAMPLE_ROWS = 1000
 MAIN_ROLES = ("encouragement", "treatment", "outcome")
+SEVERAL_ROLES = ("encouragement", "treatment", "strata", "covariate")
+"""Those that may have more than one column."""
 
 Sample = Callable[[int], Sequence[object]]
 """Gives the first values of the column at a position."""
@@ -45,6 +48,12 @@ class Header:
     def name(self, role: str) -> str:
         """The name of a role's column, as the table spells it."""
         return self.names[self.positions[role]]
+
+    @property
+    def unused(self) -> list[str]:
+        """The names of the columns that play no part in the analysis."""
+        used = {i for role, i in self.positions.items() if roles.kind(role) != "spare"}
+        return [tidy(name) for i, name in enumerate(self.names) if i not in used and tidy(name)]
 
     def of_kind(self, *kinds: str) -> list[str]:
         """The roles of these kinds that have a column."""
@@ -91,6 +100,7 @@ class Wanted:
     def locate(self, cells: Iterable[object], sample: Sample, place: str = "the table") -> Header:
         """The header made of `cells`, which messages call `place`."""
         names = [str(cell) for cell in cells]
+        sample = functools.cache(sample)
         wanted = dict(self.names)
         if self._lacks_uptake(names):
             wanted["treatment"] = wanted["encouragement"]
@@ -111,16 +121,14 @@ class Wanted:
                     positions["period"] = found
         _refuse_shared(positions, names)
         if self.watches:
-            free = unclaimed().items()
-            ids = [i for i, name in free if roles.names_an_id(name)]
-            suspects = [i for i, name in free if i not in ids and roles.is_suspect(name, sample(i))]
-            positions |= {f"id:{i}": i for i in ids[:2]}
-            positions |= {f"suspect:{i}": i for i in suspects[:MAX_WATCHED]}
+            positions |= _watched(unclaimed(), sample)
+            if "count" in positions or any(map(roles.names_a_count, unclaimed().values())):
+                positions |= _spare(unclaimed(), sample)
         forms = {role: roles.FORMS[roles.kind(role)] for role in positions}
         if self.text_outcome:
             forms["outcome"] = "label"
-        if "period" in positions and roles.are_moments(sample(positions["period"])):
-            forms["period"] = "day"
+        for role in _with_moments(positions, names, sample):
+            forms[role] = "moment"
         return Header(names, positions, forms)
 
     def _lacks_uptake(self, names: list[str]) -> bool:
@@ -140,7 +148,7 @@ class Wanted:
         return free[nearest[0]] if nearest else None
 
     def _position(self, role: str, name: str, names: list[str], place: str) -> int:
-        role = roles.kind(role)
+        role = roles.flag_of(role)
         found = [i for i, other in enumerate(names) if folded(other) == folded(name)]
         if len(found) == 1:
             return found[0]
@@ -153,12 +161,52 @@ class Wanted:
                 f"{listed([i + 1 for i in found])}). Rename or delete all but one."
             )
         present = [tidy(other) for other in names if tidy(other)]
+        parts = [part.strip() for part in re.split("[,;+]" if "," in name else "[;+ ]", name)]
+        parts = [part for part in parts if part]
+        if len(parts) > 1 and {*map(folded, parts)} <= {*map(folded, present)}:
+            if role not in SEVERAL_ROLES:
+                raise InputError(f"{role} takes one column, but {shown(name)} names {len(parts)}")
+            flags = " ".join(flag(role, part) for part in parts)
+            raise InputError(
+                f"no {role} column {shown(name)}. For several columns, repeat the flag: {flags} "
+                f"(in Python, {role}={parts})."
+            )
         nearest = self._nearest(name, names)
         hint = f" Did you mean {shown(nearest)}?" if nearest else ""
         raise InputError(
             f"no {role} column {shown(name)}.{hint} The columns of {place} are: "
-            f"{listed(present) or 'none'}. Name one with --{role} (in Python, {role}=)."
+            f"{listed(present) or 'none'}. Name one with --{role.replace('_', '-')} (in Python, "
+            f"{role}=)."
         )
+
+
+def _watched(free: Mapping[int, str], sample: Sample) -> dict[str, int]:
+    """Roles for the `free` columns that look like a user's id, a period or a stratum."""
+    ids = [i for i, name in free.items() if roles.is_id(name, sample(i))]
+    suspects = [i for i, name in free.items() if i not in ids and roles.is_suspect(name, sample(i))]
+    return {f"id:{i}": i for i in ids[:2]} | {f"suspect:{i}": i for i in suspects[:MAX_WATCHED]}
+
+
+def _spare(free: Mapping[int, str], sample: Sample) -> dict[str, int]:
+    """Roles for the `free` columns whose values repeat, so that rows may be grouped by them."""
+    repeating = [i for i in free if 0 < 2 * len(set(map(label, sample(i)))) <= len(sample(i))]
+    return {f"spare:{i}": i for i in repeating[:MAX_WATCHED]}
+
+
+def _with_moments(positions: Mapping[str, int], names: Sequence[str], sample: Sample) -> list[str]:
+    """The roles whose times of day are kept. They cost memory, so one suspect at most has them."""
+    named, suspects = [], []
+    for role, i in positions.items():
+        kind = roles.kind(role)
+        if kind not in ("period", "strata", "suspect"):
+            continue
+        if kind != "period" and not roles.holds_times(folded(names[i]), sample(i)):
+            continue
+        if kind == "suspect" and times.stamps_in(sample(i)):
+            suspects.append(role)
+        elif times.are_moments(sample(i)):
+            named.append(role)
+    return named or suspects[:1]
 
 
 def _refuse_shared(positions: Mapping[str, int], names: Sequence[str]) -> None:
@@ -166,8 +214,8 @@ def _refuse_shared(positions: Mapping[str, int], names: Sequence[str]) -> None:
     for role, position in positions.items():
         kind = roles.kind(role)
         others = [roles.kind(r) for r, i in positions.items() if i == position and r != role]
-        if kind == "count" and others:
-            raise InputError(f"the count needs a column of its own, not {shown(names[position])}")
+        if kind in ("count", "dose") and others:
+            raise InputError(f"the {kind} needs a column of its own, not {shown(names[position])}")
         if kind in others:
             raise InputError(f"the {kind} column {shown(names[position])} is named twice")
         main = [r for r in others if r in MAIN_ROLES]

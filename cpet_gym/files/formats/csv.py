@@ -162,7 +162,7 @@ class _Parser:
         for role in self._alone:
             if role in typed:
                 types[str(positions[role])] = pa.float64()
-            elif self._header.forms[role] in ("key", "day"):
+            elif self._header.forms[role] in ("key", "day", "moment"):
                 types[str(positions[role])] = pa.string()
         try:
             return arrow_csv.read_csv(

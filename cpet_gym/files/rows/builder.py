@@ -20,6 +20,9 @@ from cpet_gym.support.arrays import Bools, Ints
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_SAMPLES
 
+_UNMERGED = ("covariate", "cluster", "weight", "id", "sum_by", "first_by", "sd", "dose", "spare")
+"""With a column of one of these kinds, every row is kept."""
+
 
 class LogBuilder:
     """Takes the chunks of one log, in order."""
@@ -30,7 +33,7 @@ class LogBuilder:
         self._header = header
         self._marks = marks
         self._columns = Interpreter(header, meanings)
-        if header.of_kind("covariate", "cluster", "weight", "id"):
+        if header.of_kind(*_UNMERGED) or "moment" in header.forms.values():
             merging = "none"
         marks.start(Tally(merging), self._columns.titles)
         # "Total" can be a real label, as in total against partial replacement. Only the whole log

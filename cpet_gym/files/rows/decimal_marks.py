@@ -131,7 +131,7 @@ class DecimalMarks:
 
     def _numbers(self, column: Column, mark: str) -> Floats:
         if not isinstance(column, Coded):
-            return column.astype(np.float64, copy=False)
+            return np.asarray(column, dtype=np.float64)
         values = [number(value, mark, dot_groups=self.dot_groups) for value in column.values]
         return np.array(values, dtype=np.float64)[column.codes]
 
@@ -180,12 +180,12 @@ class DecimalMarks:
             r"[-+]?(inf(inity)?|[\d.,]+e\+?\d+)", str(value), re.I
         ):
             return InputError(f"{start} must be finite, and at most {MAX_MAGNITUDE:g} in size")
-        advice = (
-            "If the outcome has two values, say which is the good one, as in "
-            f"{option('good', tidy(str(value))[:40])}"
-            if fault.role == "outcome"
-            else "If the column holds categories, pass it with --strata"
-        )
+        advice = {
+            "outcome": "If the outcome has two values, say which is the good one, as in "
+            f"{option('good', tidy(str(value))[:40])}",
+            "dose": "If the column holds labels, leave out --dose",
+            "sd": "Correct the cell",
+        }.get(fault.role, "If the column holds categories, pass it with --strata")
         return InputError(
             f"{start} is not a number, yes/no or true/false. Leave a missing value blank, and use "
             f"no unit but a currency or %. {advice}."

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
-from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, Column, cell
-from cpet_gym.files.columns import keys, roles
+from cpet_gym.files.chunk import LABEL_ROLES, Chunk, Coded, Column, Moments, cell
+from cpet_gym.files.columns import keys, roles, times
 from cpet_gym.files.columns.header import MAIN_ROLES, Header, folded
 from cpet_gym.files.columns.labels import (
     BLANK,
@@ -24,7 +24,7 @@ from cpet_gym.files.messages import listed, shown
 from cpet_gym.files.rows.decimal_marks import DecimalMarks
 from cpet_gym.files.rows.tally import Columns, Tally
 from cpet_gym.stats.rows import Rows, combine
-from cpet_gym.support.arrays import Bools
+from cpet_gym.support.arrays import Bools, Floats
 from cpet_gym.support.errors import InputError
 
 MAX_STRATA = 100_000
@@ -33,7 +33,11 @@ MAX_STRATA = 100_000
 MAX_COVARIATES = 200
 """A category counts once for each of its values but the first."""
 
+NEEDS_COUNT = "{} describes groups of users, so name the column of their sizes with --count"
+
 _BLANK_LABEL = "(blank)"
+_CLOCK = "clock of "
+"""Before a role, this names the stored column of its times of day."""
 
 _OFF, _ON, _BLANK, _OTHER = range(4)
 
@@ -67,17 +71,24 @@ class Meanings:
             return number(self.blank_outcome, ".")
         return float(_spelled(self.blank_outcome) == _spelled(self.good))
 
+    @property
+    def dose_filler(self) -> float:
+        """The amount that a blank treatment stands for."""
+        amount = number(self.blank_treatment, ".")
+        if not math.isfinite(amount):
+            raise InputError(
+                f"with --dose, a blank stands for an amount, not for "
+                f"{shown(self.blank_treatment)}. If it means none, pass --blank-treatment 0."
+            )
+        return amount
+
 
 class Interpreter:
     """Interprets the chunks of one log, and at the end assembles its `Rows`."""
 
     def __init__(self, header: Header, meanings: Meanings) -> None:
         self._header, self._meanings = header, meanings
-        self.titles = {
-            role: role if role in (*MAIN_ROLES, "count") else f"{roles.kind(role)} column "
-            f"{shown(header.name(role))}"
-            for role in header.positions
-        }  # fmt: skip
+        self.titles = {role: _title(header, role) for role in header.positions}
         self.numberings = {role: self._numbering(role) for role in LABEL_ROLES}
         for role in header.of_kind("period", "strata", "suspect"):
             self.numberings[role] = self._numbering(role)
@@ -93,7 +104,10 @@ class Interpreter:
         self._decide_covariates(chunk, users)
         header, meanings = self._header, self._meanings
         cells, filled = dict(chunk.columns), {}
-        if meanings.blank_treatment is not None:
+        fillers = {"outcome": meanings.outcome_filler}
+        if meanings.blank_treatment is not None and "dose" in cells:
+            fillers["dose"] = meanings.dose_filler
+        elif meanings.blank_treatment is not None:
             filled["treatment"] = np.zeros_like(users)
             for role in header.of_kind("treatment"):
                 codes, values = column = cast(Coded, cells[role])
@@ -104,22 +118,44 @@ class Interpreter:
             if len(dummies) > 1:
                 cells[role] = arms(header, {r: cells[r] for r in dummies}, users, chunk)
 
-        shared: Columns = {r: self._codes(r, cells[r], users, chunk) for r in self.numberings}
-        shared |= {r: _keys(cells[r]) for r in header.of_kind("cluster", "id")}
+        shared: Columns = {}
+        for role, form in header.forms.items():
+            if form == "moment":
+                cells[role], shared[_CLOCK + role] = _moments(cells[role])
+            elif form == "key":
+                shared[role] = _keys(cells[role])
+        shared |= {r: self._codes(r, cells[r], users, chunk) for r in self.numberings}
         if meanings.good is not None:
             good = [text == _spelled(meanings.good) for text in self.numberings["outcome"].numbers]
             shared["outcome"] = np.array([*good, np.nan])[shared["outcome"]]
         numeric = [r for r, form in header.forms.items() if form == "number" and r not in shared]
         for tally, numbers in marks.read(chunk, numeric, users):
             columns = shared | numbers
-            filler = meanings.outcome_filler
-            if filler is not None:
-                filled["outcome"] = np.isnan(columns["outcome"])
-                columns["outcome"] = np.where(filled["outcome"], filler, columns["outcome"])
+            for role, filler in fillers.items():
+                if filler is not None:
+                    name = roles.flag_of(role)
+                    filled[name] = np.isnan(columns[role])
+                    columns[role] = np.where(filled[name], filler, columns[role])
             for role, rows in filled.items():
                 sizes = columns["count"][rows & users] if "count" in columns else rows & users
                 tally.filled[role] = tally.filled.get(role, 0) + int(sizes.sum())
+            if "sd" in columns:
+                columns["squares"] = self._squares(columns, users, chunk)
             tally.add(columns, users, self._blanks(columns))
+
+    def _squares(self, columns: Columns, users: Bools, chunk: Chunk) -> Floats:
+        """Takes out the sample standard deviations, and gives each row's sum of squares."""
+        if "count" not in columns:
+            raise InputError(NEEDS_COUNT.format("sd"))
+        spreads, freedom = columns.pop("sd"), np.maximum(columns["count"] - 1, 0)
+        is_needed = users & (freedom > 0) & ~np.isnan(columns["outcome"])
+        bad = is_needed & ~(spreads >= 0)
+        if bad.any():
+            raise InputError(
+                f"{chunk.place(int(bad.argmax()))}: the {self.titles['sd']} must be a number from "
+                "0. It may be blank only for a row of one user."
+            )
+        return np.where(is_needed, spreads**2 * freedom, 0.0)
 
     def rows(self, columns: Columns, tally: Tally, unit: str) -> Rows:
         """The `Rows` of the finished `columns`."""
@@ -129,19 +165,25 @@ class Interpreter:
         for role in list(columns):
             values = columns.pop(role)
             if role in self.numberings and role != "outcome" and role not in self._abandoned:
-                timed = roles.kind(role) in ("period", "suspect")
-                found[role] = self.numberings[role].factor(values, roles.in_time if timed else None)
+                timed = roles.kind(role) in ("period", "strata", "suspect")
+                found[role] = self.numberings[role].factor(values, times.in_time if timed else None)
             elif role not in self._abandoned:
                 found[role] = values
         named: dict[str, Any] = {
             field: {tidy(header.name(r)): found.pop(r) for r in header.of_kind(kind) if r in found}
             for kind, field in _FIELDS.items()
         }
+        clocks = {r: found.pop(_CLOCK + r) for r in header.forms if _CLOCK + r in found}
+        for role in header.of_kind("sum_by", "first_by"):
+            found["user"] = found.pop(role)
         known = [*self.numberings["encouragement"].numbers]
         known += [""] * (MAX_LABELS + 1 - len(known))
-        return Rows(
+        rows = Rows(
             **found,
             **named,
+            clocks={tidy(header.name(r)): clocks[r] for r in clocks if r not in self._abandoned},
+            unused=tuple(header.unused),
+            unit=unit,
             names={
                 role: "/".join(tidy(header.name(r)) for r in header.of_kind(role))
                 for role in header.positions
@@ -159,6 +201,12 @@ class Interpreter:
             ),
             notes=tuple(self._notes(tally, unit)),
         )
+        if rows.dose is None:
+            return rows
+        # The column of encouragements stood in for that of treatments.
+        names = {**rows.names, "treatment": rows.names["dose"]}
+        lost = tuple((role, text) for role, text in rows.lost if role != "treatment")
+        return replace(rows, names=names, lost=lost).with_dose(rows.dose)
 
     def _notes(self, tally: Tally, unit: str) -> list[str]:
         notes = [
@@ -171,8 +219,6 @@ class Interpreter:
             notes.append(f"The outcome is the share of users with {shown(self._meanings.good)}.")
         if unit:
             notes.append(f"Outcomes are in {'percentage points' if unit == '%' else unit.upper()}.")
-        if self._header.forms.get("period") == "day":
-            notes.append(f"The {self.titles['period']} holds times, so each day is a period.")
         return notes
 
     def _numbering(self, role: str) -> Numbering:
@@ -180,6 +226,8 @@ class Interpreter:
         title = f"{kind} column {shown(self._header.name(role))}"
         if kind in LABEL_ROLES:
             advice = f"Is it an id? Name another with --{role} (in Python, {role}=)."
+            if kind == "treatment":
+                advice = f"If it is an amount, pass --dose. {advice}"
             return Numbering(title, MAX_LABELS, advice)
         if kind == "outcome":
             return Numbering(title, 2, "With --good, it must have two values.", _spelled)
@@ -187,7 +235,7 @@ class Interpreter:
             advice = "Pass a category with so many values as --strata."
             return Numbering(title, MAX_COVARIATES, advice, lambda v: label(v) or _BLANK_LABEL)
         blank = _BLANK_LABEL if kind == "suspect" else ""
-        cut = roles.day if self._header.forms[role] == "day" else str
+        cut = times.day if self._header.forms[role] == "day" else str
         advice = "Use a coarser column, such as the day. For an id, use --cluster."
         return Numbering(title, MAX_STRATA, advice, lambda value: cut(label(value)) or blank)
 
@@ -218,9 +266,12 @@ class Interpreter:
 
     def _blanks(self, columns: Columns) -> dict[str, Bools]:
         blanks = {role: columns[role] == BLANK for role in LABEL_ROLES}
-        blanks |= {r: np.isnan(columns[r]) for r in self._header.of_kind("outcome", "weight")}
+        blanks |= {
+            r: np.isnan(columns[r]) for r in self._header.of_kind("dose", "outcome", "weight")
+        }
         blanks |= {r: columns[r] == BLANK for r in self._header.of_kind("period", "strata")}
-        return blanks | {r: columns[r] == keys.MISSING for r in self._header.of_kind("cluster")}
+        with_ids = self._header.of_kind("cluster", "sum_by", "first_by")
+        return blanks | {r: columns[r] == keys.MISSING for r in with_ids}
 
     def _check_good(self) -> None:
         good = self._meanings.good
@@ -233,7 +284,24 @@ class Interpreter:
             )
 
 
-_FIELDS = {"strata": "strata", "covariate": "covariates", "suspect": "suspects", "id": "ids"}
+_FIELDS = {
+    "strata": "strata",
+    "covariate": "covariates",
+    "suspect": "suspects",
+    "id": "ids",
+    "spare": "spares",
+}
+
+
+def _title(header: Header, role: str) -> str:
+    """What messages call a role's column."""
+    if role in (*MAIN_ROLES, "count", "dose"):
+        return roles.flag_of(role)
+    return f"{roles.kind(role).replace('_', '-')} column {shown(header.name(role))}"
+
+
+def _moments(column: Column) -> Moments:
+    return column if isinstance(column, Moments) else times.moments_of(cast(Coded, column))
 
 
 def _spelled(value: object) -> str:
@@ -241,7 +309,9 @@ def _spelled(value: object) -> str:
 
 
 def _keys(column: Column) -> np.ndarray:
-    return keys.of_values(column.values)[column.codes] if isinstance(column, Coded) else column
+    if isinstance(column, Coded):
+        return keys.of_values(column.values)[column.codes]
+    return np.asarray(column)
 
 
 def arms(header: Header, dummies: dict[str, Column], users: Bools, chunk: Chunk) -> Coded:

@@ -84,17 +84,21 @@ def merge_equal(columns: Columns) -> Columns:
 
 
 def merge_cells(columns: Columns) -> Columns:
-    """One row for each combination of labels, with the mean and the squares of its outcomes."""
+    """One row for each combination of labels, with the mean and the squares of its outcomes.
+
+    Outcomes of zero stay apart from the others, so that the share of users who have one is known.
+    """
     outcomes = columns["outcome"]
     labels = {role: c for role, c in columns.items() if role not in ("outcome", "count")}
-    cells, size = combine([(codes, int(codes.max()) + 1) for codes in labels.values()])
+    parts = [(codes, int(codes.max()) + 1) for codes in labels.values()]
+    cells, size = combine([*parts, ((outcomes == 0).astype(np.int8), 2)])
     cells = cells.astype(np.intp)
     extremes = np.arange(len(outcomes))
     if len(outcomes) > 2 * EXTREMES:
         ranked = np.sort(outcomes)
         low, high = ranked[EXTREMES - 1], ranked[-EXTREMES]
-        parts = outcomes < low, outcomes == low, outcomes == high, outcomes > high
-        extremes = np.unique(np.concatenate([np.flatnonzero(p)[:EXTREMES] for p in parts]))
+        ends = outcomes < low, outcomes == low, outcomes == high, outcomes > high
+        extremes = np.unique(np.concatenate([np.flatnonzero(end)[:EXTREMES] for end in ends]))
     cells[extremes] = size + np.arange(len(extremes))
     size += len(extremes)
     counts, anchors, excess, squares = merge(cells, size, outcomes, columns.get("count"))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support import moved
-from evaluation.analysis.checks import assignment, values
+from evaluation.analysis.checks import assignment, outcomes, units, values
 from evaluation.analysis.checks.flaw import Flaw
 
 __all__ = ["NAMES", "Flaw", "find_flaws", "stakes"]
@@ -19,19 +20,28 @@ NAMES = (
     "outlier",
     "rare-label",
     "count-column",
+    "grouped-rows",
+    "rows-per-user",
+    "two-arms",
+    "two-treatments",
+    "immature",
+    "heavy-cap",
 )
 
 
 def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: bool) -> list[Flaw]:
     """Every check that fails. `found_count` says that the user did not name the count's column."""
-    clumping = assignment.clumping(rows) if rows.suspects or rows.missing or planned else 1.0
+    clumping = functools.cache(lambda: assignment.clumping(rows))  # It sorts every id.
+    noise = clumping() if rows.suspects or rows.missing or planned else 1.0
     return [
         *values.rare_labels(rows),
-        *values.count_column(rows, found_count),
-        *values.repeated_users(rows),
-        *assignment.split_changes(rows, clumping),
-        *assignment.missing_by_arm(rows, clumping),
-        *assignment.planned_split(rows, planned, clumping),
+        *units.count_column(rows, found_count),
+        *units.uncounted_groups(rows, found_count),
+        *units.shared_ids(rows),
+        *assignment.split_changes(rows, noise),
+        *assignment.missing_by_arm(rows, noise),
+        *assignment.planned_split(rows, planned, noise),
+        *outcomes.immature(rows, clumping),
         *values.outliers(rows),
     ]
 

@@ -9,23 +9,24 @@ from functools import partial
 
 import numpy as np
 
-from cpet_gym.files.columns import roles
-from cpet_gym.files.columns.header import folded
 from cpet_gym.files.messages import listed
-from cpet_gym.stats.rows import Factor, Rows, blocks
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.stats.rows import BLOCK_ROWS, Codes, Factor, Rows, blocks, combine
+from cpet_gym.support.arrays import Floats, Ints, ratio
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.flaw import Flaw, flag
-from evaluation.analysis.checks.values import has_repeats, rare
-from evaluation.analysis.fit.regression import strata_of
-from evaluation.analysis.fit.sandwich import runs
-from evaluation.analysis.prepare import spelling
+from evaluation.analysis.checks.values import rare
+from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
+from evaluation.analysis.labels import blank_meanings
+from evaluation.analysis.prepare import is_time, spelling
+from evaluation.analysis.users import Users, has_repeats
 
 ALARM = 0.001
 """The chance that each of these checks fails on a sound log."""
 
 _LEAST_EXPECTED = 5
 _BINS = 32
+_ROUNDING = 1e-12
+"""A variance below this share of the values' squares is rounding error."""
 
 
 def clumping(rows: Rows) -> float:
@@ -35,12 +36,9 @@ def clumping(rows: Rows) -> float:
         keys = next(filter(has_repeats, rows.ids.values()), None)
     if keys is None:
         return 1.0
-    order, starts = runs(keys)
-    arms = rows.encouragement.codes[order]
-    whole = np.minimum.reduceat(arms, starts) == np.maximum.reduceat(arms, starts)
-    sizes = np.diff(starts, append=len(keys)).astype(np.float64)
-    if rows.count is not None:
-        sizes = np.add.reduceat(rows.count[order], starts)
+    users = Users(rows, "", keys)
+    whole = ~users.in_two_arms
+    sizes = users.sizes.astype(np.float64) if rows.count is None else users.total(rows.count)
     return float((sizes**2 @ whole + sizes @ ~whole) / sizes.sum())
 
 
@@ -52,10 +50,12 @@ def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
         views = [np.arange(len(seen)), *(_binned(seen, n) for n in (_BINS, 4) if len(seen) > n)]
         tables = [(_pooled(seen, bins), _pooled(expected, bins)) for bins in views]
         p = min(
-            _p_value(*table, (len(table[0]) - 1) * (seen.shape[1] - 1), clumping)
-            for table in tables
+            pearson(*table, (len(table[0]) - 1) * (seen.shape[1] - 1), clumping) for table in tables
         )
-        if p * len(views) * len(rows.suspects) >= ALARM:
+        p *= len(views)
+        if is_time(name, column):
+            p = 2 * min(p, _level_along(rows, column, clumping))
+        if p * len(rows.suspects) >= ALARM:
             continue
         fine = len(seen) <= max(seen.sum() / 10, _BINS)
         bins, table = views[not fine], tables[not fine][0]
@@ -77,9 +77,82 @@ def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
         )
 
 
-def is_time(name: str, column: Factor) -> bool:
-    """Whether a suspect column tells the time, and not a place."""
-    return roles.names_a_period(folded(name)) or roles.is_suspect("", column.labels)
+def _level_along(rows: Rows, column: Factor, clumping: float) -> float:
+    """`follows_level` for the values of a column, within the strata that are in use."""
+    strata, size = strata_of(rows)
+    bins, size = combine([(strata, size), (column.codes, len(column.labels))])
+    if size * len(rows.encouragement.labels) > MAX_MEANS:
+        return 1.0
+    owners = np.zeros(size, dtype=np.int64)
+    owners[bins] = strata
+    return follows_level(*tabulated(rows, bins, size), owners, clumping)
+
+
+def tabulated(rows: Rows, codes: Codes, size: int) -> tuple[Floats, Floats]:
+    """`(size, K)` the users with each code and encouragement, and the sum of their outcomes.
+
+    The outcomes are less `rows.offset`.
+    """
+    arms = len(rows.encouragement.labels)
+    users, sums = np.zeros((2, size * arms))
+    for block in blocks(len(rows), max(BLOCK_ROWS, len(users))):
+        cells = arms * codes[block].astype(np.intp) + rows.encouragement.codes[block]
+        counts = np.ones(len(cells)) if rows.count is None else rows.count[block]
+        users += np.bincount(cells, counts, len(users))
+        sums += np.bincount(cells, counts * rows.centred(block), len(users))
+    return users.reshape(size, arms), sums.reshape(size, arms)
+
+
+def follows_level(users: Floats, sums: Floats, strata: Ints, clumping: float) -> float:
+    """The p-value of an encouragement's having more users at times when the outcome is high.
+
+    That is just the kind of change in the split that biases a comparison, so this sees one that is
+    too small for a test of the split alone.
+
+    Args:
+        users, sums: `(B, K)` as `tabulated` gives them, for bins of time.
+        strata: `(B,)` the stratum that holds each bin. The split may differ between strata.
+    """
+    stratum_sums, stratum_users = np.zeros((2, strata.max() + 1, users.shape[1]))
+    np.add.at(stratum_sums, strata, sums)
+    np.add.at(stratum_users, strata, users)
+    # A bin's level is its mean outcome, less what its encouragements and its stratum explain.
+    explained = users * ratio(stratum_sums, stratum_users)[strata]
+    levels = (sums - explained).sum(axis=1) / users.sum(axis=1)
+    bins, arms = np.nonzero(users)
+    return differs_by_arm(levels[bins], users[bins, arms], arms, strata[bins], clumping)
+
+
+def differs_by_arm(
+    values: Floats, users: Floats, arms: Codes, strata: Codes, clumping: float = 1.0
+) -> float:
+    """The p-value of the encouragements' means of `values` being equal, within strata.
+
+    This is the test of Cochran, Mantel and Haenszel for mean scores. Its variance is that of
+    shuffling the encouragements within each stratum.
+
+    Args:
+        values, users, arms, strata: For each row, its value, its users, and their codes.
+    """
+    from scipy.special import chdtrc
+
+    table = np.zeros((strata.max() + 1, arms.max() + 1))
+    np.add.at(table, (strata, arms), users)
+    sizes = table.sum(axis=1)
+    apart = values - ratio(np.bincount(strata, users * values), sizes)[strata]
+    spread = ratio(np.bincount(strata, users * apart**2), sizes - 1)
+    covariance = np.diag(spread @ table) - (table.T * ratio(spread, sizes)) @ table
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > _ROUNDING * (users @ values**2)
+    scores = np.bincount(arms, users * apart) @ axes[:, kept]
+    statistic = (scores**2 / variances[kept]).sum() / clumping
+    return float(chdtrc(kept.sum(), statistic)) if kept.any() else 1.0
+
+
+def blank_advice(rows: Rows) -> str:
+    """What to do about blank treatments, if they are no unknowns."""
+    flags = " or ".join(flag("blank-treatment", text) for text in blank_meanings(rows))
+    return f"If a blank means that nothing was taken, pass {flags}."
 
 
 def missing_by_arm(rows: Rows, clumping: float) -> Iterator[Flaw]:
@@ -90,7 +163,7 @@ def missing_by_arm(rows: Rows, clumping: float) -> Iterator[Flaw]:
     kept[: len(rows.encouragement.labels)] = rows.log.counts.sum(axis=1)
     seen = np.column_stack([kept, total - kept])
     expected = np.outer(total, seen.sum(axis=0) / total.sum())
-    if _p_value(seen, expected, len(total) - 1, clumping) >= ALARM:
+    if pearson(seen, expected, len(total) - 1, clumping) >= ALARM:
         return
     rates, names = 1 - kept / total, list(assigned)
     big = np.flatnonzero(total >= min(20, total.max()))
@@ -98,7 +171,7 @@ def missing_by_arm(rows: Rows, clumping: float) -> Iterator[Flaw]:
     role = max(rows.missing, key=lambda r: sum(n for z, n in rows.missing[r].items() if z))
     remedy = {
         "outcome": "If a blank means zero, pass --blank-outcome 0. ",
-        "treatment": "If a blank means that nothing was taken, pass --blank-treatment none. ",
+        "treatment": f"{blank_advice(rows)} ",
     }
     kept_rates = rates[: len(rows.encouragement.labels)]
     yield Flaw(
@@ -127,7 +200,7 @@ def planned_split(
     users = Counter({spelling(name): count for name, count in assigned.items()})
     seen = np.array([users[key] for key in shares], dtype=np.float64)
     expected = seen.sum() * np.array([*shares.values()])
-    if _p_value(seen, expected, len(seen) - 1, clumping) >= ALARM:
+    if pearson(seen, expected, len(seen) - 1, clumping) >= ALARM:
         return
     lacking = dict(zip(shares, 1 - seen / expected / (seen / expected).max(), strict=True))
     worst = np.argsort(-np.abs(seen - expected), kind="stable")[:3]
@@ -186,7 +259,7 @@ def _stratified(rows: Rows, name: str, bins: Ints) -> Rows:
     return replace(rows, strata={**rows.strata, name: column})
 
 
-def _p_value(seen: Floats, expected: Floats, df: int, clumping: float) -> float:
+def pearson(seen: Floats, expected: Floats, df: int, clumping: float) -> float:
     """Pearson's test. Cells that expect few units count for less, as χ² would overrate them."""
     from scipy.special import chdtrc
 

@@ -1,22 +1,21 @@
-"""Checks of the values in a log: its labels, ids, counts and outcomes."""
+"""Checks of single values in a log: rare labels, and outliers."""
 
 from __future__ import annotations
 
 import difflib
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
 
 from cpet_gym.files.chunk import LABEL_ROLES
-from cpet_gym.files.columns import keys
 from cpet_gym.files.rows.tally import EXTREMES
-from cpet_gym.stats.rows import Factor, Keys, Rows, blocks
+from cpet_gym.stats.rows import Factor, Rows, blocks
+from cpet_gym.support import moved
 from evaluation.analysis.checks.flaw import Flaw, flag
-from evaluation.analysis.fit.sandwich import runs
-from evaluation.analysis.prepare import without
+from evaluation.analysis.labels import are_numbers
+from evaluation.analysis.prepare import advised_cap, without
 
 FEW_USERS = 5
 RARITY = 20
@@ -51,10 +50,17 @@ def rare(rows: Rows, factor: Factor) -> dict[str, str | None]:
     return found
 
 
+def are_amounts(rows: Rows) -> bool:
+    """Whether the treatments are numbers, and too many to tell apart even without the rare ones."""
+    labels = rows.treatment.labels
+    usual = len(labels) - len(rare(rows, rows.treatment))
+    return usual > max(len(rows.encouragement.labels), 2) and are_numbers(labels)
+
+
 def rare_labels(rows: Rows) -> Iterator[Flaw]:
     """An encouragement or a treatment has so few users that it is probably a slip."""
     found, sentences, flags = [], [], []
-    for role in LABEL_ROLES[: 1 + rows.has_uptake]:
+    for role in LABEL_ROLES if rows.has_uptake and not are_amounts(rows) else LABEL_ROLES[:1]:
         factor = getattr(rows, role)
         other = rows.treatment if role == "encouragement" else rows.encouragement
         for text, likely in rare(rows, factor).items():
@@ -70,55 +76,10 @@ def rare_labels(rows: Rows) -> Iterator[Flaw]:
         more = f" {len(found) - 5} more labels are as rare." * (len(found) > 5)
         yield Flaw(
             "rare-label",
-            f"{' '.join(sentences[:5])}{more} Correct the log, or pass {' '.join(flags[:5])}. If "
+            f"{' '.join(sentences[:5])}{more} Correct the log, or pass {' '.join(flags)}. If "
             "the label is real, pass --accept rare-label.",
             lambda: reduce(_less, found, rows),
         )
-
-
-def count_column(rows: Rows, found_count: bool) -> Iterator[Flaw]:
-    """A column named `count` was taken to count users, though each row has a user's id."""
-    if not (found_count and "count" in rows.names and rows.count is not None):
-        return
-    for name, ids in rows.ids.items():
-        if rows.count.max() > 1 and (ids != keys.MISSING).any():
-            column = rows.name("count")
-            yield Flaw(
-                "count-column",
-                f"{column!r} was read as the number of users in each row, which turns "
-                f"{len(rows):,} rows into {rows.log.rows:,} users. But each row has a {name!r}, so "
-                f"it may be a fact about one user. If so, pass {flag('count', '')}. If it does "
-                f"count users, pass {flag('count', column)}.",
-            )
-            return
-
-
-def repeated_users(rows: Rows) -> Iterator[Flaw]:
-    """A user has several rows, which are taken to be independent."""
-    for name, ids in rows.ids.items():
-        if not has_repeats(ids):
-            continue
-        order, starts = runs(ids)
-        known = ids[order[starts]] != keys.MISSING
-        sizes = np.diff(starts, append=len(ids))[known]
-        if rows.cluster is not None:
-            clusters = rows.cluster[order]
-            apart = np.minimum.reduceat(clusters, starts) != np.maximum.reduceat(clusters, starts)
-            if not apart[known].any():
-                continue
-        yield Flaw(
-            "repeated-users",
-            f"{sizes.sum():,} rows share {len(sizes):,} values of {name!r}. They were taken as "
-            f"independent users, which overstates the evidence. Pass {flag('cluster', name)}.",
-            partial(_clustered, rows, ids),
-        )
-        return
-
-
-def has_repeats(ids: Keys) -> bool:
-    """Whether any id occurs twice."""
-    ordered = np.sort(ids)
-    return bool(((ordered[1:] == ordered[:-1]) & (ordered[1:] != keys.MISSING)).any())
 
 
 def outliers(rows: Rows) -> Iterator[Flaw]:
@@ -156,14 +117,18 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
             value = deviations[0] + mean + rows.offset
             kept = np.ones(len(rows), dtype=bool)
             kept[top[:n]] = False
-            sides = dict.fromkeys("0.99" if side > centre else "0.01" for side in deviations[:n])
+            above = deviations[:n] > centre
+            caps = [
+                advised_cap(rows, upper, users[:n][above == upper].sum())
+                for upper in dict.fromkeys(above.tolist())
+            ]
             who = "One row holds" if users[:n].sum() == 1 else f"{users[:n].sum():.0f} rows hold"
             yield Flaw(
                 "outlier",
                 f"{who} {min(1 - rest / total, 0.999):.1%} of the variance of "
                 f"{rows.name('outcome')!r}, with a value of {value:,.6g}"
                 f"{' at the extreme' * (n > 1)}. Correct the log, or pass "
-                f"{' '.join(flag('cap', side) for side in sides)}. If such values are to count in "
+                f"{' '.join(flag('cap', share) for share in caps)}. If such values are to count in "
                 "full, pass --accept outlier.",
                 partial(rows.where, kept),
             )
@@ -178,11 +143,8 @@ def _less(rows: Rows, label: tuple[str, str]) -> Rows:
     return without(rows, *label) if label[1] in getattr(rows, label[0]).labels else rows
 
 
-def _clustered(rows: Rows, ids: Keys) -> Rows:
-    """Clustered by id, where a row without one stands alone."""
-    alone = np.arange(len(ids), dtype=np.uint64)
-    return replace(rows, cluster=np.where(ids == keys.MISSING, alone, ids))
-
-
 def _stem(text: str) -> str:
     return re.sub(r"\d+|(?<![^\W_])[^\W\d_](?![^\W\d_])", "", text)
+
+
+__getattr__ = moved.forward(__name__)

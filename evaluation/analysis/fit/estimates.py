@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +20,11 @@ from agents.inference.fit import (
 )
 from agents.inference.intervals import Contrasts, FirstStage, Sample
 from agents.inference.summaries import all_at_ends, residual_reach, variance_freedom
+from cpet_gym.stats import iv
 from cpet_gym.stats.rows import Rows
 from cpet_gym.stats.strength import RankTest, rank_test
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
+from evaluation.analysis import labels
 from evaluation.analysis.fit.regression import Regression
 from evaluation.analysis.fit.sandwich import Sandwich
 
@@ -35,10 +36,6 @@ YES_NO = np.array([0.0, 1.0])
 
 ROUNDED_FREEDOM = 1 - 1e-9
 """A variance needs one degree of freedom. Rounding may leave a true one just short of that."""
-
-_CONTROL = re.compile(
-    r"control|ctrl|none.*|neither|no|nothing|holdout|baseline|placebo|false", re.I
-)
 
 
 class Figures(NamedTuple):
@@ -76,9 +73,11 @@ class Estimates:
     Attributes:
         offset: What to add to a value: the outcomes' own offset, or zero where the level is free.
         constant: Whether every user has the same outcome.
+        yes_no: Whether every outcome is 0 or 1.
         ranking, arm_ranking: The treatments, and the encouragements that can be compared, best
             first. The former is empty if the treatments are not identified.
-        baseline, arm_baseline: What values are relative to, where the level is free.
+        baseline, arm_baseline: What values are relative to, where the level is free. Amounts are
+            always relative to one unit less.
         pairs: `(m, 2)` the treatments that are compared. The first `d − 1` pairs are the leader's.
         treatments: Each treatment's value, and then each pair's difference.
         arms: Each ranked encouragement's mean, and then the first one's lead over each other one.
@@ -95,7 +94,9 @@ class Estimates:
         size, d = log.counts.shape
         self.identified = d > 1 and fit.solution is not None
 
-        self.baseline = _control(log.treatments) if fit.level_free else None
+        self.baseline = None
+        if fit.level_free or rows.dose is not None:
+            self.baseline = labels.baseline(log.treatments)
         self.ranking = np.argsort(-sign * fit.values, kind="stable")[: d * self.identified]
         pairs = itertools.combinations(self.ranking, 2)
         pairs = itertools.islice(pairs, d - 1 if d > MOST_PAIRED else None)  # type: ignore[assignment]
@@ -103,6 +104,7 @@ class Estimates:
         each = np.eye(d)
         values = _relative(d, self.baseline)[: len(self.ranking)]
         directions = np.vstack([values, each[self.pairs[:, 0]] - each[self.pairs[:, 1]]])
+        directions /= rows.dose_range[1]  # An amount's effect is that of one unit.
 
         self.arm_baseline, self.arm_ranking = self._rank_arms(sign)
         means = _relative(size, self.arm_baseline)[self.arm_ranking]
@@ -117,9 +119,9 @@ class Estimates:
         weighted = rows.weight is not None and bool(np.ptp(rows.weight))
         clustered = self.sandwich.units < log.rows
         self.adjusted = fit.level_free or bool(rows.covariates) or weighted or clustered
-        self._centred = log.batch(centred=True)
+        self._centred = rows.batch
         self._batch = self._centred.rescaled(offset=log.offset)
-        self._yes_no = all_at_ends(self._batch, YES_NO)
+        self.yes_no = all_at_ends(self._batch, YES_NO)
         self.strength, self.misfit = RankTest(0.0, 1), (0.0, 0)
         if self.identified:
             self.strength = self._strength(axes) if self.adjusted else rank_test(self._centred)
@@ -136,6 +138,12 @@ class Estimates:
     def influence(self) -> Floats:
         """`(d − 1, K)` weight of each encouragement's mean outcome in the leader's leads."""
         return self.treatments.weights[self.leads]
+
+    def uptake(self) -> Floats:
+        """`(K, d)` each encouragement's mean treatment, in the average stratum."""
+        batch = self._centred
+        overall = batch.counts @ batch.x_means / batch.total
+        return iv.centre(batch.counts, self.fit.uptake) + overall
 
     def contrasts(self, figures: Figures, part: slice, sign: float = 1.0) -> Contrasts:
         """Some of `treatments` or of `arms`, times `sign`, as the stopping rule takes them."""
@@ -206,7 +214,8 @@ class Estimates:
         log = self.fit.rows.log
         batch, (size, d) = self._batch, log.counts.shape
         theta = self.fit.values if of_treatments else np.zeros(d)
-        takers, yes_no = log.counts.astype(np.float64), self._yes_no
+        takers = log.counts.astype(np.float64) if self.fit.rows.dose is None else None
+        yes_no = self.yes_no
         misfit, spare = self.misfit if of_treatments else (0.0, 0)
         return Sample(
             counts=batch.counts,
@@ -224,9 +233,9 @@ class Estimates:
 
     def _rank_arms(self, sign: float) -> tuple[int | None, Ints]:
         """The baseline that the most encouragements can be compared with, and those, best first."""
-        fit, labels = self.fit, self.fit.rows.encouragement.labels
-        choices = [_control(labels), *range(len(labels))] if fit.level_free else [None]
-        comparable = {choice: fit.compares(_relative(len(labels), choice)) for choice in choices}
+        fit, arms = self.fit, self.fit.rows.encouragement.labels
+        choices = [labels.baseline(arms), *range(len(arms))] if fit.level_free else [None]
+        comparable = {choice: fit.compares(_relative(len(arms), choice)) for choice in choices}
         baseline = max(comparable, key=lambda choice: int(comparable[choice].sum()))
         order = np.argsort(-sign * fit.itt, kind="stable")
         return baseline, order[comparable[baseline][order]]
@@ -254,11 +263,6 @@ class Estimates:
         rounding = SOLVED_ROUNDING * np.abs(self.fit.rows.log.means).max()
         meat = meat + rounding**2 * self.fit.masses.sum() * np.eye(len(meat))
         return float(moments @ np.linalg.pinv(meat, hermitian=True) @ moments), rest.shape[1]
-
-
-def _control(labels: tuple[str, ...]) -> int:
-    """The label that names a control, or else the first."""
-    return next((i for i, text in enumerate(labels) if _CONTROL.fullmatch(text)), 0)
 
 
 def _relative(size: int, baseline: int | None) -> Floats:

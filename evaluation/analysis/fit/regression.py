@@ -74,10 +74,10 @@ class Regression:
         self.strata, size = strata_of(rows)
         self.level_free = size > 1
         arms, d = len(rows.encouragement.labels), len(rows.treatment.labels)
-        self._first = int(self.level_free)
+        self._first = first = int(self.level_free)
         self._terms = [
             _dummies(rows.encouragement, 0),
-            _dummies(rows.treatment, self._first),
+            _Term(d - first, lambda index: rows.taken(index)[first:]),
             _Term(1, rows.centred),
             *_covariates(rows),
         ]
@@ -115,6 +115,15 @@ class Regression:
     def influence(self, mixes: Floats) -> Floats:
         """`(m, K)` weight of each encouragement's mean outcome in each mix of instruments."""
         return mixes @ self._loadings
+
+    def levels(self) -> tuple[Floats, Floats]:
+        """The mean outcome if all users took each treatment, and if all had each encouragement."""
+        if not self.level_free:
+            return self.values + self.rows.offset, self.itt + self.rows.offset
+        means = self._means @ self.masses / self.masses.sum()
+        level = means[self._y] + self.rows.offset
+        for_treatments = self.values + level - means[self._x] @ self.values[1:]
+        return for_treatments, self.itt + level - means[self._z] @ self.itt
 
     def _raw(self, index: Index) -> Floats:
         values, start = np.empty((self.width, len(self.strata[index]))), 0

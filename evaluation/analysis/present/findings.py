@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-from cpet_gym.stats.rows import Rows
+from cpet_gym.stats.rows import DOSE_LABELS, Rows
 from cpet_gym.support.arrays import Floats
-from evaluation.analysis.checks import Flaw
-from evaluation.analysis.checks.assignment import is_time
 from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict
 from evaluation.analysis.fit.estimates import Figures, naive_means
+from evaluation.analysis.loading import Loaded
+from evaluation.analysis.prepare import time_of
 from evaluation.analysis.present import wording
+from evaluation.analysis.present.assumptions import assumptions, sensitivity
+from evaluation.analysis.present.terms import Names
 
 MOST_LOOKS = 24
 """Points in the history of the evidence."""
+
+_OTHER_ROLES = ("count", "period", "cluster", "weight", "sd", "sum_by", "first_by", "dose")
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,13 +61,29 @@ class Findings:
     horizon: int | None = None
     final: bool = False
     history: list[dict[str, Any]] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    sensitivity: dict[str, float | None] = field(default_factory=dict)
+    spare_arm: dict[str, Any] | None = None
+    dose: dict[str, Any] | None = None
+    unit: str = ""
+    source: str = field(default="", compare=False)
 
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints. JSON has no infinity, so an unbounded figure becomes None."""
-        return {key.name: _finite(self[key.name]) for key in fields(self)}
+        return {key.name: _finite(self[key.name]) for key in fields(self) if key.compare}
+
+    @property
+    def has_uptake(self) -> bool:
+        """Whether the log says what users took."""
+        return self.columns.get("treatment", "treatment") != self.columns.get("encouragement")
+
+    def names(self, spell: Callable[[str], str] = repr) -> Names:
+        """How to write this log's labels."""
+        offered, taken = (self.columns.get(role, role) for role in ("encouragement", "treatment"))
+        return Names(offered, taken, bool(self.columns.get("dose")), spell)
 
     def leads(self) -> dict[str, dict[str, Any]]:
         """The leader's value less each other treatment's, by that treatment's label."""
@@ -80,19 +101,23 @@ def _finite(value: Any) -> Any:
 def gather(
     comparison: Comparison,
     decision: Decision,
-    flaws: list[Flaw],
+    loaded: Loaded,
     *,
     batch: dict[str, int],
+    spare: dict[str, Any] | None,
     needed: int | None,
     notes: list[str],
     with_history: bool,
 ) -> Findings:
-    """All that was found, with the next `batch` and the further users that are `needed`."""
+    """All that was found, with the next `batch`, its `spare` arm, and the users `needed`."""
     rows, log, settings = comparison.rows, comparison.log, comparison.settings
     found, strength = comparison.estimates, comparison.strength
     verdict, choice = decision.verdict, decision.choice
     pairs = differences(comparison)
     lead = None if comparison.leader is None else pairs[0]
+    dose = None if lead is None or rows.dose is None else _per_unit(comparison, lead, verdict)
+    lead = dose or lead
+    figures = sensitivity(comparison)
     naive = (settings.sign * naive_means(rows, 0)).argmax()
     over_time = []
     if with_history and lead:
@@ -115,7 +140,7 @@ def gather(
         delta=settings.delta,
         tolerance=settings.tolerance,
         minimize=settings.minimize,
-        checks=[{"name": flaw.name, "message": flaw.message} for flaw in flaws],
+        checks=[{"name": flaw.name, "message": flaw.message} for flaw in loaded.flaws],
         effect=wording.effect(comparison, lead),
         rollout=_rollout_advice(comparison, choice, decision.doubted),
         users_needed=needed,
@@ -129,16 +154,64 @@ def gather(
         horizon=settings.horizon,
         final=settings.final,
         history=over_time,
+        assumptions=assumptions(comparison, figures),
+        sensitivity=figures,
+        spare_arm=spare,
+        dose=dose,
+        unit=wording.unit_of(comparison),
+        source=loaded.source,
     )
+
+
+def _per_unit(comparison: Comparison, lead: dict[str, Any], verdict: Verdict) -> dict[str, Any]:
+    """The effect of one more unit, whether more or less leads."""
+    less, more = DOSE_LABELS
+    is_better = comparison.leader == more if verdict == "winner" else None
+    row = _between(lead, more, less)
+    if comparison.estimates.yes_no:
+        batch = comparison.rows.batch
+        rate = float(batch.counts @ batch.y_means / batch.total) + comparison.rows.offset
+        row |= _lift(row["estimate"], rate)
+    return {**row, "more_is_better": is_better}
+
+
+def _between(row: dict[str, Any], first: str, second: str) -> dict[str, Any]:
+    """A difference of these two, as `first` less `second`."""
+    sign = 1 if row["first"] == first else -1
+    return {
+        "first": first,
+        "second": second,
+        "estimate": sign * row["estimate"],
+        "std_error": row["std_error"],
+        "interval": sorted(sign * end for end in row["interval"]),
+    }
+
+
+def _lift(change: float, baseline: float) -> dict[str, float | None]:
+    """A rate's baseline, and the relative change. Neither is given if they make no rate."""
+    if 0 < baseline <= 1 and 0 <= round(baseline + change, 9) <= 1:
+        return {"baseline": baseline, "lift": change / baseline}
+    return {"baseline": None, "lift": None}
+
+
+def _with_lifts(
+    comparison: Comparison, pairs: list[dict[str, Any]], labels: tuple[str, ...], levels: Floats
+) -> list[dict[str, Any]]:
+    """On a yes/no outcome, each difference with the rate under its `second`, and its lift."""
+    if not comparison.estimates.yes_no:
+        return pairs
+    rates = dict(zip(labels, levels.tolist(), strict=True))
+    return [row | _lift(row["estimate"], rates[row["second"]]) for row in pairs]
 
 
 def treatments(comparison: Comparison) -> dict[str, dict[str, Any]]:
     """Each treatment's value; empty if they are not identified."""
     found, log = comparison.estimates, comparison.log
-    if not (d := len(found.ranking)):
+    if not found.identified:
         return {}
+    offset = found.offset if found.baseline is None else 0.0
     rows = _rows(
-        **_columns(found.treatments, comparison.bounds, slice(d), found.offset),
+        **_columns(found.treatments, comparison.bounds, slice(len(found.ranking)), offset),
         naive=naive_means(comparison.rows, 0) + log.offset,
         users=log.counts.sum(axis=0),
     )
@@ -149,7 +222,10 @@ def differences(comparison: Comparison) -> list[dict[str, Any]]:
     """The better of each pair of treatments, less the other."""
     found, labels = comparison.estimates, np.array(comparison.log.treatments, dtype=object)
     columns = _columns(found.treatments, comparison.bounds, slice(len(found.ranking), None))
-    return _rows(first=labels[found.pairs[:, 0]], second=labels[found.pairs[:, 1]], **columns)
+    pairs = _rows(first=labels[found.pairs[:, 0]], second=labels[found.pairs[:, 1]], **columns)
+    if comparison.rows.dose is not None:
+        return pairs
+    return _with_lifts(comparison, pairs, comparison.log.treatments, found.fit.levels()[0])
 
 
 def encouragements(comparison: Comparison) -> dict[str, dict[str, Any]]:
@@ -162,6 +238,11 @@ def encouragements(comparison: Comparison) -> dict[str, dict[str, Any]]:
     rows = _rows(mean=means, std_error=errors, users=log.counts.sum(axis=1), naive=naive)
     for row, takers in zip(rows, log.counts.tolist(), strict=True):
         row["took"] = dict(zip(log.treatments, takers, strict=True))
+    if comparison.rows.dose is not None:
+        least, span = comparison.rows.dose_range
+        shares = comparison.rows.batch.x_means[:, 1:].sum(axis=1)
+        for row, share in zip(rows, shares.tolist(), strict=True):
+            row["mean_dose"] = least + span * share
     return dict(zip(log.encouragements, rows, strict=True))
 
 
@@ -170,7 +251,8 @@ def rollout(comparison: Comparison, choice: Rollout) -> list[dict[str, Any]]:
     found, labels = comparison.estimates, np.array(comparison.log.encouragements, dtype=object)
     rivals = labels[found.arm_ranking[1:]]
     leads = _columns(found.arms, choice.bounds, choice.leads)
-    return _rows(first=np.full(len(rivals), choice.best, dtype=object), second=rivals, **leads)
+    pairs = _rows(first=np.full(len(rivals), choice.best, dtype=object), second=rivals, **leads)
+    return _with_lifts(comparison, pairs, comparison.log.encouragements, found.fit.levels()[1])
 
 
 def history(comparison: Comparison, first: str, second: str) -> list[dict[str, Any]]:
@@ -179,28 +261,19 @@ def history(comparison: Comparison, first: str, second: str) -> list[dict[str, A
     The intervals are those for repeated looks. It is empty if the log does not tell the time.
     """
     rows, settings = comparison.rows, replace(comparison.settings, final=False)
-    times = [
-        rows.period,
-        *(column for name, column in rows.suspects.items() if is_time(name, column)),
-    ]
-    if (time := next(filter(None, times), None)) is None:
+    found = time_of(rows)
+    if found is None:
         return []
+    time = found[1]
     points = []
     looks = min(len(time.labels), MOST_LOOKS)
     for last in (np.arange(1, looks + 1) * len(time.labels) // looks - 1).tolist():
         so_far = Comparison(rows.where(time.codes <= last), settings)
         for row in differences(so_far):
             if {row["first"], row["second"]} == {first, second}:
-                sign = 1 if row["first"] == first else -1
-                points.append(
-                    {
-                        "period": time.labels[last],
-                        "users": so_far.log.rows,
-                        "estimate": sign * row["estimate"],
-                        "std_error": row["std_error"],
-                        "interval": sorted(sign * end for end in row["interval"]),
-                    }
-                )
+                figures = _between(row, first, second)
+                del figures["first"], figures["second"]
+                points.append({"period": time.labels[last], "users": so_far.log.rows, **figures})
     return points
 
 
@@ -233,5 +306,5 @@ def _rollout_advice(
 
 def _column_names(rows: Rows) -> dict[str, Any]:
     main = {role: rows.name(role) for role in ("encouragement", "treatment", "outcome")}
-    others = {role: rows.names.get(role) for role in ("count", "period", "cluster", "weight")}
+    others = {role: rows.names.get(role) for role in _OTHER_ROLES}
     return {**main, **others, "strata": list(rows.strata), "covariate": list(rows.covariates)}

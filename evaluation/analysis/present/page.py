@@ -5,9 +5,10 @@ The charts are boxes placed by percentages, so that their text keeps its size on
 
 from __future__ import annotations
 
+import datetime
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,17 @@ import numpy as np
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.present import report
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.wording import Numbers, interval_name, named
+from evaluation.analysis.present.terms import Numbers, interval_name, level
 from evaluation.support.pages import render
 from evaluation.support.plotting import COLOURS
 from evaluation.support.tables import Table
 
 _MOST_LEADS = 30
+
+_WIDEST_LOOK = 8
+"""The time chart starts once the intervals are at most this many times as wide as the last one.
+Wider ones would leave no room to read the rest."""
+
 _HEADLINES = {
     "winner": "The winner is {leader}",
     "continue": "No winner yet: keep going",
@@ -41,32 +47,53 @@ def write_page(analysis: Findings, path: str | os.PathLike[str]) -> None:
 
 
 def to_html(analysis: Findings) -> str:
-    """The verdict, effects, evidence over time, uptake, checks and next split, then the tables."""
+    """The verdict and its assumptions, then the effects, history, uptake, checks and tables."""
+    names, outcome = analysis.names(str), analysis.columns.get("outcome", "outcome")
+    leads = [analysis.dose] if analysis.dose else [*analysis.leads().values()]
+    offers = analysis.rollout["differences"] if analysis.rollout else []
+    headline = _HEADLINES[analysis.verdict].format(leader=names.treatment(analysis.leader or ""))
+    if analysis.verdict == "winner" and analysis.dose:
+        headline = f"{(analysis.leader or '').title()} {names.taken} is better"
     return render(
         __package__,
         analysis=analysis,
-        headline=_HEADLINES[analysis.verdict].format(leader=_leader(analysis)),
+        title=f"The effect of {names.taken} on {outcome}",
+        date=datetime.date.today().isoformat(),
+        headline=headline,
         answer=report.answer(analysis),
         about=report.about(analysis),
-        interval=interval_name(analysis.delta, analysis.final),
-        effects=_forest([*analysis.leads().values()]),
-        rollout=_forest(analysis.rollout["differences"] if analysis.rollout else []),
-        history=_history(analysis.history),
-        uptake=_uptake(analysis),
+        interval=_interval_in_words(analysis),
+        outcome=", in ".join(filter(None, [outcome, Numbers([], analysis.unit).word])),
+        effects=_forest(analysis, leads, names.treatment) if analysis.has_uptake else None,
+        rollout=_forest(analysis, offers, names.encouragement),
+        history=_history(analysis, leads[0]) if leads else None,
+        uptake=_uptake(analysis) if analysis.has_uptake and not names.is_dose else None,
         batch=report.next_batch(analysis),
         tables=list(report.tables(analysis)),
         method=list(report.method(analysis)),
     )
 
 
-def _leader(analysis: Findings) -> str:
-    return named(analysis.columns.get("treatment", "treatment"), analysis.leader or "", str)
+def _interval_in_words(analysis: Findings) -> str:
+    if analysis.final:
+        return interval_name(analysis.delta, final=True)
+    return _for_any_look(analysis.delta)
+
+
+def _for_any_look(delta: float) -> str:
+    return f"interval, with {level(delta)} confidence in each end however often one looks"
+
+
+def _pair(analysis: Findings, row: dict[str, Any], spell: Callable[[str], str]) -> str:
+    if row is analysis.dose:
+        return f"One more unit of {analysis.columns['treatment']}"
+    return f"{spell(row['first'])} instead of {spell(row['second'])}"
 
 
 class _Scale:
     """Places values between 0 and 100, over a range that holds zero and has round ticks."""
 
-    def __init__(self, values: Sequence[float]) -> None:
+    def __init__(self, values: Sequence[float], show: Numbers) -> None:
         finite = [0.0, *(value for value in values if math.isfinite(value))]
         low, high = min(finite), max(finite)
         margin = 0.08 * (high - low) or 1.0
@@ -74,26 +101,30 @@ class _Scale:
         unit = 10.0 ** math.floor(math.log10(self._span / 5))
         step = next(unit * n for n in (1, 2, 5, 10) if unit * n * 5 >= self._span)
         marks = np.arange(math.ceil(self._low / step), (high + margin) / step) * step
-        self.ticks = [(self(mark), f"{mark:z,.10g}") for mark in marks.tolist()]
+        self.ticks = [
+            (self(mark), show.signed(f"{show.factor * mark:z,.10g}")) for mark in marks.tolist()
+        ]
 
     def __call__(self, value: float) -> float:
         return round(min(max(100 * (value - self._low) / self._span, 0), 100), 2)
 
 
-def _forest(rows: list[dict[str, Any]]) -> dict[str, Any] | None:
+def _forest(
+    analysis: Findings, rows: list[dict[str, Any]], spell: Callable[[str], str]
+) -> dict[str, Any] | None:
     if not rows:
         return None
-    shown, show = rows[:_MOST_LEADS], Numbers(rows)
+    shown, show = rows[:_MOST_LEADS], Numbers(rows, analysis.unit)
     near = [end for row in shown for end in row["interval"] if _is_near(end, row, 10)]
-    scale = _Scale([*near, *(row["estimate"] for row in shown)])
+    scale = _Scale([*near, *(row["estimate"] for row in shown)], show)
     return {
         "ticks": [(place, text) for place, text in scale.ticks if 5 < place < 95],
         "zero": scale(0),
         "more": len(rows) - len(shown),
         "rows": [
             {
-                "name": f"{row['first']} instead of {row['second']}",
-                "figures": f"{show(row['estimate'])} ({show.interval(row['interval'])})",
+                "name": _pair(analysis, row, spell),
+                "figures": f"{show.with_unit(row['estimate'])} ({show.interval(row['interval'])})",
                 "estimate": scale(row["estimate"]),
                 "ends": [scale(end) for end in row["interval"]],
             }
@@ -102,26 +133,39 @@ def _forest(rows: list[dict[str, Any]]) -> dict[str, Any] | None:
     }
 
 
-def _history(points: list[dict[str, Any]]) -> dict[str, Any] | None:
+def _history(analysis: Findings, lead: dict[str, Any]) -> dict[str, Any] | None:
+    """The chart of the lead over time. Its scale holds all that it draws."""
+    points = analysis.history
     if len(points) < 2:
         return None
-    # The first intervals can be huge. They run off the chart, so that the last ones can be read.
-    last, show = points[-1], Numbers(points)
-    values = [value for point in points for value in (point["estimate"], *point["interval"])]
-    scale = _Scale([last["estimate"], *(v for v in values if _is_near(v, last, 15))])
-    places = np.linspace(2, 98, len(points)).round(2).tolist()
+    widths = [high - low for low, high in (point["interval"] for point in points)]
+    has_band = math.isfinite(widths[-1])
+    too_wide = [i for i, width in enumerate(widths) if width > _WIDEST_LOOK * widths[-1]]
+    drawn = points[max(too_wide, default=-1) + 1 :]
+    if len(drawn) < 2:
+        drawn, has_band = points, False
 
-    def line(values: list[float]) -> list[str]:
+    show = Numbers(points, analysis.unit)
+    estimates = [point["estimate"] for point in drawn]
+    lows, highs = zip(*(point["interval"] for point in drawn), strict=True)
+    scale = _Scale([*estimates, *lows, *highs] if has_band else estimates, show)
+    places = np.linspace(2, 98, len(drawn)).round(2).tolist()
+
+    def line(values: Sequence[float]) -> list[str]:
         return [f"{x},{100 - scale(y):.2f}" for x, y in zip(places, values, strict=True)]
 
-    low, high = (line([point["interval"][side] for point in points]) for side in (0, 1))
     rows = [[point["period"], f"{point['users']:,}", *show.cells(point)] for point in points]
-    headers = ["after", "users", "2SLS", "std error", "interval"]
+    headers = ["after", "users", "estimate", "std error", interval_name(analysis.delta, False)]
     return {
+        "name": _pair(analysis, lead, analysis.names(str).treatment),
+        "unit": show.word,
+        "interval": _for_any_look(analysis.delta),
         "ticks": scale.ticks,
         "zero": scale(0),
-        "band": " ".join(low + high[::-1]),
-        "line": " ".join(line([point["estimate"] for point in points])),
+        "band": " ".join(line(lows) + line(highs)[::-1]) if has_band else "",
+        "line": " ".join(line(estimates)),
+        "ends": [rows[-len(drawn)], rows[-1]],
+        "skipped": len(points) - len(drawn),
         "table": Table("The evidence over time", headers=headers, rows=rows),
     }
 
@@ -133,7 +177,8 @@ def _is_near(value: float, row: dict[str, Any], errors: float) -> bool:
 def _uptake(analysis: Findings) -> dict[str, Any]:
     """Each encouragement's users by treatment. Past the colours, the least taken are pooled."""
     arms = analysis.encouragements
-    names = list(next(iter(arms.values()))["took"])
+    spelled = analysis.names(str)
+    names = list(map(spelled.treatment, next(iter(arms.values()))["took"]))
     counts = np.array([list(row["took"].values()) for row in arms.values()])
     if len(names) > len(COLOURS):
         top = np.argsort(-counts.sum(axis=0), kind="stable")[: len(COLOURS) - 1]
@@ -143,7 +188,7 @@ def _uptake(analysis: Findings) -> dict[str, Any]:
     return {
         "keys": list(zip(names, COLOURS, strict=False)),
         "rows": [
-            {"name": name, "users": f"{row['users']:,}", "shares": share}
+            {"name": spelled.encouragement(name), "users": f"{row['users']:,}", "shares": share}
             for (name, row), share in zip(arms.items(), shares.round(2).tolist(), strict=True)
         ],
     }

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.wording import interval_name
+from evaluation.analysis.present.terms import interval_name
 from evaluation.support.plotting import COLOURS, label, new_figure
 
 if TYPE_CHECKING:
@@ -35,19 +35,24 @@ def draw(analysis: Findings) -> Figure:
         0.0 if analysis.relative_to is None else analysis.treatments[analysis.relative_to]["naive"]
     )
     naive = [row["naive"] - base for row in rows]
-    kind = interval_name(analysis.delta, True) if analysis.final else "interval for repeated looks"
-    _forest(left, range(len(rows)), rows, naive, kind)
-    left.plot(naive, np.arange(len(rows)) + 0.22, "D", color=COLOURS[1], label="naive mean")
-    left.set_yticks(range(len(names)), [label(_shortened(name)) for name in names])
+    if analysis.dose:
+        naive = []  # The means of those who took more and less are not per unit.
+    _forest(left, range(len(rows)), rows, naive, analysis)
+    if naive:
+        left.plot(naive, np.arange(len(rows)) + 0.22, "D", color=COLOURS[1], label="naive mean")
+    spelled = map(analysis.names(str).treatment, names)
+    left.set_yticks(range(len(names)), [label(_shortened(name)) for name in spelled])
     left.set_ylim(len(names) - 0.4, -0.6)
     what = f"mean {_shortened(analysis.columns.get('outcome', 'outcome'))}"
-    if analysis.relative_to is not None:
+    if analysis.dose:
+        what += ", for one unit"
+    elif analysis.relative_to is not None:
         what += f", relative to {_shortened(analysis.relative_to)}"
     left.set_xlabel(label(f"{what} ({'lower' if analysis.minimize else 'higher'} is better)"))
 
     leads = analysis.leads()
     places = [place for place, name in enumerate(names) if name in leads]
-    _forest(right, places, [leads[names[place]] for place in places], [0.0], kind)
+    _forest(right, places, [leads[names[place]] for place in places], [0.0], analysis)
     right.axvline(0, color=COLOURS[7], linewidth=1)
     right.set_xlabel("the leader's value less this treatment's")
 
@@ -61,9 +66,15 @@ def draw(analysis: Findings) -> Figure:
 
 
 def _forest(
-    axes: Axes, places: Sequence[int], rows: list[dict[str, Any]], others: list[float], kind: str
+    axes: Axes,
+    places: Sequence[int],
+    rows: list[dict[str, Any]],
+    others: list[float],
+    analysis: Findings,
 ) -> None:
     """Estimates with their intervals. An interval that leaves the axes ends in arrows."""
+    method = "2SLS" if analysis.has_uptake else "estimate"
+    kind = interval_name(analysis.delta, analysis.final)
     heights, colour = np.array(places), COLOURS[0]
     estimates, errors = (np.array([row[key] for row in rows]) for key in ("estimate", "std_error"))
     ends = np.array([row["interval"] for row in rows]).reshape(-1, 2)
@@ -73,7 +84,7 @@ def _forest(
     axes.set_xlim(span.min() - margin, span.max() + margin)
     axes.locator_params(axis="x", nbins=5)
     shown = np.clip(ends, span.min() - margin / 2, span.max() + margin / 2)
-    axes.plot(estimates, heights, "o", color=colour, markersize=8, label="2SLS")
+    axes.plot(estimates, heights, "o", color=colour, markersize=8, label=method)
     axes.hlines(
         heights, estimates - errors, estimates + errors, colour, lw=3.5, label="± one std error"
     )

@@ -8,9 +8,10 @@ from typing import Any
 
 from rich.console import Group
 
+from cpet_gym.stats.rows import DOSE_LABELS
 from cpet_gym.support import moved
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.wording import Numbers, interval_name, listed
+from evaluation.analysis.present.terms import Numbers, interval_name, level, listed
 from evaluation.scores.tables import percent
 from evaluation.support.tables import Table, after_a_gap, plain, prose, rendered
 
@@ -30,11 +31,15 @@ def as_text(analysis: Findings) -> str:
 def _parts(analysis: Findings) -> Iterator[Any]:
     yield plain(f"Verdict: {analysis.verdict}", "bold")
     yield from prose(*answer(analysis))
+    if analysis.verdict == "winner":
+        yield from prose("", " ".join(analysis.assumptions))
     for check in other_checks(analysis):
         yield from prose("", f"Failed check ({check['name']}): {check['message']}")
     batch = next_batch(analysis)
     if batch:
         yield from after_a_gap(batch)
+    if analysis.spare_arm:
+        yield from prose("", analysis.spare_arm["advice"])
     for note in analysis.notes:
         yield from prose("", note)
     yield from prose("", about(analysis))
@@ -50,10 +55,9 @@ def answer(analysis: Findings) -> list[str]:
         if not analysis.effect:
             return [analysis.reason]
         return [analysis.reason, f"As the log stands: {analysis.effect}"]
-    columns = analysis.columns
-    repeats = columns.get("treatment", 0) == columns.get("encouragement")
+    effect = analysis.effect if analysis.has_uptake else ""  # The advice would repeat it.
     advice = rollout["advice"] if rollout else ""
-    return [text for text in (analysis.reason, "" if repeats else analysis.effect, advice) if text]
+    return [text for text in (analysis.reason, effect, advice) if text]
 
 
 def other_checks(analysis: Findings) -> list[dict[str, str]]:
@@ -92,12 +96,19 @@ def next_batch(analysis: Findings) -> Table | None:
 
 def tables(analysis: Findings) -> Iterator[Table]:
     """The technical tables."""
+    if not analysis.has_uptake:
+        yield _intent_to_treat(analysis)
+        return
     yield _uptake(analysis)
     yield _intent_to_treat(analysis)
     if not analysis.treatments:
         return
     show = Numbers([*analysis.treatments.values(), *analysis.differences])
     figures = ["2SLS", "std error", interval_name(analysis.delta, analysis.final)]
+    if analysis.columns.get("dose"):
+        row = [_name(analysis, "treatment"), *show.cells(analysis.treatments[DOSE_LABELS[1]])]
+        yield Table("The effect of one more unit", headers=["amount", *figures], rows=[row])
+        return
     rows = [
         [name, f"{row['users']:,}", show(row["naive"]), *show.cells(row)]
         for name, row in analysis.treatments.items()
@@ -116,20 +127,22 @@ def tables(analysis: Findings) -> Iterator[Table]:
 def method(analysis: Findings) -> Iterator[str]:
     """The tests, and what the errors and intervals mean."""
     strength = analysis.strength
-    if math.isinf(strength["statistic"]):
+    if analysis.has_uptake and math.isinf(strength["statistic"]):
         yield "Instrument strength: perfect. The encouragement fixes the treatment."
-    elif analysis.treatments:
+    elif analysis.has_uptake and analysis.treatments:
         word = "weak" if strength["weak"] else "adequate"
         yield f"Instrument strength (joint rank test): {_test(strength)}, {word}."
     if analysis.over_identification is not None:
         yield f"Over-identification (Hansen's J): {_test(analysis.over_identification)}."
     errors = f"Standard errors are {'HC0' if analysis.clusters is None else 'CR0'}."
     if analysis.final:
-        yield f"{errors} Intervals are for this one look, and allow for weak instruments."
+        weak = ", and allow for weak instruments" if analysis.has_uptake else ""
+        yield f"{errors} Intervals are for this one look{weak}."
         return
+    weak = "for weak instruments, and " if analysis.has_uptake else ""
     limit = f" up to {analysis.horizon:,} users" if analysis.horizon else ""
     yield (
-        f"{errors} Intervals allow for weak instruments, and for looking as often as you like"
+        f"{errors} Intervals allow {weak}for looking as often as you like"
         f"{limit}. The chance that a lower end ever exceeds the truth is at most about δ = "
         f"{analysis.delta:g}, and likewise for an upper end."
     )
@@ -137,6 +150,13 @@ def method(analysis: Findings) -> Iterator[str]:
 
 def _uptake(analysis: Findings) -> Table:
     arms = analysis.encouragements
+    headers = [_name(analysis, "encouragement"), _units(analysis)]
+    if analysis.columns.get("dose"):
+        means = [
+            [name, f"{row['users']:,}", f"{row['mean_dose']:,.4g}"] for name, row in arms.items()
+        ]
+        headers.append(f"mean {_name(analysis, 'treatment')}")
+        return Table("Who took how much", headers=headers, rows=means)
     taken = list(next(iter(arms.values()))["took"])
     wide = len(taken) > _WIDEST_TABLE
     rows = []
@@ -146,8 +166,11 @@ def _uptake(analysis: Findings) -> Table:
         rows.append(
             [name, f"{row['users']:,}", *([f"{top} {took[top]}"] if wide else took.values())]
         )
-    headers = ["most taken"] if wide else [f"took {name}" for name in taken]
-    headers = [_name(analysis, "encouragement"), _units(analysis), *headers]
+    names = analysis.names(str)
+    columns = [
+        f"took {name}" if names.treatment(name) == name else names.treatment(name) for name in taken
+    ]
+    headers += ["most taken"] if wide else columns
     return Table("Who took what", headers=headers, rows=rows)
 
 
@@ -158,6 +181,7 @@ def _intent_to_treat(analysis: Findings) -> Table:
     rows = [
         [
             name,
+            *([] if analysis.has_uptake else [f"{row['users']:,}"]),
             *([] if baseline is None else [show(row["naive"])]),
             *(["0", ""] if name == baseline else [show(row["mean"]), show(row["std_error"])]),
             show.interval(leads[name]["interval"]) if name in leads else "",
@@ -166,7 +190,10 @@ def _intent_to_treat(analysis: Findings) -> Table:
     ]
     means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
     relative = "" if baseline is None else f" (adjusted is relative to {baseline!r})"
-    headers = [_name(analysis, "encouragement"), *means, "std error", "the best one's lead"]
+    users = [] if analysis.has_uptake else [_units(analysis)]
+    sure = level(analysis.delta) + (" interval" if analysis.final else " at each end")
+    lead = f"the best one's lead, {sure}"
+    headers = [_name(analysis, "encouragement"), *users, *means, "std error", lead]
     return Table(f"Intent to treat{relative}", headers=headers, rows=rows)
 
 

@@ -9,10 +9,8 @@ from evaluation.analysis.present.report import as_tables
 from evaluation.analysis.steps import refuse_overwrite
 from evaluation.cli import flags, options
 from evaluation.cli.examples import located
-from evaluation.cli.flags import Counts, Numbers, Texts, given, once, repeated
+from evaluation.cli.flags import Counts, Numbers, Texts, given, once
 from evaluation.cli.output import complain, show, show_json
-
-_ARMS = "By default, the column of this name. For one 0/1 column for each arm, name each."
 
 
 def command(
@@ -24,32 +22,32 @@ def command(
             callback=located,
         ),
     ],
-    encouragement: Annotated[Texts, repeated("COL", f"What each user was offered. {_ARMS}")] = None,
-    treatment: Annotated[
-        Texts, repeated("COL", f"What each user took; '' for none. {_ARMS}")
+    encouragement: flags.Encouragement = None,
+    treatment: flags.Treatment = None,
+    outcome: flags.Outcome = None,
+    count: flags.Count = None,
+    period: flags.Period = None,
+    strata: flags.Strata = None,
+    covariate: flags.Covariate = None,
+    cluster: flags.Cluster = None,
+    weight: flags.Weight = None,
+    sd: Annotated[
+        Texts, once("COL", "A row is a group's mean, and this is its users' standard deviation.")
     ] = None,
-    outcome: Annotated[Texts, once("COL", "What is to be high. By default, outcome.")] = None,
-    count: Annotated[Texts, once("COL", "Users per row. By default count; '' for none.")] = None,
-    period: Annotated[
-        Texts, once("COL", "When the user was assigned. By default period or batch; '' for none.")
-    ] = None,
-    strata: Annotated[Texts, repeated("COL", "A group within which users were assigned.")] = None,
-    covariate: Annotated[
-        Texts, repeated("COL", "A number or a category, measured before the encouragement.")
-    ] = None,
-    cluster: Annotated[
-        Texts, once("COL", "Rows that are not independent: one user's, a household, a village.")
-    ] = None,
-    weight: Annotated[Texts, once("COL", "Sampling weights.")] = None,
-    good: Annotated[Texts, once("VALUE", "The good one of a text outcome's two values.")] = None,
-    blank_outcome: Annotated[Texts, once("VALUE", "What a blank outcome means.")] = None,
-    blank_treatment: Annotated[Texts, once("LABEL", "What a blank treatment means.")] = None,
-    cap: Annotated[
-        Numbers, repeated("QUANTILE", "Cap the outcome at this quantile; from below if under 0.5.")
-    ] = None,
-    drop: Annotated[Texts, repeated("LABEL", "Leave out this label's rows.")] = None,
-    planned: Annotated[Texts, once("SPLIT", "The split that was meant: 'mail=1,none=1'.")] = None,
-    accept: Annotated[Texts, repeated("CHECK", "Do not let this check hold the verdict.")] = None,
+    totals: flags.Totals = False,
+    sum_by: flags.SumBy = None,
+    first_by: flags.FirstBy = None,
+    dose: flags.Dose = False,
+    window: flags.Window = None,
+    as_of: flags.AsOf = None,
+    good: flags.Good = None,
+    blank_outcome: flags.BlankOutcome = None,
+    blank_treatment: flags.BlankTreatment = None,
+    cap: flags.Cap = None,
+    drop: flags.Drop = None,
+    merge: flags.Merge = None,
+    planned: flags.Planned = None,
+    accept: flags.Accept = None,
     minimize: flags.Minimize = False,
     delta: flags.Chance = None,
     tolerance: Annotated[Numbers, once("GAP", "Accept a winner this close to the best.")] = None,

@@ -1,5 +1,6 @@
 """`cpet plan`."""
 
+import contextlib
 from typing import Annotated
 
 import typer
@@ -18,7 +19,7 @@ def command(
         typer.Argument(
             metavar="[ENV]",
             help="A pilot's log, an environment's id with its arguments, or a TOML or JSON file. "
-            "Leave it out to give --uptake.",
+            "Leave it out to give --uptake. A pilot takes the flags that it would for analyze.",
         ),
     ] = None,
     effect: Annotated[Numbers, once("GAP", "The smallest difference that matters.")] = None,
@@ -28,7 +29,10 @@ def command(
         Texts, once("SHARES", "A guess at who takes the treatment: 'mail=0.6,none=0.2'.")
     ] = None,
     rate: Annotated[Numbers, once("RATE", "With --uptake, a yes/no outcome's usual rate.")] = None,
-    sd: Annotated[Numbers, once("SD", "Or any other outcome's standard deviation.")] = None,
+    sd: Annotated[
+        Texts,
+        once("SD", "Or any other outcome's standard deviation. In a pilot of groups, its column."),
+    ] = None,
     minimize: flags.Minimize = False,
     horizon: flags.Horizon = None,
     min_share: flags.MinShare = None,
@@ -37,10 +41,29 @@ def command(
     trials: Annotated[Counts, once("N", "Simulated trials of each kind. By default 200.")] = None,
     seed: Annotated[Counts, once("N", "The root of all randomness. By default 0.")] = None,
     plot: Annotated[Texts, once("FILE", "Draw the curve to a .png, .svg or .pdf file.")] = None,
-    encouragement: Annotated[Texts, once("COL", "In a pilot, what each user was offered.")] = None,
-    treatment: Annotated[Texts, once("COL", "In a pilot, what each user took.")] = None,
-    outcome: Annotated[Texts, once("COL", "In a pilot, the outcome.")] = None,
-    count: Annotated[Texts, once("COL", "In a pilot, users per row.")] = None,
+    encouragement: flags.Encouragement = None,
+    treatment: flags.Treatment = None,
+    outcome: flags.Outcome = None,
+    count: flags.Count = None,
+    period: flags.Period = None,
+    strata: flags.Strata = None,
+    covariate: flags.Covariate = None,
+    cluster: flags.Cluster = None,
+    weight: flags.Weight = None,
+    totals: flags.Totals = False,
+    sum_by: flags.SumBy = None,
+    first_by: flags.FirstBy = None,
+    dose: flags.Dose = False,
+    window: flags.Window = None,
+    as_of: flags.AsOf = None,
+    good: flags.Good = None,
+    blank_outcome: flags.BlankOutcome = None,
+    blank_treatment: flags.BlankTreatment = None,
+    cap: flags.Cap = None,
+    drop: flags.Drop = None,
+    merge: flags.Merge = None,
+    planned: flags.Planned = None,
+    accept: flags.Accept = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
@@ -50,6 +73,9 @@ def command(
     arguments = given(locals())
     picture, _ = arguments.pop("plot", None), arguments.pop("as_json")
     refuse_overwrite("plot", picture, env)
+    if "sd" in arguments and uptake:
+        with contextlib.suppress(ValueError):  # `plan` then says that it is no number.
+            arguments["sd"] = float(arguments["sd"])
     found = plan(**arguments)
     if picture is not None:
         found.plot(picture)

@@ -240,7 +240,9 @@ def test_a_small_log_waits_for_the_burn_in():
     frame = simulated((40, 40), gamma=[[0.9, 0.1], [0.1, 0.9]], theta=[5, 0])
     found = analyze(frame, next=100)
     assert (found.verdict, found.next) == ("continue", {"0": 50, "1": 50})
-    assert re.search(r"burn-in needs 6\d\d more, under '0' and '1'", found.reason)
+    assert re.search(
+        r"burn-in needs 6\d\d more, under '0' and '1' of 'encouragement'", found.reason
+    )
     assert analyze(frame, burn_in=40).verdict == "winner"
 
 

@@ -1,0 +1,163 @@
+"""Checks of whether the outcome is the one that was meant: settled, and not capped away."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from cpet_gym.files.columns import times
+from cpet_gym.stats.rows import Rows
+from cpet_gym.support.arrays import Floats, ratio
+from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, tabulated
+from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.fit.regression import strata_of
+from evaluation.analysis.prepare import advised_cap, time_of
+
+FEWEST_PERIODS = 3
+"""With two, a fall cannot be told from one unusual period."""
+
+FALL_ALARM = 0.005
+"""The chance of seeing a fall in a log that has none. It is higher than other checks', since a log
+that is large enough for a winner shows such a fall only faintly."""
+
+LEAST_FALL = 0.15
+"""The newest users' outcome must be this much lower than the oldest users', as a share of that."""
+
+LEAST_ZEROS = 0.1
+"""An outcome that builds up over time is never negative, and is still zero for this many users."""
+
+UNEVEN = 0.01
+"""The periods' means stray from a steady fall if their χ² test has a p-value below this."""
+
+SHRINKING_SCORE = 0.5
+"""A lead counts as smaller among older users if the z-score of its trend passes this. The bar is
+low, since the fall has already raised the doubt."""
+
+MOST_CAPPED = 0.25
+"""A cap may change this share of the users whose outcome is not zero."""
+
+
+def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
+    """The outcome falls towards the newest users, as it does when they have not had time yet."""
+    time = time_of(rows)
+    if time is None or not _builds_up(rows):
+        return
+    name, column = time
+    if len(column.labels) < FEWEST_PERIODS or times.known_order(column.labels) is None:
+        return
+    users, sums = tabulated(rows, column.codes, len(column.labels))
+    means = ratio(sums, users) + rows.offset
+    batch = rows.batch
+    noise = clumping() * batch.scatter[:, -1, -1] / batch.counts
+    # A period's place is that of its middle user, so that uneven periods have their due length.
+    sizes = users.sum(axis=1)
+    places = (sizes.cumsum() - sizes / 2) / sizes.sum()
+
+    falls = [_fall(places, means[:, k], ratio(users[:, k], noise[k])) for k in range(len(noise))]
+    arm = int(np.argmin([chance for chance, _, _ in falls]))
+    chance, oldest, newest = falls[arm]
+    if chance * len(falls) >= FALL_ALARM or newest > (1 - LEAST_FALL) * oldest:
+        return
+    period = f"{flag('period', name)} and " if name in rows.suspects else ""
+    yield Flaw(
+        "immature",
+        f"Under {rows.encouragement.labels[arm]!r}, {rows.name('outcome')!r} falls with {name!r}, "
+        f"from about {oldest:.3g} for the first users to {newest:.3g} for the last. If recent "
+        "users have not had time yet, a treatment that acts sooner looks better than it is. Say "
+        f"how long the outcome takes to settle: pass {period}--window SPAN. If the fall has "
+        "another cause, pass --accept immature.",
+        erases=partial(_erased_with_time, places, means, ratio(noise, users, np.inf)),
+    )
+
+
+def _builds_up(rows: Rows) -> bool:
+    """Whether the outcome could be a conversion or a running total. Group means could be."""
+    if rows.outcome.min() < 0:
+        return False
+    zeros = np.average(rows.outcome == 0, weights=rows.count)
+    return bool(zeros >= LEAST_ZEROS or "sd" in rows.names)
+
+
+def _line(places: Floats, values: Floats, precisions: Floats) -> tuple[float, float, float]:
+    """Weighted least squares: the mean place, the slope, and the slope's variance."""
+    centre = float(ratio(precisions @ places, precisions.sum()))
+    spread = precisions @ (places - centre) ** 2
+    slope = ratio(precisions @ ((places - centre) * values), spread)
+    return centre, float(slope), float(ratio(1.0, spread, np.inf))
+
+
+def _fall(places: Floats, means: Floats, precisions: Floats) -> tuple[float, float, float]:
+    """The p-value of a fall in one arm's means, and its level for the first and the last users.
+
+    Ups and downs are no fall. So where the means stray from the closest steady fall by more than
+    chance, that scatter counts as noise.
+    """
+    from scipy.optimize import isotonic_regression
+    from scipy.special import chdtrc, ndtr, stdtr
+
+    seen = precisions > 0
+    if seen.sum() < FEWEST_PERIODS:
+        return 1.0, 0.0, 0.0
+    places, means, precisions = places[seen], means[seen], precisions[seen]
+    centre, slope, variance = _line(places, means, precisions)
+    level = np.average(means, weights=precisions)
+    ends = max(level - slope * centre, 0.0), max(level + slope * (1 - centre), 0.0)
+
+    steady = isotonic_regression(means, weights=precisions, increasing=False)
+    scatter, freedom = precisions @ (means - steady.x) ** 2, len(means) - len(steady.weights)
+    if freedom and chdtrc(freedom, scatter) < UNEVEN:
+        return float(stdtr(freedom, slope / np.sqrt(variance * scatter / freedom))), *ends
+    return float(ndtr(slope / np.sqrt(variance))), *ends
+
+
+def _erased_with_time(
+    places: Floats, means: Floats, variances: Floats, weights: Floats, leads: Floats
+) -> bool:
+    """Whether a lead shrinks with users' age, and could be gone at twice the oldest users' age.
+
+    Args:
+        places: `(P,)` each period's place, from 0 for the first user to 1 for the last.
+        means, variances: `(P, K)` each encouragement's mean outcome in it, and that one's variance.
+    """
+    for weight, lead in zip(weights, leads, strict=True):
+        used = weight != 0
+        precisions = ratio(1.0, variances[:, used] @ weight[used] ** 2)
+        centre, slope, variance = _line(places, means @ weight, precisions)
+        error = np.sqrt(variance)
+        if slope > SHRINKING_SCORE * error and (slope + error) * (centre + 1) >= lead:
+            return True
+    return False
+
+
+def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
+    """The cap takes away the outcome itself, and not just a few extreme values."""
+    removed = uncapped.outcome - rows.outcome
+    users = np.ones(len(rows)) if rows.count is None else rows.count
+    changed, nonzero = users[removed != 0].sum(), users[uncapped.outcome != 0].sum()
+    if not changed:
+        return
+    if changed > MOST_CAPPED * nonzero and nonzero < users.sum() / 2:
+        finding = f"The cap changes {changed:,.0f} of the {nonzero:,.0f} outcomes that are not zero"
+    elif _ranked_arms(uncapped) != _ranked_arms(rows) and (
+        differs_by_arm(removed, users, rows.encouragement.codes, strata_of(rows)[0]) < ALARM
+    ):
+        finding = "The cap takes far more from some encouragements than from others"
+    else:
+        return
+    caps = [advised_cap(uncapped, upper) for upper in np.unique(removed[removed != 0] > 0)]
+    # The usual advice is no help to someone who has followed it already.
+    is_lighter = changed > 2 * (users.sum() * sum(min(float(q), 1 - float(q)) for q in caps) + 1)
+    lighter = f", or pass {' '.join(flag('cap', q) for q in caps)} instead" if is_lighter else ""
+    yield Flaw(
+        "heavy-cap",
+        f"{finding}, so it hides real differences in {rows.name('outcome')!r}. Leave out --cap"
+        f"{lighter}. If the capped outcome is the one that matters, pass --accept heavy-cap.",
+        lambda: uncapped,
+    )
+
+
+def _ranked_arms(rows: Rows) -> list[int]:
+    """The encouragements, in the order of their mean outcomes."""
+    return np.argsort(rows.batch.y_means).tolist()

@@ -1,0 +1,129 @@
+"""How figures and labels are written: rounded, in the outcome's unit, and with their column."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cpet_gym.files.columns.numbers import number
+from cpet_gym.stats.rows import Rows
+
+YES_NO_UNIT = "rate"
+"""The unit of a yes/no outcome. Its effects are written in points, which are hundredths."""
+
+
+class Numbers:
+    """Rounds to the decimal place that the smallest standard error among some rows calls for.
+
+    Args:
+        unit: `YES_NO_UNIT`, "%", a currency's sign or code, or nothing.
+
+    >>> rows = [{"estimate": -0.031, "std_error": 0.01}]
+    >>> [Numbers(rows, unit).with_unit(-0.031) for unit in ("", "rate", "$", "EUR")]
+    ['-0.031', '-3.1 points', '-$0.031', '-0.031 EUR']
+    """
+
+    def __init__(self, rows: Iterable[dict[str, Any]], unit: str = "") -> None:
+        self.factor = 100 if unit == YES_NO_UNIT else 1
+        self.word, self._symbol = "", unit
+        if unit in (YES_NO_UNIT, "%"):
+            self.word, self._symbol = "points", ""
+        elif unit[-1:].isalpha() or unit.endswith("."):
+            self.word, self._symbol = unit, ""
+
+        known = [row for row in rows if row["std_error"] is not None]
+        scale = max(
+            (abs(row["mean" if "mean" in row else "estimate"]) for row in known), default=1.0
+        )
+        errors = [row["std_error"] for row in known if row["std_error"] > 1e-15 * scale]
+        least = self.factor * min(errors, default=(scale or 1) / 1000)
+        places = 1 - math.floor(math.log10(2 * least))
+        if self._symbol and places == 1:
+            places = 2  # Money has cents, or else no decimals.
+        self._format = f",.{max(places, 0)}f" if places < 10 and scale < 1e16 else ".4g"
+
+    def __call__(self, value: float | None) -> str:
+        if value is None:
+            return "-"
+        return self.signed(format(self.factor * value, "z" + self._format))
+
+    def signed(self, digits: str) -> str:
+        """A written number, with the currency's sign after any minus."""
+        minus = "-" if digits.startswith("-") else ""
+        return minus + self._symbol + digits.removeprefix("-")
+
+    def with_unit(self, value: float) -> str:
+        """A value, and then its unit if that is a word."""
+        return f"{self(value)} {self.word}".rstrip()
+
+    def interval(self, ends: Sequence[float]) -> str:
+        """Both ends, or a word for none."""
+        return "unbounded" if math.isinf(ends[0]) else f"{self(ends[0])} to {self(ends[1])}"
+
+    def cells(self, row: dict[str, Any]) -> list[str]:
+        """A row's estimate, standard error and interval."""
+        return [self(row["estimate"]), self(row["std_error"]), self.interval(row["interval"])]
+
+
+@dataclass(frozen=True)
+class Names:
+    """Writes a log's labels so that they say something by themselves.
+
+    Attributes:
+        offered, taken: The columns of the encouragement and the treatment.
+        spell: Writes a label that needs no column.
+    """
+
+    offered: str
+    taken: str
+    is_dose: bool
+    spell: Callable[[str], str] = repr
+
+    @classmethod
+    def of(cls, rows: Rows) -> Names:
+        """The names in a sentence about these rows."""
+        return cls(rows.name("encouragement"), rows.name("treatment"), rows.dose is not None)
+
+    def encouragement(self, label: str) -> str:
+        """An encouragement."""
+        return named(self.offered, label, self.spell)
+
+    def encouragements(self, labels: Sequence[str]) -> str:
+        """Some encouragements, with their column once if they need it."""
+        is_plain = all(self.encouragement(label) == self.spell(label) for label in labels)
+        return listed(labels, self.spell) + ("" if is_plain else f" of {self.spell(self.offered)}")
+
+    def treatment(self, label: str) -> str:
+        """A treatment, or more or less of an amount."""
+        if self.is_dose:
+            return f"{label} {self.spell(self.taken)}"
+        return named(self.taken, label, self.spell)
+
+
+def named(column: str, label: str, spell: Callable[[str], str] = repr) -> str:
+    """A label in a sentence. One such as 1 or yes says nothing without its column's name."""
+    return f"{column} = {label}" if math.isfinite(number(label, ".")) else spell(label)
+
+
+def listed(labels: Sequence[str], spell: Callable[[str], str] = repr) -> str:
+    """Some labels in a sentence."""
+    names = [spell(text) for text in labels]
+    if len(names) > 4:
+        names[3:] = [f"{len(names) - 3} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def level(delta: float) -> str:
+    """The confidence that goes with a chance of error."""
+    return f"{100 * (1 - delta):.10g}%"
+
+
+def interval_name(delta: float, final: bool) -> str:
+    """What to call an interval, with its level.
+
+    >>> interval_name(0.05, final=True), interval_name(0.1, final=False)
+    ('95% interval', 'interval, 90% at each end')
+    """
+    return f"{level(delta)} interval" if final else f"interval, {level(delta)} at each end"
