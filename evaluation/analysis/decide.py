@@ -177,8 +177,8 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
     if flaw.erases is not None:
         for_arms = sign * found.arms.directions[choice.leads]
         return (
-            comparison.won and flaw.erases(sign * found.influence(), comparison.gaps),
-            choice.decided and flaw.erases(for_arms, choice.gaps),
+            comparison.won and flaw.erases(sign * found.influence()),
+            choice.decided and flaw.erases(for_arms),
         )
     if flaw.unseen is None:
         return True, True

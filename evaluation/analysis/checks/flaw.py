@@ -18,12 +18,12 @@ class Flaw:
         message: The finding, and the flag that settles it.
         repaired: Gives the rows as they would be with that flag.
         unseen: `(K,)` the share of each encouragement's users that may have been lost unevenly.
-        erases: Whether it could erase any of `(m,)` settled leads. It is given the `(m, K)` weight
-            of each encouragement's mean outcome in them, and their sizes.
+        erases: Whether it could erase any of `m` settled leads, given the `(m, K)` weight of each
+            encouragement's mean outcome in them.
     """
 
     name: str
     message: str
     repaired: Callable[[], Rows] | None = None
     unseen: Floats | None = None
-    erases: Callable[[Floats, Floats], bool] | None = None
+    erases: Callable[[Floats], bool] | None = None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -23,7 +22,9 @@ FALL_ALARM = 0.005
 that is large enough for a winner shows such a fall only faintly."""
 
 LEAST_FALL = 0.15
-"""The newest users' outcome must be this much lower than the oldest users', as a share of that."""
+STEEP_FALL = 0.4
+"""The newest users' outcome must be the first share lower than the oldest users'. A season or a
+campaign often does that much, but seldom the second. After so steep a fall, no lead is safe."""
 
 LEAST_ZEROS = 0.1
 """An outcome that builds up over time is never negative, and is still zero for this many users."""
@@ -31,9 +32,13 @@ LEAST_ZEROS = 0.1
 UNEVEN = 0.01
 """The periods' means stray from a steady fall if their χ² test has a p-value below this."""
 
-SHRINKING_SCORE = 0.5
-"""A lead counts as smaller among older users if the z-score of its trend passes this. The bar is
-low, since the fall has already raised the doubt."""
+LEVEL_SCORE = 2.5
+BARELY_STARTED = 0.1
+"""A fall has levelled off if the newer users' slope is flatter by the first, in standard errors.
+Their mean must also pass the second, as a share of the highest period's."""
+
+SHRINKING_SCORE = 1.5
+"""A lead counts as smaller among older users if the z-score of its trend passes this."""
 
 MOST_CAPPED = 0.25
 """A cap may change this share of the users whose outcome is not zero."""
@@ -60,6 +65,8 @@ def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
     chance, oldest, newest = falls[arm]
     if chance * len(falls) >= FALL_ALARM or newest > (1 - LEAST_FALL) * oldest:
         return
+    is_steep = newest < (1 - STEEP_FALL) * oldest
+    variances = ratio(noise, users, np.inf)
     period = f"{flag('period', name)} and " if name in rows.suspects else ""
     yield Flaw(
         "immature",
@@ -68,7 +75,7 @@ def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
         "users have not had time yet, a treatment that acts sooner looks better than it is. Say "
         f"how long the outcome takes to settle: pass {period}--window SPAN. If the fall has "
         "another cause, pass --accept immature.",
-        erases=partial(_erased_with_time, places, means, ratio(noise, users, np.inf)),
+        erases=lambda weights: is_steep or _erased_with_time(places, means, variances, weights),
     )
 
 
@@ -92,7 +99,7 @@ def _fall(places: Floats, means: Floats, precisions: Floats) -> tuple[float, flo
     """The p-value of a fall in one arm's means, and its level for the first and the last users.
 
     Ups and downs are no fall. So where the means stray from the closest steady fall by more than
-    chance, that scatter counts as noise.
+    chance, that scatter counts as noise. Neither is a high start, such as a launch or a sale gives.
     """
     from scipy.optimize import isotonic_regression
     from scipy.special import chdtrc, ndtr, stdtr
@@ -105,6 +112,8 @@ def _fall(places: Floats, means: Floats, precisions: Floats) -> tuple[float, flo
     level = np.average(means, weights=precisions)
     ends = max(level - slope * centre, 0.0), max(level + slope * (1 - centre), 0.0)
 
+    if _has_levelled_off(places, means, precisions, slope):
+        return 1.0, *ends
     steady = isotonic_regression(means, weights=precisions, increasing=False)
     scatter, freedom = precisions @ (means - steady.x) ** 2, len(means) - len(steady.weights)
     if freedom and chdtrc(freedom, scatter) < UNEVEN:
@@ -112,21 +121,35 @@ def _fall(places: Floats, means: Floats, precisions: Floats) -> tuple[float, flo
     return float(ndtr(slope / np.sqrt(variance))), *ends
 
 
-def _erased_with_time(
-    places: Floats, means: Floats, variances: Floats, weights: Floats, leads: Floats
-) -> bool:
-    """Whether a lead shrinks with users' age, and could be gone at twice the oldest users' age.
+def _has_levelled_off(places: Floats, means: Floats, precisions: Floats, slope: float) -> bool:
+    """Whether the newer half of the users clearly lacks the overall `slope`, and is not at zero.
+
+    Waiting matters most to the newest users, unless they have all had too little time.
+    """
+    newer = precisions * (places >= 0.5)
+    _, late_slope, variance = _line(places, means, newer)
+    if np.isinf(variance) or np.average(means, weights=newer) <= BARELY_STARTED * means.max():
+        return False
+    is_flatter = late_slope - slope > LEVEL_SCORE * np.sqrt(variance)
+    return bool(is_flatter and late_slope > slope / 2)
+
+
+def _erased_with_time(places: Floats, means: Floats, variances: Floats, weights: Floats) -> bool:
+    """Whether a lead shrinks with users' age, and would be gone at twice the oldest users' age.
+
+    That is judged by a straight line through each period's lead.
 
     Args:
         places: `(P,)` each period's place, from 0 for the first user to 1 for the last.
         means, variances: `(P, K)` each encouragement's mean outcome in it, and that one's variance.
     """
-    for weight, lead in zip(weights, leads, strict=True):
-        used = weight != 0
+    for weight in weights:
+        used, leads = weight != 0, means @ weight
         precisions = ratio(1.0, variances[:, used] @ weight[used] ** 2)
-        centre, slope, variance = _line(places, means @ weight, precisions)
-        error = np.sqrt(variance)
-        if slope > SHRINKING_SCORE * error and (slope + error) * (centre + 1) >= lead:
+        centre, slope, variance = _line(places, leads, precisions)
+        if slope <= SHRINKING_SCORE * np.sqrt(variance):
+            continue
+        if slope * (centre + 1) >= np.average(leads, weights=precisions):
             return True
     return False
 
