@@ -303,7 +303,7 @@ def capped(rows: Rows, quantiles: Sequence[float]) -> Rows:
         if users and not np.ptp(outcome):
             raise InputError(
                 f"capped at its {share:g} quantile, every outcome is {limit:g}. Leave out "
-                f"--cap, or choose a quantile nearer to {round(share)}."
+                f"--cap, or pass {flag('cap', advised_cap(rows, share >= 0.5))}."
             )
         notes.append(
             f"{rows.name('outcome')!r} is capped at {limit:.6g}, its {share:g} quantile, which "

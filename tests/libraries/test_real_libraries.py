@@ -1,4 +1,4 @@
-"""The other RL libraries themselves. `make recipes` installs them; elsewhere these tests skip."""
+"""The other libraries themselves. `make recipes` installs them; elsewhere these tests skip."""
 
 import gymnasium as gym
 import numpy as np
@@ -7,7 +7,7 @@ import torch
 
 from agents import PolicyAgent
 from cpet_gym import ENVIRONMENTS, TASKS, InputError
-from evaluation import evaluate
+from evaluation import analyze, evaluate, plan
 
 TASK = "CPETLB-NudgesIdentify-v0"
 
@@ -111,3 +111,32 @@ def test_minari_records_a_full_info_and_makes_the_task_again(tmp_path, monkeypat
     dataset = env.create_dataset("nudges/test-v0")
     assert np.array_equal(dataset[0].infos["is_success"], [0, *rewards])
     assert dataset.recover_environment().unwrapped.task == env.unwrapped.task
+
+
+def test_polars_and_duckdb_tables_give_what_their_file_gives(tmp_path):
+    polars, duckdb = pytest.importorskip("polars"), pytest.importorskip("duckdb")
+    rng = np.random.default_rng(0)
+    mail = rng.random(5000) < np.where(np.arange(5000) < 2000, 0.2, 0.5)
+    pro = rng.random(5000) < 0.2 + 0.5 * mail
+    frame = polars.DataFrame(
+        {
+            "user_id": [f"user number {n:09}" for n in range(5000)],
+            "period": np.datetime64("2031-05-12", "ms") + 30_000 * np.arange(5000),
+            "encouragement": np.where(mail, "mail", "none"),
+            "treatment": pro,
+            "outcome": rng.normal(pro).round(2),
+        }
+    )
+    frame.write_csv(tmp_path / "log.csv")
+    expected = analyze(tmp_path / "log.csv").differences[0]
+    typed = frame.with_columns(
+        polars.col("encouragement").cast(polars.Categorical),
+        polars.col("period").dt.replace_time_zone("UTC"),
+        polars.col("outcome").cast(polars.Decimal(9, 2)),
+    )
+    for table in frame, typed, duckdb.read_csv(str(tmp_path / "log.csv")):
+        found = analyze(table)
+        assert found.differences[0]["interval"] == pytest.approx(expected["interval"], rel=1e-3)
+        assert (found.strata, plan(table, effect=0.5, trials=10).verdict) == (3, "feasible")
+    with pytest.raises(InputError, match="collect"):
+        analyze(frame.lazy())

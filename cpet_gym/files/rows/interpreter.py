@@ -173,6 +173,8 @@ class Interpreter:
             field: {tidy(header.name(r)): found.pop(r) for r in header.of_kind(kind) if r in found}
             for kind, field in _FIELDS.items()
         }
+        suspects = named["suspects"].items()
+        named["suspects"] = {name: s for name, s in suspects if s.labels != (_BLANK_LABEL,)}
         clocks = {r: found.pop(_CLOCK + r) for r in header.forms if _CLOCK + r in found}
         for role in header.of_kind("sum_by", "first_by"):
             found["user"] = found.pop(role)

@@ -117,10 +117,11 @@ def tables(analysis: Findings) -> Iterator[Table]:
         if row[0] == analysis.relative_to:
             row[3:] = "0", "", "baseline"
     baseline = analysis.relative_to
-    relative = "" if baseline is None else f" (2SLS is relative to {baseline!r})"
+    relative = baseline and f" (2SLS is relative to {analysis.names().treatment(baseline)})"
     headers = [_name(analysis, "treatment"), _units(analysis), "naive mean", *figures]
-    yield Table(f"Treatments{relative}", headers=headers, rows=rows)
-    rows = [[row["first"], row["second"], *show.cells(row)] for row in analysis.differences]
+    yield Table(f"Treatments{relative or ''}", headers=headers, rows=rows)
+    spell = analysis.names(str).treatment
+    rows = [[spell(r["first"]), spell(r["second"]), *show.cells(r)] for r in analysis.differences]
     yield Table("Differences", headers=["first", "less second", *figures], rows=rows, left=2)
 
 
@@ -189,12 +190,12 @@ def _intent_to_treat(analysis: Findings) -> Table:
         for name, row in arms.items()
     ]
     means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
-    relative = "" if baseline is None else f" (adjusted is relative to {baseline!r})"
+    relative = baseline and f" (adjusted is relative to {analysis.names().encouragement(baseline)})"
     users = [] if analysis.has_uptake else [_units(analysis)]
     sure = level(analysis.delta) + (" interval" if analysis.final else " at each end")
     lead = f"the best one's lead, {sure}"
     headers = [_name(analysis, "encouragement"), *users, *means, "std error", lead]
-    return Table(f"Intent to treat{relative}", headers=headers, rows=rows)
+    return Table(f"Intent to treat{relative or ''}", headers=headers, rows=rows)
 
 
 def _units(analysis: Findings) -> str:

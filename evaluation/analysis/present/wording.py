@@ -149,7 +149,7 @@ def _never_side_by_side(rows: Rows) -> str:
     used = [*filter(None, [rows.period and rows.name("period")]), *rows.strata, *rows.covariates]
     undo = ""
     if rows.period is not None:
-        undo = f" If the period is no such thing, pass {flag('period', '')}."
+        undo = f" If the period is no such thing, pass {flag('period', '')} --accept split-changes."
     return (
         f"the treatments' values are not identified once {listed(used) or 'the weights'} "
         f"{'is' if len(used) == 1 else 'are'} allowed for: among users who share those, the "

@@ -1,8 +1,11 @@
 """The advice, the words and the page."""
 
+import datetime
+import html
 import json
 import math
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -178,3 +181,88 @@ def test_the_page_fits_a_phone_and_a_desk_and_labels_stay_text(daily, chromium, 
             low / (high - low), rel=0.02
         )
         assert span["x"] < dot["x"] < span["x"] + span["width"]
+
+
+def page_of(log, tmp_path, **options):
+    """The findings, the page's source, and its visible text."""
+    found = analyze(log, html=tmp_path / "page.html", **options)
+    source = (tmp_path / "page.html").read_text("utf-8")
+    visible = re.sub(r"<[^>]*>", " ", source.partition("<body>")[2])
+    return found, source, " ".join(html.unescape(visible).split())
+
+
+def test_the_page_has_a_title_the_file_the_date_and_the_assumptions(daily, tmp_path):
+    daily.to_csv(tmp_path / "spring <b>.csv", index=False)
+    days = {str(datetime.date.today())}
+    found, source, text = page_of(tmp_path / "spring <b>.csv", tmp_path, **NAMES)
+    days.add(str(datetime.date.today()))
+    assert "<title>The effect of plan on spend</title>" in source
+    assert (
+        re.match(r"The effect of plan on spend spring <b>.csv, analysed on (\S+)", text)[1] in days
+    )
+    assert text.index(" ".join(found.assumptions)) < text.index("Effects on spend")
+    assert "90% confidence in each end however often one looks" in text
+    assert str(tmp_path) not in source
+    assert "spring" not in json.dumps(found.summary())
+
+
+@pytest.mark.parametrize("period", [1, [1, 2] * 2])
+def test_a_yes_no_effect_is_in_points_with_its_baseline_and_lift(period, tmp_path):
+    """Half of the users are moved, and `pro` takes a rate of 20% to 25%."""
+    groups = {
+        "encouragement": ["mail"] * 2 + ["none"] * 2,
+        "treatment": ["pro", "free"] + ["free"] * 2,
+    }
+    frame = pd.DataFrame(groups).assign(count=40_000, outcome=[10_000, 8000, 8000, 8000])
+    frame = pd.concat([frame.assign(period=each) for each in np.unique(period)])
+    found, _, text = page_of(frame, tmp_path, totals=True)
+    assert "raises 'outcome' by 5.0" in found.effect
+    assert "points (interval" in found.effect
+    assert "a relative lift of 25%, from a baseline of 20%" in found.effect
+    assert found.rollout["differences"][0]["lift"] == pytest.approx(0.125)
+    assert re.search(r"Effects on outcome, in points .* pro instead of free 5\.0+ points", text)
+
+
+def test_money_keeps_its_sign(daily, tmp_path):
+    dollars = daily.assign(spend=daily.spend.map("${:.2f}".format))
+    _, _, text = page_of(dollars, tmp_path, **NAMES, minimize=True)
+    assert re.search(r"lowers 'spend' by \$0\.\d+ \(interval \$0\.\d+ to \$0\.\d+\)", text)
+    assert re.search(r"free instead of pro -\$0\.\d+ \(-\$0\.\d+ to -\$0\.\d+\)", text)
+
+
+def test_rolling_out_no_encouragement_says_not_to_send_it(experiment):
+    advice = analyze(experiment(effect=-0.6)).rollout["advice"]
+    assert advice.startswith("Do not roll out 'mail'. Keep 'none'")
+
+
+def test_arms_of_0_and_1_are_named_by_their_column(daily, tmp_path):
+    coded = daily.assign(offer=(daily.offer == "mail") * 1, plan=(daily.plan == "pro") * 1)
+    _, _, text = page_of(coded, tmp_path, **NAMES)
+    for words in (
+        "Roll out offer = 1",
+        "offer = 1 instead of offer = 0",
+        "plan = 1 instead of plan = 0",
+    ):
+        assert words in text
+    assert not re.search(r"(?<!= )\b[01] instead of|took [01]|'[01]'", text)
+
+
+def test_without_uptake_there_are_no_tables_of_it(daily, tmp_path):
+    found, _, text = page_of(daily, tmp_path, **NAMES | {"treatment": ""})
+    for report in text, repr(found):
+        assert not re.search("2SLS|Who took|nstrument", report)
+    assert "mail instead of none" in text
+
+
+def test_the_time_chart_holds_all_that_it_draws(experiment, tmp_path):
+    frame = experiment(20_000).assign(period=np.log2(np.arange(20_000) + 32).astype(int))
+    found, source, text = page_of(frame, tmp_path)
+    band = re.search(r'<polygon points="([^"]*)"', source)[1].split()
+    heights = [float(point.split(",")[1]) for point in band]
+    assert 0 < min(heights) < max(heights) < 100
+    drawn = found.history[-len(band) // 2 :]
+    widths = np.array([np.ptp(point["interval"]) for point in drawn])
+    spans = np.subtract(heights[: len(drawn)], heights[len(drawn) :][::-1])
+    assert spans / spans[0] == pytest.approx(widths / widths[0], abs=0.005)
+    assert len(drawn) < len(found.history)
+    assert "starts once the intervals are narrow enough" in text

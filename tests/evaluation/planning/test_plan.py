@@ -1,10 +1,14 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
+import typer
 
 from agents.inference import threshold
 from cpet_gym.support.errors import InputError, NotIdentifiedError
+from evaluation.analysis.loading import FLAG_NAMES
+from evaluation.cli import build_app
 from evaluation.planning import plan, world
 
 GUESS = {"uptake": {"mail": 0.6, "none": 0.2}, "sd": 2.0, "effect": 0.1, "trials": 10}
@@ -95,3 +99,48 @@ def test_an_even_split_serves_the_burn_in_of_its_last_encouragement():
     found = plan(uptake=uptake, sd=1.0, effect=5, trials=10)
     burn_in = 3 * np.ceil(np.log(2 * 3 / 0.1) / 0.01)
     assert 0.6 * burn_in < found.even["users"]["p90"] <= burn_in + 3
+
+
+@pytest.fixture(scope="module")
+def pilot():
+    """`before` explains three quarters of the variance."""
+    rng = np.random.default_rng(0)
+    mail, before, noise = rng.integers(2, size=8000), *rng.normal(size=(2, 8000))
+    pro = (rng.random(8000) < 0.2 + 0.5 * mail) * 1
+    columns = {"encouragement": mail, "treatment": pro, "before": before, "who": np.arange(8000)}
+    return pd.DataFrame(columns).assign(outcome=noise + 3**0.5 * before)
+
+
+def median(log, effect=0.1, **flags):
+    return plan(log, effect=effect, trials=20, **flags).steered["users"]["median"]
+
+
+def test_a_pilot_takes_every_flag_that_describes_a_log():
+    commands = typer.main.get_command(build_app()).commands
+    for name in "analyze", "plan":
+        assert set(FLAG_NAMES) <= {option.name for option in commands[name].params}
+
+
+def test_a_pilots_covariates_and_clusters_change_the_users_as_they_do_the_variance(pilot):
+    assert world.world_of(pilot, {"covariate": "before"}).scale == pytest.approx(2, rel=0.03)
+    copies = pd.concat([pilot] * 4)
+    assert world.world_of(copies, {"cluster": "who"}).scale == pytest.approx(0.5, rel=0.01)
+    assert 2.5 < median(pilot) / median(pilot, covariate="before") < 7
+    assert "0.25 times the users" in plan(pilot, effect=1, covariate="before", trials=10).notes[0]
+
+
+def test_a_pilot_of_groups_or_of_amounts_needs_what_its_users_would(pilot, tmp_path, cpet):
+    plain = median(pilot)
+    groups = pilot.groupby(["encouragement", "treatment"]).outcome
+    groups.agg(count="size", outcome="mean", s="std").to_csv(tmp_path / "groups.csv")
+    assert "--sd COL" in cpet("plan", tmp_path / "groups.csv", "--effect", 0.1)[2]
+    flags = ["--effect", 0.1, "--trials", 40, "--sd", "s", "--json"]
+    found = json.loads(cpet("plan", tmp_path / "groups.csv", *flags)[1])
+    assert found["steered"]["users"]["median"] == pytest.approx(plain, rel=0.5)
+    tens = pilot.eval("treatment = 10 * treatment + 3")
+    assert median(tens, 0.01, dose=True) == pytest.approx(plain, rel=0.5)
+
+
+def test_a_pilots_failed_check_is_reported(pilot):
+    found = plan(pd.concat([pilot.rename(columns={"who": "id"})] * 2), effect=1, trials=10)
+    assert "The pilot fails a check (repeated-users)" in repr(found)

@@ -112,3 +112,32 @@ def test_a_parquet_file_cut_short_is_refused(rows, tmp_path):
     path.write_bytes(path.read_bytes()[:-50])
     with pytest.raises(InputError, match="Parquet file is damaged"):
         read_log(path)
+
+
+class Streaming:
+    """Offers Arrow's stream interface and nothing else, once, in small batches."""
+
+    def __init__(self, table):
+        self._reader = table.to_reader(max_chunksize=70)
+
+    def __arrow_c_stream__(self, requested_schema=None):
+        return self._reader.__arrow_c_stream__(requested_schema)
+
+
+def test_any_table_with_arrows_stream_is_read():
+    rng = np.random.default_rng(0)
+    offers, cents = rng.choice(["mail", "none", None], 3000), rng.integers(999, size=3000)
+    plain = {"encouragement": offers, "treatment": cents % 2, "outcome": cents / 100}
+    typed = {
+        "encouragement": pa.array(offers, pa.string_view()),
+        "treatment": pa.array(cents % 2, pa.uint8()),
+        "outcome": pa.array([Decimal(n) / 100 for n in cents.tolist()], pa.decimal128(9, 2)),
+        "tags": pa.array([[1]] * 3000),
+    }
+    found, expected = read_log(Streaming(pa.table(typed))), read_log(plain)
+    assert (found.dropped, found.counts.tolist()) == (expected.dropped, expected.counts.tolist())
+    assert found.means == pytest.approx(expected.means)
+    with pytest.raises(InputError, match="no rows"):
+        read_log(Streaming(pa.table(typed)[:0]))
+    with pytest.raises(InputError, match="does not give a table"):
+        read_log(pa.chunked_array([[1, 2]]))
