@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from cpet_gym.support.errors import InputError
+from evaluation.analysis.labels import means_no_offer
 from evaluation.analysis.present import report
 from evaluation.analysis.present.findings import Findings
 from evaluation.analysis.present.terms import Numbers, interval_name, level
@@ -51,15 +52,12 @@ def to_html(analysis: Findings) -> str:
     names, outcome = analysis.names(str), analysis.columns.get("outcome", "outcome")
     leads = [analysis.dose] if analysis.dose else [*analysis.leads().values()]
     offers = analysis.rollout["differences"] if analysis.rollout else []
-    headline = _HEADLINES[analysis.verdict].format(leader=names.treatment(analysis.leader or ""))
-    if analysis.verdict == "winner" and analysis.dose:
-        headline = f"{(analysis.leader or '').title()} {names.taken} is better"
     return render(
         __package__,
         analysis=analysis,
         title=f"The effect of {names.taken} on {outcome}",
         date=datetime.date.today().isoformat(),
-        headline=headline,
+        headline=_headline(analysis),
         answer=report.answer(analysis),
         about=report.about(analysis),
         interval=_interval_in_words(analysis),
@@ -72,6 +70,18 @@ def to_html(analysis: Findings) -> str:
         tables=list(report.tables(analysis)),
         method=list(report.method(analysis)),
     )
+
+
+def _headline(analysis: Findings) -> str:
+    leader = analysis.leader or ""
+    if analysis.verdict == "winner" and analysis.dose:
+        return f"{leader.title()} {analysis.columns['treatment']} is better"
+    if analysis.verdict == "winner" and means_no_offer(leader):
+        # "The winner is none" would say that there is no winner.
+        if not analysis.has_uptake:
+            return f"Do not roll it out: {analysis.names().treatment(leader)} is best"
+        return f"The winner is {analysis.names().treatment(leader)}"
+    return _HEADLINES[analysis.verdict].format(leader=analysis.names(str).treatment(leader))
 
 
 def _interval_in_words(analysis: Findings) -> str:
@@ -101,9 +111,7 @@ class _Scale:
         unit = 10.0 ** math.floor(math.log10(self._span / 5))
         step = next(unit * n for n in (1, 2, 5, 10) if unit * n * 5 >= self._span)
         marks = np.arange(math.ceil(self._low / step), (high + margin) / step) * step
-        self.ticks = [
-            (self(mark), show.signed(f"{show.factor * mark:z,.10g}")) for mark in marks.tolist()
-        ]
+        self.ticks = [(self(mark), show.tick(mark, step)) for mark in marks.tolist()]
 
     def __call__(self, value: float) -> float:
         return round(min(max(100 * (value - self._low) / self._span, 0), 100), 2)

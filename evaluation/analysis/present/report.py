@@ -11,7 +11,7 @@ from rich.console import Group
 from cpet_gym.stats.rows import DOSE_LABELS
 from cpet_gym.support import moved
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.terms import Numbers, interval_name, level, listed
+from evaluation.analysis.present.terms import Numbers, interval_name, listed
 from evaluation.scores.tables import percent
 from evaluation.support.tables import Table, after_a_gap, plain, prose, rendered
 
@@ -103,11 +103,13 @@ def tables(analysis: Findings) -> Iterator[Table]:
     yield _intent_to_treat(analysis)
     if not analysis.treatments:
         return
-    show = Numbers([*analysis.treatments.values(), *analysis.differences])
+    show = Numbers([*analysis.treatments.values(), *analysis.differences], analysis.unit)
     figures = ["2SLS", "std error", interval_name(analysis.delta, analysis.final)]
     if analysis.columns.get("dose"):
         row = [_name(analysis, "treatment"), *show.cells(analysis.treatments[DOSE_LABELS[1]])]
-        yield Table("The effect of one more unit", headers=["amount", *figures], rows=[row])
+        yield Table(
+            _title("The effect of one more unit", show), headers=["amount", *figures], rows=[row]
+        )
         return
     rows = [
         [name, f"{row['users']:,}", show(row["naive"]), *show.cells(row)]
@@ -119,10 +121,12 @@ def tables(analysis: Findings) -> Iterator[Table]:
     baseline = analysis.relative_to
     relative = baseline and f" (2SLS is relative to {analysis.names().treatment(baseline)})"
     headers = [_name(analysis, "treatment"), _units(analysis), "naive mean", *figures]
-    yield Table(f"Treatments{relative or ''}", headers=headers, rows=rows)
+    yield Table(_title("Treatments", show, relative), headers=headers, rows=rows)
     spell = analysis.names(str).treatment
     rows = [[spell(r["first"]), spell(r["second"]), *show.cells(r)] for r in analysis.differences]
-    yield Table("Differences", headers=["first", "less second", *figures], rows=rows, left=2)
+    yield Table(
+        _title("Differences", show), headers=["first", "less second", *figures], rows=rows, left=2
+    )
 
 
 def method(analysis: Findings) -> Iterator[str]:
@@ -177,7 +181,7 @@ def _uptake(analysis: Findings) -> Table:
 
 def _intent_to_treat(analysis: Findings) -> Table:
     arms, baseline = analysis.encouragements, analysis.itt_relative_to
-    show = Numbers(arms.values())
+    show = Numbers(arms.values(), analysis.unit)
     leads = {row["second"]: row for row in (analysis.rollout or {}).get("differences", [])}
     rows = [
         [
@@ -192,10 +196,14 @@ def _intent_to_treat(analysis: Findings) -> Table:
     means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
     relative = baseline and f" (adjusted is relative to {analysis.names().encouragement(baseline)})"
     users = [] if analysis.has_uptake else [_units(analysis)]
-    sure = level(analysis.delta) + (" interval" if analysis.final else " at each end")
-    lead = f"the best one's lead, {sure}"
-    headers = [_name(analysis, "encouragement"), *users, *means, "std error", lead]
-    return Table(f"Intent to treat{relative or ''}", headers=headers, rows=rows)
+    headers = [_name(analysis, "encouragement"), *users, *means, "std error", "the best one's lead"]
+    note = f"A lead is given as its {interval_name(analysis.delta, analysis.final)}."
+    title = _title("Intent to treat", show, relative)
+    return Table(title, headers=headers, rows=rows, notes=[note] if leads else [])
+
+
+def _title(name: str, show: Numbers, remark: str | None = None) -> str:
+    return name + (f", in {show.word}" if show.word else "") + (remark or "")
 
 
 def _units(analysis: Findings) -> str:

@@ -13,6 +13,8 @@ from cpet_gym.stats.rows import Rows
 YES_NO_UNIT = "rate"
 """The unit of a yes/no outcome. Its effects are written in points, which are hundredths."""
 
+CENT = 0.01
+
 
 class Numbers:
     """Rounds to the decimal place that the smallest standard error among some rows calls for.
@@ -26,7 +28,7 @@ class Numbers:
     """
 
     def __init__(self, rows: Iterable[dict[str, Any]], unit: str = "") -> None:
-        self.factor = 100 if unit == YES_NO_UNIT else 1
+        self._factor = 100 if unit == YES_NO_UNIT else 1
         self.word, self._symbol = "", unit
         if unit in (YES_NO_UNIT, "%"):
             self.word, self._symbol = "points", ""
@@ -38,7 +40,7 @@ class Numbers:
             (abs(row["mean" if "mean" in row else "estimate"]) for row in known), default=1.0
         )
         errors = [row["std_error"] for row in known if row["std_error"] > 1e-15 * scale]
-        least = self.factor * min(errors, default=(scale or 1) / 1000)
+        least = self._factor * min(errors, default=(scale or 1) / 1000)
         places = 1 - math.floor(math.log10(2 * least))
         if self._symbol and places == 1:
             places = 2  # Money has cents, or else no decimals.
@@ -47,9 +49,14 @@ class Numbers:
     def __call__(self, value: float | None) -> str:
         if value is None:
             return "-"
-        return self.signed(format(self.factor * value, "z" + self._format))
+        return self._signed(format(self._factor * value, "z" + self._format))
 
-    def signed(self, digits: str) -> str:
+    def tick(self, value: float, step: float) -> str:
+        """A round value on an axis whose ticks are `step` apart."""
+        in_cents = bool(self._symbol) and CENT <= step < 1
+        return self._signed(format(self._factor * value, "z,.2f" if in_cents else "z,.10g"))
+
+    def _signed(self, digits: str) -> str:
         """A written number, with the currency's sign after any minus."""
         minus = "-" if digits.startswith("-") else ""
         return minus + self._symbol + digits.removeprefix("-")

@@ -63,7 +63,11 @@ def unsettled(frame, name):
 
 def few_buyers(frame, whale=0.0):
     buys = EVERY % np.where(frame.treatment == "pro", 23, 79) == 0
-    return frame.assign(outcome=buys * frame.outcome + whale * (EVERY == 0), count=20 - 19 * buys)
+    return frame.assign(
+        outcome=buys * frame.outcome * np.where(frame.treatment == "pro", 1, 30)
+        + whale * (EVERY == 0),
+        count=20 - 19 * buys,
+    )
 
 
 def with_labels(frame, labels, blank_under=None):
