@@ -14,11 +14,15 @@ DAY = 86_400
 
 
 class Export(NamedTuple):
-    """A log, the flags that a user would give at first, and those that read it rightly."""
+    """A log, the flags that a user would give at first, and those that describe it rightly.
+
+    Unless it `can_be_read`, it lacks something that no flag makes up for.
+    """
 
     table: pd.DataFrame
     flags: dict
     right: dict
+    can_be_read: bool = True
 
 
 def users(rng, size, mailed=0.5):
@@ -50,13 +54,17 @@ def written(rng, seconds):
 
 
 def _grouped(rng, table, figures):
-    """A GROUP BY table, over the labels and up to two further columns."""
-    by = ["encouragement", "treatment"]
-    for name in rng.permutation(["period", "tier", "browser"])[: rng.integers(3)].tolist():
-        table[name] = rng.integers(rng.integers(2, 8), size=len(table))
-        by.append(name)
+    """A GROUP BY table, over the labels and up to two further columns, which may be left out."""
+    extra = rng.permutation(["period", "tier", "browser"])[: rng.integers(3)].tolist()
+    for name in extra:
+        table[name] = rng.integers(rng.integers(2, 30), size=len(table))
     size = str(rng.choice(["count", "n", "visitors"]))
-    groups = table.groupby(by).outcome.agg(**{size: "size"}, **figures).reset_index()
+    by_group = table.groupby(["encouragement", "treatment", *extra]).outcome
+    groups = by_group.agg(**{size: "size"}, **figures).reset_index()
+    if rng.random() < 0.3:
+        groups = groups.drop(columns=extra)
+    if rng.random() < 0.3:
+        groups.insert(0, "id", groups.index + 1)
     return groups, {"count": size} if size != "count" else {}
 
 
@@ -74,6 +82,25 @@ def revenue_totals(rng):
     return Export(groups, flags, {"totals": True, "sd": "stddev"})
 
 
+def totals_as_means(rng):
+    """The user says that there is a standard deviation, but not that the figures are sums."""
+    table, flags, right, _ = revenue_totals(rng)
+    return Export(table, {"count": "count", **flags, "sd": "stddev"}, right)
+
+
+def uncounted_totals(rng):
+    """Daily sums by encouragement, with the sizes under any name. `pro` just has more users."""
+    size, share = int(rng.integers(20_000, 60_000)), rng.uniform(0.6, 0.9)
+    table = pd.DataFrame({"encouragement": np.where(rng.random(size) < share, "pro", "free")})
+    table["outcome"] = rng.random(size) < np.where(table.encouragement == "pro", 0.2, 0.23)
+    table["date"] = START + pd.to_timedelta(rng.integers(rng.integers(10, 30), size=size), "D")
+    table["browser"] = rng.integers(rng.integers(3, 20), size=size)
+    name = str(rng.choice(["count_star()", "size", "sent", "f0_", "reach"]))
+    by_group = table.groupby(["date", "browser", "encouragement"]).outcome
+    groups = by_group.agg(outcome="sum", **{name: "size"}).reset_index()
+    return Export(groups, {}, {"count": name, "totals": True})
+
+
 def group_means(rng):
     table, pro, _ = users(rng, int(rng.integers(10_000, 30_000)))
     table["outcome"] = 20 - 0.3 * pro + rng.normal(0, 25, len(table))
@@ -84,13 +111,26 @@ def group_means(rng):
 def orders(rng):
     """`pro` has larger orders, but far fewer of them."""
     table, pro, keen = users(rng, int(rng.integers(2000, 6000)))
-    name = str(rng.choice(["user_id", "CustomerID", "buyer", "acct"]))
+    name = str(rng.choice(["user_id", "CustomerID", "buyer", "acct", "email", "user_pseudo_id"]))
     table[name] = rng.permutation(len(table))
     each = 1 + rng.poisson(np.where(pro, 0.5, rng.uniform(1.5, 3)))
     sizes = (20 + 7 * pro + keen).repeat(each) + rng.normal(0, 5, each.sum())
     rows = table.loc[table.index.repeat(each)].assign(outcome=sizes.round(2))
     rows = rows.sample(frac=1, random_state=rng)
-    return Export(rows, {"cluster": name}, {"cluster": None, "sum_by": name})
+    unflagged = {} if name != "acct" else {"cluster": name}
+    flags = [{"cluster": name}, {"first_by": name}, unflagged][rng.integers(3)]
+    return Export(rows, flags, {"cluster": None, "first_by": None, "sum_by": name})
+
+
+def only_buyers(rng):
+    """A table of orders, without the users who made none. On `pro`, few buy, and spend more."""
+    table, pro, _ = users(rng, int(rng.integers(10_000, 30_000)))
+    buys = rng.random(len(table)) < np.where(pro, 0.2, rng.uniform(0.35, 0.5))
+    table["outcome"] = (buys * rng.gamma(8, np.where(pro, 5, 4))).round(2)
+    table["user_id"] = rng.permutation(len(table))
+    return Export(
+        table[buys], {"sum_by": "user_id"}, {"planned": "mail=1,none=1"}, can_be_read=False
+    )
 
 
 def sent_again(rng):
@@ -103,7 +143,14 @@ def sent_again(rng):
     again = table[best & (table.encouragement == "none")].assign(encouragement="mail")
     again["treatment"] = np.where(rng.random(len(again)) < 0.75, "pro", "free")
     rows = pd.concat([table, again], ignore_index=True)
-    return Export(rows, {"cluster": name}, {"cluster": None, "first_by": name})
+    has_times = rng.random() < 0.6
+    if has_times:
+        minutes = np.append(rng.uniform(0, 600, len(table)), rng.uniform(600, 900, len(again)))
+        rows["sent_at"] = written(rng, 60 * minutes)
+        rows["batch"] = 1
+    rows = [rows, rows[::-1], rows.sample(frac=1, random_state=rng)][rng.integers(3)]
+    flags = {str(rng.choice(["cluster", "sum_by"])): name}
+    return Export(rows, flags, {"cluster": None, "sum_by": None, "first_by": name}, has_times)
 
 
 def _timed(rng, split_and_level):
@@ -113,11 +160,17 @@ def _timed(rng, split_and_level):
     mailed, level = split_and_level(seconds / (days * DAY))
     table, pro, keen = users(rng, size, mailed)
     table["outcome"] = (20 + level - 0.3 * pro + keen + rng.normal(0, 4, size)).round(1)
-    name = str(rng.choice(["assigned_at", "timestamp", "first_seen_time", "exposure_ts"]))
+    name = str(rng.choice(["assigned_at", "timestamp", "first_seen_time", "createdAt", "t0"]))
     table[name] = written(rng, seconds)
     table["day"] = (seconds // DAY).astype(int)
+    if rng.random() < 0.2:
+        times = START + pd.to_timedelta(seconds, "s")
+        table = table.drop(columns=[name, "day"])
+        name = "date"
+        table[name], table["time"] = times.strftime("%Y-%m-%d"), times.strftime("%H:%M:%S")
     table = table.sample(frac=1, random_state=rng) if rng.random() < 0.5 else table
-    flags = [{"period": name}, {}, {"period": "day"}, {"strata": name}][rng.integers(4)]
+    coarse = "day" if "day" in table else name
+    flags = [{"period": name}, {}, {"period": coarse}, {"strata": name}][rng.integers(4)]
     return Export(table, flags, {"period": name, "strata": None})
 
 
@@ -149,6 +202,8 @@ def immature(rng):
     table["settled"] = converts.astype(int)
     name = str(rng.choice(["period", "signup_date", "cohort"]))
     table[name] = START + pd.to_timedelta(day, "D") if "date" in name else day + 1
+    if name != "period" and rng.random() < 0.5:
+        table[str(rng.choice(["batch", "month"]))] = 1 + (day > days / 2)
     return Export(table, {}, {"outcome": "settled"})
 
 
@@ -161,6 +216,6 @@ def capped_buyers(rng):
 
 
 KINDS = (
-    *(conversion_totals, revenue_totals, group_means, orders, sent_again),
-    *(split_steps, split_creeps, immature, capped_buyers),
+    *(conversion_totals, revenue_totals, totals_as_means, uncounted_totals, group_means),
+    *(orders, only_buyers, sent_again, split_steps, split_creeps, immature, capped_buyers),
 )

@@ -48,7 +48,7 @@ def kinds():
     wrong = 0
     for kind in KINDS:
         first, settled = Counter(), Counter()
-        for table, flags, right in map(kind, rngs(kind.__name__, LOGS)):
+        for table, flags, right, _ in map(kind, rngs(kind.__name__, LOGS)):
             first[outcome_of(table, flags)] += 1
             settled[outcome_of(table, flags | right)] += 1
         cells = [f"{n['pro']} | {n['check-data'] + n['refused']}" for n in (first, settled)]

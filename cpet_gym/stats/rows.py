@@ -66,8 +66,9 @@ class Rows:
         dose: The amount taken, where the treatment is one.
         user: Equal keys mark one user's rows, which are still to become one row.
         clocks: By column name, the seconds from each row's day to its own time. Such a period,
-            stratum or suspect has days for labels, and is still to be cut.
+            stratum or suspect has days for labels, until it is cut.
         unused: The names of the columns that play no part.
+        sizes: Those of them that may count each row's users.
         unit: The outcome's currency or percent sign, if it has one.
         names: The log's own name for each role's column.
         missing: Users left out, by the role that was blank and then by their encouragement.
@@ -98,6 +99,7 @@ class Rows:
     clocks: Mapping[str, NDArray[np.float32]] = field(default_factory=dict)
     unused: tuple[str, ...] = ()
     unit: str = ""
+    sizes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.outcome)

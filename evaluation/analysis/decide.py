@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -166,13 +167,21 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
 
     It could if its repair changes who leads or whether that is settled, or if its worst case does.
     """
-    if flaw.repaired is not None:
-        other = Comparison(flaw.repaired(), comparison.settings)
+
+    def changed_by(rows: Callable[[], Rows]) -> tuple[bool, bool]:
+        other = Comparison(rows(), comparison.settings)
         again = Rollout(other)
         return (
             (other.leader, other.won) != (comparison.leader, comparison.won),
             (again.best, again.decided) != (choice.best, choice.decided),
         )
+
+    if flaw.repaired is not None or flaw.readings:
+        winner, rollout = (False, False) if flaw.repaired is None else changed_by(flaw.repaired)
+        for changes_winner, changes_rollout in map(changed_by, flaw.readings):
+            winner = winner or (comparison.won and changes_winner)
+            rollout = rollout or (choice.decided and changes_rollout)
+        return winner, rollout
     found, sign = comparison.estimates, comparison.settings.sign
     if flaw.erases is not None:
         for_arms = sign * found.arms.directions[choice.leads]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpet_gym.files.columns.numbers import number
+from cpet_gym.files.messages import flag
 from cpet_gym.stats.rows import Rows
 
 _CONTROL = re.compile(
@@ -31,6 +32,16 @@ def means_no_offer(text: str) -> bool:
     [True, True, True, False]
     """
     return bool(_CONTROL.fullmatch(text) or _NO_OFFER.fullmatch(text))
+
+
+def no_offer(labels: Sequence[str]) -> int | None:
+    """The encouragement that offers nothing, if a label says so.
+
+    >>> no_offer(["no_fee", "control"]), no_offer(["mail", "no_mail"]), no_offer(["a", "b"])
+    (1, 1, None)
+    """
+    plain = [i for i, text in enumerate(labels) if _CONTROL.fullmatch(text)]
+    return next(iter(plain or [i for i, text in enumerate(labels) if means_no_offer(text)]), None)
 
 
 def means_no_uptake(text: str) -> bool:
@@ -57,6 +68,12 @@ def blank_meanings(rows: Rows) -> list[str]:
     if len(labels) == 1:
         return [_OPPOSITES.get(labels[0].lower(), "none")]
     return ["none"] if len(labels) < len(rows.encouragement.labels) else list(labels[:3])
+
+
+def only_offers(rows: Rows) -> str:
+    """Advice on how to leave the treatments out of it."""
+    first = "" if rows.dose is None else "leave out --dose and "
+    return f"To compare only the encouragements, {first}pass {flag('treatment', '')}."
 
 
 def likely_mergers(rows: Rows, wanted: int) -> list[tuple[str, str]]:

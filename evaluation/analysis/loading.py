@@ -16,8 +16,8 @@ from cpet_gym.stats.experiment_log import ExperimentLog
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support import checks as arguments
 from cpet_gym.support.errors import InputError
-from evaluation.analysis import checks, periods, prepare
-from evaluation.analysis.checks import Flaw, outcomes, units
+from evaluation.analysis import checks, periods, prepare, timeline
+from evaluation.analysis.checks import Flaw, groups, outcomes, units
 from evaluation.analysis.prepare import several
 from evaluation.analysis.settings import parse_split
 from evaluation.analysis.users import Users
@@ -137,18 +137,26 @@ def load(log: Any, flags: LogFlags, keep_outcomes: bool = False) -> Loaded:
 
     def in_periods(rows: Rows) -> Rows:
         if flags.has("window"):
-            rows = periods.settled(rows, flags.window, flags.as_of)
+            rows = timeline.settled(rows, flags.window, flags.as_of)
         return periods.cut(rows)
 
     def finished(repaired: Callable[[], Rows]) -> Callable[[], Rows]:
         return lambda: prepare.capped(in_periods(repaired()), caps)
 
-    flaws = [replace(f, repaired=f.repaired and finished(f.repaired)) for f in doubts]
+    flaws = [
+        replace(
+            flaw,
+            repaired=flaw.repaired and finished(flaw.repaired),
+            readings=tuple(map(finished, flaw.readings)),
+        )
+        for flaw in doubts
+    ]
     rows = in_periods(rows)
     if caps:
         uncapped, rows = rows, prepare.capped(rows, caps)
         flaws += outcomes.heavy_cap(uncapped, rows)
-    flaws += checks.find_flaws(rows, split, found_count=flags.count is None)
+    is_count_guessed = flags.count is None and not any(map(flags.has, _GROUPS))
+    flaws += checks.find_flaws(rows, split, found_count=is_count_guessed)
     source = os.path.basename(os.fsdecode(log)) if isinstance(log, str | os.PathLike) else ""
     return Loaded(rows, flaws, accepted, bool(split), source)
 
@@ -171,18 +179,19 @@ def _read(log: Any, flags: LogFlags, keep_outcomes: bool) -> Rows:
 
 def _as_users(rows: Rows, flags: LogFlags, accepted: list[str]) -> tuple[Rows, list[Flaw]]:
     """Rows whose outcome is that of each of their users, and the doubts about making them so."""
-    if flags.totals:
-        if "count" not in rows.names:
-            raise InputError(NEEDS_COUNT.format("totals"))
-        return prepare.from_totals(rows), []
-    if flags.has("sd"):
-        return rows, []
+    if flags.totals and "count" not in rows.names:
+        raise InputError(NEEDS_COUNT.format("totals"))
     if rows.user is None:
-        doubts = list(units.grouped_rows(rows))
+        if flags.totals or flags.has("sd"):
+            doubts = list(groups.misdescribed(rows, flags.totals))
+        else:
+            doubts = list(groups.grouped_rows(rows, found_count=flags.count is None))
         # No figure from such a table means anything, so it is refused and not just held back.
         for flaw in doubts:
             if flaw.name not in accepted:
                 raise InputError(flaw.message[0].lower() + flaw.message[1:])
+        if flags.totals:
+            rows = prepare.from_totals(replace(rows, ids=groups.users_ids(rows)))
         return rows, doubts
 
     is_summed = flags.has("sum_by")
@@ -196,9 +205,11 @@ def _as_users(rows: Rows, flags: LogFlags, accepted: list[str]) -> tuple[Rows, l
         )
     note += "."
     if users.in_two_arms.any():
-        note += f" {users.in_two_arms.sum():,} were under more than one encouragement."
+        note += f" Of those, {users.in_two_arms.sum():,} had more than one encouragement."
     single = users.summed() if is_summed else users.first_rows()
-    doubts = list(units.summed_rows(users)) if is_summed else []
+    doubts = list(units.summed_rows(users) if is_summed else units.first_rows(users))
+    if is_summed and not flags.has("planned"):
+        doubts += units.only_buyers(single)
     return replace(single, notes=(*single.notes, note)), doubts
 
 

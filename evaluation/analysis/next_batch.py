@@ -20,7 +20,7 @@ from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks import Flaw
 from evaluation.analysis.decide import Comparison
-from evaluation.analysis.labels import means_no_offer
+from evaluation.analysis.labels import no_offer
 
 LEAST_SHARE = 0.2
 """By default, each encouragement keeps this much of an even share of every batch."""
@@ -57,9 +57,7 @@ def least_share(min_share: float | None, size: int) -> float:
 
 def spare_of(labels: Sequence[str], treatments: int) -> int | None:
     """The arm that gets no encouragement, if there is one and an arm to spare."""
-    if len(labels) <= treatments:
-        return None
-    return next((i for i, text in enumerate(labels) if means_no_offer(text)), None)
+    return no_offer(labels) if len(labels) > treatments else None
 
 
 def least_shares(min_share: float | None, labels: Sequence[str], treatments: int) -> Floats:
@@ -103,13 +101,21 @@ def spare_arm(
     if spare is None:
         share = SPARE_SHARE / (len(labels) + 1)
         extra = share / (1 - share)  # If its users told nothing about the effects.
-        what = "one that gets no encouragement"
-        if any(map(means_no_offer, labels)):
-            what = "one more encouragement, which is much stronger or weaker than the others"
+        what = "Add a spare arm: one that gets no encouragement."
+        if len(labels) > treatments:
+            what = (
+                "There is a spare arm, but none is named like one that gets no encouragement. "
+                "Such an arm tests the most, so add one if it is lacking."
+            )
+        elif no_offer(labels) is not None:
+            what = (
+                "Add a spare arm: one more encouragement, which is much stronger or weaker than "
+                "the others."
+            )
         advice = (
-            f"Add a spare arm: {what}. It can show that an encouragement moves the outcome by "
-            f"itself, or that effects differ between users. With {share:.0%} of the users, it "
-            f"costs at most about {extra:.0%} more of them."
+            f"{what} It can show that an encouragement moves the outcome by itself, or that "
+            f"effects differ between users. With {share:.0%} of the users, it costs at most about "
+            f"{extra:.0%} more of them."
         )
         return {"encouragement": None, "share": share, "extra_users": extra, "advice": advice}
 

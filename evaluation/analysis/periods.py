@@ -1,4 +1,4 @@
-"""Time in a log: periods from each user's own time, and the window in which an outcome settles.
+"""Periods from each user's own time.
 
 Encouragements are compared within a period, which is safe while the split stays the same in it. So
 `cut` starts from days, and cuts a day wherever the assignments show that the split changed.
@@ -6,26 +6,17 @@ Encouragements are compared within a period, which is safe while the split stays
 
 from __future__ import annotations
 
-import datetime
 import itertools
-import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cpet_gym.files.columns import times
-from cpet_gym.files.columns.header import folded
-from cpet_gym.files.columns.labels import label
-from cpet_gym.files.columns.numbers import number
-from cpet_gym.files.columns.times import DAY, HOUR
-from cpet_gym.files.messages import flag, listed, shown
+from cpet_gym.files.messages import listed, shown
 from cpet_gym.stats.rows import Codes, Factor, Rows, blocks
 from cpet_gym.support.arrays import Floats, Ints
-from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.assignment import clumping, follows_level, tabulated
-from evaluation.analysis.labels import are_numbers
-from evaluation.analysis.prepare import time_of
 
 MOST_SLOTS = 1 << 14
 """A cut may fall between any two users, or in a larger log, at this many evenly spaced ones."""
@@ -46,19 +37,17 @@ OWN_SHARE = 2 / 3
 FEWEST_OWN = 50
 """A period with this many values for each user, and this many in all, holds users' own times."""
 
-_UNITS = {"hour": HOUR, "day": DAY, "week": 7 * DAY}
-_SPAN = re.compile(r"(\d+(?:\.\d+)?) ?(?:(h|d|w)(?:ours?|ays?|eeks?)?)?", re.I)
-
 
 def cut(rows: Rows) -> Rows:
     """The rows with each column of users' own times as periods, and a note for each one in use."""
     period, notes = rows.period, []
-    strata, suspects = dict(rows.strata), dict(rows.suspects)
+    strata, suspects, clocks = dict(rows.strata), dict(rows.suspects), dict(rows.clocks)
     name = rows.name("period")
     if period is not None and name in rows.clocks:
         period, note = _from_moments(rows, name, period)
         notes.append(note)
     elif period is not None and _is_own(period, rows):
+        clocks[name] = period.codes.astype(np.float32)
         period, note = _from_sequence(rows, name, period)
         notes.append(note)
     for name in rows.clocks.keys() & strata.keys():
@@ -68,8 +57,10 @@ def cut(rows: Rows) -> Rows:
         suspects[name], _ = _from_moments(rows, name, suspects[name])
     if not (notes or rows.clocks):
         return rows
+    if rows.cluster is None and not rows.ids:
+        clocks = {}  # From here on, they only put one user's rows in order.
     changes: dict[str, Any] = {"period": period, "strata": strata, "suspects": suspects}
-    return replace(rows, **changes, clocks={}, notes=(*rows.notes, *sorted(set(notes))))
+    return replace(rows, **changes, clocks=clocks, notes=(*rows.notes, *sorted(set(notes))))
 
 
 def _is_own(period: Factor, rows: Rows) -> bool:
@@ -221,98 +212,3 @@ def _likelihood(users: Floats) -> Floats:
     from scipy.special import xlogy
 
     return xlogy(users, users / users.sum(axis=-1, keepdims=True)).sum(axis=-1)
-
-
-def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
-    """The rows of users who were assigned at least `window` before `as_of`.
-
-    By default, `as_of` is the latest assignment in the log.
-    """
-    time = time_of(rows)
-    if time is None or time[0] in rows.suspects:
-        remedy = f"pass {flag('period', time[0])}" if time else "name its column with --period"
-        raise InputError(f"window needs to know when each user was assigned: {remedy}")
-    name, column = time
-    seconds = times.seconds_of(column.labels)
-    if seconds is None:
-        starts, span, end = _in_periods(name, column.labels, window, as_of)
-    else:
-        starts, span, end = seconds, _span(window, DAY), _moment(as_of)
-    assigned = starts[column.codes] + rows.clocks.get(name, 0.0)
-    latest = (float(assigned.max()) if end is None else end) - span
-
-    limit = f"{latest:g}" if seconds is None else times.stamp(latest).removesuffix(" 00:00:00")
-    if not (assigned <= latest).any():
-        raise InputError(
-            f"no user has had the whole window, since none has a {shown(name)} of {limit} or "
-            "earlier. If the outcomes were recorded after the last assignment, say when with "
-            "--as-of."
-        )
-    kept = rows.where(assigned <= latest)
-    note = (
-        f"{rows.log.rows - kept.log.rows:,} users have had less than the window, and are left out: "
-        f"those with a {shown(name)} after {limit}."
-    )
-    if end is None:
-        note += " The window was counted back from the last assignment, as no --as-of was given."
-    return replace(kept, notes=(*kept.notes, note))
-
-
-def _in_periods(
-    name: str, labels: tuple[str, ...], window: Any, as_of: Any
-) -> tuple[Floats, float, float | None]:
-    """Where periods are no dates: their numbers, the window in periods, and `as_of` as a number."""
-    if times.known_order(labels) is None:
-        raise InputError(
-            f"window needs the order of the periods, which {listed(labels, 3)} do not tell. Give "
-            f"{shown(name)} dates or numbers."
-        )
-    numeric = are_numbers(labels)
-    starts = [number(text, ".") if numeric else place for place, text in enumerate(labels, 1)]
-    length = next((size for unit, size in _UNITS.items() if unit in folded(name).split()), None)
-    span = _span(window, length, name) / (length or 1)
-    if as_of is None:
-        return np.array(starts), span, None
-    end = (
-        number(as_of, ".") if numeric else dict(zip(labels, starts, strict=True)).get(label(as_of))
-    )
-    if end is None or not np.isfinite(end):
-        raise InputError(
-            f"{shown(name)} holds no dates, so as_of must be a period like {shown(labels[-1])}, "
-            f"not {shown(as_of)}"
-        )
-    return np.array(starts), span, end
-
-
-def _span(window: Any, length: int | None, name: str = "") -> float:
-    """The window in seconds, where a bare number counts periods of that `length`.
-
-    With no `length`, it must be a bare number, and stays one.
-
-    >>> _span("2 weeks", DAY) / DAY, _span(3, DAY) / DAY, _span("3", None)
-    (14.0, 3.0, 3.0)
-    """
-    if isinstance(window, datetime.timedelta):
-        window = f"{window.total_seconds() / HOUR:f}h"
-    found = _SPAN.fullmatch(label(window))
-    if found is None or not float(found[1]):
-        raise InputError(f"window must be a span such as 36h, 14d or 2w, not {shown(window)}")
-    if not found[2]:
-        return float(found[1]) * (length or 1)
-    if length is None:
-        raise InputError(
-            f"the log does not say how long a period of {shown(name)} is, so give the window as a "
-            f"number of periods, as in --window {found[1]}"
-        )
-    unit = next(size for unit, size in _UNITS.items() if unit[0] == found[2].lower())
-    return float(found[1]) * unit
-
-
-def _moment(as_of: Any) -> float | None:
-    if as_of is None:
-        return None
-    try:
-        moment = datetime.datetime.fromisoformat(label(as_of))
-    except ValueError:
-        raise InputError(f"as_of must be a date such as 2030-01-31, not {shown(as_of)}") from None
-    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

@@ -18,8 +18,7 @@ from unicodedata import normalize
 import numpy as np
 
 from cpet_gym.files.chunk import LABEL_ROLES
-from cpet_gym.files.columns import roles
-from cpet_gym.files.columns.header import SEVERAL_ROLES, folded
+from cpet_gym.files.columns.header import SEVERAL_ROLES
 from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import flag, listed, shown
 from cpet_gym.stats.experiment_log import ExperimentLog
@@ -56,7 +55,9 @@ def rows_of(
         raise InputError("encouragement must name at least one column")
     if names["treatment"] in ([], [""]):
         if options.get("dose"):
-            raise InputError("dose needs the column of amounts: name it with --treatment")
+            raise InputError(
+                "dose needs the column of amounts: name it with --treatment, or leave out --dose"
+            )
         names["treatment"] = names["encouragement"]
     if options.get("dose") and len(names["treatment"]) > 1:
         raise InputError("dose takes one column of amounts, but --treatment names several")
@@ -85,24 +86,16 @@ def _parts(role: str, value: Any) -> dict[str, Any]:
     """One array, a list of them, a matrix with a row for each user, or a table of named ones."""
     if hasattr(value, "keys") and getattr(value, "ndim", 2) == 2:
         return {f"{role} {name}": value[name] for name in value}
+    if hasattr(value, "__arrow_c_stream__") and hasattr(value, "columns"):
+        import pyarrow as pa
+
+        table = pa.table(value)
+        return {f"{role} {name}": table[name] for name in table.column_names}
     if isinstance(value, np.ndarray) and value.ndim == 2:
         value = list(value.T)
     if isinstance(value, list | tuple) and all(np.ndim(part) == 1 for part in value):
         return {f"{role} {place}": part for place, part in enumerate(value, 1)}
     return {role: value}
-
-
-def is_time(name: str, column: Factor) -> bool:
-    """Whether a stratum or a suspect column tells the time, and not a place."""
-    return roles.names_a_period(folded(name)) or roles.holds_times("", column.labels)
-
-
-def time_of(rows: Rows) -> tuple[str, Factor] | None:
-    """The name and the column that say when users were assigned, whether or not it is in use."""
-    if rows.period is not None:
-        return rows.name("period"), rows.period
-    columns = [*rows.strata.items(), *rows.suspects.items()]
-    return next((each for each in columns if is_time(*each)), None)
 
 
 def cleaned(

@@ -1,7 +1,7 @@
 """`analyze`: the steps from an experiment's log to a verdict, in order.
 
 1. `settings` holds the checked arguments.
-2. `loading` reads the rows. It cleans them with `prepare`, `users` and `periods`.
+2. `loading` reads the rows. It cleans them with `prepare`, `users`, `timeline` and `periods`.
 3. `checks` looks for signs of a broken experiment.
 4. `fit` estimates the effects and their variances.
 5. `decide` applies the stopping rule, and weighs the failed checks.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from cpet_gym.files.columns.times import DAY
 from cpet_gym.stats.rows import Keys, Rows
 from cpet_gym.support.arrays import Bools, Floats, Ints
 from evaluation.analysis.fit.sandwich import runs
-from evaluation.analysis.prepare import time_of
+from evaluation.analysis.timeline import ordered_times
 
 COPIED_SHARE = 0.9
 """Rows are copies of one outcome if this share of the users have the same one in all of theirs."""
@@ -64,12 +65,27 @@ class Users:
     @cached_property
     def first(self) -> Ints:
         """Each user's earliest row. Where the log's times do not tell, its order does."""
-        return self._end(np.minimum)
+        return self._pick(self._earliest, np.minimum)
 
     @cached_property
     def last(self) -> Ints:
         """Each user's latest row."""
-        return self._end(np.maximum)
+        return self._pick(self._at_end(np.maximum), np.maximum)
+
+    @cached_property
+    def unordered(self) -> Bools:
+        """Whether the log's times leave open which encouragement each user had first."""
+        arms = self.rows.encouragement.codes
+        differs = arms != self.for_each_row(arms[self.first])
+        return self.total(differs & self._earliest) > 0
+
+    def starting_with(self, arm: int) -> Users:
+        """The same users, where this encouragement came first whenever the times allow it."""
+        other = copy(self)
+        wanted = self._earliest & (self.rows.encouragement.codes == arm)
+        picked = self._pick(wanted, np.minimum)
+        other.first = np.where(self.total(wanted) > 0, picked, self.first)
+        return other
 
     def has_copies(self, among: Bools) -> bool:
         """Whether the rows of these users repeat one outcome, rather than each holding a part."""
@@ -85,14 +101,21 @@ class Users:
         """Each user's first row, with the sum of all that user's outcomes."""
         return replace(self.first_rows(), outcome=self.total(self.rows.outcome))
 
-    def _end(self, pick: np.ufunc) -> Ints:
-        candidates = self._order
-        time = time_of(self.rows)
-        if time is not None:
-            name, column = time
+    @cached_property
+    def _earliest(self) -> Bools:
+        return self._at_end(np.minimum)
+
+    def _at_end(self, end: np.ufunc) -> Bools:
+        """The rows that could be their user's first or last, for `np.minimum` or `np.maximum`."""
+        possible = np.ones(len(self.ids), dtype=bool)
+        beyond = np.inf if end is np.minimum else -np.inf
+        for name, column in ordered_times(self.rows):
             when = DAY * column.codes.astype(np.float64) + self.rows.clocks.get(name, 0.0)
-            when = when[self._order]
-            is_end = when == pick.reduceat(when, self._starts).repeat(self.sizes)
-            never_picked = len(candidates) if pick is np.minimum else -1
-            candidates = np.where(is_end, candidates, never_picked)
-        return pick.reduceat(candidates, self._starts)
+            when[~possible] = beyond
+            possible &= when == self.for_each_row(end.reduceat(when[self._order], self._starts))
+        return possible
+
+    def _pick(self, possible: Bools, end: np.ufunc) -> Ints:
+        """Of each user's `possible` rows, the one at that end of the log."""
+        beyond = len(possible) if end is np.minimum else -1
+        return end.reduceat(np.where(possible[self._order], self._order, beyond), self._starts)

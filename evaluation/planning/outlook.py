@@ -39,7 +39,11 @@ class Outlook:
         users, days = self.steered["users"], self.steered["days"]
 
         def amount(key: str) -> str:
-            return f"{rough(users[key]):,} users" + (f" ({days[key]:,} days)" if days else "")
+            if not days:
+                return f"{rough(users[key]):,} users"
+            return (
+                f"{rough(users[key]):,} users ({days[key]:,} {'day' if days[key] == 1 else 'days'})"
+            )
 
         limit = f"{self.horizon:,} users" if self.horizon else "a trillion users"
         if users["median"] is None:

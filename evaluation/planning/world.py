@@ -14,6 +14,7 @@ import numpy as np
 from cpet_gym import Instance, files, instances
 from cpet_gym.files.columns.labels import label
 from cpet_gym.files.log import with_distinct_rows
+from cpet_gym.files.messages import shown
 from cpet_gym.instances.replay import replay
 from cpet_gym.noise import ShiftedNoise
 from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
@@ -23,7 +24,7 @@ from cpet_gym.support.arrays import rank
 from cpet_gym.support.errors import InputError, NotIdentifiedError
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.loading import LogFlags, load
-from evaluation.analysis.present.notes import on_the_data
+from evaluation.analysis.present.notes import FEW_CLUSTERS, on_the_data
 from evaluation.analysis.present.wording import unidentified
 from evaluation.analysis.settings import parse_entries
 from evaluation.inputs.environments import instance_of, resolve_environment
@@ -94,6 +95,11 @@ def _from_pilot(log: Any, flags: LogFlags) -> World:
     adjusted = Estimates(rows, sign=1.0)
     if not adjusted.identified:
         raise NotIdentifiedError(unidentified(rows))
+    if adjusted.treatments.unknown[adjusted.leads].any() and rows.cluster is not None:
+        raise InputError(
+            f"the pilot has too few values of {shown(rows.name('cluster'))} to tell the noise. "
+            "Each encouragement needs at least two."
+        )
     plain_rows = replace(rows, period=None, strata={}, covariates={}, cluster=None, weight=None)
     plain = Estimates(plain_rows, sign=1.0) if adjusted.adjusted else adjusted
     if not plain.identified:
@@ -116,7 +122,13 @@ def _from_pilot(log: Any, flags: LogFlags) -> World:
             f"{factor:.2g} times the {units}. The plan allows for that, so give the same flags to "
             "cpet analyze."
         )
-    failed = [{"name": flaw.name, "message": flaw.message} for flaw in loaded.flaws]
+    if rows.cluster is not None and adjusted.sandwich.units < FEW_CLUSTERS:
+        notes.append(
+            f"The pilot has only {adjusted.sandwich.units} clusters, so its noise is known "
+            "roughly, and the plan may be too hopeful."
+        )
+    standing = [flaw for flaw in loaded.flaws if flaw.name not in loaded.accepted]
+    failed = [{"name": flaw.name, "message": flaw.message} for flaw in standing]
     return World(instance, scale / math.sqrt(factor), notes, failed, rows.has_uptake)
 
 

@@ -138,5 +138,9 @@ def test_polars_and_duckdb_tables_give_what_their_file_gives(tmp_path):
         found = analyze(table)
         assert found.differences[0]["interval"] == pytest.approx(expected["interval"], rel=1e-3)
         assert (found.strata, plan(table, effect=0.5, trials=10).verdict) == (3, "feasible")
+    frame = frame.with_columns(before=rng.normal(size=5000))
+    arrays = {name: frame[name] for name in ("encouragement", "treatment", "outcome")}
+    named = analyze(frame.select(*arrays, "before"), covariate="before")
+    assert analyze(**arrays, covariate=frame.select("before")).differences == named.differences
     with pytest.raises(InputError, match="collect"):
         analyze(frame.lazy())

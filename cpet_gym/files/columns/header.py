@@ -6,26 +6,22 @@ import difflib
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from cpet_gym.files.columns import roles, times
+from cpet_gym.files.columns import roles, unasked
 from cpet_gym.files.columns.labels import label, tidy
+from cpet_gym.files.columns.unasked import MAX_WATCHED as MAX_WATCHED
+from cpet_gym.files.columns.unasked import Sample as Sample
 from cpet_gym.files.messages import flag, listed, shown
 from cpet_gym.support.errors import InputError
 
 MAX_TITLE_LINES = 100
-MAX_WATCHED = 8
-"""Columns that look like a period or a stratum, and are read only to be checked."""
-
 SAMPLE_ROWS = 1000
 MAIN_ROLES = ("encouragement", "treatment", "outcome")
 SEVERAL_ROLES = ("encouragement", "treatment", "strata", "covariate")
 """Those that may have more than one column."""
-
-Sample = Callable[[int], Sequence[object]]
-"""Gives the first values of the column at a position."""
 
 _UPTAKE = re.compile(r"treat|uptake|\btook\b|\btaken\b|complie|\breceived\b")
 
@@ -39,11 +35,16 @@ def folded(name: object) -> str:
 
 @dataclass(frozen=True)
 class Header:
-    """A table's column names, and the position and the form of each role's column."""
+    """A table's column names, and the position and the form of each role's column.
+
+    Attributes:
+        sizes: The names of columns that have no role, but may count each row's users.
+    """
 
     names: Sequence[str]
     positions: Mapping[str, int]
     forms: Mapping[str, roles.Form]
+    sizes: tuple[str, ...] = ()
 
     def name(self, role: str) -> str:
         """The name of a role's column, as the table spells it."""
@@ -120,16 +121,22 @@ class Wanted:
                 if any(map(label, values)) or not values:
                     positions["period"] = found
         _refuse_shared(positions, names)
+        plain = [folded(name) for name in names]
+        sizes: list[int] = []
         if self.watches:
-            positions |= _watched(unclaimed(), sample)
-            if "count" in positions or any(map(roles.names_a_count, unclaimed().values())):
-                positions |= _spare(unclaimed(), sample)
+            positions |= unasked.watched(plain, positions, sample)
+        timed = unasked.with_moments(plain, positions, sample)
+        if self.watches and not timed:
+            positions |= unasked.clock(plain, positions, sample)
+        if self.watches and "count" not in positions:
+            sizes = unasked.sizes(plain, positions, sample)
+        if self.watches and (sizes or "count" in positions):
+            positions |= unasked.spares(plain, positions, sample)
         forms = {role: roles.FORMS[roles.kind(role)] for role in positions}
+        forms |= dict.fromkeys(timed, "moment")
         if self.text_outcome:
             forms["outcome"] = "label"
-        for role in _with_moments(positions, names, sample):
-            forms[role] = "moment"
-        return Header(names, positions, forms)
+        return Header(names, positions, forms, tuple(tidy(names[i]) for i in sizes))
 
     def _lacks_uptake(self, names: list[str]) -> bool:
         """Whether no column was named as the treatment, and none looks as if it should be."""
@@ -178,35 +185,6 @@ class Wanted:
             f"{listed(present) or 'none'}. Name one with --{role.replace('_', '-')} (in Python, "
             f"{role}=)."
         )
-
-
-def _watched(free: Mapping[int, str], sample: Sample) -> dict[str, int]:
-    """Roles for the `free` columns that look like a user's id, a period or a stratum."""
-    ids = [i for i, name in free.items() if roles.is_id(name, sample(i))]
-    suspects = [i for i, name in free.items() if i not in ids and roles.is_suspect(name, sample(i))]
-    return {f"id:{i}": i for i in ids[:2]} | {f"suspect:{i}": i for i in suspects[:MAX_WATCHED]}
-
-
-def _spare(free: Mapping[int, str], sample: Sample) -> dict[str, int]:
-    """Roles for the `free` columns whose values repeat, so that rows may be grouped by them."""
-    repeating = [i for i in free if 0 < 2 * len(set(map(label, sample(i)))) <= len(sample(i))]
-    return {f"spare:{i}": i for i in repeating[:MAX_WATCHED]}
-
-
-def _with_moments(positions: Mapping[str, int], names: Sequence[str], sample: Sample) -> list[str]:
-    """The roles whose times of day are kept. They cost memory, so one suspect at most has them."""
-    named, suspects = [], []
-    for role, i in positions.items():
-        kind = roles.kind(role)
-        if kind not in ("period", "strata", "suspect"):
-            continue
-        if kind != "period" and not roles.holds_times(folded(names[i]), sample(i)):
-            continue
-        if kind == "suspect" and times.stamps_in(sample(i)):
-            suspects.append(role)
-        elif times.are_moments(sample(i)):
-            named.append(role)
-    return named or suspects[:1]
 
 
 def _refuse_shared(positions: Mapping[str, int], names: Sequence[str]) -> None:

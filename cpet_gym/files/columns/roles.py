@@ -19,7 +19,7 @@ a clock, or as ids."""
 
 FORMS: dict[str, Form] = {
     **dict.fromkeys(("outcome", "count", "weight", "covariate", "sd", "dose"), "number"),
-    **dict.fromkeys(("encouragement", "treatment", "period", "strata"), "label"),
+    **dict.fromkeys(("encouragement", "treatment", "period", "strata", "clock"), "label"),
     **dict.fromkeys(("cluster", "sum_by", "first_by", "id", "spare"), "key"),
     "suspect": "day",
 }
@@ -27,6 +27,9 @@ FORMS: dict[str, Form] = {
 MANY_PEOPLE = 50
 """A column named just `customer` is an id if its first rows hold this many values. With fewer, it
 may be a kind of customer."""
+
+LONGEST_EXPERIMENT = 366 * times.DAY
+"""Numbers that would be times further apart than this, in seconds, are probably something else."""
 
 _WHEN = (
     "period|batch|week|day|date|month|quarter|year|wave|cohort|phase|stage|round|timestamp|dt|ds"
@@ -40,15 +43,26 @@ _PERIOD = re.compile(rf"(({_STEM})\w* )?({_WHEN}) ?(id|no|num|number|name|code|i
 _STRATUM = re.compile(rf"(({_STEM})\w* )?({_WHERE}) ?(id|no|num|number|name|code|index|\d+)?")
 _PERSON = (
     "user|customer|client|member|account|visitor|subject|participant|respondent|person|patient|"
-    "student|subscriber|player|household|device|anonymous|distinct|unit|buyer|shopper|cust|guest"
+    "student|subscriber|player|household|device|anonymous|distinct|unit|buyer|shopper|cust|guest|"
+    "cookie|e-?mail( ?address)?|login|user ?name"
 )
-_ID = re.compile(rf"u?u?id|user|({_PERSON}) ?(id|uuid|key|no|number|hash)")
+_VEILED = "(pseudo|anon|anonymous|hashed|external|unique|full|end)"
+_ID = re.compile(
+    rf"u?u?id|user|({_VEILED} ?)?({_PERSON}) ?({_VEILED} ?)?(id|uuid|key|no|number|hash)"
+)
 # What happened after the encouragement may well depend on it.
 _LATER = re.compile(r"purchas|paid|pay|order|cancel|churn|conver|renew|upgrad|updat|last|\bend")
-_MOMENT = re.compile(r"(\bat|\bts|time|timestamp|epoch|unix|date)( (ms|s|utc))?$")
+_MOMENT = re.compile(
+    r"(ed ?(at|on)?|\bat|\bts|time|timestamp|epoch|unix|date|exposure|seen)"
+    r"( ?(ms|s|utc|millis|micros))?$"
+)
+_CODE = re.compile(r"(id|no|num|number|code|key)$")
+_DAY = re.compile(rf"(({_STEM})\w* )?day")
+_CLOCK = re.compile(rf"((event|{_STEM})\w* ?)?(time|(?P<hour>hour|hr))( of day)?( utc)?")
 _COUNTED = "user|visitor|customer|subject|participant|recipient"
 _COUNT = re.compile(
-    rf"n|cnt|counts|freq|frequency|((n|num|number of|total) )?({_COUNTED})s|({_COUNTED}) count"
+    r"n|cnt|counts|count( ?star)? ?\(.*\)|freq|frequency|(sample|group) size|"
+    rf"((n|num|number of|total|unique|distinct) )?({_COUNTED})s|({_COUNTED}) count"
 )
 
 
@@ -92,13 +106,40 @@ def holds_times(name: str, sample: Sequence[object]) -> bool:
     return len(texts) > 0 and all(map(times.is_date, texts))
 
 
+def may_hold_times(name: str, sample: Sequence[object]) -> bool:
+    """The same, but Unix times that lie close together need no such name."""
+    if holds_times(name, sample):
+        return True
+    if _CODE.search(name) or _STRATUM.fullmatch(name):
+        return False
+    texts = [label(value) for value in sample[:20]]
+    seconds = times.seconds_of(texts) if times.written_out(texts) != texts else None
+    return seconds is not None and 0 < seconds.max() - seconds.min() < LONGEST_EXPERIMENT
+
+
+def is_day(name: str, sample: Sequence[object]) -> bool:
+    """Whether a column is named as a day, or holds dates, and has no times of day."""
+    is_daily = _DAY.fullmatch(name) is not None or holds_times(name, sample)
+    return is_daily and not times.stamps_in(sample)
+
+
+def is_clock(name: str, sample: Sequence[object]) -> bool:
+    """Whether a column holds just the time of day, or the hour, under a name that says so."""
+    found = _CLOCK.fullmatch(name)
+    if found is None or not sample:
+        return False
+    texts = [label(value) for value in sample]
+    is_written_as_one = found["hour"] is not None or all(":" in text for text in texts)
+    return is_written_as_one and None not in map(times.time_of_day, texts)
+
+
 def is_suspect(name: str, sample: Sequence[object]) -> bool:
     """Whether a column is named like a period or a stratum, or holds the times of assignments."""
     if names_a_period(name) or _STRATUM.fullmatch(name):
         return True
     # A date that some users lack is that of something that only they did.
     is_complete = all(map(label, sample[:20]))
-    return is_complete and not _LATER.search(name) and holds_times(name, sample)
+    return is_complete and not _LATER.search(name) and may_hold_times(name, sample)
 
 
 __getattr__ = moved.forward(__name__)

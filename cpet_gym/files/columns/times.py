@@ -78,6 +78,17 @@ def clock(text: str) -> float:
     return HOUR * hour + MINUTE * int(found["minute"]) + seconds - offset
 
 
+def time_of_day(text: str) -> float | None:
+    """The seconds from midnight in a cell that has no date. None if it is no time of day.
+
+    >>> [time_of_day(text) for text in ("1:30 PM", "7", "24", "noon")]
+    [48600.0, 25200.0, None, None]
+    """
+    written = f" {text}:00" if text.isdecimal() else f" {text}"
+    found = _CLOCK.match(written)
+    return clock(written) if found and int(found["hour"]) < DAY // HOUR else None
+
+
 def is_date(value: object) -> bool:
     """Whether a cell is written like a date, with or without a time of day."""
     return _DATE.fullmatch(day(label(value))) is not None

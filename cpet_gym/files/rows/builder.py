@@ -20,7 +20,10 @@ from cpet_gym.support.arrays import Bools, Ints
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_SAMPLES
 
-_UNMERGED = ("covariate", "cluster", "weight", "id", "sum_by", "first_by", "sd", "dose", "spare")
+_UNMERGED = (
+    *("covariate", "cluster", "weight", "id", "sum_by", "first_by"),
+    *("sd", "dose", "spare", "clock"),
+)
 """With a column of one of these kinds, every row is kept."""
 
 

@@ -36,7 +36,7 @@ MAX_COVARIATES = 200
 NEEDS_COUNT = "{} describes groups of users, so name the column of their sizes with --count"
 
 _BLANK_LABEL = "(blank)"
-_CLOCK = "clock of "
+_CLOCK = "clock:"
 """Before a role, this names the stored column of its times of day."""
 
 _OFF, _ON, _BLANK, _OTHER = range(4)
@@ -124,6 +124,8 @@ class Interpreter:
                 cells[role], shared[_CLOCK + role] = _moments(cells[role])
             elif form == "key":
                 shared[role] = _keys(cells[role])
+            elif roles.kind(role) == "clock":
+                shared[role] = _clocks(cast(Coded, cells[role]))
         shared |= {r: self._codes(r, cells[r], users, chunk) for r in self.numberings}
         if meanings.good is not None:
             good = [text == _spelled(meanings.good) for text in self.numberings["outcome"].numbers]
@@ -185,6 +187,7 @@ class Interpreter:
             **named,
             clocks={tidy(header.name(r)): clocks[r] for r in clocks if r not in self._abandoned},
             unused=tuple(header.unused),
+            sizes=header.sizes,
             unit=unit,
             names={
                 role: "/".join(tidy(header.name(r)) for r in header.of_kind(role))
@@ -217,6 +220,11 @@ class Interpreter:
             for role, users in tally.filled.items()
             if users
         ]
+        for role in self._header.of_kind("clock"):
+            day = role.removeprefix(_CLOCK)
+            if roles.kind(day) != "suspect":
+                names = [shown(self._header.name(each)) for each in (role, day)]
+                notes.append(f"{names[0]} was read as the time of day within {names[1]}.")
         if self._meanings.good is not None:
             notes.append(f"The outcome is the share of users with {shown(self._meanings.good)}.")
         if unit:
@@ -304,6 +312,12 @@ def _title(header: Header, role: str) -> str:
 
 def _moments(column: Column) -> Moments:
     return column if isinstance(column, Moments) else times.moments_of(cast(Coded, column))
+
+
+def _clocks(column: Coded) -> np.ndarray:
+    """Times of day that have a column of their own. One that is not known is the day's start."""
+    seconds = [times.time_of_day(label(value)) or 0.0 for value in column.values]
+    return np.array(seconds, dtype=np.float32)[column.codes]
 
 
 def _spelled(value: object) -> str:

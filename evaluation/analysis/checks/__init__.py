@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support import moved
-from evaluation.analysis.checks import assignment, outcomes, units, values
+from evaluation.analysis.checks import assignment, groups, outcomes, units, values
 from evaluation.analysis.checks.flaw import Flaw
 
 __all__ = ["NAMES", "Flaw", "find_flaws", "stakes"]
@@ -36,7 +36,7 @@ def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: boo
     return [
         *values.rare_labels(rows),
         *units.count_column(rows, found_count),
-        *units.uncounted_groups(rows, found_count),
+        *groups.uncounted_groups(rows, found_count),
         *units.shared_ids(rows),
         *assignment.split_changes(rows, noise),
         *assignment.missing_by_arm(rows, noise),

@@ -17,7 +17,8 @@ from evaluation.analysis.checks.flaw import Flaw, flag
 from evaluation.analysis.checks.values import rare
 from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
 from evaluation.analysis.labels import blank_meanings
-from evaluation.analysis.prepare import is_time, spelling
+from evaluation.analysis.prepare import spelling
+from evaluation.analysis.timeline import is_time
 from evaluation.analysis.users import Users, has_repeats
 
 ALARM = 0.001

@@ -20,6 +20,8 @@ class Flaw:
         unseen: `(K,)` the share of each encouragement's users that may have been lost unevenly.
         erases: Whether it could erase any of `m` settled leads, given the `(m, K)` weight of each
             encouragement's mean outcome in them.
+        readings: Each gives the rows in another way that the log allows. A winner must stand in
+            all of them.
     """
 
     name: str
@@ -27,3 +29,4 @@ class Flaw:
     repaired: Callable[[], Rows] | None = None
     unseen: Floats | None = None
     erases: Callable[[Floats], bool] | None = None
+    readings: tuple[Callable[[], Rows], ...] = ()

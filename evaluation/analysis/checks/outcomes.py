@@ -6,16 +6,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cpet_gym.files.columns import times
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats, ratio
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, tabulated
 from evaluation.analysis.checks.flaw import Flaw, flag
 from evaluation.analysis.fit.regression import strata_of
-from evaluation.analysis.prepare import advised_cap, time_of
-
-FEWEST_PERIODS = 3
-"""With two, a fall cannot be told from one unusual period."""
+from evaluation.analysis.prepare import advised_cap
+from evaluation.analysis.timeline import FEWEST_PERIODS, assignment_time
 
 FALL_ALARM = 0.005
 """The chance of seeing a fall in a log that has none. It is higher than other checks', since a log
@@ -46,12 +43,10 @@ MOST_CAPPED = 0.25
 
 def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
     """The outcome falls towards the newest users, as it does when they have not had time yet."""
-    time = time_of(rows)
-    if time is None or not _builds_up(rows):
+    time = assignment_time(rows) if _builds_up(rows) else None
+    if time is None or len(time[1].labels) < FEWEST_PERIODS:
         return
     name, column = time
-    if len(column.labels) < FEWEST_PERIODS or times.known_order(column.labels) is None:
-        return
     users, sums = tabulated(rows, column.codes, len(column.labels))
     means = ratio(sums, users) + rows.offset
     batch = rows.batch

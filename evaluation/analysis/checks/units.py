@@ -1,28 +1,21 @@
-"""Checks of what a row stands for: one user, a whole group, or one of a user's several events."""
+"""Checks of rows that have an id: whether each is one user, or one of a user's several events."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cpet_gym.files.columns import keys, roles
 from cpet_gym.files.columns.header import folded
-from cpet_gym.stats.rows import Factor, Rows, combine
-from cpet_gym.support.arrays import Floats
+from cpet_gym.stats.rows import Rows
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, pearson
 from evaluation.analysis.checks.flaw import Flaw, flag
 from evaluation.analysis.fit.regression import strata_of
+from evaluation.analysis.labels import only_offers
 from evaluation.analysis.users import Users, has_repeats
-
-GROUP_USERS = 5
-GROUP_SHARE = 0.9
-FEWEST_GROUPS = 12
-"""A table that counts the users with each outcome has few values, or else rare ones. So rows are
-groups if that share of them have so many users, most outcomes are distinct, and there are this many
-rows."""
 
 UNEQUAL_ROWS_ALARM = 0.01
 """The chance that `rows-per-user` fails on a sound log. It is higher than other checks', since a
@@ -34,107 +27,6 @@ FEW_ROWS = 5
 """If fewer than the first share of people are under two encouragements, that is an accident. If
 more than the second share of any units are, it is the design, as in matched pairs. So it is where
 the usual unit has more than a few rows, as a village does."""
-
-_SPREAD = re.compile(r"(.+ )?(sd|std|stdev|stddev|std dev|standard deviation)( .+)?")
-
-
-def grouped_rows(rows: Rows) -> Iterator[Flaw]:
-    """Each row holds a group's total or mean, but would be read as the outcome of all its users."""
-    outcome, counts = rows.outcome, rows.count
-    if counts is None or "count" not in rows.names or rows.ids or _is_yes_no(outcome):
-        return
-    if np.median(counts) < 2 or not (_one_outcome_each(rows) or _all_large_and_distinct(rows)):
-        return
-    are_totals = _grow_with(outcome, counts)
-    # With a group to a cluster, the errors come from the differences between groups' means.
-    if rows.cluster is not None and not are_totals:
-        return
-    yield Flaw(
-        "grouped-rows",
-        f"Each row seems to hold a whole group's {'total' if are_totals else 'mean'} of "
-        f"{rows.name('outcome')!r}, so the noise between its users is unknown. "
-        f"{_group_advice(rows, counts, are_totals)} If all of a row's users had exactly its "
-        "outcome, pass --accept grouped-rows.",
-    )
-
-
-def uncounted_groups(rows: Rows, found_count: bool) -> Iterator[Flaw]:
-    """The same, where the groups' sizes are in a column that nobody named."""
-    sizes = [name for name in rows.unused if roles.names_a_count(folded(name))]
-    if not (found_count and sizes) or "count" in rows.names or rows.ids:
-        return
-    if _is_yes_no(rows.outcome) or not _one_outcome_each(rows):
-        return
-    yield Flaw(
-        "grouped-rows",
-        f"Each row was taken as one user, but seems to be a whole group. If {sizes[0]!r} counts "
-        f"its users, pass {flag('count', sizes[0])}. If a row is one user, pass "
-        f"{flag('count', '')}.",
-    )
-
-
-def _group_advice(rows: Rows, counts: Floats, are_totals: bool) -> str:
-    spreads = [name for name in rows.unused if _SPREAD.fullmatch(folded(name))]
-    sd = flag("sd", spreads[0]) if spreads else "--sd COL"
-    export = "pass" if spreads else "add a column with each group's standard deviation, and pass"
-    outcome = rows.outcome
-    if ((outcome >= 0) & (outcome <= counts) & (outcome == np.floor(outcome))).all():
-        return (
-            f"If it counts the users who said yes, pass --totals. If it is a mean, {export} {sd}."
-        )
-    if are_totals:
-        return f"If so, {export} --totals {sd}."
-    if ((outcome >= 0) & (outcome <= 1)).all():
-        return (
-            f"If so, {export} {sd}. For a rate, you may instead export the number of users who "
-            "said yes, and pass --totals."
-        )
-    return f"If so, {export} {sd}."
-
-
-def _is_yes_no(outcome: Floats) -> bool:
-    return bool(((outcome == 0) | (outcome == 1)).all())
-
-
-def _one_outcome_each(rows: Rows) -> bool:
-    """Whether rows that agree in every column that could group them agree in the outcome too."""
-    treatment = rows.treatment.codes if rows.dose is None else rows.dose
-    others: list[Factor | np.ndarray | None] = [rows.period, rows.cluster]
-    for named in rows.strata, rows.suspects, rows.covariates, rows.spares, rows.clocks:
-        others += named.values()
-    coded = [_coded(column) for column in others if column is not None]
-    # A column whose values do not repeat is another figure of the group, or a row's number.
-    coded = [(codes, size) for codes, size in coded if 2 * size <= len(rows)]
-    groups, size = combine([_coded(rows.encouragement), _coded(treatment), *coded])
-    outcomes = _coded(rows.outcome)
-    if combine([(groups, size), outcomes])[1] > size:
-        return False
-    # An outcome that the treatment alone fixes, such as a plan's price, is no group's figure.
-    taken = _coded(treatment)
-    return size == taken[1] or combine([taken, outcomes])[1] > taken[1]
-
-
-def _coded(column: Factor | np.ndarray) -> tuple[np.ndarray, int]:
-    if isinstance(column, Factor):
-        return column.codes, len(column.labels)
-    values, codes = np.unique(column, return_inverse=True)
-    return codes, len(values)
-
-
-def _all_large_and_distinct(rows: Rows) -> bool:
-    """Whether the rows look like groups, though the columns that made them may be missing."""
-    counts = rows.count
-    assert counts is not None
-    if len(rows) < FEWEST_GROUPS or not np.ptp(counts):
-        return False
-    is_large = np.mean(counts >= GROUP_USERS) >= GROUP_SHARE
-    return bool(is_large and 2 * len(np.unique(rows.outcome)) > len(rows))
-
-
-def _grow_with(outcome: Floats, counts: Floats) -> bool:
-    """Whether the outcomes vary less, for their size, once they are divided by the counts."""
-    each = outcome / counts
-    return bool(each.std() * np.abs(outcome).mean() < outcome.std() * np.abs(each).mean())
 
 
 def count_column(rows: Rows, found_count: bool) -> Iterator[Flaw]:
@@ -216,14 +108,37 @@ def _two_arms(users: Users) -> Iterator[Flaw]:
     is_accident = is_person and crossed.mean() < CROSSED_SHARE
     if not (is_accident or (np.median(users.sizes) <= FEW_ROWS and _later_rows_differ(users))):
         return
+    reduce = Users.first_rows if users.has_copies(crossed) else Users.summed
     yield Flaw(
         "two-arms",
         f"{crossed.sum():,} of the {len(crossed):,} values of {users.name!r} are under more than "
         "one encouragement. Those who got a second one may not be like the rest. "
         f"{_one_row_advice(users, crossed)} If each row was assigned at random by itself, pass "
         "--accept two-arms.",
-        users.first_rows if users.has_copies(crossed) else users.summed,
+        partial(reduce, users),
+        readings=_orders(users, reduce),
     )
+
+
+def _orders(users: Users, reduce: Callable[[Users], Rows]) -> tuple[Callable[[], Rows], ...]:
+    """One row for each user, with each encouragement in turn first, if no time says which was."""
+
+    def starting_with(arm: int) -> Rows:
+        return reduce(users.starting_with(arm))
+
+    doubtful = users.rows.encouragement.codes[users.for_each_row(users.unordered)]
+    return tuple(partial(starting_with, arm) for arm in np.unique(doubtful).tolist())
+
+
+def _unknown_order(users: Users, reduce: Callable[[Users], Rows]) -> Iterator[Flaw]:
+    if users.unordered.any():
+        yield Flaw(
+            "two-arms",
+            f"For {users.unordered.sum():,} of the users, no column of times says which of their "
+            "encouragements came first, so the order of the rows was used. Add such a column. If "
+            "the rows are in the order of time, oldest first, pass --accept two-arms.",
+            readings=_orders(users, reduce),
+        )
 
 
 def _later_rows_differ(users: Users) -> bool:
@@ -258,15 +173,59 @@ def _rows_per_user(users: Users) -> Iterator[Flaw]:
     )
 
 
+def first_rows(users: Users) -> Iterator[Flaw]:
+    """What makes it doubtful to keep each user's first row."""
+    yield from _unknown_order(users, Users.first_rows)
+    several = users.sizes > 1
+    if users.varies(users.rows.outcome).any() and not users.has_copies(several):
+        yield Flaw(
+            "rows-per-user",
+            "Users' later rows have outcomes of their own, which were left out. "
+            f"{_one_row_advice(users, several)} If only the first row counts, pass --accept "
+            "rows-per-user.",
+            users.summed,
+        )
+
+
+def only_buyers(rows: Rows) -> Iterator[Flaw]:
+    """A table of orders lacks the users who bought nothing. `rows` has each user's sum."""
+    seen = rows.users(rows.encouragement)
+    even = np.full(len(seen), seen.mean())
+    if (rows.outcome == 0).any() or pearson(seen, even, len(seen) - 1, 1.0) >= ALARM:
+        return
+    labels = rows.encouragement.labels
+    yield Flaw(
+        "planned-split",
+        f"No user's total is zero, and {labels[seen.argmax()]!r} has {seen.max():,.0f} users but "
+        f"{labels[seen.argmin()]!r} has {seen.min():,.0f}. If the log lacks the users who did "
+        "nothing, add a row with an outcome of 0 for each. If it has everyone, give the split "
+        "that was meant with --planned, or pass --accept planned-split.",
+        erases=lambda _weights: True,
+    )
+
+
 def summed_rows(users: Users) -> Iterator[Flaw]:
     """What makes it doubtful to add up each user's rows. A repair gives one row for each user."""
     rows, crossed = users.rows, users.in_two_arms
     if users.has_copies(crossed):
         yield Flaw(
             "two-arms",
-            f"{crossed.sum():,} users are under more than one encouragement, and adding up their "
-            f"rows counts one outcome several times. {_one_row_advice(users, crossed)} If each "
-            "row is a part of the outcome, pass --accept two-arms.",
+            f"For {crossed.sum():,} of the users, the rows are under more than one encouragement, "
+            "and adding them up counts one outcome several times. "
+            f"{_one_row_advice(users, crossed)} If each row is a part of the outcome, pass "
+            "--accept two-arms.",
+            users.first_rows,
+            readings=_orders(users, Users.first_rows),
+        )
+    else:
+        yield from _unknown_order(users, Users.summed)
+    repeated = (users.sizes > 1) & ~crossed
+    if users.has_copies(repeated):
+        yield Flaw(
+            "rows-per-user",
+            "Adding up a user's rows may count one outcome several times. "
+            f"{_one_row_advice(users, repeated)} If each row is a part of the outcome, pass "
+            "--accept rows-per-user.",
             users.first_rows,
         )
     changed = users.varies(rows.treatment.codes if rows.dose is None else rows.dose)
@@ -278,9 +237,8 @@ def summed_rows(users: Users) -> Iterator[Flaw]:
 
         yield Flaw(
             "two-treatments",
-            f"{changed.sum():,} users have more than one {rows.name('treatment')!r}, and each was "
-            "taken to have the first. Give each user one in the log, or to compare only the "
-            f"encouragements, pass {flag('treatment', '')}. To go on regardless, pass --accept "
-            "two-treatments.",
+            f"For {changed.sum():,} of the users, the rows have more than one "
+            f"{rows.name('treatment')!r}, and the first was taken. Give each user one in the log. "
+            f"{only_offers(rows)} To go on regardless, pass --accept two-treatments.",
             by_last_treatment,
         )

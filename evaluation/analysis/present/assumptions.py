@@ -6,7 +6,7 @@ import numpy as np
 
 from cpet_gym.support.arrays import ratio
 from evaluation.analysis.decide import DOUBTFUL, Comparison
-from evaluation.analysis.labels import means_no_offer
+from evaluation.analysis.labels import no_offer
 from evaluation.analysis.present.terms import Names, Numbers
 from evaluation.analysis.present.wording import counted, unit_of
 
@@ -47,7 +47,8 @@ def _direct_effect(comparison: Comparison) -> tuple[float, int]:
     sizes = ratio(np.abs(leads)[:, None], np.abs(weights), np.inf)
     # With two arms either would do, and an effect of the offer is easier to picture.
     is_smallest = np.isclose(sizes, sizes.min(), rtol=1e-9, atol=0)
-    is_offer = ~np.array([means_no_offer(text) for text in comparison.log.encouragements])
+    labels = comparison.log.encouragements
+    is_offer = np.arange(len(labels)) != no_offer(labels)
     preferred = is_smallest & is_offer if (is_smallest & is_offer).any() else is_smallest
     claim, arm = np.argwhere(preferred)[0]
     return float(leads[claim] / weights[claim, arm]), int(arm)
@@ -83,9 +84,11 @@ def _on_whom(comparison: Comparison, figures: dict[str, float | None]) -> str:
     if unmoved is None:
         return "The encouragements move every user, so the effect is the average for all of them."
     leader = Names.of(rows).treatment(comparison.leader or "")
+    # More encouragements weigh those users unequally.
+    zero = "zero" if len(comparison.log.encouragements) == 2 else "about zero"
     return (
         f"The effect is for the {_percent(moved)} of users whom the encouragements move: for "
-        f"everyone it would be zero if {leader} {_changed(comparison, unmoved)} for the others."
+        f"everyone it would be {zero} if {leader} {_changed(comparison, unmoved)} for the others."
     )
 
 
@@ -96,7 +99,7 @@ def _exclusion(comparison: Comparison) -> str:
     return (
         f"It assumes that an encouragement acts only through {rows.name('treatment')!r}: the lead "
         f"would be gone if {offer} by itself {_changed(comparison, size)} per "
-        f"{counted(comparison)} offered."
+        f"{counted(comparison)}."
     )
 
 

@@ -14,10 +14,10 @@ from cpet_gym.support.arrays import Floats
 from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict
 from evaluation.analysis.fit.estimates import Figures, naive_means
 from evaluation.analysis.loading import Loaded
-from evaluation.analysis.prepare import time_of
 from evaluation.analysis.present import wording
 from evaluation.analysis.present.assumptions import assumptions, sensitivity
 from evaluation.analysis.present.terms import Names
+from evaluation.analysis.timeline import time_of
 
 MOST_LOOKS = 24
 """Points in the history of the evidence."""

@@ -12,8 +12,8 @@ from cpet_gym.stats.rows import Factor, Rows
 from evaluation.analysis.checks.assignment import blank_advice, tabulated
 from evaluation.analysis.decide import DOUBTFUL, Comparison
 from evaluation.analysis.fit.estimates import naive_means
-from evaluation.analysis.prepare import time_of
 from evaluation.analysis.present.terms import Names, listed
+from evaluation.analysis.timeline import time_of
 
 FEW_CLUSTERS = 50
 

@@ -27,8 +27,6 @@ from evaluation.analysis.present.terms import (
     listed,
 )
 
-_ONLY_OFFERS = f"To compare only the encouragements, pass {flag('treatment', '')}."
-
 
 def unit_of(comparison: Comparison) -> str:
     """The outcome's unit, as `Numbers` takes it."""
@@ -113,11 +111,11 @@ def unidentified(rows: Rows) -> str:
         return f"{cause}. {dropped} {blank_advice(rows)}"
     if size == 1:
         return f"{cause}. Every user has the same {rows.name('encouragement')!r}: add a second one."
-    distinct = rank(rows.batch.x_means)
+    distinct, only_offers = rank(rows.batch.x_means), labels.only_offers(rows)
     if distinct < 2:
-        return f"{cause}. {_ONLY_OFFERS}"
+        return f"{cause}. {only_offers}"
     if labels.are_numbers(rows.treatment.labels):
-        return f"{cause}. If {rows.name('treatment')!r} is an amount, pass --dose. {_ONLY_OFFERS}"
+        return f"{cause}. If {rows.name('treatment')!r} is an amount, pass --dose. {only_offers}"
     both = set(rows.encouragement.labels)
     mergers = [
         flag("merge", f"treatment={old}={new}" if old in both else f"{old}={new}")
@@ -125,7 +123,7 @@ def unidentified(rows: Rows) -> str:
     ]
     return (
         f"{cause}. Add an encouragement that changes the uptake in another way, or merge "
-        f"treatments that are alike, as in {' '.join(mergers)}. {_ONLY_OFFERS}"
+        f"treatments that are alike, as in {' '.join(mergers)}. {only_offers}"
     )
 
 

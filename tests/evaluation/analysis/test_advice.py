@@ -81,6 +81,7 @@ FAULTS = {
     "totals": (lambda f: groups(yes_no(f), outcome="sum", spread="std"), "", "group's total"),
     "revenue": (lambda f: groups(f, outcome="sum", spread="std"), "", "group's total"),
     "means": (lambda f: groups(f, ["tier"], outcome="mean", stddev="std"), "", "group's mean"),
+    "sums": (lambda f: groups(f, outcome="sum", spread="std"), "--sd spread", "seem to be totals"),
     "uncounted": (
         lambda f: groups(f, ["tier"], outcome="mean").rename(columns={"count": "users"}),
         "--treatment ''",
@@ -91,6 +92,17 @@ FAULTS = {
     "orders": (orders, "--cluster user_id", "rows on average"),
     "two arms": (sent_again, "--cluster user_id", "more than one encouragement"),
     "two arms, added": (sent_again, "--sum-by user_id", "counts one outcome several times"),
+    "two arms, unordered": (
+        lambda f: sent_again(f)[::-1],
+        "--first-by user_id",
+        "the order of the rows",
+    ),
+    "first orders": (orders, "--first-by user_id", "outcomes of their own"),
+    "buyers": (
+        lambda f: f.assign(user_id=EVERY)[(f.encouragement == "mail") | (EVERY % 3 > 0)],
+        "--sum-by user_id",
+        "total is zero",
+    ),
     "two treatments": (upgrades, "--sum-by user_id", "more than one 'treatment'"),
     "weeks": (lambda f: ramp(f, {"week": EVERY // 1000}), "", "split changes"),
     "places": (lambda f: ramp(f, {"site": EVERY // 2000}), "", "split changes"),
@@ -100,6 +112,11 @@ FAULTS = {
     "unsettled, by day": (lambda f: unsettled(f, "day"), "", "not had time"),
     "window, by day": (lambda f: f.assign(day=EVERY % 5), "--window 1", "when each user"),
     "window in days": (lambda f: f.assign(period=EVERY % 5), "--window 2d", "how long a period"),
+    "window, by date": (
+        lambda f: f.assign(batch=EVERY // 2000, date=STAMPS),
+        "--window 2h",
+        "how long a period",
+    ),
     "capped buyers": (few_buyers, "--cap 0.999", "outcomes that are not zero"),
     "capped to nothing": (few_buyers, "--cap 0.99", "every outcome is 0"),
     "whale": (lambda f: f.assign(outcome=f.outcome - 9e4 * (EVERY == 0)), "", "of the variance"),
@@ -164,7 +181,23 @@ FAULTS = {
     ),
 }
 
-REPLACES = {"--first-by": "--sum-by"}
+EXAMPLES = {
+    "split-changes": "weeks",
+    "repeated-users": "copies",
+    "missing-by-arm": "blank outcomes",
+    "planned-split": "lost users",
+    "outlier": "whale",
+    "rare-label": "slip",
+    "count-column": "count",
+    "grouped-rows": "uncounted",
+    "rows-per-user": "orders",
+    "two-arms": "two arms",
+    "two-treatments": "two treatments",
+    "immature": "unsettled",
+    "heavy-cap": "capped buyers",
+}
+
+REPLACES = {"--first-by": "--sum-by", "--sum-by": "--first-by"}
 
 
 def fault_in(cpet, path, flags, marker):
@@ -202,10 +235,9 @@ def test_advice_gets_past_the_fault(name, experiment, cpet, tmp_path):
     assert set(verdicts) - {2, "check-data"}, verdicts
 
 
-def test_every_check_has_a_fault_here(experiment, cpet, tmp_path):
-    seen = set()
-    for make, flags, _ in FAULTS.values():
-        make(experiment(N)).to_csv(tmp_path / "log.csv", index=False)
-        out = cpet("analyze", tmp_path / "log.csv", *shlex.split(flags), "--json")[1]
-        seen |= {check["name"] for check in json.loads(out or "{}").get("checks", [])}
-    assert seen == set(checks.NAMES)
+@pytest.mark.parametrize("check", checks.NAMES)
+def test_every_check_has_a_fault_here(check, experiment, cpet, tmp_path):
+    make, flags, _ = FAULTS[EXAMPLES[check]]
+    make(experiment(N)).to_csv(tmp_path / "log.csv", index=False)
+    out = cpet("analyze", tmp_path / "log.csv", *shlex.split(flags), "--json")[1]
+    assert check in [found["name"] for found in json.loads(out)["checks"]]

@@ -89,6 +89,15 @@ def test_the_next_batch_advises_a_spare_arm_and_keeps_it_supplied():
     assert analyze(three_plans(), next=1000, min_share=0.01).next["none"] == 10
 
 
+def test_the_spare_arm_is_the_one_named_most_like_a_control():
+    log = three_plans()
+    first = sorted(set(log["encouragement"]) - {"none"})[0]
+    with_fee = analyze(log, merge=f"encouragement={first}=no_fee", next=1000)
+    assert with_fee.spare_arm["encouragement"] == "none"
+    unnamed = analyze(log, merge="encouragement=none=arm 4", next=1000)
+    assert unnamed.spare_arm["advice"].startswith("There is a spare arm, but")
+
+
 def test_a_plan_states_what_its_spare_arm_costs():
     """An arm half way between the others tells nothing, so a sixth of the users are lost."""
     guess = {"rate": 0.2, "effect": 0.05, "trials": 10}

@@ -29,7 +29,7 @@ def pro_less_free(analysis):
 @pytest.mark.parametrize("kind", MADE_UP["KINDS"], ids=lambda kind: kind.__name__)
 def test_no_kind_of_export_gets_a_wrong_winner_and_the_right_flags_read_it(kind):
     for seed in range(3):
-        table, flags, right = kind(np.random.default_rng(seed))
+        table, flags, right, can_be_read = kind(np.random.default_rng(seed))
         try:
             found = analyze(table, **flags)
         except InputError as error:
@@ -38,7 +38,7 @@ def test_no_kind_of_export_gets_a_wrong_winner_and_the_right_flags_read_it(kind)
             assert (found.verdict, found.leader) != ("winner", "pro")
         found = analyze(table, **flags | right)
         assert (found.verdict, found.leader) != ("winner", "pro")
-        assert found.checks == []
+        assert (found.checks == []) == can_be_read
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,8 @@ def test_reported_logs_are_held_and_then_right(
     found = analyze(path, **options)
     assert (found.verdict, failed(found)[0]) == ("check-data", flaw)
     found = analyze(path, **right)
-    assert (found.verdict, found.checks) == (verdict, [])
+    unordered = ["two-arms"] if name == "two_arms" else []  # That log has no times.
+    assert (found.verdict, failed(found)) == (verdict, unordered)
     assert pro_less_free(found)[0] == pytest.approx(expected, rel=0.04)
 
 
@@ -122,6 +123,55 @@ def test_groups_are_known_without_the_columns_that_made_them(daily):
         analyze(grouped(daily, outcome="mean").drop(columns=["period", "tier"]))
 
 
+@pytest.mark.parametrize("groups", [2, 150])
+@pytest.mark.parametrize("figure", ["mean", "sum"])
+def test_few_or_small_groups_are_known_too(groups, figure, experiment):
+    frame = experiment().assign(left_out=np.random.default_rng(0).integers(groups, size=3000))
+    for users in [frame] + [frame.eval("outcome = outcome > 11")] * (figure == "sum"):
+        by_group = users.groupby(["left_out", "encouragement", "treatment"]).outcome
+        table = by_group.agg(n="size", outcome=figure).reset_index().drop(columns="left_out")
+        with pytest.raises(InputError, match="whole group's"):
+            analyze(table.assign(id=table.index), count="n")
+
+
+def test_totals_and_means_are_not_taken_for_each_other(daily):
+    with pytest.raises(InputError, match="seem to be totals"):
+        analyze(grouped(daily, outcome="sum", s="std"), sd="s")
+    with pytest.raises(InputError, match="seem to be means"):
+        analyze(grouped(daily, outcome="mean", s="std"), sd="s", totals=True)
+
+
+def test_amounts_must_be_what_the_rows_are_grouped_by(daily):
+    daily["treatment"] = 2 * (daily.treatment == "pro") + np.arange(3000) % 11
+    expected = analyze(daily, dose=True).differences[0]["estimate"]
+    found = analyze(grouped(daily, outcome="sum", s="std"), dose=True, totals=True, sd="s")
+    assert found.differences[0]["estimate"] == pytest.approx(expected)
+    figures = {"count": ("outcome", "size"), "s": ("outcome", "std")}
+    figures |= {name: (name, "sum") for name in ("outcome", "treatment")}
+    sums = daily.groupby(["period", "encouragement"]).agg(**figures).reset_index()
+    with pytest.raises(InputError, match="Group the rows by the amount"):
+        analyze(sums, dose=True, totals=True, sd="s")
+
+
+def test_an_outcome_that_grows_with_a_whole_number_does_not_make_users_groups(experiment):
+    rng = np.random.default_rng(0)
+    frame = experiment(300).assign(visits=rng.integers(1, 9, 300))
+    frame[["age", "town", "plan"]] = rng.integers(40, size=(300, 3))
+    assert analyze(frame.eval("outcome = outcome * visits")).checks == []
+
+
+def test_buyers_may_be_counted_at_prices_that_differ_between_encouragements():
+    prices = np.array([0, 5, 10, 20, 30, 50, 80])
+    table = pd.DataFrame(
+        {
+            "encouragement": np.repeat(["none", "discount"], 7),
+            "outcome": np.append(prices, 0.93 * prices),
+            "count": [9000, 300, 250, 200, 90, 50, 20, 8000, 600, 500, 400, 200, 90, 40],
+        }
+    )
+    assert analyze(table).leader == "discount"
+
+
 def test_a_table_that_counts_each_outcome_is_no_table_of_groups(daily):
     rounded = daily.round()
     counted = rounded.value_counts().reset_index().reset_index(names="row")
@@ -173,6 +223,27 @@ def test_a_users_rows_are_added_under_the_earliest_encouragement_in_any_row_orde
     assert pro_less_free(found) == pytest.approx(pro_less_free(analyze(summed, count="")))
     only_first = analyze(rows, first_by="who")
     assert pro_less_free(only_first) == pytest.approx(pro_less_free(analyze(first, count="")))
+
+
+def test_a_winner_that_rests_on_the_order_of_the_rows_is_held(experiment):
+    users = experiment(effect=0).assign(user_id=range(3000), sent_at=START, batch=1)
+    best = users.query("encouragement == 'none' and outcome > 10.7")
+    again = best.assign(encouragement="mail", sent_at=START + pd.Timedelta("100s"))
+    newest_first = pd.concat([again, users])
+    timed = analyze(newest_first, first_by="user_id")
+    assert (timed.verdict, timed.checks) == ("continue", [])
+    assert pro_less_free(timed) == pytest.approx(pro_less_free(analyze(users)))
+    for flag in "first_by", "cluster":
+        found = analyze(newest_first.drop(columns="sent_at"), **{flag: "user_id"})
+        assert (found.verdict, failed(found)) == ("check-data", ["two-arms"])
+
+
+def test_copies_of_a_total_are_not_added_up_unremarked(experiment):
+    users = experiment(effect=-0.5).assign(user_id=range(3000))
+    visits = pd.concat([users, users[users.treatment == "pro"]])
+    found = analyze(visits, sum_by="user_id")
+    assert (found.verdict, failed(found)) == ("check-data", ["rows-per-user"])
+    assert analyze(visits, first_by="user_id").leader == "free"
 
 
 def test_a_cap_is_on_a_users_sum(experiment):
@@ -251,6 +322,20 @@ def test_a_day_is_cut_where_the_split_changes_however_times_are_written(write, n
         assert pro_less_free(analyze(log, period="at")) == pytest.approx(pro_less_free(expected))
 
 
+@pytest.mark.parametrize(
+    ("day", "name", "clock"),
+    [("%Y-%m-%d", "time", "%H:%M:%S"), ("%m/%d/%Y", "Time", "%I:%M %p"), ("%d", "hour", "%H")],
+)
+def test_the_time_of_day_may_have_a_column_of_its_own(day, name, clock, noon, tmp_path):
+    frame, times = noon
+    frame = frame.assign(day=times.strftime(day), **{name: times.strftime(clock)})
+    frame.to_csv(tmp_path / "log.csv", index=False)
+    for log in frame, tmp_path / "log.csv":
+        found = analyze(log, period="day")
+        assert (found.strata, found.leader, found.checks) == (3, "free", [])
+        assert found.notes[0] == f"{name!r} was read as the time of day within 'day'."
+
+
 def test_local_times_are_put_in_their_true_order(noon):
     frame, times = noon
     hours = np.arange(len(frame)) % 3 - 1
@@ -277,6 +362,7 @@ def test_a_period_that_leaves_users_with_nobody_to_compare_with_is_remarked(expe
         (lambda day: [f"week {n}" for n in day], 2, None, 7),
         (lambda day: START + pd.to_timedelta(day, "D"), "1w", None, 2),
         (lambda day: START + pd.to_timedelta(day, "D"), "36 hours", "2031-05-20", 6),
+        (lambda day: START + pd.to_timedelta(7 * day, "D"), "2w", "2031-07-14", 6),
         (lambda day: 20310512 + day, datetime.timedelta(4), datetime.date(2031, 5, 22), 6),
         (lambda day: [f"{n + 1}/6/2031" for n in day], "2d", "2031-06-09", 6),
         (lambda day: START + pd.to_timedelta(day + day.index / 4e3, "D"), "5d", "2031-05-22", 4),
@@ -298,6 +384,7 @@ def test_a_window_leaves_out_the_users_who_have_had_less(period, window, as_of, 
         ([1, 2], {"as_of": 3}, "as_of needs window"),
         ([1, 2], {"window": 5}, "no user has had the whole window"),
         ([1, 2], {"window": "soon"}, "window must be a span"),
+        ([1, 2], {"window": "9" * 30 + "d"}, "window must be a span"),
         ([1, 2], {"window": 0}, "window must be a span"),
         ([1, 2], {"window": 1, "as_of": "2031-05-12"}, "as_of must be a period"),
         (["on", "off"], {"window": 1}, "order of the periods"),
@@ -322,6 +409,14 @@ def test_a_sale_a_cycle_or_a_rise_is_no_unsettled_outcome(level, experiment):
     chances = 0.15 + level(frame.period) + 0.1 * (frame.treatment == "pro")
     found = analyze(frame.assign(outcome=np.random.default_rng(1).random(20_000) < chances))
     assert (found.verdict, found.checks) == ("winner", [])
+
+
+def test_the_day_an_account_was_opened_is_not_the_day_of_assignment(experiment):
+    age = np.random.default_rng(0).integers(100, size=20_000)
+    frame = experiment(20_000).assign(signup_date=START - pd.to_timedelta(age, "D"))
+    frame["outcome"] = frame.outcome > 11.5 - age / 80
+    assert failed(analyze(frame)) == ["immature"]
+    assert failed(analyze(frame.assign(period=np.arange(20_000) % 7))) == []
 
 
 def test_a_cap_that_hides_one_treatments_large_buyers_is_questioned(experiment):

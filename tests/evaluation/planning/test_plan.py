@@ -144,3 +144,10 @@ def test_a_pilot_of_groups_or_of_amounts_needs_what_its_users_would(pilot, tmp_p
 def test_a_pilots_failed_check_is_reported(pilot):
     found = plan(pd.concat([pilot.rename(columns={"who": "id"})] * 2), effect=1, trials=10)
     assert "The pilot fails a check (repeated-users)" in repr(found)
+
+
+def test_a_pilot_with_few_clusters_is_refused_or_remarked(pilot):
+    with pytest.raises(InputError, match="too few values of 'village'"):
+        median(pilot.assign(village=pilot.encouragement), cluster="village")
+    villages = pilot.assign(village=pilot.encouragement + 2 * (pilot.who % 5))
+    assert "only 10 clusters" in world.world_of(villages, {"cluster": "village"}).notes[-1]

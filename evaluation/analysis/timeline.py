@@ -1,0 +1,198 @@
+"""Which of a log's columns tell the time, and the window in which an outcome settles."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cpet_gym.files.columns import roles, times
+from cpet_gym.files.columns.header import folded
+from cpet_gym.files.columns.labels import label
+from cpet_gym.files.columns.numbers import number
+from cpet_gym.files.columns.times import DAY, HOUR
+from cpet_gym.files.messages import flag, listed, shown
+from cpet_gym.stats.rows import Factor, Rows, combine
+from cpet_gym.support.arrays import Floats
+from cpet_gym.support.errors import InputError
+from evaluation.analysis.labels import are_numbers
+
+FEWEST_PERIODS = 3
+"""With two, a trend cannot be told from one unusual period."""
+
+_UNITS = {"hour": HOUR, "day": DAY, "week": 7 * DAY}
+_SPAN = re.compile(r"(\d{1,6}(?:\.\d+)?) ?(?:(h|d|w)(?:ours?|ays?|eeks?)?)?", re.I)
+
+
+def is_time(name: str, column: Factor) -> bool:
+    """Whether a stratum or a suspect column tells the time, and not a place."""
+    return roles.names_a_period(folded(name)) or roles.holds_times("", column.labels)
+
+
+def _time_columns(rows: Rows) -> list[tuple[str, Factor]]:
+    """The period, then the strata that tell the time, then such columns that are not in use."""
+    period = [] if rows.period is None else [(rows.name("period"), rows.period)]
+    others = [*rows.strata.items(), *rows.suspects.items()]
+    return period + [each for each in others if is_time(*each)]
+
+
+def time_of(rows: Rows) -> tuple[str, Factor] | None:
+    """The name and the column of the log's periods, or of what could serve as those."""
+    return next(iter(_time_columns(rows)), None)
+
+
+def ordered_times(rows: Rows) -> list[tuple[str, Factor]]:
+    """The columns that put rows in the order of time, from the finest to the coarsest."""
+
+    def detail(time: tuple[str, Factor]) -> tuple[bool, int, bool]:
+        name, column = time
+        return name in rows.clocks, len(column.labels), roles.holds_times("", column.labels)
+
+    known = [each for each in _time_columns(rows) if times.known_order(each[1].labels) is not None]
+    return sorted(known, key=detail, reverse=True)
+
+
+def assignment_time(rows: Rows) -> tuple[str, Factor] | None:
+    """The finest column that says when users were assigned, whether or not it is in use.
+
+    A column that cuts across the periods, such as the day an account was opened, is not one.
+    """
+    candidates, period = ordered_times(rows), rows.period
+    is_ordered = any(column is period for _, column in candidates)
+    if period is not None and is_ordered and len(period.labels) >= FEWEST_PERIODS:
+        candidates = [each for each in candidates if _runs_along(each[1], period)]
+    return next(iter(candidates), None)
+
+
+def _runs_along(column: Factor, period: Factor) -> bool:
+    """Whether a column is as fine as the period, and each period spans its own stretch of it.
+
+    One value may straddle the end of each period, as a day does when the time zones differ.
+    """
+    if column is period:
+        return True
+    values, periods = len(column.labels), len(period.labels)
+    pairs = combine([(column.codes, values), (period.codes, periods)])[1]
+    return values >= periods and pairs < values + periods
+
+
+def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
+    """The rows of users who were assigned at least `window` before `as_of`.
+
+    By default, `as_of` is the latest assignment in the log.
+    """
+    time = time_of(rows)
+    if time is None or time[0] in rows.suspects:
+        remedy = _other_period(rows) or "name its column with --period"
+        raise InputError(f"window needs to know when each user was assigned: {remedy}")
+    name, column = time
+    seconds = times.seconds_of(column.labels)
+    if seconds is None:
+        starts, span, end = _in_periods(rows, name, column.labels, window, as_of)
+    else:
+        starts, span, end = seconds, _span(window, DAY), _moment(as_of)
+    assigned = starts[column.codes] + rows.clocks.get(name, 0.0)
+    if end is None:
+        end = float(assigned.max())
+    if seconds is not None and name not in rows.clocks:
+        assigned = _last_days(seconds)[column.codes]
+
+    is_settled = assigned <= end - span
+    if not is_settled.any():
+        raise InputError(
+            f"no user has had the whole window, not even those with a {shown(name)} of "
+            f"{shown(column.labels[0])}. If the outcomes were recorded after the last assignment, "
+            "say when with --as-of."
+        )
+    kept = rows.where(is_settled)
+    limit = column.labels[column.codes[is_settled].max()]
+    if seconds is not None and name in rows.clocks:
+        limit = times.stamp(end - span)
+    note = (
+        "The users who have had less than the window are left out: "
+        f"{rows.log.rows - kept.log.rows:,}, whose {shown(name)} is after {shown(limit)}."
+    )
+    if as_of is None:
+        note += " The window was counted back from the last assignment, as no --as-of was given."
+    return replace(kept, notes=(*kept.notes, note))
+
+
+def _other_period(rows: Rows) -> str:
+    """Advice to use a column that tells the time and is not in use. Empty if there is none."""
+    unused = [name for name, _ in ordered_times(rows) if name in rows.suspects]
+    return f"pass {flag('period', unused[0])}" if unused else ""
+
+
+def _last_days(starts: Floats) -> Floats:
+    """When each period's last day starts. A date may stand for its whole week or month.
+
+    >>> (_last_days(DAY * np.array([0, 7, 14])) / DAY).tolist(), _last_days(np.zeros(1)).tolist()
+    ([6.0, 13.0, 20.0], [0.0])
+    """
+    gaps = np.diff(starts)
+    if not len(gaps) or gaps.min() <= DAY:
+        return starts
+    return starts + np.append(gaps, gaps.max()) - DAY
+
+
+def _in_periods(
+    rows: Rows, name: str, labels: tuple[str, ...], window: Any, as_of: Any
+) -> tuple[Floats, float, float | None]:
+    """Where periods are no dates: their numbers, the window in periods, and `as_of` as a number."""
+    if times.known_order(labels) is None:
+        raise InputError(
+            f"window needs the order of the periods, which {listed(labels, 3)} do not tell. Give "
+            f"{shown(name)} dates or numbers."
+        )
+    numeric = are_numbers(labels)
+    starts = [number(text, ".") if numeric else place for place, text in enumerate(labels, 1)]
+    length = next((size for unit, size in _UNITS.items() if unit in folded(name).split()), None)
+    if length is None and not are_numbers([label(window)]):
+        _span(window, DAY)  # What is no span at all has its own message.
+        other = _other_period(rows)
+        raise InputError(
+            f"the log does not say how long a period of {shown(name)} is, so "
+            f"{other and f'{other}, or '}give the window as a number of periods, as in --window 1"
+        )
+    span = _span(window, length or 1) / (length or 1)
+    if as_of is None:
+        return np.array(starts), span, None
+    end = (
+        number(as_of, ".") if numeric else dict(zip(labels, starts, strict=True)).get(label(as_of))
+    )
+    if end is None or not np.isfinite(end):
+        raise InputError(
+            f"{shown(name)} holds no dates, so as_of must be a period like {shown(labels[-1])}, "
+            f"not {shown(as_of)}"
+        )
+    return np.array(starts), span, end
+
+
+def _span(window: Any, length: int) -> float:
+    """The window in seconds, where a bare number counts periods of that `length`.
+
+    >>> _span("2 weeks", DAY) / DAY, _span(3, DAY) / DAY
+    (14.0, 3.0)
+    """
+    if isinstance(window, datetime.timedelta):
+        window = f"{window.total_seconds() / HOUR:f}h"
+    found = _SPAN.fullmatch(label(window))
+    if found is None or not float(found[1]):
+        raise InputError(f"window must be a span such as 36h, 14d or 2w, not {shown(window)}")
+    if not found[2]:
+        return float(found[1]) * length
+    unit = next(size for unit, size in _UNITS.items() if unit[0] == found[2].lower())
+    return float(found[1]) * unit
+
+
+def _moment(as_of: Any) -> float | None:
+    if as_of is None:
+        return None
+    try:
+        moment = datetime.datetime.fromisoformat(label(as_of))
+    except ValueError:
+        raise InputError(f"as_of must be a date such as 2030-01-31, not {shown(as_of)}") from None
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
