@@ -22,11 +22,14 @@ def repeated(metavar: str, text: str) -> Any:
 
 
 def given(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that the user gave, with a list of one value replaced by that value."""
+    """The arguments that the user gave, with a list of one value replaced by that value.
+
+    A switch that is off was not given.
+    """
     return {
         name: value[0] if isinstance(value, list) and len(value) == 1 else value
         for name, value in arguments.items()
-        if value not in (None, [])
+        if value not in (None, []) and value is not False
     }
 
 

@@ -70,7 +70,7 @@ def command(
 ) -> None:
     """Turn a real experiment's log into a verdict, checks of the data and the next batch."""
     arguments = given(locals())
-    picture, _ = arguments.pop("plot", None), arguments.pop("as_json")
+    picture, _ = arguments.pop("plot", None), arguments.pop("as_json", None)
     refuse_overwrite("plot", picture, log)
     try:
         analysis = analyze(**arguments)

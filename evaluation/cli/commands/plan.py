@@ -71,7 +71,7 @@ def command(
 ) -> None:
     """Work out the users and days that a real experiment will need, before it starts."""
     arguments = given(locals())
-    picture, _ = arguments.pop("plot", None), arguments.pop("as_json")
+    picture, _ = arguments.pop("plot", None), arguments.pop("as_json", None)
     refuse_overwrite("plot", picture, env)
     if "sd" in arguments and uptake:
         with contextlib.suppress(ValueError):  # `plan` then says that it is no number.
