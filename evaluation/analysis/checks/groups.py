@@ -23,6 +23,14 @@ LEAST_CORRELATION = 0.25
 FEWEST_GROUPS = 12
 """Totals of a rare yes/no outcome grow with the groups by about that much, given this many rows."""
 
+TAIL = 0.25
+TAIL_SIZE = 0.3
+"""Take the first share of the rows whose outcomes lie furthest out. Among groups, the usual one of
+those has more than the second share of the usual row's users."""
+
+SOME = 0.1
+"""A share of the rows that is more than a few strays."""
+
 FAR_APART = 3
 """Groups' means seldom differ by this many of their users' standard deviations. Totals do."""
 
@@ -46,7 +54,8 @@ def grouped_rows(rows: Rows, found_count: bool) -> Iterator[Flaw]:
         return
     if np.median(counts) < 2:
         return
-    if not (_one_outcome_each(rows) or _large_and_lone(rows, counts) or _count_yeses(rows, counts)):
+    signs = _large_and_lone, _count_yeses, _large_in_the_tails
+    if not (_one_outcome_each(rows) or any(sign(rows, counts) for sign in signs)):
         return
     are_totals = _grow_with(outcome, counts)
     # With a group to a cluster, the errors come from the differences between groups' means.
@@ -212,7 +221,25 @@ def _count_yeses(rows: Rows, counts: Floats) -> bool:
         return False
     if not _within(outcome, counts) or np.corrcoef(counts, outcome)[0, 1] < LEAST_CORRELATION:
         return False
-    return combine([_groups(rows), _coded(outcome)])[1] < len(rows)
+    return _has_twins(rows)
+
+
+def _large_in_the_tails(rows: Rows, counts: Floats) -> bool:
+    """Whether the outcomes are rounded means. If each outcome were counted, far ones would be rare.
+
+    Rounding makes some groups' means equal, and twins of those that only a missing column parts.
+    """
+    is_rounded = SOME < _lone(rows.outcome).mean() < 1 - SOME or _has_twins(rows)
+    if len(np.unique(rows.outcome)) < FEWEST_GROUPS or not is_rounded:
+        return False
+    apart = np.abs(rows.outcome - np.average(rows.outcome, weights=counts))
+    in_tails = apart >= np.quantile(apart, 1 - TAIL)
+    return bool(np.median(counts[in_tails]) > max(TAIL_SIZE * np.median(counts), 1))
+
+
+def _has_twins(rows: Rows) -> bool:
+    """Whether two rows agree in the outcome, and in every column that could group them."""
+    return combine([_groups(rows), _coded(rows.outcome)])[1] < len(rows)
 
 
 def _within(outcome: Floats, counts: Floats) -> bool:

@@ -134,6 +134,18 @@ def test_few_or_small_groups_are_known_too(groups, figure, experiment):
             analyze(table.assign(id=table.index), count="n")
 
 
+def test_rounded_means_are_told_from_counted_outcomes_when_a_column_is_left_out(experiment):
+    frame = (
+        experiment(20_000).assign(left_out=np.arange(20_000) % 200).eval("outcome = 9 * outcome")
+    )
+    labels = ["left_out", "encouragement", "treatment"]
+    means = frame.groupby(labels).outcome.agg(count="size", outcome="mean").reset_index()
+    with pytest.raises(InputError, match="group's mean"):
+        analyze(means.drop(columns="left_out").round())
+    counted = frame.eval("left_out = left_out % 3").round().value_counts().reset_index()
+    assert analyze(counted.drop(columns="left_out")).leader == "pro"
+
+
 def test_totals_and_means_are_not_taken_for_each_other(daily):
     with pytest.raises(InputError, match="seem to be totals"):
         analyze(grouped(daily, outcome="sum", s="std"), sd="s")
