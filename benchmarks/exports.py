@@ -27,7 +27,7 @@ from evaluation.scores.statistics import rate_interval
 LOGS = 300
 CLEAN_LOGS = 600
 WORLDS = 300
-ROOT_SEED = 2032
+ROOT_SEED = 2033
 
 
 def rngs(name, count):

@@ -24,6 +24,10 @@ from evaluation.analysis.users import Users, has_repeats
 ALARM = 0.001
 """The chance that each of these checks fails on a sound log."""
 
+LEVEL_ALARM = 0.005
+"""The same for a split that follows the outcome's level, for each column of times. It is higher,
+since a bias that this test only just sees is nearly enough for a winner."""
+
 _LEAST_EXPECTED = 5
 _BINS = 32
 _ROUNDING = 1e-12
@@ -53,10 +57,10 @@ def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
         p = min(
             pearson(*table, (len(table[0]) - 1) * (seen.shape[1] - 1), clumping) for table in tables
         )
-        p *= len(views)
-        if is_time(name, column):
-            p = 2 * min(p, _level_along(rows, column, clumping))
-        if p * len(rows.suspects) >= ALARM:
+        is_changing = p * len(views) * len(rows.suspects) < ALARM
+        if not is_changing and is_time(name, column):
+            is_changing = _level_along(rows, column, clumping) < LEVEL_ALARM
+        if not is_changing:
             continue
         fine = len(seen) <= max(seen.sum() / 10, _BINS)
         bins, table = views[not fine], tables[not fine][0]
