@@ -24,9 +24,9 @@ from evaluation.analysis.users import Users, has_repeats
 ALARM = 0.001
 """The chance that each of these checks fails on a sound log."""
 
-LEVEL_ALARM = 0.005
-"""The same for a split that follows the outcome's level, for each column of times. It is higher,
-since a bias that this test only just sees is nearly enough for a winner."""
+LEVEL_ALARM = 0.004
+"""The same for a split that follows the outcome's level. It is higher, since a bias that this test
+only just sees is nearly enough for a winner."""
 
 _LEAST_EXPECTED = 5
 _BINS = 32
@@ -49,6 +49,7 @@ def clumping(rows: Rows) -> float:
 
 def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
     """The split differs along a column that looks like a period or a stratum, and is not used."""
+    timed = [name for name, column in rows.suspects.items() if is_time(name, column)]
     for name, column in rows.suspects.items():
         seen, expected = _by_value(rows, column)
         # A slow ramp shows best in a few bins, and one odd day or site in the values themselves.
@@ -58,8 +59,8 @@ def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
             pearson(*table, (len(table[0]) - 1) * (seen.shape[1] - 1), clumping) for table in tables
         )
         is_changing = p * len(views) * len(rows.suspects) < ALARM
-        if not is_changing and is_time(name, column):
-            is_changing = _level_along(rows, column, clumping) < LEVEL_ALARM
+        if not is_changing and name in timed:
+            is_changing = _level_along(rows, column, clumping) * len(timed) < LEVEL_ALARM
         if not is_changing:
             continue
         fine = len(seen) <= max(seen.sum() / 10, _BINS)
@@ -72,7 +73,7 @@ def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
             f"{shares[end, arm]:.0%} of users at {column.labels[bins.searchsorted(end)]!r}"
             for end in ends
         )
-        role = "period" if is_time(name, column) and rows.period is None else "strata"
+        role = "period" if name in timed and rows.period is None else "strata"
         yield Flaw(
             "split-changes",
             f"The split changes with {name!r}: {rows.encouragement.labels[arm]!r} has {first}, and "
