@@ -25,8 +25,8 @@ FEWEST_GROUPS = 12
 
 TAIL = 0.25
 TAIL_SIZE = 0.3
-"""Take the first share of the rows whose outcomes lie furthest out. Among groups, the usual one of
-those has more than the second share of the usual row's users."""
+"""Take the first share of the outcomes' values that lie furthest out. Among groups, the usual row
+with one of those has more than the second share of the usual row's users."""
 
 SOME = 0.1
 """A share of the rows that is more than a few strays."""
@@ -233,7 +233,7 @@ def _large_in_the_tails(rows: Rows, counts: Floats) -> bool:
     if len(np.unique(rows.outcome)) < FEWEST_GROUPS or not is_rounded:
         return False
     apart = np.abs(rows.outcome - np.average(rows.outcome, weights=counts))
-    in_tails = apart >= np.quantile(apart, 1 - TAIL)
+    in_tails = apart >= np.quantile(np.unique(apart), 1 - TAIL)
     return bool(np.median(counts[in_tails]) > max(TAIL_SIZE * np.median(counts), 1))
 
 
