@@ -10,13 +10,12 @@ from typing import Any, get_args
 import gymnasium as gym
 import numpy as np
 
-from agents.design import apportion
-from agents.interface.answers import declared_goals, exhausted, read_answer
+from agents.interface.answers import declared_goals, exhausted, problem_for, read_answer
 from agents.interface.protocol import Guarantee
 from agents.registry import make
 from cpet_gym.model.goals import Answer, Goal
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Floats, Ints, scaled_to
 from cpet_gym.support.errors import InputError, ProtocolError
 
 ROUNDS = 40
@@ -27,8 +26,9 @@ def check_agent(agent: Any, env: gym.Env[Any, Any] | None = None) -> None:
     """Run an agent briefly, and raise `ProtocolError` at the first rule that it breaks.
 
     It is tried with Γ known, with Γ hidden, and with targets unlike the instruments, for each goal
-    that it declares. It may refuse some of a goal's problems, by raising `NotApplicableError` (or
-    any `ValueError`) in `reset`. Whether its answers are right is for `evaluation.evaluate` to say.
+    that it declares; and with segments, if it handles them. It may refuse some of a goal's
+    problems, by raising `NotApplicableError` (or any `ValueError`) in `reset`. Whether its answers
+    are right is for `evaluation.evaluate` to say.
 
     Args:
         agent: An agent, its class, or a name. An agent is copied, so it is left as it was.
@@ -45,8 +45,15 @@ def check_agent(agent: Any, env: gym.Env[Any, Any] | None = None) -> None:
     cases = [(first, False), (first, True)]
     if env is None:
         cases.append((gym.make("cpet_gym:CPETLB-LinearSEM-v0"), False))
+    with_segments = [case for case in cases if case[0].unwrapped.instance.segments is not None]
+    if env is None and getattr(agent, "handles_segments", False):
+        with_segments = [(gym.make("cpet_gym:CPETLB-Segments-v0"), True)]
+        cases += with_segments
     for number, kind in enumerate(declared_goals(agent, type(agent).__name__)):
-        _check_goal(agent, kind, cases, once=number > 0)
+        if kind != "each":
+            _check_goal(agent, kind, cases, once=number > 0)
+        elif with_segments:
+            _check_goal(agent, kind, with_segments, once=True)
 
 
 def _check_goal(agent: Any, kind: str, cases: list[tuple[Any, bool]], once: bool) -> None:
@@ -142,10 +149,11 @@ class _Run:
         self.agent, self.env, self.samples = agent, env, 0
         self.trace: list[object] = []
         budget = BUDGET if hide_gamma or getattr(agent, "needs_budget", False) else None
-        self.problem = env.instance.problem(budget=budget, hide_gamma=hide_gamma, goal=goal)
+        problem = env.instance.problem(budget=budget, hide_gamma=hide_gamma, goal=goal)
+        self.problem = problem_for(agent, problem)
         env.reset(seed=0)
         if hasattr(agent, "reveal"):
-            self._call("reveal", env.instance.theta)
+            self._call("reveal", env.instance.theta_for(self.problem))
         self._call("reset", self.problem, np.random.default_rng(1))
 
     def finish(self, asking: bool = False, copying: bool = False, splitting: bool = False) -> _Run:
@@ -158,7 +166,7 @@ class _Run:
                 break
             self.trace.append(counts.tolist())
             if self.problem.budget and counts.sum() > self.problem.budget - self.samples:
-                counts = apportion(counts, self.problem.budget - self.samples)
+                counts = scaled_to(counts, self.problem.budget - self.samples)
             elif splitting and not self._done():
                 counts = self._deliver_part(counts)
             if copying:
@@ -186,15 +194,19 @@ class _Run:
         if counts.sum() == 1:
             return counts
         # A lone pull comes first: most instruments then have none, and no variance exists yet.
-        self._deliver(part := apportion(counts, int(counts.sum()) // 3 + 1 if self.samples else 1))
+        part = scaled_to(counts, int(counts.sum()) // 3 + 1 if self.samples else 1)
+        self._deliver(part)
         self._recommend()
-        if not self._done() and not np.array_equal(rest := self._propose(), counts - part):
+        rest = counts - part if self._done() else self._propose()
+        # With segments, the users who arrived need not be those of `part`. Only the total is owed.
+        is_owed = np.array_equal(rest, counts - part) or counts.ndim > 1
+        if not is_owed or rest.sum() != (counts - part).sum():
             raise self.fault(
                 f"it proposed {counts.tolist()} and was given only {part.tolist()}, as a budget or "
                 f"a checkpoint may cause. propose() must then ask for what is still owed, "
                 f"{(counts - part).tolist()}, not {rest.tolist()}"
             )
-        return counts - part
+        return rest
 
     def _deliver(self, counts: Ints) -> None:
         batch = self.env.pull(counts)
@@ -207,7 +219,7 @@ class _Run:
     def _propose(self) -> Ints:
         answer = self._call("propose")
         try:
-            counts = checks.counts(answer, self.problem.n_instruments, "propose()").copy()
+            counts = checks.shaped_counts(answer, self.problem.counts_shape, "propose()").copy()
         except InputError as error:
             raise self.fault(str(error).rstrip(".")) from None
         if np.asarray(answer).dtype.kind not in "iu":

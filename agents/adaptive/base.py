@@ -41,10 +41,12 @@ class GrowingAgent(BatchAgent):
     def start(self) -> None:
         problem = self.problem
         self.handles_drift = self.expects_drift() if self.drift is None else bool(self.drift)
+        parts = problem.each_segment()
         if self.handles_drift:
-            check_level_free(problem, self._title)
-        self.model = Model(problem, within=self.handles_drift)
-        self.seen = Batch.empty(self.problem.n_instruments, self.problem.dimension)
+            for part in parts:
+                check_level_free(part, self._title)
+        self.model = Model(parts[0], within=self.handles_drift)
+        self.seen = Batch.empty(problem.n_instruments, problem.dimension, problem.counts_shape[:-1])
         # The answer while there is no estimate. A fixed one would flatter where it is the best.
         self.guess = int(self.rng.integers(self.problem.n_targets))
 

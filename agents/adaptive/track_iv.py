@@ -6,13 +6,12 @@
         stop if every claim of the answer is established, and no rare group could overturn one
         grow the data by a batch, towards the design that attains ρ* for the estimates
 
-`agents.inference` holds each of these steps. `Tracker` takes them for a stack of trials, and
+`agents.inference` holds each of these steps. A `Tracker` takes them for a stack of trials, and
 `TrackIV` is the agent: the options, and a stack of one.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
@@ -20,190 +19,26 @@ from typing import ClassVar
 import numpy as np
 
 from agents.adaptive.base import GrowingAgent
-from agents.inference import stopping
-from agents.inference.allocation import after_minimum
-from agents.inference.evidence import FIRST_PULLS, Data, Evidence, Look, look_at
+from agents.adaptive.tracker import BUDGET_GROWTH as BUDGET_GROWTH
+from agents.adaptive.tracker import FIRST_BUDGET_SHARE as FIRST_BUDGET_SHARE
+from agents.adaptive.tracker import HARMLESS_HIDDEN as HARMLESS_HIDDEN
+from agents.adaptive.tracker import SegmentTracker
+from agents.adaptive.tracker import Tracker as Tracker
+from agents.inference.evidence import Evidence, Look
+from agents.inference.model import Model
 from agents.inference.rare_users import RAREST
-from agents.inference.stopping import Rule
-from agents.inference.thresholds import AnyTime, Boundary, Schedule, batch_size
+from agents.inference.thresholds import Schedule
 from agents.inference.within import WithinBatches
 from agents.interface.lockstep import is_built_in
-from cpet_gym.model.goals import KINDS, Answer
+from cpet_gym.model.goals import ALL_KINDS, KINDS, Answer
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Bools, Floats, Ints, stack_rows, take_rows
-from cpet_gym.support.errors import NotApplicableError
-from cpet_gym.support.limits import MAX_SAMPLES
+from cpet_gym.support.arrays import Floats, Ints, stack_rows, take_rows
+from cpet_gym.support.errors import InputError, NotApplicableError
 
 DOUBLING_GROWTH = 0.1
 """From this `growth` on, a batch may double the samples while the answer is far off. A smaller one
 asks for small batches, so that allowance falls with its square, down to `growth` itself."""
-
-BUDGET_GROWTH = 0.3
-"""Under a budget, a batch adds at most this share, so that the design can follow the data."""
-
-FIRST_BUDGET_SHARE = 0.25
-"""The first pulls take at most this share of a budget, so that most of it follows a design."""
-
-HARMLESS_HIDDEN = 3
-"""With few batches, an instrument's burn-in is served early if this many times its variance could
-hide. With less, the batches that follow are likely to pass the guard as they are."""
-
-
-class Tracker:
-    """`n` trials of one agent, as `agents.interface.lockstep.Stack` describes.
-
-    Attributes:
-        agent: The first trial's agent. Its options and its problem's settings hold for all.
-        rngs: Each trial's generator.
-        look: What the latest look found.
-    """
-
-    def __init__(self, agents: Sequence[TrackIV]) -> None:
-        self.agent = agent = agents[0]
-        problem = agent.problem
-        self.rngs = [each.rng for each in agents]
-        self._guesses = np.array([each.guess for each in agents])
-        self._looks = np.zeros(len(agents), dtype=np.int64)
-
-        self._schedule = agent._schedule
-        affordable = FIRST_BUDGET_SHARE * (problem.budget or MAX_SAMPLES) / len(agent.model.core)
-        self._first_pulls = min(FIRST_PULLS, max(int(affordable), 2))  # A variance needs two.
-        nothing = Batch.empty(problem.n_instruments, problem.dimension, (len(agents),))
-        model = stack_rows([each.model for each in agents])
-        within = stack_rows([each._within for each in agents])
-        self.look = self._look_at(Data.of(model, nothing, within))
-
-    @property
-    def done(self) -> Bools:
-        """`(n,)` whether the stopping rule has fired."""
-        return self.look.stop
-
-    @property
-    def exhausted(self) -> Bools:
-        """`(n,)` whether the horizon or the last batch has been reached."""
-        schedule = self._schedule
-        if schedule is None:
-            return self._samples >= (self.agent.horizon or math.inf)
-        return (self._looks >= schedule.batches) | (self._samples >= schedule.horizon)
-
-    def plan(self) -> Ints:
-        """`(n, K)` the next batch."""
-        schedule = self._schedule
-        planned = self._growing() if schedule is None else self._scheduled(schedule)
-        return np.where(self.exhausted[:, None], 0, planned)
-
-    def allocate(self, look: Look, samples: Ints) -> Ints:
-        """The sampling rule: how to split `(n,)` more `samples`. What is owed comes first."""
-        return look.next_batch(samples, look.shares(self.agent.problem.budget is not None))
-
-    def learn(self, batch: Batch) -> None:
-        """Take a whole batch, and look."""
-        self._looks = np.where(batch.totals > 0, self._looks + 1, self._looks)
-        self.look = self.look_with(batch)
-
-    def look_with(self, pending: Batch) -> Look:
-        """The look that also counts these pulls. It changes no state."""
-        return self._look_at(self.look.data.plus(pending))
-
-    def recommend(self, pending: Batch | None = None) -> list[Answer]:
-        """The answers that look right. While there is no estimate, each is a random guess."""
-        goal, size = self._rule.goal, self.agent.problem.n_targets
-        data = self.look.data if pending is None else self.look.data.plus(pending)
-        chosen = self.look.chosen if pending is None else goal.chosen(data.values())
-        if not data.fit.identified.all():
-            guessed = -((np.arange(size) - self._guesses[:, None]) % size)
-            chosen = np.where(data.fit.identified[:, None], chosen, goal.chosen(guessed))
-        return goal.answers(chosen)
-
-    def keep(self, rows: Ints) -> None:
-        """Go on with only these trials."""
-        self.rngs = [self.rngs[row] for row in rows]
-        self._guesses, self._looks = self._guesses[rows], self._looks[rows]
-        self.look = take_rows(self.look, rows)
-
-    def count_as_seen(self, seen: Batch) -> None:
-        """Take these pulls as all that there have been, and look."""
-        data = self.look.data
-        self.look = self._look_at(Data.of(data.geometry, seen, data.within))
-
-    @property
-    def _rule(self) -> Rule:
-        agent, problem = self.agent, self.agent.problem
-        return Rule(problem.goal, problem.delta, agent.tolerance, agent.rarest, agent.burn_in)
-
-    @property
-    def _claim_delta(self) -> float:
-        return self.agent.problem.delta / self.agent.model.candidates(self.agent.tolerance)
-
-    @property
-    def _samples(self) -> Ints:
-        return self.look.data.seen.totals
-
-    def _look_at(self, data: Data) -> Look:
-        agent, samples = self.agent, data.seen.totals
-        boundary: Boundary = AnyTime(samples, agent.growth, float(agent.horizon or math.inf))
-        if self._schedule is not None:
-            looks = np.maximum(self._looks, 1)
-            boundary = self._schedule.boundary(looks, samples, self._claim_delta)
-        return look_at(data, self._rule, boundary, self._first_pulls)
-
-    def _growing(self) -> Ints:
-        """Pay what is owed at the start and to the guard. Otherwise grow by the sampling rule."""
-        look, samples, agent = self.look, self._samples, self.agent
-        owed = look.owed.sum(axis=-1)
-        left = np.maximum(min(agent.horizon or math.inf, 2 * MAX_SAMPLES) - samples, 0)
-
-        size = self._batch_sizes()
-        if agent.problem.budget is not None:
-            most = np.ceil(samples * max(agent.growth, BUDGET_GROWTH)).astype(np.int64)
-            size = np.minimum(size, most)
-        size = np.minimum(np.maximum(size, owed), left)
-        if agent.problem.budget is not None:
-            unspent = agent.problem.budget - samples
-            size = np.where(unspent > 0, np.minimum(size, unspent), size)
-
-        guarded = look.separated & (owed > 0)
-        # Under drift, the pulls that the guard asks for need as many others to be compared with.
-        debt = np.where(guarded & agent.handles_drift, 2 * owed, owed)
-        paying = guarded | (samples == 0)
-        size = np.where(paying, np.minimum(debt, np.minimum(left, MAX_SAMPLES)), size)
-        return self._split(size, steered=~paying)
-
-    def _scheduled(self, schedule: Schedule) -> Ints:
-        """With few batches, the burn-in cannot wait until the answer is separated."""
-        look, samples = self.look, self._samples
-        left = np.maximum(min(schedule.horizon, 2 * MAX_SAMPLES) - samples, 0)
-        wanted = schedule.total(self._looks + 1, samples, look.score, self._claim_delta) - samples
-        size = np.minimum(np.maximum(wanted, np.maximum(look.owed.sum(axis=-1), 1)), left)
-        planned = self._split(size, steered=~self.exhausted)
-
-        rows = np.flatnonzero(look.data.fit.identified & ~look.separated)
-        if len(rows):
-            data = take_rows(look.data, rows)
-            guard = stopping.guard_of(look.rule, data.sample())
-            short = data.model.in_core & (guard.hidden > HARMLESS_HIDDEN * data.fit.variances)
-            owed = np.where(short, np.maximum(guard.needed - data.batch.counts, 0), 0)
-            # At least half of the batch still follows the design.
-            size = np.minimum(np.maximum(size[rows], 2 * owed.sum(axis=-1)), left[rows])
-            shares = planned[rows].astype(np.float64)
-            planned[rows] = after_minimum(np.zeros_like(owed), owed, shares, size)
-        return planned
-
-    def _batch_sizes(self) -> Ints:
-        agent, look = self.agent, self.look
-        # A budget ends most runs, so there a batch that passes the verdict wastes nothing.
-        score = look.unbiased_score() if agent.problem.budget is None else look.score
-        needed = np.sqrt(look.threshold)
-        if is_built_in(agent):
-            return batch_size(self._samples, score, needed, agent.growth, agent.most_growth())
-        return np.array([agent.batch_size(score.item(), needed.item())])
-
-    def _split(self, samples: Ints, steered: Bools) -> Ints:
-        """Split `samples`. A user's own sampling rule is asked only where it is free to steer."""
-        if is_built_in(self.agent) or not steered.item():
-            return self.allocate(self.look, samples)
-        return np.array(self.agent.allocate(Evidence.of(self.look), samples.item()))[None]
 
 
 @dataclass(eq=False)
@@ -219,6 +54,7 @@ class TrackIV(GrowingAgent):
             that reaches it undecided counts as not stopped.
         batches: The most batches that it will ask for; by default, the problem's limit. This needs
             a horizon or a budget.
+        steer: False splits the pulls evenly, and keeps all else. It shows what steering saves.
     """
 
     burn_in: int | None = None
@@ -226,16 +62,27 @@ class TrackIV(GrowingAgent):
     rarest: float = RAREST
     horizon: int | None = None
     batches: int | None = None
+    steer: bool = True
 
     name = "track-iv"
     revision = 4
     guarantee = "asymptotic"
-    goals: ClassVar[tuple[str, ...]] = KINDS
+    goals: ClassVar[tuple[str, ...]] = ALL_KINDS
+    handles_segments = True
     _tracker: ClassVar[type[Tracker]] = Tracker
+
+    def __init_subclass__(cls) -> None:
+        # A subclass's own methods may expect no axis of segments, so it must say that it has one.
+        if "handles_segments" not in vars(cls) and TrackIV in cls.__bases__:
+            cls.handles_segments = False
+        if cls.goals is ALL_KINDS and not cls.handles_segments:
+            cls.goals = KINDS
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("rarest", self.rarest, 1e-9, 1)
+        if not checks.flag("steer", self.steer) and self._tracker is not Tracker:
+            raise InputError(f"{self._title} is a way to steer. Use track-iv(steer=False)")
         if self.burn_in is not None:
             self.burn_in = checks.integer("burn_in", self.burn_in, 2, 10**10)
         if self.horizon is not None:
@@ -247,8 +94,28 @@ class TrackIV(GrowingAgent):
         super().start()
         self._schedule = self._planned_looks()
         self._within = WithinBatches(self.model) if self.handles_drift else None
+        self._segment_models: Model | None = None
+        if self.problem.segments is not None:
+            self._start_segments()
         self._alone: Tracker | None = None
         self._tracked = self.seen
+
+    def _start_segments(self) -> None:
+        """Give the model and the running sums an axis of segments."""
+        if getattr(self.allocate, "__func__", None) is not TrackIV.allocate:
+            raise NotApplicableError(
+                f"{self._title} has its own allocate(), which knows of no segments. Set "
+                "handles_segments = False, to give it the pooled problem"
+            )
+        models = [Model(problem, self.handles_drift) for problem in self.problem.each_segment()]
+        self._segment_models = stack_rows(models)
+        if self.handles_drift:
+            self._within = stack_rows([WithinBatches(model) for model in models])
+
+    @property
+    def _models(self) -> Model:
+        """The problem's model, or each segment's."""
+        return self._segment_models or self.model
 
     def expects_drift(self) -> bool:
         # A wrapper may add a trend that the problem knows nothing of, and the cure costs little.
@@ -266,15 +133,16 @@ class TrackIV(GrowingAgent):
             return None
         problem, model = self.problem, self.model
         options = (self.tolerance, self.growth, self.burn_in, self.rarest, self.horizon)
-        settings = (problem.goal, problem.delta, problem.budget, self._schedule)
+        settings = (problem.goal, problem.delta, problem.budget, self._schedule, self.steer)
         features = None if model.features is None else model.features.shape
-        shapes = (model.size, model.targets.shape, len(model.core), features)
+        shapes = (problem.counts_shape, model.targets.shape, len(model.core), features)
+        kinds = model.known_arms is None, model.prices is None, model.one_hot
         level = None if self._within is None else self._within.has_level
-        return type(self), options, settings, shapes, model.known_arms is None, model.one_hot, level
+        return type(self), options, settings, shapes, kinds, level
 
     def stack(self, agents: Sequence[TrackIV]) -> Tracker:
         """The trials of these agents, in lockstep."""
-        return self._tracker(agents)
+        return (self._tracker if self.problem.segments is None else SegmentTracker)(agents)
 
     @property
     def exhausted(self) -> bool:
@@ -301,9 +169,19 @@ class TrackIV(GrowingAgent):
     @property
     def evidence(self) -> Evidence:
         """What all the data say, a partly delivered batch included."""
-        if self.pending is None:
-            return Evidence.of(self._trial.look)
-        return Evidence.of(self._trial.look_with(Batch.stack([self.pending])))
+        if self.problem.segments is not None:
+            raise NotApplicableError(
+                "with segments there is no one `evidence`. Use `estimates` and `intervals`, which "
+                "are for everyone"
+            )
+        return Evidence.of(self._look)
+
+    @property
+    def _look(self) -> Look:
+        """The look at all the data. With segments, it is at the mean over them."""
+        trial, pending = self._trial, self.pending
+        look = trial.look if pending is None else trial.look_with(Batch.stack([pending]))
+        return trial.for_everyone(look) if isinstance(trial, SegmentTracker) else look
 
     @property
     def _trial(self) -> Tracker:
@@ -329,10 +207,10 @@ class TrackIV(GrowingAgent):
         return Schedule(batches, horizon)
 
     def _values(self) -> Floats | None:
-        evidence = self.evidence
-        return None if evidence.fit is None else evidence.fit.value(evidence.model.targets)
+        data = self._look.data
+        return data.estimates(data.targets)[0] if data.identified[0] else None
 
     def _bounds(self, directions: Floats) -> Floats:
-        evidence = self.evidence
-        extra = evidence.model.targets.shape[1] - directions.shape[1]
-        return evidence.bounds(np.pad(directions, [(0, 0), (0, extra)]))
+        look = self._look
+        extra = look.data.targets.shape[-1] - directions.shape[1]
+        return look.bounds(np.pad(directions, [(0, 0), (0, extra)]))

@@ -8,15 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import REMAINDER_DIGITS as REMAINDER_DIGITS
+from cpet_gym.support.arrays import Ints
+from cpet_gym.support.arrays import apportion as apportion
 from cpet_gym.support.errors import InputError
 
 OMEGA = 0.1
 """The share ω by which rounding may raise a variance."""
-
-REMAINDER_DIGITS = 9
-"""Remainders that agree to this many digits tie, and the first wins. Otherwise the processor's
-rounding would decide between two equal shares."""
 
 _TIED_SHARE = 1e-10
 """Weights that agree to this share tie. A solver's equal weights differ by about 1e-14."""
@@ -64,19 +62,3 @@ def round_design(weights: ArrayLike, samples: int) -> Ints:
     counts = np.zeros(len(lam), dtype=np.int64)
     counts[support] = pulls
     return counts
-
-
-def apportion(weights: Floats | Ints, samples: int | Ints) -> Ints:
-    """Split `samples` in proportion to `(K,)` weights, by largest remainders. Some may get none.
-
-    Both arguments may have leading axes.
-
-    >>> apportion(np.array([11, 8, 1]), 4).tolist()
-    [2, 2, 0]
-    """
-    quotas = weights * (samples / weights.sum(axis=-1))[..., None]
-    counts = quotas.astype(np.int64)
-    left_over = samples - counts.sum(axis=-1)
-    remainders = np.round(quotas - counts, REMAINDER_DIGITS)
-    place_in_queue = (-remainders).argsort(axis=-1, kind="stable").argsort(axis=-1)
-    return np.where(place_in_queue < left_over[..., None], counts + 1, counts)

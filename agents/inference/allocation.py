@@ -36,6 +36,12 @@ EXPLORATION = 0.02
 """The *core* is a set of instruments that identify θ between them. Each keeps this much of an even
 share, since it may look useless only by chance."""
 
+RENT_STEPS = 3
+"""Steps of `_at_prices` in each step of a design. They go on from where the last ones ended."""
+
+LEAST_WEIGHT = 1e-30
+"""Keeps the weight of an easy claim, and the rent of an idle segment, from underflowing."""
+
 _LEAST_POSITIVE = math.ulp(0.0)
 
 
@@ -100,11 +106,7 @@ def _design(
         next_weights: Gives μ from the last μ and the variances V.
     """
     size, d = arms.shape[-2:]
-    # In these coordinates the arms' columns are orthonormal, so that no solve loses precision.
-    _, root, identified = iv.solve_full_rank(arms, np.zeros(arms.shape[:-1]))
-    arms, directions = arms @ root, directions @ root
-    if not identified.all():
-        arms[~identified], directions[~identified] = np.eye(size, d), 0.0
+    arms, directions = _orthonormal(arms, directions)
     directions = ratio(directions, np.abs(directions).max(axis=(-2, -1), keepdims=True))
 
     squared = (directions @ arms.mT) ** 2
@@ -115,11 +117,101 @@ def _design(
         shares = _over_largest(shares) + LEAST_STEP_SHARE
         shares = shares / shares.sum(axis=-1, keepdims=True)
         if size > d:
-            # With spare instruments, the best estimate of a contrast moves with the design.
-            weighted = arms.mT * shares[..., None, :]
-            squared = (directions @ np.linalg.inv(weighted @ arms) @ weighted) ** 2
+            squared = _squared_weights(arms, directions, shares)
         weights = next_weights(weights, times(squared, 1 / shares))
     return shares
+
+
+def segment_shares(
+    arms: Floats,
+    directions: Floats,
+    sizes: Floats,
+    prices: Floats | None,
+    for_everyone: bool,
+    steps: int | None = None,
+) -> tuple[Floats, Floats]:
+    """`hardness_shares`, where users arrive from `S` segments and each must get an instrument.
+
+    A segment of size π with the split λ gives a contrast the variance `V / π`, for each user who
+    arrives. For everyone, the segment counts with the weight π, and so adds `π·V`.
+
+    Args:
+        arms: `(S, K, d)`.
+        directions: `(S, m, d)` contrasts over their gaps. For everyone, `(1, m, d)` will do.
+        sizes: `(S,)` the segments' shares of the users.
+        prices: `(K,)`, or None to count users.
+        for_everyone: Whether a contrast is the mean over the segments, or each segment's own.
+
+    Returns:
+        `(S, K)` each segment's split, and the largest variance times the mean price.
+    """
+    size, d = arms.shape[-2:]
+    if steps is None:
+        steps = SQUARE_STEPS if size == d and prices is None else SPARE_STEPS
+    scales = np.sqrt(sizes if for_everyone else 1 / sizes)
+    arms, directions = _orthonormal(arms, directions * scales[..., None, None])
+    unit = np.abs(directions).max(axis=(-3, -2, -1), keepdims=True)
+    directions = ratio(directions, unit)
+
+    def of_claims(variances: Floats) -> Floats:
+        return variances.sum(axis=-2, keepdims=True) if for_everyone else variances
+
+    squared = (directions @ arms.mT) ** 2
+    weights = of_claims(np.sqrt(squared).sum(axis=-1) ** 2)
+    rents = np.ones(sizes.shape)
+    for _ in range(steps):
+        weights = ratio(weights, weights.max(axis=(-2, -1), keepdims=True))
+        weights = np.maximum(weights, LEAST_WEIGHT)
+        shares = np.sqrt(times(squared.mT, weights))
+        shares += LEAST_STEP_SHARE * shares.max(axis=-1, keepdims=True) + NO_SHARE
+        if prices is not None:
+            shares, rents = _at_prices(shares, sizes, prices, rents)
+        shares /= shares.sum(axis=-1, keepdims=True)
+        if size > d:
+            squared = _squared_weights(arms, directions, shares)
+        variances = of_claims(times(squared, 1 / shares))
+        weights = weights * (variances if size == d and prices is None else np.sqrt(variances))
+
+    price = 1.0 if prices is None else np.vecdot(sizes, times(shares, prices))
+    return shares, variances.max(axis=(-2, -1)) * price * unit[..., 0, 0, 0] ** 2
+
+
+def _at_prices(
+    needs: Floats, sizes: Floats, prices: Floats, rents: Floats
+) -> tuple[Floats, Floats]:
+    """`(S, K)` the splits that minimise `Σ need² / λ` times the mean price, and `(S,)` new rents.
+
+    Every user costs the lowest price `c₀` at least, and a segment whose users are scarce should
+    bear more of that bill. So in segment `s`, instrument `k` has the price `c[k] − c₀ + c₀·rent[s]`,
+    and `λ ∝ need / √(π·price)`. At the optimum that fills every segment alike, and the rents have
+    the mean one. Each step raises the rent of a segment that it overfills.
+    """
+    lowest = prices.min(axis=-1, keepdims=True)
+    extra = (prices / lowest - 1)[..., None, :]
+    for _ in range(RENT_STEPS):
+        wanted = needs / np.sqrt(sizes[..., None] * (extra + rents[..., None]))
+        filled = wanted.sum(axis=-1)
+        rents = rents * _over_largest(filled) ** 2
+        rents = np.maximum(rents / np.vecdot(sizes, rents)[..., None], LEAST_WEIGHT)
+    return wanted, rents
+
+
+def _orthonormal(arms: Floats, directions: Floats) -> tuple[Floats, Floats]:
+    """Both, in coordinates in which the arms' columns are orthonormal, so no solve loses precision.
+
+    Where the arms do not identify θ, they become unit vectors, and the directions zero.
+    """
+    _, root, identified = iv.solve_full_rank(arms, np.zeros(arms.shape[:-1]))
+    arms, directions = arms @ root, directions @ root
+    if not identified.all():
+        arms[~identified], directions[~identified] = np.eye(*arms.shape[-2:]), 0.0
+    return arms, directions
+
+
+def _squared_weights(arms: Floats, directions: Floats, shares: Floats) -> Floats:
+    """`(m, K)` `c²`. With spare instruments, a contrast's best estimate moves with the design."""
+    weighted = arms.mT * shares[..., None, :]
+    return (directions @ np.linalg.inv(weighted @ arms) @ weighted) ** 2
 
 
 def _over_largest(values: Floats) -> Floats:

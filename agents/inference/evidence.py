@@ -1,7 +1,8 @@
 """One look at the data: the estimate, the answer, whether to stop, and where to pull next.
 
 `look_at` takes those steps in order, for a stack of `n` trials. `Evidence` shows one trial's look.
-There are `m` claims, `K` instruments and `T` targets.
+There are `m` claims, `K` instruments and `T` targets. Where each segment has its own answer, `n`
+stands for two axes: the trials, and then the segments.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from agents.inference.within import WithinBatches
 from cpet_gym.model.goals import Answer
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
-from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, stack_rows, take_rows
+from cpet_gym.support.arrays import Bools, Floats, Ints, along, ratio, stack_rows, take_rows
 from cpet_gym.support.limits import MAX_SAMPLES
 
 FIRST_PULLS = FIRST_LOOK
@@ -67,10 +69,13 @@ class Data:
     @classmethod
     def of(cls, geometry: Model, seen: Batch, within: WithinBatches | None) -> Data:
         """These pulls, with their fit."""
-        fitted = (geometry, seen) if within is None else (within.model, within.batch)
-        return cls(geometry, seen, within, estimate(*fitted))
+        return cls(geometry, seen, within, _fitted(geometry, seen, within))
 
-    def plus(self, batch: Batch) -> Data:
+    def with_pulls(self, seen: Batch, within: WithinBatches | None) -> Self:
+        """The same problem's data, if these were its pulls."""
+        return replace(self, seen=seen, within=within, fit=_fitted(self.geometry, seen, within))
+
+    def plus(self, batch: Batch) -> Self:
         """The data with one more batch.
 
         Under drift, the batch is centred on a mean that weights each instrument by its precision,
@@ -78,9 +83,9 @@ class Data:
         """
         within = self.within
         if within is not None:
-            variances = np.where(self.fit.identified[:, None], self.fit.variances, 1.0)
+            variances = np.where(self.fit.identified[..., None], self.fit.variances, 1.0)
             within = within.plus(batch, variances)
-        return Data.of(self.geometry, self.seen + batch, within)
+        return self.with_pulls(self.seen + batch, within)
 
     @property
     def model(self) -> Model:
@@ -92,12 +97,51 @@ class Data:
         """The pulls that are fitted."""
         return self.seen if self.within is None else self.within.batch
 
+    @property
+    def identified(self) -> Bools:
+        """`(n,)` whether there is an estimate."""
+        return self.fit.identified
+
+    @property
+    def targets(self) -> Floats:
+        """`(n, T, d)`."""
+        return self.model.targets
+
+    def estimates(self, directions: Floats) -> Floats:
+        """`(n, m)` the estimates of `directions @ θ`."""
+        return self.fit.value(directions)
+
     def values(self) -> Floats:
         """`(n, T)` the targets' values: less the first one's, if the goal only compares them."""
-        targets = self.model.targets
+        targets = self.targets
         if self.model.goal.kind == "above":
-            return self.fit.value(targets)
-        return self.fit.value(targets - targets[:, :1])
+            return self.estimates(targets)
+        return self.estimates(targets - targets[..., :1, :])
+
+    def errors(self, directions: Floats, threshold: Floats) -> tuple[Floats, Floats]:
+        """`(n, m)` those estimates' standard errors, and `(n, K)` the variance of one user's noise.
+
+        On a yes/no outcome, both are raised to what the rule's intervals use at their lower ends.
+        The design would otherwise starve an arm with few events, which is the one that holds up a
+        verdict. On any other outcome with a known end, `design_variances` raises the noise for the
+        same reason.
+        """
+        loadings = directions @ self.fit.root
+        variances, noise = np.vecdot(loadings, loadings), self.fit.variances.copy()
+        if not np.isfinite(self.model.outcome_range).any():
+            return np.sqrt(variances), noise
+
+        yes_no = self.fit.identified & is_two_valued(self.model, self.seen)
+        if not yes_no.all():
+            noise = design_variances(noise, self.seen, self.model.outcome_range)
+        if yes_no.any():
+            contrasts, sample = take_rows(self, yes_no).summaries(directions[yes_no])
+            thresholds = threshold[yes_no][:, None].repeat(directions.shape[-2], axis=-1)
+            at_ends = end_variances(contrasts, sample, thresholds)
+            variances[yes_no] += added_at_ends(contrasts, sample, at_ends)[..., 0]
+            at_lower_ends = at_ends[:, :, 0]
+            noise[yes_no] = np.maximum(self.fit.variances[yes_no], at_lower_ends.max(axis=1))
+        return np.sqrt(variances), noise
 
     def informative(self) -> Bools:
         """`(n,)` whether there is an estimate, from an outcome that has varied."""
@@ -117,6 +161,10 @@ class Data:
     def sample(self) -> Sample:
         """What is known of each instrument's users."""
         return sample_of(self.model, self.batch, self.fit, self.seen, self.geometry.known_arms)
+
+
+def _fitted(geometry: Model, seen: Batch, within: WithinBatches | None) -> Fit:
+    return estimate(geometry, seen) if within is None else estimate(within.model, within.batch)
 
 
 @dataclass(frozen=True)
@@ -162,30 +210,45 @@ class Look:
         costs = stopping.claim_costs(np.maximum(self.gaps + self.rule.tolerance, least_gaps))
         return self.score + LEAST_SCORE_BIAS * np.log(costs.sum(axis=-1))
 
+    def bounds(self, directions: Floats) -> Floats:
+        """`Evidence.bounds`, for a stack of one trial."""
+        if not self.informative[0]:
+            return np.tile([-np.inf, np.inf], (len(directions), 1))
+        contrasts, sample = self.data.summaries(np.asarray(directions)[None])
+        thresholds = np.full((1, len(directions)), self.threshold[0])
+        return stopping.bounds(self.rule, contrasts, sample, thresholds)[0]
+
     def standard_arms(self) -> Floats:
         """`(n, K, d)` the mean treatments, over their noise's standard deviation."""
         return self.data.fit.arms / np.sqrt(self.noise)[..., None]
 
+    def priced_arms(self) -> Floats:
+        """`standard_arms`, for one unit of money. See `Model.for_money`."""
+        return self.data.model.for_money(self.standard_arms())
+
+    def over_gaps(self) -> Floats:
+        """`(n, m, d)` the claims' directions over their gaps, which a design should settle."""
+        # A claim with a higher threshold is as hard as one with a smaller gap.
+        ease = np.sqrt(ratio(self.threshold[..., None], self.thresholds, 1.0))
+        gaps = (self.gaps + self.rule.tolerance) * ease
+        return allocation.over_gaps(self.directions, gaps, self.errors)
+
     def shares(self, budgeted: bool = False) -> Floats:
-        """`(n, K)` the design that establishes the answer soonest, if the estimates hold.
+        """`(n, K)` the design that establishes the answer at least cost, if the estimates hold.
 
         If `budgeted`, the one that most raises the chance that it is right.
         """
-        arms = self.standard_arms()
+        arms = self.priced_arms()
         if budgeted:
-            shares = allocation.doubt_shares(arms, self.directions, self.scores, self.errors)
+            money = allocation.doubt_shares(arms, self.directions, self.scores, self.errors)
         else:
-            # A claim with a higher threshold is as hard as one with a smaller gap.
-            ease = np.sqrt(ratio(self.threshold[:, None], self.thresholds, 1.0))
-            gaps = (self.gaps + self.rule.tolerance) * ease
-            directions = allocation.over_gaps(self.directions, gaps, self.errors)
-            shares = allocation.hardness_shares(arms, directions)
-        return self.or_even(shares)
+            money = allocation.hardness_shares(arms, self.over_gaps())
+        return self.or_even(self.data.model.in_pulls(money))
 
     def or_even(self, shares: Floats, usable: Bools | bool = True) -> Floats:
         """`(n, K)` `shares` where they are `usable` and rest on an estimate; else the even ones."""
         usable = self.informative & usable
-        return np.where(usable[:, None], shares, self.data.model.even_shares())
+        return np.where(along(usable, shares), shares, self.data.model.even_shares())
 
     def next_batch(self, samples: Ints, shares: Floats) -> Ints:
         """`(n, K)` how to split `(n,)` more pulls: what is owed, then towards `shares`."""
@@ -194,9 +257,9 @@ class Look:
         if not model.within:
             return allocation.after_minimum(self.data.batch.counts, owed, shares, samples)
         # The pulls that the guard asks for need as many others to be compared with.
-        most = np.where(self.separated, samples / 2, samples)
+        most = np.where(along(self.separated, samples), samples / 2, samples)
         paid = np.minimum(ratio(most, owed.sum(axis=-1)), 1.0)
-        return allocation.draw_from(owed * paid[:, None], shares, samples)
+        return allocation.draw_from(owed * paid[..., None], shares, samples)
 
 
 def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST_PULLS) -> Look:
@@ -205,46 +268,46 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
     Args:
         first_pulls: What each core instrument is owed at the start.
     """
-    model, fit, counts = data.model, data.fit, data.batch.counts
+    model, counts, leading = data.model, data.batch.counts, data.identified.shape
 
     # The answer, and what it claims.
     chosen = rule.goal.chosen(data.values())
     ahead, behind = rule.goal.pairs_of(chosen)
-    directions, bars = rule.goal.claims_of(ahead, behind, model.targets)
+    directions, bars = rule.goal.claims_of(ahead, behind, data.targets)
     claims = Claims(ahead, behind, bars)
 
     # How clear each claim is.
-    even_delta = np.full((len(counts), 1), rule.even_delta(bars.shape[-1]))
-    threshold = boundary.at(even_delta)[:, 0]
-    gaps = fit.value(directions) - bars
-    errors, noise = _errors(data, directions, threshold)
+    even_delta = np.full((*leading, 1), rule.even_delta(bars.shape[-1]))
+    threshold = boundary.at(even_delta)[..., 0]
+    gaps = data.estimates(directions) - bars
+    errors, noise = data.errors(directions, threshold)
     scores = _scores(gaps + rule.tolerance, errors)
 
     # How clear each must be.
     if rule.tolerance and isinstance(boundary, AnyTime) and not model.within:
-        closest = directions[np.arange(len(counts)), scores.argmin(axis=-1)]
+        closest = np.take_along_axis(directions, scores.argmin(axis=-1)[..., None, None], axis=-2)
         boundary = _ending_ties(data, rule, boundary, even_delta, closest)
-        threshold = boundary.at(even_delta)[:, 0]
+        threshold = boundary.at(even_delta)[..., 0]
     deltas = stopping.claim_deltas(rule, gaps, errors)
     if (deltas == even_delta).all():
-        thresholds = threshold[:, None].repeat(gaps.shape[-1], axis=-1)
+        thresholds = threshold[..., None].repeat(gaps.shape[-1], axis=-1)
     else:
         thresholds = boundary.at(deltas)
-    weakest = (scores * np.sqrt(ratio(threshold[:, None], thresholds, 1.0))).min(axis=-1)
-    score = np.where(fit.identified, weakest, 0.0)
+    weakest = (scores * np.sqrt(ratio(threshold[..., None], thresholds, 1.0))).min(axis=-1)
+    score = np.where(data.identified, weakest, 0.0)
 
     # The rule's own tests are stricter than these z-scores, so only trials that pass need them.
     informative = data.informative()
-    rows = np.flatnonzero(informative & (score**2 > threshold))
-    separated, stop = np.zeros((2, len(counts)), dtype=bool)
+    rows = (informative & (score**2 > threshold)).nonzero()
+    separated, stop = np.zeros((2, *leading), dtype=bool)
     owed = np.where(model.in_core, np.maximum(first_pulls - counts, 0), 0)
-    if len(rows):
+    if len(rows[0]):
         contrasts, sample = take_rows(data, rows).summaries(directions[rows])
         decision = stopping.decide(
             rule, take_rows(boundary, rows), take_rows(claims, rows), contrasts, sample
         )
         separated[rows], stop[rows] = decision.separated, decision.stop
-        owed[rows] = np.where(decision.separated[:, None], decision.owed, owed[rows])
+        owed[separated] = decision.owed[decision.separated].reshape(owed[separated].shape)
 
     return Look(
         rule=rule,
@@ -263,32 +326,6 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
         stop=stop,
         owed=owed,
     )
-
-
-def _errors(data: Data, directions: Floats, threshold: Floats) -> tuple[Floats, Floats]:
-    """`(n, m)` the claims' standard errors, and `(n, K)` the variance of one user's noise.
-
-    On a yes/no outcome, both are raised to what the rule's intervals use at their lower ends. The
-    design would otherwise starve an arm with few events, which is the one that holds up a verdict.
-    On any other outcome with a known end, `design_variances` raises the noise for the same reason.
-    """
-    loadings = directions @ data.fit.root
-    variances, noise = np.vecdot(loadings, loadings), data.fit.variances.copy()
-    if not np.isfinite(data.model.outcome_range).any():
-        return np.sqrt(variances), noise
-
-    yes_no = data.fit.identified & is_two_valued(data.model, data.seen)
-    if not yes_no.all():
-        noise = design_variances(noise, data.seen, data.model.outcome_range)
-    rows = np.flatnonzero(yes_no)
-    if len(rows):
-        contrasts, sample = take_rows(data, rows).summaries(directions[rows])
-        thresholds = threshold[rows, None].repeat(directions.shape[1], axis=-1)
-        at_ends = end_variances(contrasts, sample, thresholds)
-        variances[rows] += added_at_ends(contrasts, sample, at_ends)[..., 0]
-        at_lower_ends = at_ends[:, :, 0]
-        noise[rows] = np.maximum(data.fit.variances[rows], at_lower_ends.max(axis=1))
-    return np.sqrt(variances), noise
 
 
 def _scores(leads: Floats, errors: Floats) -> Floats:
@@ -314,14 +351,14 @@ def _ending_ties(
 
     Args:
         delta: `(n, 1)` each claim's.
-        closest: `(n, d)` the contrast of each trial's weakest claim.
+        closest: `(n, 1, d)` the contrast of each trial's weakest claim.
     """
     samples = np.maximum(boundary.samples, 1).astype(np.float64)
     threshold_at_the_end = replace(boundary, horizon=samples).at(delta)
-    reach = np.full(len(samples), np.inf)
-    rows = np.flatnonzero(data.fit.identified)
-    if len(rows):
-        contrast, sample = take_rows(data, rows).summaries(closest[rows, None])
+    reach = np.full(samples.shape, np.inf)
+    rows = data.identified.nonzero()
+    if len(rows[0]):
+        contrast, sample = take_rows(data, rows).summaries(closest[rows])
         ends = stopping.bounds(rule, contrast, sample, threshold_at_the_end[rows])[:, 0]
         in_doubt = stopping.sign_in_doubt(contrast, sample, threshold_at_the_end[rows])[:, 0]
         reach[rows] = np.where(in_doubt, np.inf, np.abs(ends - contrast.estimates).max(axis=-1))
@@ -491,11 +528,7 @@ class Evidence:
 
     def bounds(self, directions: Floats) -> Floats:
         """`(m, 2)` intervals on `directions @ θ`, infinite where the data cannot bound one."""
-        if not self.look.informative[0]:
-            return np.tile([-np.inf, np.inf], (len(directions), 1))
-        contrasts, sample = self.look.data.summaries(np.asarray(directions)[None])
-        thresholds = np.full((1, len(directions)), self.level)
-        return stopping.bounds(self.look.rule, contrasts, sample, thresholds)[0]
+        return self.look.bounds(directions)
 
     @cached_property
     def guard(self) -> Guard:

@@ -29,6 +29,20 @@ LARGEST_T_SCORE = 1e20
 
 
 @dataclass(frozen=True)
+class Strengths:
+    """How clearly the instruments move each of `S` segments.
+
+    Attributes:
+        statistics: `(S,)` each one's `instrument_strength`.
+        misfit, spare: `(S,)` as in each one's `Sample`.
+    """
+
+    statistics: Floats
+    misfit: Floats
+    spare: Ints
+
+
+@dataclass(frozen=True)
 class FirstStage:
     """How each contrast's noise would change if θ were elsewhere. It matters when Γ is estimated.
 
@@ -43,12 +57,15 @@ class FirstStage:
         slopes: `(m, q)` each contrast is its estimate plus `slopes @ u`.
         mix: `(m, J)` each part's weight in each contrast.
         cross, spread: `(J, q)` and `(J, q, q)` the parts.
+        segments: For contrasts that are means over segments, each segment's own strength. One that
+            the instruments may not move could have any effect, however small its share.
     """
 
     slopes: Floats
     mix: Floats
     cross: Floats
     spread: Floats
+    segments: Strengths | None = None
 
     def mixed_spread(self, mix: Floats) -> Floats:
         """`(n, q, q)` the spread of each of `(n, J)` mixes."""
@@ -307,6 +324,10 @@ def _weak_instrument_widths(
             sample.misfit,
             sample.spare,
         )
+    if stage.segments is not None:
+        # A segment's own test keeps a bounded set only if its strength passes `threshold + J`.
+        weakest = (stage.segments.statistics - stage.segments.misfit).min(axis=-1, keepdims=True)
+        widths[weakest <= thresholds] = np.inf
     return shifts, widths
 
 

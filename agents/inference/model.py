@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from cpet_gym.model.costs import prices
 from cpet_gym.model.goals import Goal
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import moved
-from cpet_gym.support.arrays import Bools, Floats, Ints, rank, row_space, spanning_rows
+from cpet_gym.support.arrays import Bools, Floats, Ints, rank, ratio, row_space, spanning_rows
 from cpet_gym.support.errors import NotApplicableError
 
 
@@ -33,6 +35,7 @@ class Model:
         outcome_range: `(2,)` the lowest and the highest outcome. Infinite in the same way.
         within: Whether instruments are compared only within a batch, so that the level is free.
             Each instrument is then its own category, and all belong to the core.
+        prices: `(K,)` what a design takes a pull of each instrument to cost. None without costs.
     """
 
     targets: Floats
@@ -44,11 +47,13 @@ class Model:
     variance_bound: Floats
     outcome_range: Floats
     within: bool
+    prices: Floats | None = None
 
     def __init__(self, problem: Problem, within: bool = False) -> None:
         instruments, size = problem.instruments, problem.n_instruments
         self.targets, self.goal, self.within = problem.targets, problem.goal, bool(within)
         self.one_hot = _one_hot(problem)
+        self.prices = None if problem.costs is None else prices(problem.costs)
         self.known_arms = None if problem.gamma is None else instruments @ problem.gamma
 
         self.epsilon_bound = problem.epsilon_bound if problem.verified else None
@@ -65,7 +70,7 @@ class Model:
         if spanned is None:
             spanned = self.features
         if spanned is not None and spanned.shape[1] < size:
-            self.core = spanning_rows(spanned)
+            self.core = spanning_rows(self.for_money(spanned))
 
     @property
     def size(self) -> int:
@@ -111,8 +116,26 @@ class Model:
         return self.goal.n_claims(self.targets.shape[-2]) if tolerance else 1
 
     def even_shares(self) -> Floats:
-        """`(K,)` equal proportions on the core."""
-        return self.in_core / self.in_core.sum(axis=-1, keepdims=True)
+        """`(K,)` equal proportions on the core: of the pulls, or with costs, of the money."""
+        return self.in_pulls(self.in_core / self.in_core.sum(axis=-1, keepdims=True))
+
+    def for_money(self, arms: Floats) -> Floats:
+        """`(K, d)` arms that tell as much in one pull as these do for one unit of money.
+
+        Any design for them splits the money, and `in_pulls` turns it into one of pulls.
+        """
+        return arms if self.prices is None else arms / np.sqrt(self.prices)[..., None]
+
+    def in_pulls(self, money: Floats) -> Floats:
+        """`(K,)` the shares of the pulls that these shares of the money buy."""
+        if self.prices is None:
+            return money
+        pulls = money / self.prices
+        return ratio(pulls, pulls.sum(axis=-1, keepdims=True))
+
+    def in_money(self, pulls: Floats | Ints) -> Any:
+        """`(K,)` what these pulls cost, at the design's prices. Without costs, each costs 1."""
+        return pulls if self.prices is None else pulls * self.prices
 
 
 def _one_hot(problem: Problem) -> bool:

@@ -166,11 +166,18 @@ def sign_in_doubt(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> B
     spare instrument adds less than `SPARE_LUCK` to that. So the sign is in doubt while
 
         √strength < √(threshold + SPARE_LUCK·spare) + SIGN_MARGIN.
+
+    For a mean over segments, it is in doubt while that holds in any of them.
     """
-    if contrasts.first_stage is None:
+    stage = contrasts.first_stage
+    if stage is None:
         return np.zeros(thresholds.shape, dtype=bool)
-    by_luck = np.sqrt(thresholds + SPARE_LUCK * sample.spare[..., None])
-    return np.sqrt(instrument_strength(contrasts.first_stage))[..., None] < by_luck + SIGN_MARGIN
+    if stage.segments is None:
+        strengths, spare = instrument_strength(stage)[..., None], sample.spare[..., None]
+    else:
+        strengths, spare = stage.segments.statistics, stage.segments.spare
+    by_luck = np.sqrt(thresholds[..., None] + SPARE_LUCK * spare[..., None, :])
+    return (np.sqrt(strengths)[..., None, :] < by_luck + SIGN_MARGIN).any(axis=-1)
 
 
 def guard_of(rule: Rule, sample: Sample) -> Guard:
@@ -199,11 +206,19 @@ def claim_deltas(rule: Rule, gaps: Floats, errors: Floats) -> Floats:
     by_column = rule.goal.kind == "top" and rows > table.shape[-1]
     target_costs = table.max(axis=-2 if by_column else -1, keepdims=True)
 
-    shares = target_costs / target_costs.sum(axis=(-2, -1), keepdims=True)
-    n_targets = shares.shape[-2] * shares.shape[-1]
-    shares = (1 - EVEN_PART) * shares + EVEN_PART / n_targets
-    deltas = rule.delta * np.minimum(FREE_CLAIMS * shares, 1.0)
+    parts = parts_of_delta(target_costs.reshape(*costs.shape[:-1], -1))
+    deltas = rule.delta * parts.reshape(target_costs.shape)
     return np.broadcast_to(deltas, table.shape).reshape(gaps.shape)
+
+
+def parts_of_delta(costs: Floats) -> Floats:
+    """`(n,)` the part of δ that each piece of an answer may spend, given the cost of settling it.
+
+    The pieces are the targets of a set, or the segments of the goal `each`.
+    """
+    shares = costs / costs.sum(axis=-1, keepdims=True)
+    shares = (1 - EVEN_PART) * shares + EVEN_PART / costs.shape[-1]
+    return np.minimum(FREE_CLAIMS * shares, 1.0)
 
 
 def claim_costs(gaps: Floats) -> Floats:

@@ -158,6 +158,22 @@ class Given:
         return False
 
 
+@dataclass(frozen=True)
+class Part:
+    """Another `boundary`, for claims that may spend only the part `share` of their δ."""
+
+    boundary: Boundary
+    share: Floats
+
+    def at(self, delta: Floats) -> Floats:
+        """See `Boundary.at`."""
+        return self.boundary.at(delta * self.share[..., None])
+
+    def is_tight(self) -> Bools | bool:
+        """See `Boundary.is_tight`."""
+        return self.boundary.is_tight()
+
+
 def batch_size(samples: Ints, score: Floats, needed: Floats, growth: float, most: float) -> Ints:
     """The next batch's pulls: `growth` of the `samples` so far, and up to `most` while far off.
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import operator
 import reprlib
+from collections.abc import Iterable, Mapping, Set
 from numbers import Real
 from typing import Any
 
-from cpet_gym.model.goals import KINDS, Answer, Goal
+from cpet_gym.model.goals import ALL_KINDS, Answer, Goal
 from cpet_gym.model.problem import Problem
 from cpet_gym.support.errors import NotApplicableError, ProtocolError
 
@@ -17,10 +18,10 @@ def declared_goals(agent: Any, name: str) -> tuple[str, ...]:
     """The kinds of goal in the agent's `goals`. Only `best`, if it has no such attribute."""
     goals = getattr(agent, "goals", ("best",))
     listed = isinstance(goals, tuple | list | set | frozenset)
-    if listed and goals and all(kind in KINDS for kind in goals):
-        return tuple(kind for kind in KINDS if kind in goals)
+    if listed and goals and all(kind in ALL_KINDS for kind in goals):
+        return tuple(kind for kind in ALL_KINDS if kind in goals)
     raise ProtocolError(
-        f"{name}'s goals must be a tuple of kinds from {KINDS}, not {reprlib.repr(goals)}"
+        f"{name}'s goals must be a tuple of kinds from {ALL_KINDS}, not {reprlib.repr(goals)}"
     )
 
 
@@ -29,6 +30,11 @@ def declared_tolerance(agent: Any) -> float | None:
     declared = getattr(agent, "tolerance", None)
     tolerance = float(declared) if isinstance(declared, Real) else 0.0
     return tolerance if 0 < tolerance < math.inf else None
+
+
+def problem_for(agent: Any, problem: Problem) -> Problem:
+    """What the agent is shown: the pooled problem, unless it declares `handles_segments`."""
+    return problem if getattr(agent, "handles_segments", False) else problem.pooled()
 
 
 def check_goal(agent: Any, name: str, goal: Goal) -> None:
@@ -65,6 +71,12 @@ def read_answer(answer: Any, problem: Problem) -> Answer:
         if (found := _indices([answer], size)) is not None:
             return found[0]
         wanted = f"a target's index, from 0 to {size - 1},"
+    elif goal.kind == "each":
+        assert problem.segments is not None
+        found = _one_for_each(answer, len(problem.segments), size)
+        if found is not None:
+            return found
+        wanted = f"a target's index for each of the {len(problem.segments)} segments,"
     else:
         found = _indices(answer, size)
         wanted = f"a tuple of distinct indices from 0 to {size - 1} for the goal {goal},"
@@ -75,6 +87,14 @@ def read_answer(answer: Any, problem: Problem) -> Answer:
         elif found is not None:
             return found
     raise ProtocolError(f"recommend() must give {wanted} not {reprlib.repr(answer)}")
+
+
+def _one_for_each(answer: Any, segments: int, size: int) -> tuple[int, ...] | None:
+    if isinstance(answer, str | bytes | Set | Mapping) or not isinstance(answer, Iterable):
+        return None
+    each = [_indices([item], size) for item in answer]
+    indices = tuple(found[0] for found in each if found is not None)
+    return indices if len(each) == len(indices) == segments else None
 
 
 def _indices(answer: Any, size: int) -> tuple[int, ...] | None:

@@ -12,7 +12,7 @@ from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Floats, Ints, apportion
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 
 
@@ -28,6 +28,8 @@ class BaseAgent(ABC):
         needs_budget: Whether it has no stopping rule of its own.
         goals: The kinds of `Problem.goal` that it can answer. It refuses the others.
         handles_drift: Whether, as set up for this run, its guarantee holds while the world drifts.
+        handles_segments: Whether it proposes `(S, K)` counts on a problem with segments, and takes
+            batches with that leading axis. If not, it sees the pooled problem.
         done: Set this to True when the stopping rule fires.
     """
 
@@ -38,6 +40,7 @@ class BaseAgent(ABC):
     needs_budget: ClassVar[bool] = False
     goals: ClassVar[tuple[str, ...]] = ("best",)
     handles_drift: bool = False
+    handles_segments: bool = False
     done: bool = False
     rng: np.random.Generator
     _problem: Problem | None = None
@@ -55,6 +58,8 @@ class BaseAgent(ABC):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Refuse a problem that the declarations rule out, or else keep it and call `start`."""
+        if not self.handles_segments and problem.goal.kind in self.goals:
+            problem = problem.pooled()
         if self.needs_gamma and problem.gamma is None:
             raise NotApplicableError(
                 f"{self._title} needs Γ (gamma), which this problem hides. Agents that work "
@@ -98,7 +103,7 @@ class BaseAgent(ABC):
         return self.name or type(self).__name__
 
     def _check_shape(self, batch: Batch) -> None:
-        shape = (self.problem.n_instruments, self.problem.dimension + 1)
+        shape = (*self.problem.counts_shape, self.problem.dimension + 1)
         if not isinstance(batch, Batch) or batch.means.shape != shape:
             raise InputError(f"update needs a Batch of this problem, with means of shape {shape}")
         if not np.isfinite(batch.means.sum()):
@@ -110,6 +115,16 @@ def for_hidden_gamma(base: type[Any] = BaseAgent) -> list[str]:
     ours = base.__module__.startswith("agents.") and vars(base).get("name")
     names = [base.name] if ours and not base.needs_gamma and base.guarantee != "none" else []
     return names + [name for kind in base.__subclasses__() for name in for_hidden_gamma(kind)]
+
+
+def still_owed(planned: Ints, served: Ints, by_segment: bool) -> Ints:
+    """What is left of a batch, with any leading axes. Of one `by_segment`, only the total counts."""
+    if not by_segment:
+        return np.maximum(planned - served, 0)
+    left = np.maximum(planned.sum(axis=(-2, -1)) - served.sum(axis=(-2, -1)), 0)
+    splits = planned.reshape(*left.shape, -1)
+    splits = np.where(splits.any(axis=-1, keepdims=True), splits, 1)
+    return apportion(splits, left).reshape(planned.shape)
 
 
 class BatchAgent(BaseAgent):
@@ -137,9 +152,8 @@ class BatchAgent(BaseAgent):
 
     def propose(self) -> Ints:
         """The pulls of the planned batch that are still owed, per instrument."""
-        size = self.problem.n_instruments
         if self.done:
-            return np.zeros(size, dtype=np.int64)
+            return np.zeros(self.problem.counts_shape, dtype=np.int64)
         if self._owed is None:
             self._owed = np.asarray(self.plan())
         return self._owed.copy()
@@ -149,7 +163,7 @@ class BatchAgent(BaseAgent):
         self._check_shape(batch)
         if self.done:
             return
-        self._owed = np.maximum(self.propose() - batch.counts, 0)
+        self._owed = still_owed(self.propose(), batch.counts, self.problem.segments is not None)
         self.pending = batch if self.pending is None else self.pending + batch
         if not self._owed.any():
             whole, self.pending, self._owed = self.pending, None, None

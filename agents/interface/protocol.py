@@ -25,6 +25,8 @@ class Agent(Protocol):
     - `reveal(theta)`: called before `reset` with the true θ. Tables mark such an oracle.
     - `goals`: the kinds of goal that it answers, such as `("best", "top")`. By default, only best.
     - `handles_drift`: True, after `reset`, if its guarantee holds on a problem that drifts.
+    - `handles_segments`: True, before `reset`, if it can use `Problem.segments`. Where there are
+      any, it then proposes `(S, K)` counts, and its batches have that leading axis.
     - `horizon`, `exhausted`: it may ask for nothing, without being done, once it has had `horizon`
       pulls or sets `exhausted`. The trial then ends, and counts as not stopped.
     - `revision`: a whole number on the class. Stored trials of two revisions are kept apart.

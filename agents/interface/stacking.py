@@ -29,7 +29,7 @@ class StackingAgent(BatchAgent):
             return None
         names: list[str] = [field.name for field in fields(self)] if is_dataclass(self) else []
         options = [getattr(self, name) for name in names]
-        return self.problem.budget, self.problem.n_targets, repr(options)
+        return self.problem.budget, self.problem.n_targets, self.problem.counts_shape, repr(options)
 
     def stack(self, agents: Sequence[Any]) -> Stack:
         """The stack of these agents, which were just reset and all have this one's key."""
@@ -61,7 +61,7 @@ class _Joined:
         return np.zeros_like(self.done)
 
     def plan(self) -> Ints:
-        shape = len(self.done), self._agent.problem.n_instruments
+        shape = len(self.done), *self._agent.problem.counts_shape
         return np.broadcast_to(self._agent.plan(), shape)
 
     def learn(self, batch: Batch) -> None:

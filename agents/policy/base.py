@@ -65,6 +65,10 @@ class TaskAgent(StackingAgent):
         return self.problem.budget
 
 
+def plays_blocks(agent: object) -> bool:
+    return False
+
+
 class Player(TaskAgent):
     """Plays the task action by action, as its environment would have it. Write `act`."""
 

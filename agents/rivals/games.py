@@ -18,7 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -51,7 +51,8 @@ class _Claims:
     """The claims of each trial's answer, in coordinates in which θ̂'s covariance is the identity.
 
     Attributes:
-        arms, directions, gaps: `(n, K, d)`, `(n, m, d)` and `(n, m)`.
+        arms, directions, gaps: `(n, K, d)`, `(n, m, d)` and `(n, m)`. With costs, the arms are for
+            one unit of money, and so a design for them splits the money.
         ready: `(n,)` whether there is an estimate, and some claim that pulls can bear on.
     """
 
@@ -59,7 +60,7 @@ class _Claims:
         root = look.data.fit.root
         self.ready = look.informative & (look.errors > 0).any(axis=-1)
         placeholder = np.eye(look.data.model.size, root.shape[-1])
-        self.arms = np.where(self.ready[:, None, None], look.standard_arms() @ root, placeholder)
+        self.arms = np.where(self.ready[:, None, None], look.priced_arms() @ root, placeholder)
         self.directions = np.where(self.ready[:, None, None], look.directions @ root, 1.0)
         # A gap that is near zero by chance would otherwise take the whole batch.
         gaps = np.maximum(look.gaps + look.rule.tolerance, look.errors)
@@ -110,7 +111,7 @@ class _LinGameTracker(Tracker):
             gains = moves[trials, values.argmin(axis=-1)]
             if self.agent.optimism:
                 # Widths that stood still would send a whole batch to the least known arms.
-                variances = claims.arm_variances(played * samples[:, None])
+                variances = claims.arm_variances(played * _money_for(look, samples)[:, None])
                 gains = (np.sqrt(gains) + np.sqrt(look.threshold[:, None] * variances)) ** 2
             # One round with huge gains would otherwise slow the learner for the rest of the run.
             gains = ratio(gains, gains.max(axis=-1, keepdims=True))
@@ -120,10 +121,24 @@ class _LinGameTracker(Tracker):
 
         self._gains = np.where(claims.ready[:, None], all_gains, 0.0)
         self._regret = np.where(claims.ready, regret, 0.0)
-        wanted = played * samples[:, None]
+        wanted = _pulls_for(look, played * _money_for(look, samples)[:, None])
         if not look.data.model.within:
             wanted = wanted + look.data.batch.counts
         return look.next_batch(samples, look.or_even(wanted, claims.ready))
+
+
+def _money_for(look: Look, samples: Ints) -> Any:
+    """`(n,)` what so many pulls cost, at the mean price so far. Without costs, their number."""
+    model, counts = look.data.model, look.data.seen.counts
+    if model.prices is None:
+        return samples
+    return samples * ratio(model.in_money(counts).sum(axis=-1), counts.sum(axis=-1), 1.0)
+
+
+def _pulls_for(look: Look, money: Floats) -> Floats:
+    """`(n, K)` the pulls that this money buys."""
+    prices = look.data.model.prices
+    return money if prices is None else money / prices
 
 
 def _mixability_gap(weights: Floats, gains: Floats, rate: Floats) -> Floats:
@@ -137,12 +152,13 @@ class _FrankWolfeTracker(Tracker):
     def allocate(self, look: Look, samples: Ints) -> Ints:
         assert isinstance(self.agent, FrankWolfe)
         claims, steps = _Claims(look), self.agent.steps
-        counts = (look.data.batch.counts + look.owed).astype(np.float64)
+        model, money = look.data.model, _money_for(look, samples)
+        counts = model.in_money((look.data.batch.counts + look.owed).astype(np.float64))
         size = counts.shape[-1]
 
-        rounds = _uniform_rounds(look.data.seen.totals, samples, size)
+        rounds = _uniform_rounds(_money_for(look, look.data.seen.totals), money, size)
         added = np.repeat(rounds[:, None], size, axis=-1)
-        step = (samples - size * rounds)[:, None] / steps
+        step = (money - size * rounds)[:, None] / steps
         for _ in range(steps):
             totals = counts + added
             pulls = np.maximum(totals.sum(axis=-1, keepdims=True), 1)
@@ -150,7 +166,7 @@ class _FrankWolfeTracker(Tracker):
             near = _nearly_weakest(values, pulls, size)
             payoffs = np.where(near[..., None], slopes - values[..., None], 0.0)
             added += step * _best_mix(payoffs, near)
-        wanted = added if look.data.model.within else counts + added
+        wanted = _pulls_for(look, added if model.within else counts + added)
         return look.next_batch(samples, look.or_even(wanted, claims.ready))
 
 

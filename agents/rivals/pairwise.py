@@ -24,8 +24,8 @@ class _LinGapETracker(Tracker):
     def allocate(self, look: Look, samples: Ints) -> Ints:
         hopes = np.sqrt(look.thresholds) * look.errors - look.gaps
         challenged = look.directions[np.arange(len(samples)), hopes.argmax(axis=-1)]
-        shares = hardness_shares(look.standard_arms(), challenged[:, None, :])
-        return look.next_batch(samples, look.or_even(shares))
+        money = hardness_shares(look.priced_arms(), challenged[:, None, :])
+        return look.next_batch(samples, look.or_even(look.data.model.in_pulls(money)))
 
 
 class _TopTwoTracker(Tracker):
@@ -44,8 +44,8 @@ class _TopTwoTracker(Tracker):
         for step in range(STEPS):
             leaders = (values[..., None] + places @ noise[:, step]).argmax(axis=-2)
             precisions = (counts + added) / look.noise
-            shares = self._selection(look, arms, places, precisions, leaders)
-            added += shares * (free / STEPS)[:, None]
+            money = self._selection(look, arms, places, precisions, leaders)
+            added += look.data.model.in_pulls(money) * (free / STEPS)[:, None]
 
         ready = look.informative & (free > 0) & added.any(axis=-1)
         fallback = look.next_batch(samples, look.or_even(added, ready))

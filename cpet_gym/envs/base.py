@@ -14,19 +14,24 @@ from numpy.typing import ArrayLike
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
+from cpet_gym.noise import Noise
 from cpet_gym.noise.drifting import draw_batch, draw_rows
+from cpet_gym.noise.segmented import arrivals
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks, moved
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
 
 _FIRST_BLOCK, _LARGEST_BLOCK = 32, 512
 
 
-def observation_space(dimension: int) -> gym.Space[Any]:
-    """The space of `(x, y)`. Its bounds are finite, so that checkers and RL libraries accept it."""
+def observation_space(dimension: int, segments: int = 0) -> gym.Space[Any]:
+    """The space of `(x, y)` and any segment.
+
+    Its bounds are finite, so that checkers and RL libraries accept it.
+    """
     limit = float(np.finfo(np.float32).max)
-    return gym.spaces.Box(-limit, limit, (dimension + 1,), np.float64)
+    return gym.spaces.Box(-limit, limit, (dimension + 1 + segments,), np.float64)
 
 
 def noise_stream(parent: np.random.Generator) -> np.random.Generator:
@@ -49,7 +54,8 @@ class CPETEnv(gym.Env[Floats, Any]):
     `Discrete(K)`: the index of an instrument.
 
     ## Observation
-    `d + 1` float64 values: `x`, then `y`. Zeros after `reset`.
+    `d + 1` float64 values: `x`, then `y`. Zeros after `reset`. If the instance has segments, the
+    next user's follows, one-hot.
 
     ## Reward
     `y`. Its maximiser is the best instrument, which need not point to the best target.
@@ -62,7 +68,8 @@ class CPETEnv(gym.Env[Floats, Any]):
     - `render_mode`: `"ansi"` or `"rgb_array"`, to show pulls and mean outcomes since `reset`.
     - `exact`: make `pull` draw every user where it would otherwise match moments.
 
-    Under drift, `time` counts the pulls since `reset`, and `path` holds this run's path.
+    Under drift, `time` counts the pulls since `reset`, and `path` holds this run's path. With
+    segments, `segment` is the next user's.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
@@ -86,6 +93,8 @@ class CPETEnv(gym.Env[Floats, Any]):
         self.time, self.path = 0, np.zeros(0)
         self._day = -1
         self._today: dict[int, list[tuple[Floats, float]]] = {}
+        self.segment = 0
+        self._arriving: list[int] = []
 
     # The spaces are made on first use: the harness builds an environment for each trial of a
     # family, and never looks at them.
@@ -97,7 +106,7 @@ class CPETEnv(gym.Env[Floats, Any]):
     @cached_property
     def observation_space(self) -> gym.Space[Any]:  # type: ignore[override]
         """The space of `(x, y)`."""
-        return observation_space(len(self._instance.theta))
+        return observation_space(len(self._instance.theta), len(self._instance.segments or ()))
 
     @property
     def instance(self) -> Instance:
@@ -114,9 +123,10 @@ class CPETEnv(gym.Env[Floats, Any]):
                 f"the instances must all have one shape (instruments, targets, d), but {new} "
                 f"follows {old}"
             )
+        if len(instance.segments or ()) != len(self._instance.segments or ()):
+            raise InputError("the instances must all have the same number of segments")
         self._instance = instance
-        self._ahead.clear()
-        self._blocks.clear()
+        self._forget_draws()
         self.time, self.path = 0, np.zeros(0)
 
     def reset(
@@ -127,7 +137,7 @@ class CPETEnv(gym.Env[Floats, Any]):
         self.time, self.path = 0, np.zeros(0)
         if self._tally is not None:
             self._tally = Tally(self._instance.instrument_labels)
-        return np.zeros(len(self._instance.theta) + 1), {}
+        return self._with_next_segment(np.zeros(len(self._instance.theta) + 1)), {}
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         try:
@@ -146,18 +156,36 @@ class CPETEnv(gym.Env[Floats, Any]):
         The cost does not depend on the counts, unless `exact` (by default the environment's own
         setting) is on for a model whose sums have no closed law. Under drift the pulls come in
         random order, and the cost grows with the days that they span, up to a year's.
+
+        With segments, `counts` may be `(S, K)`. Their total then arrives at random, each row gives
+        that segment's split, and the batch has a leading axis of segments.
         """
-        noise, drift, rng = self._instance.noise, self._instance.drift, self._noise()
+        segments = self._instance.segments
+        if segments is None:
+            return self._draw(self._instance.noise, checks.counts(counts, self._size), exact)
+        if np.iterable(counts) and any(map(np.iterable, counts)):  # type: ignore[arg-type]
+            wanted = checks.shaped_counts(counts, (len(segments), self._size))
+            return self.serve(arrivals(self._noise(), segments.shares, wanted))
         wanted = checks.counts(counts, self._size)
+        return self.serve(arrivals(self._noise(), segments.shares, wanted)).pooled()
+
+    def serve(self, users: Ints) -> Batch:
+        """The statistics of `(S, K)` users who have arrived already, by segment and instrument."""
+        assert self._instance.segments is not None
+        return self._draw(self._instance.segments.noise.pairs, users.ravel()).reshaped(users.shape)
+
+    def _draw(self, noise: Noise, counts: Ints, exact: bool | None = None) -> Batch:
+        drift, rng, segments = self._instance.drift, self._noise(), len(counts) // self._size
         if drift is None:
             draw = noise.pull_exact if (self.exact if exact is None else exact) else noise.pull
-            batch = draw(rng, wanted)
+            batch = draw(rng, counts)
         else:
-            dimension = len(self._instance.theta)
-            batch = draw_batch(rng, noise, drift, self._path(drift), self.time, wanted, dimension)
+            when = drift, self._path(drift), self.time
+            batch = draw_batch(rng, noise, *when, counts, len(self._instance.theta), segments)
             self.time += batch.total
         if self._tally is not None:
-            self._tally.add(slice(None), batch.counts, batch.counts * batch.y_means)
+            users, means = counts.reshape(segments, -1), batch.y_means.reshape(segments, -1)
+            self._tally.add(slice(None), users.sum(axis=0), (users * means).sum(axis=0))
         return batch
 
     def render(self) -> Any:
@@ -180,9 +208,14 @@ class CPETEnv(gym.Env[Floats, Any]):
         if self._parent is not self.np_random:
             self._parent = self.np_random
             self._rng = noise_stream(self._parent)
-            self._ahead.clear()
-            self._blocks.clear()
+            self._forget_draws()
         return self._rng
+
+    def _forget_draws(self) -> None:
+        """Drop all that was drawn ahead."""
+        self._ahead.clear()
+        self._blocks.clear()
+        self._today, self._arriving = {}, []
 
     def _refill(self, action: Any) -> list[tuple[Floats, float]]:
         try:
@@ -194,27 +227,54 @@ class CPETEnv(gym.Env[Floats, Any]):
                 f"action must be a whole number from 0 to {self._size - 1}, "
                 f"not {reprlib.repr(action)}"
             ) from None
-        if (drift := self._instance.drift) is not None:
-            return [self._drifting_step(drift, index)]
+        noise, segments = self._instance.noise, self._instance.segments
+        if segments is not None:
+            row, outcome = self._next_row(segments.noise.pairs, self.segment * self._size + index)
+            return [(self._with_next_segment(row), outcome)]
+        if self._instance.drift is not None:
+            return [self._next_row(noise, index)]
+        self._ahead[index] = self._block(noise, index)
+        return self._ahead[index]
+
+    def _block(self, noise: Noise, index: int) -> list[tuple[Floats, float]]:
+        """Rows of one instrument, and their outcomes. Each block is larger than the last."""
         rng = self._noise()
         size = self._blocks.get(index, _FIRST_BLOCK)
         self._blocks[index] = min(4 * size, _LARGEST_BLOCK)
-        rows = self._instance.noise.draw(rng, index, size)
-        self._ahead[index] = list(zip(rows, rows[:, -1].tolist(), strict=True))
-        return self._ahead[index]
+        rows = noise.draw(rng, index, size)
+        return list(zip(rows, rows[:, -1].tolist(), strict=True))
 
-    def _drifting_step(self, drift: Drift, index: int) -> tuple[Floats, float]:
-        """Rows drawn ahead hold for one day only."""
+    def _next_row(self, noise: Noise, index: int) -> tuple[Floats, float]:
+        """One row, where `step` cannot take it by itself. Under drift, rows hold for one day."""
+        drift = self._instance.drift
+        if drift is None:
+            if not self._today.get(index):
+                self._today[index] = self._block(noise, index)
+            return self._today[index].pop()
         path, day = self._path(drift), self.time // drift.day
         if day != self._day:
             self._day, self._today = day, {}
         if not self._today.get(index):
             pulled = np.full(min(drift.day, 4 * _FIRST_BLOCK), index)
             today = path[drift.day_of(np.full(len(pulled), self.time))]
-            rows = draw_rows(self._noise(), self._instance.noise, drift, pulled, today)
+            rows = draw_rows(self._noise(), noise, drift, pulled, today, index - index % self._size)
             self._today[index] = list(zip(rows, rows[:, -1].tolist(), strict=True))
         self.time += 1
         return self._today[index].pop()
+
+    def _with_next_segment(self, row: Floats) -> Floats:
+        """Let the next user arrive, and add that user's segment to the observation."""
+        segments = self._instance.segments
+        if segments is None:
+            return row
+        if not self._arriving:
+            rng = self._noise()
+            self._arriving = segments.noise.draw_segments(rng, _LARGEST_BLOCK).tolist()
+        self.segment = self._arriving.pop()
+        observation = np.zeros(len(row) + len(segments))
+        observation[: len(row)] = row
+        observation[len(row) + self.segment] = 1.0
+        return observation
 
 
 __getattr__ = moved.forward(__name__)

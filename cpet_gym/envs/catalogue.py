@@ -207,6 +207,27 @@ class RevenueEnv(BuiltEnv):
     build = instances.revenue
 
 
+class SegmentsEnv(BuiltEnv):
+    """Compliance for users who differ. By default, an analysis that pools them misleads.
+
+    Users arrive at random from `S` segments, each with its own Γ and θ. The next user's segment is
+    seen before the encouragement is chosen, and cannot be chosen.
+
+    ## Observation
+    `x`, then `y`, then the next user's segment as `S` values of which one is 1.
+
+    ## Arguments
+    - `shares`: `(S,)` each segment's share of the users. Equal if only `gamma` is given.
+    - `gamma`: `(S, K, d)`, a table as for Compliance for each segment.
+    - `theta`, `bias`: `(S, d)`, or `(d,)` for all segments alike.
+    - `noise_sd`, `outcome`: as for Compliance.
+    - `labels`: the segments' names.
+    - `drift`, `drift_size`, `day`, `uptake_drift`: as for Drifting, but by default nothing drifts.
+    """
+
+    build = instances.segments
+
+
 ENVIRONMENTS: dict[str, type[BuiltEnv]] = {
     f"CPETLB-{env.__name__.removesuffix('Env')}-v0": env for env in BuiltEnv.__subclasses__()
 }

@@ -9,7 +9,10 @@ import gymnasium as gym
 from cpet_gym.model.instance import Instance
 from cpet_gym.support.errors import InputError
 
-_OWN_STATE = ("reset", "step", "pull", "replace_instance", "time", "path", "last_outcome")
+_OWN_STATE = (
+    *("reset", "step", "pull", "serve", "replace_instance"),
+    *("time", "path", "segment", "last_outcome"),
+)
 """What a single environment offers that would need a copy's episode to be an object of its own."""
 
 

@@ -17,7 +17,7 @@ from cpet_gym.envs.copies import Copy
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Bools, Ints
+from cpet_gym.support.arrays import Bools, Floats, Ints
 from cpet_gym.support.errors import InputError, unknown_name
 
 MAX_COPIES = 10_000_000
@@ -81,6 +81,7 @@ class NativeVector(VectorEnv[Any, Any, Any]):
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
         self._parent: np.random.Generator | None = None
         self._cores: dict[int, CPETEnv] = {}  # Of the copies that have a seed of their own.
+        self._just_seeded: dict[int, Floats] = {}  # Their first observations, until handed out.
 
     @cached_property
     def envs(self) -> list[Copy]:
@@ -181,7 +182,7 @@ class NativeVector(VectorEnv[Any, Any, Any]):
             if mask[copy]:
                 single: Any = self.single
                 self._cores[copy] = CPETEnv(single.instance, exact=single.exact)
-                self._cores[copy].reset(seed=seed)
+                self._just_seeded[copy] = self._cores[copy].reset(seed=seed)[0]
 
     def _checked(self, actions: Any, ended: bool) -> Ints:
         """The actions of a step that may be taken, given whether some episode has `ended`."""

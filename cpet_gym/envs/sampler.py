@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
 
 import gymnasium as gym
@@ -10,9 +10,11 @@ import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from cpet_gym.envs.base import CPETEnv, noise_stream, path_of
-from cpet_gym.noise import stacks
+from cpet_gym.model.instance import Instance
+from cpet_gym.noise import Noise, stacks
 from cpet_gym.noise.cells import MeanCells
 from cpet_gym.noise.drifting import Clocks, draw_batch
+from cpet_gym.noise.segmented import arrivals
 from cpet_gym.noise.streams import Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.order import first_pulls
@@ -56,12 +58,40 @@ class Sampler:
         (env if self._wrappers else self._core).reset(seed=seed)
         if self._wrappers:
             self._order = self._core.side_stream()
-        self.step = self._wrapped_step if self._wrappers else self._core.step
+        self._segments, self._width = (
+            self._core.instance.segments,
+            len(self._core.instance.theta) + 1,
+        )
+        self.step: Callable[[int], Any] = self._core.step
+        if self._wrappers:
+            self.step = self._wrapped_step
+        elif self._segments is not None:
+            self.step = self._step_without_segment
 
     def pull(self, counts: Ints) -> Batch:
-        """The statistics of `counts` pulls."""
+        """The statistics of `counts` pulls, as `CPETEnv.pull` takes them."""
         if not self._wrappers:
             return self._core.pull(counts)
+        if counts.ndim == 1:
+            return self._step_by_step(counts, self._wrapped_step)
+        assert self._segments is not None
+        return self.serve(arrivals(self._order, self._segments.shares, counts))
+
+    def serve(self, users: Ints) -> Batch:
+        """The statistics of `(S, K)` users who have arrived already."""
+        if not self._wrappers:
+            return self._core.serve(users)
+        return self._step_by_step(users.ravel(), self._step_of_pair).reshaped(users.shape)
+
+    def _step_without_segment(self, action: int) -> tuple[Floats, float]:
+        observation, outcome, *_ = self._core.step(action)
+        return observation[: self._width], outcome
+
+    def _step_of_pair(self, pair: int) -> tuple[Floats, float]:
+        self._core.segment, action = divmod(pair, len(self._core.instance.instruments))
+        return self._wrapped_step(action)
+
+    def _step_by_step(self, counts: Ints, step: Callable[[int], Any]) -> Batch:
         self._steps += int(counts.sum())
         if self._limited and self._steps > MAX_STEPS:
             raise InputError(
@@ -73,7 +103,7 @@ class Sampler:
         while (left := counts - batch.counts).any():
             # In instrument order, a wrapper's trend would pass for a difference between them.
             actions = first_pulls(self._order, left, _CHUNK)
-            rows = np.array([self._wrapped_step(action)[0] for action in actions.tolist()])
+            rows = np.array([step(action)[0] for action in actions.tolist()])
             batch += Batch.from_samples(actions, rows[:, :-1], rows[:, -1], len(counts))
         return batch
 
@@ -85,6 +115,7 @@ class Sampler:
                 f"{', '.join(self._wrappers)} changed the observation's shape to {row.shape}; "
                 "agents need x, then y"
             )
+        row = row[: self._width]
         # `y` is both the reward and the observation's last entry: follow the one that was changed.
         if outcome != self._core.last_outcome:
             row[-1] = outcome
@@ -103,16 +134,22 @@ def stack_key(env: gym.Env) -> Hashable | None:
     """
     core = cast(CPETEnv, env.unwrapped)
     ours = type(core).__module__.startswith("cpet_gym.")
-    replaced = not vars(core).keys().isdisjoint(("pull", "step", "reset"))
+    replaced = not vars(core).keys().isdisjoint(("pull", "serve", "step", "reset"))
     if user_layers(env) or not ours or replaced or core.render_mode is not None:
         return None
     instance = core.instance
-    return (*instance.arms.shape, instance.drift is None, _noise_key(core))
+    segments = len(instance.segments or ())
+    return (*instance.arms.shape, segments, instance.drift is None, _noise_key(core))
+
+
+def _drawn_noise(instance: Instance) -> Noise:
+    """The noise that a pull draws from, once its users have arrived."""
+    return instance.noise if instance.segments is None else instance.segments.noise.pairs
 
 
 def _noise_key(env: CPETEnv) -> Hashable | None:
     """The key by which the noise is stacked, or None if each trial must be pulled by itself."""
-    noise = env.instance.noise
+    noise = _drawn_noise(env.instance)
     if env.exact or not (env.instance.drift is None or isinstance(noise, MeanCells)):
         return None
     return stacks.stack_key(noise)
@@ -132,12 +169,14 @@ class SamplerStack:
         instances = [core.instance for core in cores]
         self._dimension = len(instances[0].theta)
         self._singles: list[Sampler] = []
+        shares = [each.segments.shares for each in instances if each.segments is not None]
+        self._shares = np.array(shares) if shares else None
         if _noise_key(cores[0]) is None:
             copies = [CPETEnv(core.instance, exact=core.exact) for core in cores]
             self._singles = [Sampler(*pair, False) for pair in zip(copies, seeds, strict=True)]
             return
         self._streams = Streams([noise_stream(np.random.default_rng(seed)) for seed in seeds])
-        self._noise = stacks.stack([instance.noise for instance in instances])
+        self._noise = stacks.stack([_drawn_noise(instance) for instance in instances])
         self._clocks: Clocks | None = None
         drifts = [instance.drift for instance in instances if instance.drift is not None]
         if drifts:
@@ -146,15 +185,30 @@ class SamplerStack:
             self._clocks = Clocks.started(drifts, paths)
 
     def pull(self, counts: Ints) -> Batch:
-        """The statistics of `(n, K)` pulls. A trial that asks for none draws nothing."""
+        """The statistics of `(n, K)` or `(n, S, K)` pulls. A trial with none draws nothing."""
         if self._singles:
-            nothing = Batch.empty(counts.shape[1], self._dimension)
-            pairs = zip(self._singles, counts, strict=True)
-            return Batch.stack([one.pull(row) if row.any() else nothing for one, row in pairs])
+            return self._one_by_one(Sampler.pull, counts)
+        if self._shares is None:
+            return self._draw(counts)
+        batch = self.serve(arrivals(self._streams, self._shares, counts))
+        return batch.pooled() if counts.ndim == 2 else batch
+
+    def serve(self, users: Ints) -> Batch:
+        """The statistics of `(n, S, K)` users who have arrived already."""
+        if self._singles:
+            return self._one_by_one(Sampler.serve, users)
+        return self._draw(users.reshape(len(users), -1), users.shape[1]).reshaped(users.shape)
+
+    def _one_by_one(self, draw: Callable[[Sampler, Ints], Batch], counts: Ints) -> Batch:
+        nothing = Batch.empty(counts.shape[-1], self._dimension, counts.shape[1:-1])
+        pairs = zip(self._singles, counts, strict=True)
+        return Batch.stack([draw(one, row) if row.any() else nothing for one, row in pairs])
+
+    def _draw(self, counts: Ints, segments: int = 1) -> Batch:
         clocks = self._clocks
         if clocks is not None:
             when = clocks, clocks.paths, clocks.times
-            batch = draw_batch(self._streams, self._noise, *when, counts, self._dimension)
+            batch = draw_batch(self._streams, self._noise, *when, counts, self._dimension, segments)
             clocks.times += batch.totals
             return batch
         rows = np.flatnonzero(counts.any(axis=1))
@@ -170,6 +224,7 @@ class SamplerStack:
 
     def keep(self, rows: Ints) -> None:
         """Go on with only these trials."""
+        self._shares = take_rows(self._shares, rows)
         if self._singles:
             self._singles = [self._singles[row] for row in rows]
         else:

@@ -14,7 +14,7 @@ from cpet_gym.model.drift import DAYS
 from cpet_gym.model.instance import Instance
 from cpet_gym.noise.drifting import draw_rows
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Bools, Floats
+from cpet_gym.support.arrays import Bools, Floats, Ints
 
 
 class CPETVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
@@ -54,7 +54,9 @@ class CPETVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         self._instance = instance
         self._paths = np.zeros((self.num_envs, 0 if instance.drift is None else DAYS))
         self._ended = False
-        self._latest = np.zeros((self.num_envs, len(instance.theta) + 1))
+        self._outcome = len(instance.theta)  # Its place in an observation.
+        width = self._outcome + 1 + len(instance.segments or ())
+        self._latest = np.zeros((self.num_envs, width))
         self._tallies: dict[int, Tally] = {}
 
     @property
@@ -73,22 +75,17 @@ class CPETVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
         pulled = self._checked(actions, self._ended)
-        noise, drift = self._instance.noise, self._instance.drift
-        if drift is None:
-            rows = noise.draw_each(self._rng, pulled)
-        else:
-            today = self._paths[np.arange(self.num_envs), drift.day_of(self._steps)]
-            rows = draw_rows(self._rng, noise, drift, pulled, today)
+        rows = self._draw(pulled)
         for copy, core in self._cores.items():
             if self._steps[copy] < self._limit:
                 rows[copy] = core.step(pulled[copy])[0]
         if self.render_mode is not None:
             for copy, tally in self._tallies.items():
-                tally.add(pulled[copy], 1, rows[copy, -1])
+                tally.add(pulled[copy], 1, rows[copy, self._outcome])
         self._steps += 1
         if self._ended:
             self._restart(self._steps > self._limit, rows)
-        rewards, truncated = rows[:, -1].copy(), self._steps >= self._limit
+        rewards, truncated = rows[:, self._outcome].copy(), self._steps >= self._limit
         self._ended = bool(truncated.any())
         infos: dict[str, Any] = {}
         if self._ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
@@ -104,13 +101,37 @@ class CPETVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
     def _shown(self, copy: int) -> Tally:
         return self._tallies.get(copy) or Tally(self._instance.instrument_labels)
 
+    def _draw(self, pulled: Ints) -> Floats:
+        """Each copy's next observation."""
+        noise, drift, segments = self._instance.noise, self._instance.drift, self._instance.segments
+        first: Ints | int = 0
+        if segments is not None:
+            noise = segments.noise.pairs
+            first = self._latest[:, self._outcome + 1 :].argmax(axis=1) * self._n_actions
+            pulled = first + pulled
+        if drift is None:
+            rows = noise.draw_each(self._rng, pulled)
+        else:
+            today = self._paths[np.arange(self.num_envs), drift.day_of(self._steps)]
+            rows = draw_rows(self._rng, noise, drift, pulled, today, first)
+        return rows if segments is None else np.hstack([rows, self._arrivals(self.num_envs)])
+
+    def _arrivals(self, count: int) -> Floats:
+        """`(count, S)` the segments of so many new users, one-hot."""
+        segments = self._instance.segments
+        assert segments is not None
+        return np.eye(len(segments))[segments.noise.draw_segments(self._rng, count)]
+
     def _restart(self, mask: Bools, rows: Floats) -> None:
         rows[mask], self._steps[mask] = 0.0, 0
         if self._instance.drift is not None:
             self._paths[mask] = self._instance.drift.paths(self._rng, int(mask.sum()))
+        if self._instance.segments is not None:
+            rows[mask, self._outcome + 1 :] = self._arrivals(int(mask.sum()))
         for copy, core in self._cores.items():
             if mask[copy]:
-                core.reset()
+                is_new = copy in self._just_seeded
+                rows[copy] = self._just_seeded.pop(copy) if is_new else core.reset()[0]
         self._ended = bool((self._steps >= self._limit).any())
         if self.render_mode is not None:
             for copy in np.flatnonzero(mask).tolist():

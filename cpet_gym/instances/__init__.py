@@ -12,6 +12,7 @@ from cpet_gym.instances.catalogue import (
     transductive,
     worst_case,
 )
+from cpet_gym.instances.segmented import segments
 
 __all__ = [
     "compliance",
@@ -21,6 +22,7 @@ __all__ = [
     "linear_sem",
     "membership",
     "revenue",
+    "segments",
     "soare",
     "transductive",
     "worst_case",

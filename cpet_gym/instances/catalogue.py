@@ -85,13 +85,25 @@ def drifting(
     uptake_drift: float = 0.0,
 ) -> Instance:
     """A compliance instance whose level, and perhaps its uptake, moves from day to day."""
-    still = compliance(gamma, theta, bias, noise_sd, outcome)
+    still = replace(compliance(gamma, theta, bias, noise_sd, outcome), name="Drifting")
+    return with_drift(still, outcome, drift, drift_size, day, uptake_drift)
+
+
+def with_drift(
+    still: Instance,
+    outcome: str,
+    drift: str,
+    drift_size: float | None,
+    day: int,
+    uptake_drift: float,
+) -> Instance:
+    """`still`, with the drift that the arguments of `drifting` describe."""
     if drift_size is None:
         rates = still.noise.population().y_means
         drift_size = np.minimum(rates, 1 - rates).min() / 4 if outcome == "binary" else 0.5
     if isinstance(uptake_drift, bool):
         uptake_drift = 0.5 * uptake_drift
-    return replace(still, name="Drifting", drift=Drift(drift, drift_size, day, uptake_drift))
+    return replace(still, drift=Drift(drift, drift_size, day, uptake_drift))
 
 
 def revenue(

@@ -17,18 +17,25 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from cpet_gym.instances import catalogue
+from cpet_gym.instances import catalogue, segmented
 from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
-from cpet_gym.support.limits import MAX_DIMENSION, MAX_MAGNITUDE, MAX_SAMPLES, check_size
+from cpet_gym.support.limits import (
+    MAX_DIMENSION,
+    MAX_MAGNITUDE,
+    MAX_SAMPLES,
+    check_segments,
+    check_size,
+)
 from cpet_gym.support.literals import format_call
 
 PREFIX = "family:"
 
 _WEAK_UPLIFT = 0.1
+_STRONG_UPLIFT = (0.4, 0.7)
 
 
 def compliance(
@@ -131,9 +138,56 @@ def revenue(
     return catalogue.revenue(gamma, theta, _bias(rng, gamma, 0.5), spend, tail)
 
 
+def segments(
+    rng: Generator,
+    segments: int = 4,
+    treatments: int = 3,
+    channels: int = 2,
+    gap: float = 0.2,
+    vary: float = 3.0,
+    bias: float = 1.5,
+    outcome: str = "gaussian",
+) -> Instance:
+    """Users who differ both in what moves them and in what is good for them.
+
+    The segments' shares differ up to fourfold. Each segment has its own order of the treatments,
+    which is drawn again while the best two for everyone are nearly tied.
+
+    Args:
+        segments: How many there are.
+        channels: Each treatment has this many encouragements. In each segment, 40% to 70% of users
+            follow one of them, and under a tenth follow any other.
+        treatments, gap, vary, bias, outcome: As for `compliance`, within each segment.
+    """
+    count, d = checks.integer("segments", segments, 2), checks.integer("treatments", treatments, 2)
+    channels = checks.integer("channels", channels, 1)
+    check_segments(count, channels * d, d)
+    shares = 2 ** rng.uniform(-1, 1, count)
+    shares /= shares.sum()
+
+    promoted = np.eye(d)[rng.permutation(np.arange(channels * d) % d)]
+    # Of each treatment's encouragements, the one with the highest draw is the strong one.
+    draws = rng.random((count, channels * d, 1)) * promoted
+    is_strong = (draws == draws.max(axis=1, keepdims=True)).any(axis=2)
+    strong = rng.uniform(*_STRONG_UPLIFT, is_strong.shape)
+    followed = np.where(is_strong, strong, rng.uniform(0, _WEAK_UPLIFT, is_strong.shape))[..., None]
+    liked = 0.5 / d + 0.5 * rng.dirichlet(np.full(d, 2.0), (count, 1))
+    gamma = followed * promoted + (1 - followed) * liked
+
+    scale = _scale(rng, gap, vary)
+    lead = 0.0
+    while lead <= scale / math.sqrt(2 * count):
+        theta = np.array([_ladder(rng, d, scale, 1.5, 1.0) for _ in range(count)])
+        lead = np.diff(np.sort(shares @ theta))[-1]
+    shifts = np.array([_bias(rng, table, bias) for table in gamma])
+    if outcome == "binary":
+        theta += 2 * bias + rng.uniform(0.01, 0.03) - theta.min()
+    return segmented.segments(shares, gamma, theta, shifts, 1.0, outcome)
+
+
 FAMILIES: dict[str, Callable[..., Instance]] = {
     PREFIX + family.__name__: family
-    for family in (compliance, linear, transductive, drifting, revenue)
+    for family in (compliance, linear, transductive, drifting, revenue, segments)
 }
 
 

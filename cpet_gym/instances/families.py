@@ -197,7 +197,11 @@ class Around:
         checks.flag("shuffle", self.shuffle)
 
     def __call__(self, rng: np.random.Generator) -> Instance:
-        return self.built(self.thetas(rng, 1)[0])
+        segments = self.instance.segments
+        if segments is None:
+            return self.built(self.thetas(rng, 1)[0])
+        rows = [redrawn(rng, row, 1, self.jitter, self.shuffle)[0] for row in segments.theta]
+        return self.instance.with_theta(np.array(rows))
 
     def built(self, theta: Floats) -> Instance:
         """The instance with this θ."""

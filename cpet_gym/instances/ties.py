@@ -8,13 +8,11 @@ one that keeps to δ must seldom do so.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from cpet_gym.model.goals import Goal
 from cpet_gym.model.instance import Instance
-from cpet_gym.noise.shifted import with_theta
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
@@ -39,6 +37,7 @@ def near_tie(instance: Instance, goal: Goal, claims: int = 1, beyond: float = 0.
 
     Args:
         claims: How many claims to tie, at most. For `best`, one claim makes a tie of two targets.
+            For `each`, it is the number of segments that have such a tie.
         beyond: The claims hold by this much more, for an agent that allows itself a tolerance.
 
     >>> from cpet_gym import instances
@@ -47,7 +46,9 @@ def near_tie(instance: Instance, goal: Goal, claims: int = 1, beyond: float = 0.
     """
     claims = checks.integer("claims", claims, 1)
     beyond = checks.number("beyond", beyond, 0, MAX_MAGNITUDE)
-    goal.check(len(instance.targets))
+    goal.check(len(instance.targets), instance.segments is not None)
+    if goal.kind == "each":
+        return _tied_in_segments(instance, claims, beyond)
     directions, bars = goal.claims(goal.answer(instance.values), instance.targets)
     if goal.kind == "above":
         # One value stays clear of the bar. With all of them at zero, θ would have no length.
@@ -67,7 +68,21 @@ def near_tie(instance: Instance, goal: Goal, claims: int = 1, beyond: float = 0.
     if margins.min() < hair / 2 or margins[closest].max() > 2 * hair:
         lead = f" by just over {beyond:g}" if beyond else ""
         raise InputError(f"{instance.name} cannot be made a near tie{lead} for the goal {goal}")
-    return replace(instance, theta=theta, noise=with_theta(instance.noise, instance.theta, theta))
+    return instance.with_theta(theta)
+
+
+def _tied_in_segments(instance: Instance, count: int, beyond: float) -> Instance:
+    """A tie of the best two targets, in the `count` segments where those are closest."""
+    assert instance.segments is not None
+    parts, theta = instance.segments.parts, instance.segments.theta.copy()
+    for segment in np.argsort([_lead(part) for part in parts], kind="stable")[:count]:
+        theta[segment] = near_tie(parts[segment], Goal(), 1, beyond).theta
+    return instance.with_theta(theta)
+
+
+def _lead(instance: Instance) -> float:
+    """How far the best target is ahead of the second."""
+    return float(np.sort(instance.gaps)[1])
 
 
 def _hair(instance: Instance) -> float:
@@ -90,6 +105,15 @@ def in_words(instance: Instance, goal: Goal, beyond: float = 0.0) -> str:
     >>> in_words(near_tie(instances.compliance(theta=[3, 4, 0]), Goal()), Goal())
     'Of 3 targets, w1 is ahead of w0 by only 1.9e-09.'
     """
+    if goal.kind == "each":
+        assert instance.segments is not None
+        leads = np.array([_lead(part) for part in instance.segments.parts]) - beyond
+        segments = zip(instance.segments.labels, instance.segments.parts, leads, strict=True)
+        return " ".join(
+            f"Segment {label}: {in_words(part, Goal(), beyond)}"
+            for label, part, lead in segments
+            if lead < 4 * leads.min()
+        )
     answer, size = goal.answer(instance.values), len(instance.targets)
     directions, bars = goal.claims(answer, instance.targets)
     margins = directions @ instance.theta - bars

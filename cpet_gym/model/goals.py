@@ -18,6 +18,10 @@ from cpet_gym.support.limits import MAX_MAGNITUDE
 Answer: TypeAlias = int | tuple[int, ...]
 
 KINDS = ("best", "top", "beats", "above")
+"""The goals that any problem can have."""
+
+ALL_KINDS = (*KINDS, "each")
+"""The last needs segments."""
 
 MAX_PAIRS = 20_000
 """The most pairs, of one target inside and one outside, that `top(m)` may have to compare."""
@@ -25,15 +29,18 @@ MAX_PAIRS = 20_000
 
 @dataclass(frozen=True)
 class Goal:
-    """`best`, `top(m)`, `beats(i)` or `above(v)`.
+    """`best`, `top(m)`, `beats(i)`, `above(v)` or `each`.
 
-    `best` is answered by one target's index. The others are answered by a sorted tuple: the `m`
+    `best` is answered by one target's index. The next three are answered by a sorted tuple: the `m`
     best targets, all that are better than target `i`, or all whose value is above `v`. Where values
     tie, a target may fall on either side.
 
+    With segments, those four concern the values for everyone. `each` asks for the best target of
+    each segment, as a tuple in the segments' order. It is `best` with a leading axis of segments.
+
     Attributes:
-        kind: `"best"`, `"top"`, `"beats"` or `"above"`.
-        value: `m`, `i` or `v`. None for `best`.
+        kind: `"best"`, `"top"`, `"beats"`, `"above"` or `"each"`.
+        value: `m`, `i` or `v`. None for `best` and `each`.
 
     >>> Goal.parse("top(2)").answer(np.array([0.3, 0.9, 0.1, 0.5]))
     (1, 3)
@@ -43,9 +50,11 @@ class Goal:
     value: Any = None
 
     def __post_init__(self) -> None:
-        if checks.choice("goal", self.kind, KINDS) == "best":
+        if checks.choice("goal", self.kind, ALL_KINDS) in ("best", "each"):
             if self.value is not None:
-                raise InputError("the goal best takes no argument. For several, write top(m)")
+                raise InputError(
+                    f"the goal {self.kind} takes no argument. For several, write top(m)"
+                )
         elif self.kind == "above":
             value = checks.number("v in above(v)", self.value, -MAX_MAGNITUDE, MAX_MAGNITUDE)
             self.__dict__["value"] = value
@@ -61,7 +70,8 @@ class Goal:
         """The goal that a text such as `"beats(0)"` names. A `Goal` is returned as it is."""
         if isinstance(goal, Goal):
             return goal
-        fault = f"goal must be best, top(m), beats(i) or above(v), not {reprlib.repr(goal)}"
+        kinds = "best, top(m), beats(i) or above(v), or with segments each"
+        fault = f"goal must be {kinds}, not {reprlib.repr(goal)}"
         found = isinstance(goal, str) and re.fullmatch(r"(\w+)\s*(?:\((.{0,99})\))?", goal.strip())
         if not found:
             raise InputError(fault)
@@ -71,8 +81,17 @@ class Goal:
             raise InputError(fault) from None
         return cls(found[1], value)
 
-    def check(self, n_targets: int) -> None:
+    @property
+    def in_a_segment(self) -> Goal:
+        """What this goal asks of one segment by itself."""
+        return Goal() if self.kind == "each" else self
+
+    def check(self, n_targets: int, has_segments: bool = False) -> None:
         """Refuse a goal that has no meaning among this many targets."""
+        if self.kind == "each" and not has_segments:
+            raise InputError(
+                "the goal each needs an environment with segments, such as CPETLB-Segments-v0"
+            )
         if self.kind in ("top", "beats") and self.value >= n_targets:
             raise InputError(
                 f"the goal {self} needs more than {self.value} targets, and there are {n_targets}"
@@ -92,7 +111,7 @@ class Goal:
 
     def chosen(self, values: Floats) -> Bools:
         """`(T,)` which targets the answer would name, for `(T,)` values with any leading axes."""
-        if self.kind == "best":
+        if self.kind in ("best", "each"):
             return np.arange(values.shape[-1]) == values.argmax(axis=-1)[..., None]
         if self.kind == "top":
             places = (-values).argsort(axis=-1, kind="stable").argsort(axis=-1)
@@ -104,6 +123,8 @@ class Goal:
         """The answer that each row of `(n, T)` chosen targets stands for."""
         if self.kind == "best":
             return list(chosen.argmax(axis=-1).tolist())
+        if self.kind == "each":
+            return [tuple(row) for row in chosen.argmax(axis=-1).tolist()]
         return [tuple(np.flatnonzero(row).tolist()) for row in chosen]
 
     def pairs(self, answer: Answer, n_targets: int) -> tuple[Ints, Ints]:

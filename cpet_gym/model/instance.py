@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from cpet_gym.model.problem import (
     check_labels,
     problem_on_checked_geometry,
 )
-from cpet_gym.noise import Noise
-from cpet_gym.noise.cells import CellNoise
+from cpet_gym.noise import Noise, SegmentedNoise
+from cpet_gym.noise.cells import CellNoise, MeanCells
+from cpet_gym.noise.shifted import with_theta
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, ReadOnlyArrays, frozen
@@ -26,6 +28,44 @@ from cpet_gym.support.errors import InputError
 
 _ROUNDING = 1e-10
 """A variance below this share of the outcome's is only rounding error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Segments(ReadOnlyArrays):
+    """The kinds of user in an instance. The model holds within each, with a Γ and a θ of its own.
+
+    Attributes:
+        shares: `(S,)` each one's share of the users.
+        parts: Each one as an instance by itself.
+        labels: Their names.
+    """
+
+    shares: Floats
+    parts: tuple[Instance, ...]
+    labels: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    @cached_property
+    def gamma(self) -> Floats:
+        """`(S, K, d)`."""
+        return frozen(np.array([part.gamma for part in self.parts]))
+
+    @cached_property
+    def theta(self) -> Floats:
+        """`(S, d)`."""
+        return frozen(np.array([part.theta for part in self.parts]))
+
+    @cached_property
+    def noise(self) -> SegmentedNoise:
+        """The law of a user from any of them."""
+        return SegmentedNoise(self.shares, [cast(MeanCells, part.noise) for part in self.parts])
+
+    def for_everyone(self) -> dict[str, Any]:
+        """The fields of the instance that has these segments."""
+        gamma, theta = np.tensordot(self.shares, self.gamma, 1), self.shares @ self.theta
+        return {"gamma": gamma, "theta": theta, "noise": self.noise, "segments": self}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +83,8 @@ class Instance(ReadOnlyArrays):
         target_labels: One name per target; `w0`, `w1`, … by default.
         drift: How the level and the uptake move, or None. The other fields describe day zero.
         caveats: A sentence on each way in which the data are known to depart from this model.
+        segments: The kinds of user, or None. With them, `gamma` and `theta` are the means over all
+            users, and `noise` is the law of a user whose segment is not known.
     """
 
     name: str
@@ -55,9 +97,17 @@ class Instance(ReadOnlyArrays):
     target_labels: tuple[str, ...] = ()
     drift: Drift | None = None
     caveats: tuple[str, ...] = ()
+    segments: Segments | None = None
 
     def __post_init__(self) -> None:
-        instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
+        if self.segments is None:
+            instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
+        else:
+            # Each segment's Γ has full rank, which their mean need not have.
+            instruments, targets, _ = check_geometry(self.instruments, self.targets, None)
+            gamma = checks.array("gamma", self.gamma, (None, None))
+            if not np.allclose(self.theta, self.segments.shares @ self.segments.theta):
+                raise InputError("theta must be the segments' mean. To move it, use with_theta")
         theta = checks.array("theta", self.theta, (targets.shape[1],))
         self.__dict__.update(instruments=instruments, targets=targets, gamma=gamma, theta=theta)
         self.__dict__.update(check_labels(self))
@@ -67,10 +117,29 @@ class Instance(ReadOnlyArrays):
             self.noise.range_at_levels(*self.drift.levels)
 
     def __repr__(self) -> str:
+        segments = "" if self.segments is None else f", {len(self.segments)} segments"
         return (
             f"<Instance {self.name}: {len(self.instruments)} instruments, "
-            f"{len(self.targets)} targets, d = {len(self.theta)}>"
+            f"{len(self.targets)} targets, d = {len(self.theta)}{segments}>"
         )
+
+    def theta_for(self, problem: Problem) -> Floats:
+        """The θ that an oracle on this problem is told: `(S, d)` if it sees the segments."""
+        if self.segments is None or problem.segments is None:
+            return self.theta
+        return self.segments.theta
+
+    def with_theta(self, theta: Floats) -> Instance:
+        """The same instance with another θ. Γ, the selection bias and the noise stay.
+
+        With segments, give a row for each. A single row moves all of them by the same amount.
+        """
+        segments = self.segments
+        if segments is None:
+            return replace(self, theta=theta, noise=with_theta(self.noise, self.theta, theta))
+        rows = theta if np.ndim(theta) == 2 else segments.theta + (theta - self.theta)
+        parts = tuple(part.with_theta(row) for part, row in zip(segments.parts, rows, strict=True))
+        return replace(self, **replace(segments, parts=parts).for_everyone())
 
     @cached_property
     def arms(self) -> Floats:
@@ -107,7 +176,7 @@ class Instance(ReadOnlyArrays):
     @cached_property
     def one_hot(self) -> bool:
         """Whether the entries of `x` always sum to one, as a choice among treatments does."""
-        if isinstance(self.noise, CellNoise):
+        if isinstance(self.noise, CellNoise | SegmentedNoise):
             return True
         if np.abs(self.arms.sum(axis=1) - 1).max() > 1e-9:
             return False
@@ -142,20 +211,23 @@ class Instance(ReadOnlyArrays):
         goal: Goal | str = "best",
         pull_cost: float = 0.0,
         batches: int | None = None,
+        costs: Any = None,
     ) -> Problem:
         """What an agent is told about this instance."""
         hidden = checks.flag("hide_gamma", hide_gamma) or self.hides_gamma
         low, high = (0.0, 0.0) if self.drift is None else self.drift.levels
+        segments = self.segments
+        truth = self if segments is None else segments
         return problem_on_checked_geometry(
             instruments=frozen(self.instruments.copy()),
             targets=frozen(self.targets.copy()),
-            gamma=None if hidden else frozen(self.gamma.copy()),
+            gamma=None if hidden else frozen(truth.gamma.copy()),
             delta=delta,
             budget=budget,
             noise_bound=self.noise.noise_bound,
             eta_bound=self.noise.eta_bound,
             epsilon_bound=self.noise.epsilon_bound,
-            theta_bound=float(np.linalg.norm(self.theta)),
+            theta_bound=max(float(np.linalg.norm(row)) for row in np.atleast_2d(truth.theta)),
             instrument_labels=self.instrument_labels,
             target_labels=self.target_labels,
             goal=Goal.parse(goal),
@@ -165,6 +237,8 @@ class Instance(ReadOnlyArrays):
             drifts=self.drift is not None,
             level_range=None if self.drift is None else high - low,
             one_hot=self.one_hot,
+            segments=None if segments is None else frozen(segments.shares.copy()),
+            costs=costs,
         )
 
 

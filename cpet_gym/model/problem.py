@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
+from cpet_gym.model.costs import checked_costs
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, ReadOnlyArrays, rank
-from cpet_gym.support.errors import InputError, NotIdentifiedError
-from cpet_gym.support.limits import check_size
+from cpet_gym.support.errors import InputError, NotApplicableError, NotIdentifiedError
+from cpet_gym.support.limits import check_segments, check_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,10 @@ class Problem(ReadOnlyArrays):
         one_hot: Whether the entries of `x` always sum to one, as a choice among treatments does.
             None where that is not known.
         verified: False where something, such as a wrapper, may have broken the bounds above.
+        segments: `(S,)` the share of users in each segment, or None. Each segment has its own Γ
+            and θ, so `gamma` is then `(S, p, d)`. The bounds hold within each.
+        costs: `(K,)` what it costs to pull each instrument once, or None. It multiplies
+            `pull_cost`. A mapping from the labels is put in order.
     """
 
     instruments: Floats
@@ -61,9 +66,20 @@ class Problem(ReadOnlyArrays):
     level_range: float | None = None
     one_hot: bool | None = None
     verified: bool = True
+    segments: Floats | None = None
+    costs: Floats | None = None
 
     def __post_init__(self) -> None:
-        instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
+        if self.segments is None:
+            instruments, targets, gamma = check_geometry(self.instruments, self.targets, self.gamma)
+        else:
+            shares = self.__dict__["segments"] = checks.shares("segments", self.segments)
+            instruments, targets, gamma = check_geometry(self.instruments, self.targets, None)
+            check_segments(len(shares), len(instruments), targets.shape[1])
+            if self.gamma is not None:
+                gamma = checks.array("gamma", self.gamma, (len(shares), None, None))
+                for own in gamma:
+                    check_geometry(instruments, targets, own)
         self.__dict__.update(instruments=instruments, targets=targets, gamma=gamma)
         self._check_settings()
 
@@ -83,7 +99,9 @@ class Problem(ReadOnlyArrays):
             checks.flag("one_hot", self.one_hot)
         if self.batches is not None:
             self.__dict__["batches"] = checks.integer("batches", self.batches, 1)
-        self.goal.check(len(self.targets))
+        self.goal.check(len(self.targets), self.segments is not None)
+        if self.costs is not None:
+            self.__dict__["costs"] = checked_costs(self.costs, self.instrument_labels)
         if self.outcome_range is not None:
             low, high = checks.array("outcome_range", self.outcome_range, (2,)).tolist()
             if low > high:
@@ -104,6 +122,32 @@ class Problem(ReadOnlyArrays):
     def dimension(self) -> int:
         """`d`, the length of `x` and θ."""
         return self.targets.shape[1]
+
+    @property
+    def counts_shape(self) -> tuple[int, ...]:
+        """The shape of a proposal: `(K,)`, or with segments `(S, K)`."""
+        size = self.n_instruments
+        return (size,) if self.segments is None else (len(self.segments), size)
+
+    def each_segment(self) -> list[Problem]:
+        """The problem that each segment is by itself. Without segments, just this one."""
+        if self.segments is None:
+            return [self]
+        given = {each.name: getattr(self, each.name) for each in fields(Problem)}
+        given |= {"segments": None, "goal": self.goal.in_a_segment}
+        gammas = [None] * len(self.segments) if self.gamma is None else list(self.gamma)
+        return [problem_on_checked_geometry(**given | {"gamma": gamma}) for gamma in gammas]
+
+    def pooled(self) -> Problem:
+        """The problem as an agent sees it that ignores segments. The model need not hold for it."""
+        if self.segments is None:
+            return self
+        if self.goal.kind == "each":
+            raise NotApplicableError("the goal each needs an agent with handles_segments")
+        gamma = None if self.gamma is None else np.tensordot(self.segments, self.gamma, 1)
+        if gamma is not None and rank(self.instruments @ gamma) < self.dimension:
+            gamma = None  # The segments' responses cancel.
+        return replace(self, segments=None, gamma=gamma, verified=False)
 
 
 def problem_on_checked_geometry(**given: Any) -> Problem:

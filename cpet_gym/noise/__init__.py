@@ -9,6 +9,7 @@ from cpet_gym.noise.empirical import EmpiricalNoise
 from cpet_gym.noise.gaussian import GaussianNoise
 from cpet_gym.noise.matched import MATCH_FROM, LocationCells, SphereCells
 from cpet_gym.noise.revenue import RevenueCells
+from cpet_gym.noise.segmented import SegmentedNoise
 from cpet_gym.noise.shifted import ShiftedNoise
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "LocationCells",
     "Noise",
     "RevenueCells",
+    "SegmentedNoise",
     "ShiftedNoise",
     "SphereCells",
 ]

@@ -83,17 +83,28 @@ def pulls_by_day(start: Ints | int, end: Ints | int, day: Ints | int) -> Ints:
 
 
 def draw_rows(
-    rng: np.random.Generator, noise: Noise, drift: Movement, instruments: Ints, today: Floats
+    rng: np.random.Generator,
+    noise: Noise,
+    drift: Movement,
+    instruments: Ints,
+    today: Floats,
+    fallback: Ints | int = 0,
 ) -> Floats:
-    """One row `(x, y)` for each entry of `instruments`, with the path's value then in `today`."""
+    """One row `(x, y)` for each entry of `instruments`, with the path's value then in `today`.
+
+    Args:
+        fallback: The instrument that reaches a user who misses their own.
+    """
     if drift.uptake:
-        instruments = _received(rng, instruments, drift.uptake, today)
+        instruments = _received(rng, instruments, drift.uptake, today, fallback)
     return noise.draw_at_levels(rng, instruments, drift.size * today)
 
 
-def _received(rng: np.random.Generator, offered: Ints, uptake: Any, today: Floats) -> Ints:
-    """The instrument that reaches each user: the first one, for those who miss their own."""
-    return np.where(rng.random(len(today)) >= uptake * np.abs(today), offered, 0)
+def _received(
+    rng: np.random.Generator, offered: Ints, uptake: Any, today: Floats, fallback: Ints | int = 0
+) -> Ints:
+    """The instrument that reaches each user: the `fallback`, for those who miss their own."""
+    return np.where(rng.random(len(today)) >= uptake * np.abs(today), offered, fallback)
 
 
 def draw_user_by_user(
@@ -136,6 +147,7 @@ def draw_batch(
     time: Ints | int,
     counts: Ints,
     dimension: int,
+    segments: int = 1,
 ) -> Batch:
     """The statistics of `counts` pulls in random order, after `time` earlier ones.
 
@@ -148,6 +160,8 @@ def draw_batch(
         path: `(DAYS,)`, or `(n, DAYS)` for a stack.
         time: A number, or `(n,)`.
         counts: `(K,)`, or `(n, K)`.
+        segments: The instruments are the pairs of this many segments. A user who misses an
+            encouragement is reached by the first of that user's own segment.
     """
     size = counts.shape[-1]
     batch = Batch.empty(counts.size, dimension)
@@ -165,23 +179,14 @@ def draw_batch(
     for chunk in _chunks(owners[spells[by_trial]], dimension, noise.numbers_per_cell):
         rows = by_trial[chunk]
         lapse, spell, offered = lapsed[rows], spells[rows], instruments[rows]
-        trials, source, received = owners[spell], noise, np.where(lapse, 0, offered)
+        first = offered - offered % (size // segments)
+        trials, source, received = owners[spell], noise, np.where(lapse, first, offered)
         if counts.ndim > 1:
             source, received = stacks.select(noise, trials, received), np.arange(len(rows))
         users, pools = groups[lapse, spell, offered], trials * size + offered
         alike = Groups(received, users, levels[spell], pools)
         batch += source.pool_at_levels(for_rows(rng, trials), alike, size, counts.size)
-    return _reshaped(batch, counts.shape)
-
-
-def _reshaped(batch: Batch, shape: tuple[int, ...]) -> Batch:
-    """The same rows, laid out so that the counts have this shape."""
-    width = batch.means.shape[-1]
-    return Batch(
-        batch.counts.reshape(shape),
-        batch.means.reshape(*shape, width),
-        batch.scatter.reshape(*shape, width, width),
-    )
+    return batch.reshaped(counts.shape)
 
 
 def _spells(paths: Floats, pulls: Ints) -> tuple[Ints, Floats, Ints]:

@@ -48,6 +48,11 @@ def stack(noises: Sequence[_Noise]) -> _Noise:
     )
 
 
+def end_to_end(noises: Sequence[_Noise]) -> _Noise:
+    """One noise that has the instruments of all these in turn. All else must be equal in them."""
+    return _combined(noises, lambda *tables: np.concatenate(tables), lambda first, *_others: first)
+
+
 def from_arrays(kind: type[_Noise], **parts: Any) -> _Noise:
     """A stack of `kind`, made without its members.
 

@@ -22,8 +22,8 @@ class Batch:
         means: `(K, d + 1)` means of `x`, then `y`. Zero for an instrument with no pulls.
         scatter: `(K, d + 1, d + 1)` sums of outer products of deviations from those means.
 
-    Any axes before these shapes count trials: `Batch.stack` makes one, and `take_rows` picks from
-    it. Batches add, and the sum is the batch of all their pulls:
+    Any axes before these shapes count trials or segments: `Batch.stack` makes one, and `take_rows`
+    picks from it. Batches add, and the sum is the batch of all their pulls:
 
     >>> first = Batch.from_samples([0, 0], [[1, 0], [0, 1]], [1.0, 3.0], n_instruments=2)
     >>> both = first + Batch.from_samples([0], [[1, 0]], [5.0], n_instruments=2)
@@ -90,6 +90,24 @@ class Batch:
         between = (self.counts[:, None] * shift)[:, :, None] * shift[:, None, :]
         np.add.at(merged.scatter, instruments, self.scatter + between)
         return merged
+
+    def reshaped(self, shape: tuple[int, ...]) -> Batch:
+        """The same rows, laid out so that the counts have this shape."""
+        width = self.means.shape[-1]
+        return Batch(
+            self.counts.reshape(shape),
+            self.means.reshape(*shape, width),
+            self.scatter.reshape(*shape, width, width),
+        )
+
+    def pooled(self) -> Batch:
+        """The same pulls without their segments, which are the axis before the instruments."""
+        counts = self.counts.sum(axis=-2)
+        shares = self.counts / np.maximum(counts, 1)[..., None, :]
+        means = (shares[..., None] * self.means).sum(axis=-3)
+        shift = self.means - means[..., None, :, :]
+        between = outer(self.counts[..., None] * shift, shift)
+        return Batch(counts, means, (self.scatter + between).sum(axis=-4))
 
     def residual_squares(self, theta: Floats) -> Floats:
         """`(K,)` sums of `(y − xᵀθ)²` about each instrument's own mean residual."""

@@ -17,6 +17,10 @@ Bools: TypeAlias = NDArray[np.bool_]
 RANK_TOLERANCE = 1e-10
 """A singular value below this share of the largest counts as zero."""
 
+REMAINDER_DIGITS = 9
+"""Remainders that agree to this many digits tie, and the first wins. Otherwise the processor's
+rounding would decide between two equal shares."""
+
 _Array = TypeVar("_Array", bound=np.ndarray)
 _Record = TypeVar("_Record")
 
@@ -45,6 +49,16 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     return np.where(positive, top / np.where(positive, bottom, 1.0), otherwise)
 
 
+def along(leading: _Array, values: np.ndarray) -> _Array:
+    """`leading`, with axes of length one added, so that it lines up with the first of `values`."""
+    return leading.reshape(leading.shape + (1,) * (values.ndim - leading.ndim))  # type: ignore[return-value]
+
+
+def by_trial(values: np.ndarray) -> np.ndarray:
+    """`(n,)` the sum over all axes but the first."""
+    return values.reshape(len(values), -1).sum(axis=-1)
+
+
 def times(matrix: Floats, vector: Floats) -> Floats:
     """`(m,)` the product of a `(m, d)` matrix and a `(d,)` vector, with any leading axes."""
     return (matrix @ vector[..., None])[..., 0]
@@ -61,6 +75,27 @@ def pick(values: _Array, indices: Ints) -> _Array:
     *leading, size = values.shape
     row_starts = np.arange(0, values.size, size).reshape(*leading, 1)
     return values.take(row_starts + indices)  # type: ignore[return-value]
+
+
+def apportion(weights: Floats | Ints, samples: int | Ints) -> Ints:
+    """Split `samples` in proportion to `(K,)` weights, by largest remainders. Some may get none.
+
+    Both arguments may have leading axes.
+
+    >>> apportion(np.array([11, 8, 1]), 4).tolist()
+    [2, 2, 0]
+    """
+    quotas = weights * (samples / weights.sum(axis=-1))[..., None]
+    counts = quotas.astype(np.int64)
+    left_over = samples - counts.sum(axis=-1)
+    remainders = np.round(quotas - counts, REMAINDER_DIGITS)
+    place_in_queue = (-remainders).argsort(axis=-1, kind="stable").argsort(axis=-1)
+    return np.where(place_in_queue < left_over[..., None], counts + 1, counts)
+
+
+def scaled_to(counts: Ints, total: int) -> Ints:
+    """`total` pulls, in the proportions of a table of any shape."""
+    return apportion(counts.ravel(), total).reshape(counts.shape)
 
 
 def stack_rows(records: Sequence[_Record]) -> _Record:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cpet_gym.support.arrays import Floats, Ints, frozen
 from cpet_gym.support.errors import InputError, unknown_argument, unknown_name
-from cpet_gym.support.limits import MAX_MAGNITUDE, MAX_SAMPLES
+from cpet_gym.support.limits import LEAST_SHARE, MAX_MAGNITUDE, MAX_SAMPLES
 
 _T = TypeVar("_T")
 
@@ -21,6 +21,8 @@ _T = TypeVar("_T")
 def array(name: str, value: Any, shape: Sequence[int | None]) -> Floats:
     """A finite, read-only float64 copy of `value`. `None` in `shape` allows any length."""
     kind = "a list of numbers" if len(shape) == 1 else "a matrix of numbers with rows of one length"
+    if len(shape) > 2:
+        kind = "a list of matrices of one shape"
     try:
         raw = np.asarray(value)
         if value is None or raw.dtype.kind not in "biufO":
@@ -118,6 +120,27 @@ def counts(value: Any, size: int, name: str = "counts", *, trim: bool = False) -
     elif sum(listed) > MAX_SAMPLES:
         raise InputError(f"{name} add up to {sum(listed):.3g}; the limit is {MAX_SAMPLES:.0e}")
     return result.astype(np.int64)
+
+
+def shaped_counts(
+    value: Any, shape: tuple[int, ...], name: str = "counts", *, trim: bool = False
+) -> Ints:
+    """`counts` of the shape `(K,)`, or with segments `(S, K)`."""
+    if len(shape) == 1:
+        return counts(value, shape[0], name, trim=trim)
+    table = array(f"{name} (a row for each segment)", value, shape)
+    return counts(table.ravel(), table.size, name, trim=trim).reshape(shape)
+
+
+def shares(name: str, value: Any) -> Floats:
+    """Two or more positive numbers that sum to one."""
+    given = array(name, value, (None,))
+    if len(given) < 2 or given.min() < LEAST_SHARE or abs(given.sum() - 1) > 1e-6:
+        raise InputError(
+            f"{name} must be two or more numbers that sum to 1, each at least {LEAST_SHARE:g}, not "
+            f"{reprlib.repr(given.tolist())}"
+        )
+    return frozen(given / given.sum())
 
 
 def probabilities(name: str, value: Any) -> Floats:

@@ -11,6 +11,13 @@ MAX_TARGETS = 2_000
 MAX_MOMENTS = 10_000_000
 """Entries of a `Batch`'s second moments, instruments × (d + 1)²."""
 
+MAX_SEGMENTS = 50
+"""The answer for everyone rests on all segments at once, so their instruments and their dimensions
+also count together towards the limits above."""
+
+LEAST_SHARE = 1e-6
+"""The smallest segment. A trial's cap on pulls must leave room for many of its users."""
+
 MAX_STACKED = 2**22
 """Entries of the largest array of a stack of trials, 32 MB. Further trials wait their turn."""
 
@@ -31,3 +38,13 @@ def check_size(instruments: int, dimension: int, targets: int = 2) -> None:
     ):
         if size > limit:
             raise InputError(f"the problem has {size:,} {what}; the limit is {limit:,}")
+
+
+def check_segments(segments: int, instruments: int, dimension: int) -> None:
+    """Refuse too many segments, where each has this many instruments and dimensions."""
+    if segments > MAX_SEGMENTS:
+        raise InputError(f"there are {segments:,} segments; the limit is {MAX_SEGMENTS}")
+    try:
+        check_size(segments * instruments, segments * dimension)
+    except InputError as error:
+        raise InputError(f"counting all {segments} segments together, {error}") from None

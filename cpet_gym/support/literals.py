@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 import reprlib
 from collections.abc import Mapping
 from typing import Any
@@ -69,3 +70,17 @@ def format_call(name: str, arguments: Mapping[str, Any]) -> str:
 def listed(value: Any) -> Any:
     """An array as a list, a numpy scalar as Python's, and anything else as it is."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def named_numbers(text: str) -> list[tuple[str, float]]:
+    """The entries of a text such as `a=1,b=2`. Raises `ValueError` if it has another form.
+
+    >>> named_numbers("mail, then call=60%, none=0.2")
+    [('mail, then call', 0.6), ('none', 0.2)]
+    """
+    # A label may hold a comma, so only a comma after a number ends an entry.
+    *parts, rest = re.split(r"(.+?)=([^=,%]+)(%?)\s*(?:,|$)", text)
+    if rest.strip():
+        raise ValueError(rest)
+    found = zip(parts[1::4], parts[2::4], parts[3::4], strict=True)
+    return [(name.strip(), float(value) / (100 if sign else 1)) for name, value, sign in found]

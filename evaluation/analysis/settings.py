@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +17,7 @@ from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import shown
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
+from cpet_gym.support.literals import named_numbers
 
 OVERSHOOT = 1.1
 """A log may pass its horizon by this factor, as a last batch often does."""
@@ -96,17 +96,11 @@ def parse_entries(name: str, value: Any, example: str) -> dict[str, Any]:
     {'mail, then call': 0.6, 'none': 0.2}
     """
     try:
-        if isinstance(value, Mapping):
-            pairs, rest = list(value.items()), ""
-        else:
-            # A label may hold a comma, so only a comma after a number ends an entry.
-            *parts, rest = re.split(r"(.+?)=([^=,%]+)(%?)\s*(?:,|$)", value)
-            found = zip(parts[1::4], parts[2::4], parts[3::4], strict=True)
-            pairs = [(key, float(text) / (100 if sign else 1)) for key, text, sign in found]
+        pairs = list(value.items()) if isinstance(value, Mapping) else named_numbers(value)
     except (TypeError, ValueError):
-        pairs, rest = [], ""
+        pairs = []
     entries = {label(key): entry for key, entry in pairs}
-    if rest.strip() or len(entries) < max(len(pairs), 2) or "" in entries:
+    if len(entries) < max(len(pairs), 2) or "" in entries:
         raise InputError(
             f"{name} must give each encouragement once, as in {example!r}, not {shown(value)}"
         )

@@ -26,6 +26,14 @@ FAMILIES = (
 )
 """The families of the suite `core` at fixed confidence, with one of those that drift."""
 
+SEGMENT_FAMILIES = (
+    "family:segments(segments=2, treatments=2)",
+    "family:segments",
+    "family:segments(outcome='binary', gap=0.02, vary=2, bias=0.02)",
+    "family:segments(segments=12, treatments=2, channels=1)",
+)
+"""For the goal `each`, which the others cannot have."""
+
 KIND_DRAWS = 2
 """The instances of each hard kind."""
 
@@ -69,6 +77,9 @@ def standard(settings: Settings, seed: int, beyond: float) -> list[Candidate]:
     A small audit takes only the first few. So the plainest tie comes first, and every kind comes
     once before any comes twice.
     """
+    if settings.goal == "each":
+        sources = [Source(resolve_environment(text), settings) for text in SEGMENT_FAMILIES]
+        return of_sources(sources, seed, beyond)
     kinds = [Source(kind, settings) for kind in hard.KINDS]
     families = [Source(resolve_environment(text), settings) for text in FAMILIES]
     more = [Source("two-ended", settings)] * (TWO_ENDED_DRAWS - KIND_DRAWS)

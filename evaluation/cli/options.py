@@ -21,8 +21,15 @@ Delta = Annotated[float, typer.Option(help="The accepted chance of a wrong answe
 Goal = Annotated[
     str,
     typer.Option(
-        help="What to name: best, 'top(m)', 'beats(i)' for all targets better than target i, or "
-        "'above(v)'."
+        help="What to name: best, 'top(m)', 'beats(i)' for all targets better than target i, "
+        "'above(v)', or each for the best of each segment."
+    ),
+]
+Costs = Annotated[
+    str | None,
+    typer.Option(
+        help="What it costs to offer each encouragement to one user: 1,1,50, or by label, as "
+        "'mail=0.5,call=8,none=0'."
     ),
 ]
 Seed = Annotated[int, typer.Option(help="The root of all randomness.")]

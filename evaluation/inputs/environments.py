@@ -28,6 +28,7 @@ from cpet_gym import (
 )
 from cpet_gym.envs.sampler import user_layers
 from cpet_gym.instances import challenges, hard, ties
+from cpet_gym.model.costs import checked_costs
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks, moved
 from cpet_gym.support.errors import InputError, UnknownArgumentError, unknown_name
@@ -60,6 +61,7 @@ class Scenario:
         task: The rules by which a bare policy plays, if the user named a task.
         about: For a near tie, what is tied and what is hard, in sentences.
         text: What a command calls it. None for an object that only Python holds.
+        costs: The instruments' costs that apply unless the user gives others.
     """
 
     name: str
@@ -73,6 +75,14 @@ class Scenario:
     task: Task | None = field(default=None, compare=False)
     about: str = field(default="", compare=False)
     text: str | None = field(default=None, compare=False)
+    costs: tuple[float, ...] | None = None
+
+    def costs_given(self, costs: Any) -> tuple[float, ...] | None:
+        """A user's `costs` in the instruments' order, or else this scenario's own."""
+        if costs is None:
+            return self.costs
+        labels = instance_of(self.environment(0)).instrument_labels
+        return tuple(checked_costs(costs, labels).tolist())
 
     def environment(self, seed: int) -> gym.Env:
         """The environment of the trial whose instance seed is `seed`."""

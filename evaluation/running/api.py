@@ -28,6 +28,7 @@ def evaluate(
     goal: Goal | str = "best",
     batches: int | None = None,
     pull_cost: float | None = None,
+    costs: Any = None,
     checkpoints: Iterable[int] = (),
     cut_off: int | None = None,
     jobs: int = 1,
@@ -50,11 +51,15 @@ def evaluate(
         budget: The most samples in a trial. A trial that it cuts off counts as not stopped.
         hide_gamma: Withhold Γ from the agents.
         goal: What to name: the `"best"` target, the `"top(m)"`, all that are better than target
-            `i` (`"beats(i)"`), or all `"above(v)"`. An agent must list its kind in `goals`.
+            `i` (`"beats(i)"`), or all `"above(v)"`. With segments, `"each"` is the best target
+            of each. An agent must list its kind in `goals`.
         batches: The most batches in a trial. Under a budget, the last one is stretched to use what
             is left, in the proportions that the agent asked for.
         pull_cost: What a pull costs, where a right answer earns 1. Above zero, the results give
             each agent's return. By default, the task's cost, or none.
+        costs: What a pull of each instrument costs: a list, a mapping from the labels, or text such
+            as `"mail=0.5,call=8,none=0"`. The results then give the mean cost, and set that beside
+            the floor. They multiply `pull_cost`. By default, the task's costs, or none.
         checkpoints: Sample counts at which to note the recommendation, even in mid-batch.
         cut_off: End a trial after this many batches, as not stopped. Unlike `batches`, it is not
             told to the agent.
@@ -80,6 +85,7 @@ def evaluate(
         batches,
         scenario.pull_cost if pull_cost is None else pull_cost,
         cut_off,
+        scenario.costs_given(costs),
     )
     return run_cases(
         [Case(scenario.name, scenario, settings)],

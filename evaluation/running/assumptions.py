@@ -22,8 +22,12 @@ def doubts(env: gym.Env, problem: Problem, agent: object) -> tuple[str, ...]:
     """Why the guarantee of this agent, once reset, is unverified. Each reason is a sentence."""
     if getattr(agent, "guarantee", "none") == "none":
         return ()
-    ignored = problem.drifts and not getattr(agent, "handles_drift", False)
-    return caveats(env) + ("The problem drifts, and the agent assumes that it does not.",) * ignored
+    reasons = list(caveats(env))
+    if problem.drifts and not getattr(agent, "handles_drift", False):
+        reasons.append("The problem drifts, and the agent assumes that it does not.")
+    if problem.segments is not None and not getattr(agent, "handles_segments", False):
+        reasons.append("The users fall into segments, and the agent takes them to be alike.")
+    return tuple(reasons)
 
 
 def own_guarantee(agent: object) -> str | None:

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from agents import Agent, SequentialAgent
-from agents.design import apportion
 from agents.interface.answers import exhausted, read_answer
+from agents.interface.base import still_owed
 from agents.interface.lockstep import Stack
 from cpet_gym import Instance, Problem
 from cpet_gym.envs.sampler import MAX_STEPS, Sampler, SamplerStack
 from cpet_gym.model.goals import Answer
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks, moved
-from cpet_gym.support.arrays import Ints, take_rows
+from cpet_gym.support.arrays import Ints, along, by_trial, scaled_to, take_rows
 from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.limits import MAX_SAMPLES
 from evaluation.scores.results import Settings
@@ -161,7 +161,7 @@ def play(group: Alone | Together, ledgers: Sequence[Ledger]) -> None:
         for row in ended:
             running[row].note(answers[row])
             running[row].stopped = done[row]
-            running[row].pulls = tuple(group.pulls[row].tolist())
+            running[row].pulls = tuple(np.atleast_2d(group.pulls[row]).sum(axis=0).tolist())
         if len(ended) == len(running):
             return
         assert isinstance(group, Together)
@@ -173,13 +173,25 @@ def play(group: Alone | Together, ledgers: Sequence[Ledger]) -> None:
 class Alone:
     """One trial of any agent, through the agent's own methods.
 
+    Args:
+        n_instruments: `K`, or `(S, K)` for an agent that sees segments.
+        in_blocks: Whether each of its batches is for users who have arrived already.
+
     Attributes:
-        pulls: `(1, K)` pulls so far.
+        pulls: `(1, K)` or `(1, S, K)` pulls so far.
     """
 
-    def __init__(self, name: str, agent: Agent, sampler: Sampler, n_instruments: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        agent: Agent,
+        sampler: Sampler,
+        n_instruments: int | tuple[int, ...],
+        in_blocks: bool = False,
+    ) -> None:
         self._name, self._agent, self._sampler = name, agent, sampler
-        self.pulls = np.zeros((1, n_instruments), dtype=np.int64)
+        self._pull = sampler.serve if in_blocks else sampler.pull
+        self.pulls = np.zeros(n_instruments, dtype=np.int64)[None]
 
     def ready(self) -> Sequence[int]:
         """The trials whose agents have taken in all that they were served."""
@@ -201,16 +213,17 @@ class Alone:
             return
         # At a near tie, batches that keep growing pass the cap on samples. That is no fault.
         name, has_grown = f"{self._name}'s propose()", ledger.samples > 0
-        counts = checks.counts(agent.propose(), len(pulls), name, trim=has_grown)
+        counts = checks.shaped_counts(agent.propose(), pulls.shape, name, trim=has_grown)
         wanted = int(counts.sum())
         if wanted == 0:
             ledger.grant_nothing(agent.done, exhausted(agent, ledger.samples))
             return
         granted = ledger.grant(wanted)
         if granted != wanted:
-            counts = apportion(counts, granted)
-        pulls += counts
-        agent.update(self._sampler.pull(counts))
+            counts = scaled_to(counts, granted)
+        batch = self._pull(counts)
+        pulls += counts if counts.ndim == 1 else batch.counts
+        agent.update(batch)
 
     def _step(self, agent: SequentialAgent, most: int) -> int:
         """Serve single pulls until the agent is done, or has had `most`. Returns their number."""
@@ -234,8 +247,11 @@ class Together:
     batch, the others wait until that trial has had the rest, or has ended.
     """
 
-    def __init__(self, stack: Stack, sampler: SamplerStack, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, stack: Stack, sampler: SamplerStack, shape: tuple[int, ...], in_blocks: bool = False
+    ) -> None:
         self._stack, self._sampler = stack, sampler
+        self._pull = sampler.serve if in_blocks else sampler.pull
         self.pulls = np.zeros(shape, dtype=np.int64)
         self._owed: Ints | None = None
         self._pending: Batch | None = None
@@ -245,7 +261,7 @@ class Together:
         """The trials that do not wait for the stack to learn. It learns once all of them wait."""
         if self._owed is not None and self._pending is not None:
             if self._owed.any():
-                return np.flatnonzero(self._owed.any(axis=1)).tolist()
+                return np.flatnonzero(by_trial(self._owed)).tolist()
             self._stack.learn(self._pending)
             self._owed = self._pending = self._answers = None
         return range(len(self.pulls))
@@ -265,26 +281,26 @@ class Together:
         """Give each trial what it is still owed of its batch, as far as its ledger allows."""
         if self._owed is None:
             self._owed = self._plan(ledgers)
-            if not self._owed.any(axis=1).all():
+            if not by_trial(self._owed).all():
                 return  # Those that ask for nothing leave first.
         counts = self._owed.copy()
-        for row, wanted in enumerate(counts.sum(axis=1).tolist()):
+        for row, wanted in enumerate(by_trial(counts).tolist()):
             granted = ledgers[row].grant(wanted) if wanted else 0
             if granted != wanted:
-                counts[row] = apportion(counts[row], granted)
-        batch = self._sampler.pull(counts)
-        self.pulls += counts
-        self._owed = np.maximum(self._owed - counts, 0)
+                counts[row] = scaled_to(counts[row], granted)
+        batch = self._pull(counts)
+        self.pulls += batch.counts
+        self._owed = still_owed(self._owed, batch.counts, by_segment=counts.ndim > 2)
         self._pending = batch if self._pending is None else self._pending + batch
         self._answers = None
 
     def _plan(self, ledgers: Sequence[Ledger]) -> Ints:
         plan = self._stack.plan()
         done, is_exhausted = self._stack.done, self._stack.exhausted
-        plan = np.where(is_exhausted[:, None], 0, plan)
-        if plan.dtype != np.int64 or plan.min() < 0 or plan.sum(axis=1).max() > MAX_SAMPLES:
+        plan = np.where(along(is_exhausted, plan), 0, plan)
+        if plan.dtype != np.int64 or plan.min() < 0 or by_trial(plan).max() > MAX_SAMPLES:
             raise ProtocolError(f"a stack must plan from 0 to {MAX_SAMPLES:.0e} whole pulls")
-        for row in np.flatnonzero(~plan.any(axis=1)).tolist():
+        for row in np.flatnonzero(by_trial(plan) == 0).tolist():
             ledgers[row].grant_nothing(done[row], is_exhausted[row])
         self._answers = None
         return plan

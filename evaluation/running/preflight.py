@@ -44,6 +44,8 @@ class Case:
     in_audit: bool = False
 
     def __post_init__(self) -> None:
+        if self.settings.goal == "each":
+            self.settings.problem(self.instance)  # Refuses an instance that has no segments.
         if not self.settings.hide_gamma and self.instance.hides_gamma:
             self.__dict__["settings"] = replace(self.settings, hide_gamma=True)
 
@@ -66,7 +68,9 @@ class Case:
     def design(self) -> tuple[tuple[str, float], ...]:
         """Each instrument's share under ρ*, where the case has one such design."""
         instance, goal = self.instance, Goal.parse(self.settings.goal)
-        if self.in_audit or self.scenario.family is not None or truth.tied(instance, goal):
+        if self.in_audit or self.scenario.family is not None:
+            return ()
+        if instance.segments is not None or self.settings.costs or truth.tied(instance, goal):
             return ()
         weights = goal_design(instance, goal, instance.arms).weights
         return tuple(zip(map(str, instance.instrument_labels), weights.tolist(), strict=True))

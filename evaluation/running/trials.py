@@ -16,8 +16,9 @@ import gymnasium as gym
 import numpy as np
 
 from agents import Agent, SequentialAgent
-from agents.interface.answers import check_goal, declared_tolerance
+from agents.interface.answers import check_goal, declared_tolerance, problem_for
 from agents.interface.lockstep import Stackable, is_built_in
+from agents.policy.base import plays_blocks
 from cpet_gym import Instance, Problem
 from cpet_gym.envs import sampler
 from cpet_gym.envs.sampler import MAX_STEPS, Sampler, SamplerStack
@@ -90,8 +91,9 @@ def _reset(agent: Agent, name: str, instance: Instance, problem: Problem, seed: 
         raise NotApplicableError(
             f"{name} looks after every pull, and batches are limited to {problem.batches}"
         )
+    problem = problem_for(agent, problem)
     if hasattr(agent, "reveal"):
-        agent.reveal(instance.theta)
+        agent.reveal(instance.theta_for(problem))
     agent.reset(problem, np.random.default_rng(seed))
     if not hasattr(agent, "done") or callable(agent.done):
         raise ProtocolError(f"{name} is not an Agent: it needs a property `done`")
@@ -114,6 +116,9 @@ def _most_trials(instance: Instance, problem: Problem) -> int:
     size, width, claims = problem.n_instruments, problem.dimension + 1, problem.n_targets
     if problem.goal.kind == "top":
         claims = max(claims, problem.goal.value * (claims - problem.goal.value))
+    if problem.segments is not None:
+        # The stopping rule for everyone takes all segments as one problem.
+        size, width = size * len(problem.segments), width * len(problem.segments)
     pull = size * width * max(width, instance.noise.numbers_per_cell)
     # An agent's tables set any two of the instruments, the claims and the dimensions side by side.
     tables = (size + claims + width) ** 2
@@ -152,6 +157,11 @@ class _Start:
     setting: _Setting
     agent: Any
     stack_key: Hashable | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the agent's proposals."""
+        return problem_for(self.agent, self.setting.problem).counts_shape
 
 
 class _Job:
@@ -201,7 +211,7 @@ class _Job:
         if latest is not None and latest.instance is instance:
             return latest
         problem = assumptions.problem_of(instance, self._settings, self._scenario.env)
-        least = floor(instance, problem.delta, problem.gamma is None, problem.goal)
+        least = floor(instance, problem.delta, problem.gamma is None, problem.goal, problem.costs)
         key, width = sampler.stack_key(env), _most_trials(instance, problem)
         self._setting = _Setting(
             env, instance, problem, least if np.isfinite(least) else None, key, width
@@ -230,8 +240,8 @@ class _Job:
             return start
         try:
             source = Sampler(start.setting.env, start.seed, limited=self._settings.budget is None)
-            size, ledger = start.setting.problem.n_instruments, self._ledger(start)
-            play(Alone(self._contender.name, start.agent, source, size), [ledger])
+            ledger, in_blocks = self._ledger(start), plays_blocks(start.agent)
+            play(Alone(self._contender.name, start.agent, source, start.shape, in_blocks), [ledger])
             return self._record(start, ledger)
         except (Exception, SystemExit) as error:
             return error
@@ -262,9 +272,9 @@ class _Job:
     def _stacked(self, starts: list[_Start]) -> dict[int, Trial]:
         stack = starts[0].agent.stack([start.agent for start in starts])
         envs, seeds = [start.setting.env for start in starts], [start.seed for start in starts]
-        shape = len(starts), starts[0].setting.problem.n_instruments
+        shape, in_blocks = (len(starts), *starts[0].shape), plays_blocks(starts[0].agent)
         ledgers = [self._ledger(start) for start in starts]
-        play(Together(stack, SamplerStack(envs, seeds), shape), ledgers)
+        play(Together(stack, SamplerStack(envs, seeds), shape, in_blocks), ledgers)
         pairs = zip(starts, ledgers, strict=True)
         return {start.number: self._record(start, ledger) for start, ledger in pairs}
 

@@ -34,6 +34,7 @@ def board_title(result: OnBoard) -> str:
     parts.append(f"Γ {'hidden' if settings.hide_gamma else 'known'}")
     parts += [f"goal {settings.goal.partition('(')[0]}"] * (settings.goal != "best")
     parts += ["limited batches"] * (settings.batches is not None)
+    parts += ["with costs"] * (settings.costs is not None)
     return ", ".join(parts)
 
 

@@ -22,7 +22,7 @@ class Trial:
         number: Its place in the run, from zero. With the run's seed, it fixes all randomness.
         seed: The seed that the environment was reset with.
         recommendation: The final answer: a target's index, or a sorted tuple of them for a goal
-            other than `best`.
+            other than `best`. For `each`, one for each segment.
         correct: Whether that answer is right. Where values tie, several are.
         stopped: Whether the stopping rule fired, before a budget or the sample cap ended the run.
         samples: Pulls taken.
@@ -30,7 +30,7 @@ class Trial:
         shortfall: The best target's value less the answer's. For another goal, the largest margin
             by which a target is on the wrong side.
         tolerance: The shortfall that the agent allowed itself, if any.
-        floor: The instance's sample floor. None at a tie.
+        floor: The instance's sample floor, or with costs its least cost. None at a tie.
         pulls: Pulls per instrument.
         history: `(samples, correct)` wherever the recommendation's correctness was seen to change.
         guarantee: The agent's guarantee at the end, if that differs from its class's.

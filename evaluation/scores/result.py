@@ -109,14 +109,23 @@ class Result:
         outcomes: list[Outcome] = [*self.trials, *self.failures]
         return owed - sum(outcome.number < owed for outcome in outcomes)
 
+    def spent(self) -> list[float]:
+        """What each trial cost. Without costs, each of its samples costs 1."""
+        costs = self.settings.costs
+        if costs is None:
+            return [trial.samples for trial in self.trials]
+        return [float(np.dot(trial.pulls, costs)) for trial in self.trials]
+
     def floor_ratios(self) -> list[float]:
-        """Each trial's samples over its floor. Empty if a floor is infinite or zero."""
-        ratios = [trial.samples / trial.floor for trial in self.trials if trial.floor]
+        """What each trial `spent`, over its floor. Empty if a floor is infinite or zero."""
+        pairs = zip(self.trials, self.spent(), strict=True)
+        ratios = [spent / trial.floor for trial, spent in pairs if trial.floor]
         return ratios if len(ratios) == len(self.trials) else []
 
     def returns(self) -> list[float]:
         """Each trial's return: 1 for a right answer, less the cost of its pulls."""
-        return [trial.correct - self.settings.pull_cost * trial.samples for trial in self.trials]
+        pairs = zip(self.trials, self.spent(), strict=True)
+        return [trial.correct - self.settings.pull_cost * spent for trial, spent in pairs]
 
     def scores(self) -> list[float]:
         """What each trial adds to a board: its floor ratio, whether it was right, or its return."""
@@ -153,6 +162,7 @@ class Result:
         samples, ratios = [trial.samples for trial in trials], self.floor_ratios()
         floors = [trial.floor for trial in trials if trial.floor is not None]
         returns = self.returns() if self.settings.pull_cost else []
+        spent = self.spent() if self.settings.costs else []
         right, played = self._by_member([t.correct for t in trials]), self._by_member()
         member_rates = right[played > 0] / played[played > 0]
         return {
@@ -199,6 +209,9 @@ class Result:
             "cut_off": self.settings.cut_off,
             "members": self.members,
             "member_rates": member_rates.tolist() if self.members > 1 else None,
+            "costs": self.settings.costs and list(self.settings.costs),
+            "mean_cost": _mean(spent),
+            "cost_interval": self._mean_interval(spent, least=0.0),
         }
 
     def records(self) -> list[dict[str, Any]]:
@@ -208,10 +221,14 @@ class Result:
         shared |= {key: getattr(self.settings, key) for key in settings}
         keys = [*Trial.__slots__[: Trial.__slots__.index("history")], "error", "traceback"]
         outcomes: list[Outcome] = [*self.trials, *self.failures]
-        return [
+        records = [
             shared | {key: getattr(outcome, key, None) for key in keys}
             for outcome in sorted(outcomes, key=lambda outcome: outcome.number)
         ]
+        if self.settings.costs is None:
+            return records
+        spent = dict(zip((trial.number for trial in self.trials), self.spent(), strict=True))
+        return [record | {"cost": spent.get(record["number"])} for record in records]
 
     def curve(self, samples: Iterable[int] | None = None) -> list[dict[str, Any]]:
         """The identification curve: the share of trials whose recommendation is right so far.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from cpet_gym import Instance, Problem
+from cpet_gym.model.costs import checked_costs
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
@@ -27,6 +28,7 @@ class Settings:
     batches: int | None = None
     pull_cost: float = 0.0
     cut_off: int | None = None
+    costs: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.checkpoints, Iterable):
@@ -42,6 +44,7 @@ class Settings:
             batches=None if self.batches is None else checks.integer("batches", self.batches, 1),
             pull_cost=checks.number("pull_cost", self.pull_cost, 0, 1),
             cut_off=None if self.cut_off is None else checks.integer("cut_off", self.cut_off, 1),
+            costs=None if self.costs is None else tuple(checked_costs(self.costs).tolist()),
         )
         if points and self.batches:
             raise InputError(
@@ -58,6 +61,5 @@ class Settings:
 
     def problem(self, instance: Instance) -> Problem:
         """What an agent is told about `instance` in this run."""
-        return instance.problem(
-            self.delta, self.budget, self.hide_gamma, self.goal, self.pull_cost, self.batches
-        )
+        limits = self.pull_cost, self.batches, self.costs
+        return instance.problem(self.delta, self.budget, self.hide_gamma, self.goal, *limits)

@@ -63,7 +63,8 @@ def case_summaries(rows: Sequence[dict[str, Any]]) -> list[Table]:
         group = list(case_rows)
         headers = ["agent", "guarantee", "correct", "95% interval", "stopped", "errors"]
         has_ratios = any(map(_has_ratio, group))
-        headers += ["mean samples", *(["× floor"] if has_ratios else []), "batches"]
+        headers += ["mean samples", *(["mean cost"] if group[0].get("costs") else [])]
+        headers += [*(["× floor"] if has_ratios else []), "batches"]
         if group[0]["pull_cost"]:
             headers += ["return", "95% interval"]
         most = max(group, key=itemgetter("trials"))
@@ -73,7 +74,7 @@ def case_summaries(rows: Sequence[dict[str, Any]]) -> list[Table]:
         if has_ratios and most["floor_varies"]:
             notes.append(
                 "Each trial has its own instance and floor. × floor is the mean of each trial's "
-                "samples over its own floor."
+                f"{'cost' if most.get('costs') else 'samples'} over its own floor."
             )
         tables.append(Table(key[0], _facts(most, has_ratios), headers, cells, 2, notes))
     return tables
@@ -118,15 +119,17 @@ def _facts(row: dict[str, Any], has_ratios: bool) -> str:
     limit = row["batch_limit"]
     if limit:
         facts.append(f"at most {limit:,} batch{'es' if limit > 1 else ''}")
+    unit = "in cost" if row.get("costs") else "samples"
     if row["pull_cost"]:
-        facts.append(f"a pull costs {row['pull_cost']:g}")
+        paid = "a unit of cost takes" if row.get("costs") else "a pull costs"
+        facts.append(f"{paid} {row['pull_cost']:g}")
     if row["trials"] and row["floor"] is None:
         facts.append("best targets tie" if row["goal"] == "best" else "several answers are right")
     elif row["trials"] and has_ratios and row["floor_varies"]:
         # No one figure: a few near ties make the mean huge, and samples over it is not the ratio.
-        facts.append("floors from {} to {} samples".format(*map(count, row["floor_range"])))
+        facts.append("floors from {} to {} {}".format(*map(count, row["floor_range"]), unit))
     elif row["trials"] and has_ratios:
-        facts.append(f"floor {count(row['floor'])} samples")
+        facts.append(f"floor {count(row['floor'])} {unit}")
     return ", ".join(facts)
 
 
@@ -141,6 +144,8 @@ def _cells(row: dict[str, Any], has_ratios: bool) -> list[str]:
         percent(row["error_rate"]),
         count(row["mean_samples"]),
     ]
+    if row.get("costs"):
+        cells.append(count(row["mean_cost"]))
     if has_ratios:
         cells.append(count(row["floor_ratio"] if _has_ratio(row) else None))
     cells.append(count(row["mean_batches"]))

@@ -72,6 +72,10 @@ def _facts(env: gym.Env, describe: Callable[[gym.Wrapper], Any]) -> list[Any]:
     bounds = np.array([noise.noise_bound, noise.eta_bound, noise.epsilon_bound], dtype=float)
     arrays = [instance.instruments, instance.targets, instance.gamma, instance.theta, instance.gaps]
     arrays += [moments.means, moments.scatter, *np.nan_to_num(bounds)[:, None]]
+    if instance.segments is not None:
+        each = [part.noise.population() for part in instance.segments.parts]
+        arrays += [instance.segments.shares, instance.segments.theta]
+        arrays += [np.array([own.means for own in each]), np.array([own.scatter for own in each])]
     wrappers = []
     while isinstance(env, gym.Wrapper):
         if not type(env).__module__.startswith("gymnasium.wrappers.common"):

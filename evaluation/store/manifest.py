@@ -22,10 +22,16 @@ from evaluation.support import libraries
 
 NAME = "manifest.json"
 FORMAT = "cpet-gym results"
-VERSION = 3
+VERSION = 4
 """Raise it when a folder's meaning changes, and keep reading every earlier one."""
 
-_LATER_SETTINGS = {"goal": "best", "batches": None, "pull_cost": 0.0, "cut_off": None}
+_LATER_SETTINGS = {
+    "goal": "best",
+    "batches": None,
+    "pull_cost": 0.0,
+    "cut_off": None,
+    "costs": None,
+}
 """What a folder of an earlier format meant by leaving these out."""
 
 _OF_THE_SUITE = ("about", "board", "suite_trials", "board_cases", "audited")

@@ -27,7 +27,16 @@ from evaluation.scores.results import Settings
 
 MAX_CASES = 1_000
 
-_SETTINGS = ("delta", "budget", "hide_gamma", "checkpoints", "goal", "batches", "pull_cost")
+_SETTINGS = (
+    "delta",
+    "budget",
+    "hide_gamma",
+    "checkpoints",
+    "goal",
+    "batches",
+    "pull_cost",
+    "costs",
+)
 _KEYS = ("name", "version", "extends", "trials", "baselines", "audit", *_SETTINGS, "case")
 _CURVE_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 _LONGEST_VALUE = 40
@@ -193,6 +202,7 @@ def _case(name: str, entry: dict[str, Any], folder: Path) -> Case:
         given.get("goal", "best"),
         None if given.get("batches") == "none" else given.get("batches"),
         given.get("pull_cost", scenario.pull_cost),
+        costs=scenario.costs_given(given.get("costs")),
     )
     if settings.form == "budget" and not settings.batches and "checkpoints" not in given:
         assert settings.budget is not None

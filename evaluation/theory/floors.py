@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import hashlib
 import math
+from typing import Any
 
 import numpy as np
 
 from agents.design import Design, directional, rho_star
 from agents.design.square import square_design
+from agents.inference.allocation import segment_shares
 from cpet_gym import Instance
+from cpet_gym.model.costs import checked_costs, prices
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats
-from cpet_gym.support.errors import NotIdentifiedError
+from cpet_gym.support.arrays import Floats, rank, ratio
+from cpet_gym.support.errors import NotApplicableError, NotIdentifiedError
 from evaluation.theory import truth
 
 _MOST_KNOWN = 50_000
@@ -21,6 +24,12 @@ _MOST_KNOWN = 50_000
 
 _LEAST_VARIANCE = 1e-12
 """As a share of the largest. A noiseless instrument is all but free, and still has a design."""
+
+_FREE_PRICE = 1e-6
+"""A free instrument's price, over the cheapest other one's. It adds about its root to a floor."""
+
+_SEGMENT_STEPS = 400
+"""Steps of a design for segments. They bring its value within 1% of the optimum."""
 
 _known: dict[bytes, float] = {}
 
@@ -34,9 +43,42 @@ def goal_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
 
 def floor_design(instance: Instance, hide_gamma: bool = False, goal: Goal | str = "best") -> Design:
     """ρ* with each instrument weighted by Var(ε | x, z), or by Var(ε | z) if Γ is hidden."""
+    if instance.segments is not None:
+        raise NotApplicableError("with segments, each has its own design: use segment_design")
     arms, largest = _weighted_arms(instance, hide_gamma)
     design = _quickest_design(instance, Goal.parse(goal), arms)
     return Design(design.weights, design.value * largest, design.lower_bound * largest)
+
+
+def segment_design(
+    instance: Instance, hide_gamma: bool = False, goal: Goal | str = "best", costs: Any = None
+) -> tuple[Floats, float]:
+    """`floor_design` for an instance with segments: `(S, K)` each one's split, and the value ρ.
+
+    With costs, ρ is in money. It is that of the splits found, so it errs upwards, by under 1%.
+    """
+    segments, goal = instance.segments, Goal.parse(goal)
+    assert segments is not None
+    weighted = [_weighted_arms(part, hide_gamma) for part in segments.parts]
+    largest = max(variance for _, variance in weighted)
+    arms = np.array(
+        [own / math.sqrt(max(ratio(v, largest, 1.0), _LEAST_VARIANCE)) for own, v in weighted]
+    )
+    for_everyone = goal.kind != "each"
+    claimed = [instance] if for_everyone else segments.parts
+    directions = np.array([_scaled_claims(each, goal.in_a_segment) for each in claimed])
+    relative, unit = _prices(instance, costs)
+    design = arms, directions, segments.shares, relative, for_everyone
+    shares, value = segment_shares(*design, steps=_SEGMENT_STEPS)
+    return shares, float(value * largest * unit)
+
+
+def _prices(instance: Instance, costs: Any) -> tuple[Floats | None, float]:
+    """The costs over the cheapest that is not free, and that one. A free one is all but free."""
+    if costs is None:
+        return None, 1.0
+    table = checked_costs(costs, instance.instrument_labels)
+    return prices(table, _FREE_PRICE), float(table[table > 0].min())
 
 
 def _scaled_claims(instance: Instance, goal: Goal) -> Floats:
@@ -69,9 +111,14 @@ def _quickest_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
     return goal_design(instance, goal, arms) if design is None else design
 
 
-def _rho(instance: Instance, hide_gamma: bool, goal: Goal) -> float:
-    """The value of `floor_design`, from memory if it is there."""
+def _rho(instance: Instance, hide_gamma: bool, goal: Goal, costs: Any) -> float:
+    """The value of `floor_design`, in money if there are costs; from memory if it is there."""
+    if instance.segments is not None:
+        return segment_design(instance, hide_gamma, goal, costs)[1]
     arms, largest = _weighted_arms(instance, hide_gamma)
+    relative, unit = _prices(instance, costs)
+    if relative is not None:
+        arms = arms / np.sqrt(relative)[:, None]
     digest = hashlib.blake2b(f"{goal}{arms.shape}".encode(), digest_size=16)
     for array in (arms, instance.targets, instance.theta):
         digest.update(array.tobytes())
@@ -81,25 +128,38 @@ def _rho(instance: Instance, hide_gamma: bool, goal: Goal) -> float:
         if len(_known) >= _MOST_KNOWN:
             _known.clear()
         value = _known[key] = _quickest_design(instance, goal, arms).value
-    return value * largest
+    return value * largest * unit
+
+
+def _is_free(instance: Instance, costs: Any) -> bool:
+    """Whether the free instruments alone identify θ, in every segment."""
+    free = checked_costs(costs, instance.instrument_labels) == 0
+    parts = [instance] if instance.segments is None else instance.segments.parts
+    return all(rank(part.arms[free]) == len(part.theta) for part in parts)
 
 
 def floor(
-    instance: Instance, delta: float = 0.1, hide_gamma: bool = False, goal: Goal | str = "best"
+    instance: Instance,
+    delta: float = 0.1,
+    hide_gamma: bool = False,
+    goal: Goal | str = "best",
+    costs: Any = None,
 ) -> float:
     """`2·ρ·kl(δ, 1 − δ)` samples, where ρ is the value of `floor_design`. Infinite at a tie.
 
     Under Gaussian noise and small gaps, no agent that errs with chance at most δ can average fewer
-    samples on this goal. Elsewhere it is a yardstick.
+    samples on this goal. Elsewhere it is a yardstick. With `costs`, it is the least mean cost.
 
     >>> from cpet_gym import instances
     >>> round(floor(instances.jump_around()))
     2267
     """
     delta, goal = checks.delta(delta), Goal.parse(goal)
-    goal.check(len(instance.targets))
+    goal.check(len(instance.targets), instance.segments is not None)
     if truth.tied(instance, goal):
         return math.inf
+    if costs is not None and _is_free(instance, costs):
+        return 0.0
     # From δ = ½ on, the change of measure bounds nothing.
     kl = (1 - 2 * delta) * math.log((1 - delta) / delta) if delta < 0.5 else 0.0
-    return float(2 * _rho(instance, hide_gamma, goal) * kl)
+    return float(2 * _rho(instance, hide_gamma, goal, costs) * kl)

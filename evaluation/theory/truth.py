@@ -14,6 +14,10 @@ def margins(instance: Instance, goal: Goal, answer: Answer) -> Floats:
 
     The claims are those of `Goal.claims`, in its order.
     """
+    if goal.kind == "each":
+        assert instance.segments is not None
+        parts = zip(instance.segments.parts, np.ravel(answer).tolist(), strict=True)
+        return np.concatenate([margins(part, Goal(), own) for part, own in parts])
     ahead, behind = goal.pairs(answer, len(instance.values))
     bar = goal.value if goal.kind == "above" else 0.0
     values = np.append(instance.values, bar)
@@ -25,7 +29,7 @@ def margins(instance: Instance, goal: Goal, answer: Answer) -> Floats:
 def shortfall(instance: Instance, goal: Goal, answer: Answer) -> float:
     """How far the answer's worst claim is from true. Zero exactly when the answer is right.
 
-    For `best` this is the best value less the answer's.
+    For `best` this is the best value less the answer's. For `each` it is the most of any segment.
 
     >>> from cpet_gym import instances
     >>> shortfall(instances.compliance(theta=[3, 2, 0.5]), Goal.parse("top(2)"), (0, 2))
@@ -40,4 +44,7 @@ def tied(instance: Instance, goal: Goal) -> bool:
     """Whether the goal has several right answers, so that no amount of data settles it."""
     if goal.kind == "best":
         return instance.tied
+    if goal.kind == "each":
+        assert instance.segments is not None
+        return any(part.tied for part in instance.segments.parts)
     return not margins(instance, goal, goal.answer(instance.values)).all()

@@ -34,6 +34,7 @@ def command(
         int | None,
         typer.Option(help="End a trial after this many batches, without telling the agent."),
     ] = None,
+    costs: options.Costs = None,
 ) -> None:
     """Compare agents on an environment."""
     with running(out) as update:
@@ -48,6 +49,7 @@ def command(
             goal=goal,
             batches=batches,
             pull_cost=pull_cost,
+            costs=costs,
             cut_off=cut_off,
             jobs=jobs,
             scheduler=scheduler,
