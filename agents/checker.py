@@ -42,7 +42,7 @@ def check_agent(agent: Any, env: gym.Env[Any, Any] | None = None) -> None:
     first = gym.make("cpet_gym:CPETLB-Compliance-v0") if env is None else env
     if not hasattr(getattr(first, "unwrapped", None), "pull"):
         raise InputError(f"env must be a cpet-gym environment, not {reprlib.repr(env)}")
-    cases = [(first, False), (first, True)]
+    cases: list[tuple[Any, bool]] = [(first, False), (first, True)]
     if env is None:
         cases.append((gym.make("cpet_gym:CPETLB-LinearSEM-v0"), False))
     with_segments = [case for case in cases if case[0].unwrapped.instance.segments is not None]

@@ -321,4 +321,4 @@ class SegmentTracker(Tracker):
 
 def _in_all(values: Bools) -> Bools:
     """`(n,)` whether something holds in all of a trial's segments, if it has any."""
-    return values if values.ndim == 1 else values.all(axis=-1)
+    return values if values.ndim == 1 else np.asarray(values.all(axis=-1))

@@ -182,7 +182,10 @@ def _at_prices(
     """`(S, K)` the splits that minimise `Σ need² / λ` times the mean price, and `(S,)` new rents.
 
     Every user costs the lowest price `c₀` at least, and a segment whose users are scarce should
-    bear more of that bill. So in segment `s`, instrument `k` has the price `c[k] − c₀ + c₀·rent[s]`,
+    bear more of that bill. So in segment `s`, instrument `k` has the price
+
+        c[k] − c₀ + c₀·rent[s],
+
     and `λ ∝ need / √(π·price)`. At the optimum that fills every segment alike, and the rents have
     the mean one. Each step raises the rent of a segment that it overfills.
     """

@@ -107,7 +107,7 @@ class Everyone(Data):
 
     @property
     def identified(self) -> Bools:
-        return self.fit.identified.all(axis=-1)
+        return np.asarray(self.fit.identified.all(axis=-1))
 
     @property
     def targets(self) -> Floats:
@@ -123,7 +123,7 @@ class Everyone(Data):
         return np.linalg.norm(self.shares[..., None] * errors, axis=-2), noise
 
     def informative(self) -> Bools:
-        return self.each.informative().all(axis=-1)
+        return np.asarray(self.each.informative().all(axis=-1))
 
     def summaries(self, directions: Floats) -> tuple[Contrasts, Sample]:
         contrasts, samples = self.each.summaries(self._in_each(directions))

@@ -177,7 +177,7 @@ def sign_in_doubt(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> B
     else:
         strengths, spare = stage.segments.statistics, stage.segments.spare
     by_luck = np.sqrt(thresholds[..., None] + SPARE_LUCK * spare[..., None, :])
-    return (np.sqrt(strengths)[..., None, :] < by_luck + SIGN_MARGIN).any(axis=-1)
+    return np.asarray((np.sqrt(strengths)[..., None, :] < by_luck + SIGN_MARGIN).any(axis=-1))
 
 
 def guard_of(rule: Rule, sample: Sample) -> Guard:

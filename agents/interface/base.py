@@ -118,7 +118,7 @@ def for_hidden_gamma(base: type[Any] = BaseAgent) -> list[str]:
 
 
 def still_owed(planned: Ints, served: Ints, by_segment: bool) -> Ints:
-    """What is left of a batch, with any leading axes. Of one `by_segment`, only the total counts."""
+    """What is left of a batch, with any leading axes. With segments, only its total counts."""
     if not by_segment:
         return np.maximum(planned - served, 0)
     left = np.maximum(planned.sum(axis=(-2, -1)) - served.sum(axis=(-2, -1)), 0)

@@ -25,7 +25,7 @@ from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
-from cpet_gym.tasks.rules import Task
+from cpet_gym.tasks.rules import SEGMENTS_VERSION, Task
 
 
 class PolicyAgent(Player):
@@ -163,6 +163,12 @@ class PolicyAgent(Player):
         return checks.call(cls, {**options, "policy": archive.unpack(content, name)}, name)
 
     @property
+    def handles_segments(self) -> bool:  # type: ignore[override]
+        """Whether its observation can show segments. If not, it plays the pooled problem."""
+        rules = self.task or self._held or self.host
+        return rules is not None and rules.observation_version >= SEGMENTS_VERSION
+
+    @property
     def _any_size(self) -> bool:
         return getattr(self.policy, "any_size", False) is True and not self.wrappers.names
 
@@ -203,7 +209,7 @@ class PolicyAgent(Player):
 
     def act(self, observation: np.ndarray) -> Any:
         self._set_up()
-        if self.episode.seen.counts.ndim > 1:
+        if self.episode.is_stack:
             return batching.greedy_actions(
                 self.policy, observation, partial(self.choose, masks=None)
             )
@@ -239,10 +245,11 @@ class PolicyAgent(Player):
         try:
             return super()._decide()
         except Rig.Ended:
-            return np.zeros(self.problem.n_instruments, dtype=np.int64)
+            return np.zeros(self.problem.counts_shape, dtype=np.int64)
 
     def learn(self, batch: Batch) -> None:
-        cost = self.episode.task.pull_cost * batch.total
+        task = self.episode.task
+        cost = task.pull_cost * float(task.cost_of(batch.counts).sum())
         self._reward = -cost if self.wrappers.hears_reward else math.nan
         super().learn(batch)
 

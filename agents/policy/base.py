@@ -12,9 +12,9 @@ from agents.inference.model import check_level_free
 from agents.interface.stacking import StackingAgent
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Ints, stack_rows, take_rows
+from cpet_gym.support.arrays import Ints, by_trial, stack_rows, take_rows
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
-from cpet_gym.tasks.rules import Episode, Task
+from cpet_gym.tasks.rules import SEGMENTS_VERSION, Episode, Task
 
 
 class TaskAgent(StackingAgent):
@@ -25,7 +25,7 @@ class TaskAgent(StackingAgent):
     """
 
     def start(self) -> None:
-        self.episode = Episode(self.choose_task(), self.problem)
+        self.episode = Episode(self.choose_task(), self.problem, self.rng)
         if self.episode.task.drifts:
             try:
                 check_level_free(self.problem, self._title)
@@ -65,10 +65,6 @@ class TaskAgent(StackingAgent):
         return self.problem.budget
 
 
-def plays_blocks(agent: object) -> bool:
-    return False
-
-
 class Player(TaskAgent):
     """Plays the task action by action, as its environment would have it. Write `act`."""
 
@@ -101,19 +97,23 @@ class Player(TaskAgent):
         self._next = take_rows(self._next, rows)
 
     def _task_with_rows(self, pulls_per_action: int | None) -> Task:
-        """The task on `self.problem` with version 2 of the observation."""
+        """The task on `self.problem` with rows. They show any costs, if it `handles_segments`."""
         budget = self._budget()
         if pulls_per_action is not None:
             pulls_per_action = min(checks.integer("pulls_per_action", pulls_per_action, 1), budget)
-        return Task.on(self.problem, budget, pulls_per_action, observation_version=2)
+        shows_costs = self.handles_segments and self.problem.costs is not None
+        version = SEGMENTS_VERSION if shows_costs else 2
+        return Task.on(self.problem, budget, pulls_per_action, observation_version=version)
 
     def _look_ahead(self) -> None:
         """An agent must say that it is done before it is asked for pulls."""
         self._next = None
         if self.episode.task.stop and not self.done:
             self._next = self._decide()
-            stops: Any = ~self._next.any(axis=-1)
-            self.done = stops if stops.ndim else bool(stops)
+            stops: Any = (
+                by_trial(self._next) == 0 if self.episode.is_stack else not self._next.any()
+            )
+            self.done = stops
 
     def _decide(self) -> Ints:
         action = self.act(self.episode.observation())
@@ -121,3 +121,13 @@ class Player(TaskAgent):
             return self.episode.counts(action)
         except InputError as error:
             raise ProtocolError(f"the policy's {error}") from None
+
+
+def plays_blocks(agent: object) -> bool:
+    """Whether each of the agent's batches is for one segment's users, as a step of a task is.
+
+    Its episode draws that segment at random. An agent that plans its own batches could choose it.
+    """
+    if not (isinstance(agent, Player) and agent.episode.task.n_segments):
+        return False
+    return type(agent).plan is Player.plan and type(agent).propose is Player.propose

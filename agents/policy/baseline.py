@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -18,11 +19,12 @@ class RoundRobin(TaskAgent):
 
     name = "round-robin"
     needs_budget: ClassVar[bool] = True
+    handles_segments = True
 
     def choose_task(self) -> Task:
         return Task.on(self.problem, self._budget())
 
     def plan(self) -> Ints:
-        size = self.problem.n_instruments
-        each, spare = divmod(self.episode.remaining, size)
-        return each + (np.arange(size, dtype=np.int64) < spare)
+        shape = self.problem.counts_shape
+        each, spare = divmod(self.episode.remaining, math.prod(shape))
+        return each + (np.arange(math.prod(shape), dtype=np.int64) < spare).reshape(shape)

@@ -16,7 +16,7 @@ from agents.policy.calling import is_module, is_stock
 from agents.policy.seeding import seeded
 from agents.policy.weights import STOP_ABOVE
 from cpet_gym.support.arrays import Bools, Ints
-from cpet_gym.tasks.rows import COLUMNS
+from cpet_gym.tasks.rows import LAYOUTS
 
 CLOSE = 1e-4
 """Scores are close within this share of the largest one's size: about a thousand roundings."""
@@ -62,7 +62,9 @@ def _reads_rows(policy: Any) -> bool:
 
 
 @cache
-def _ties_equal_rows(widths: tuple[int, ...], n_instruments: int, device: Any) -> bool:
+def _ties_equal_rows(
+    widths: tuple[int, ...], n_instruments: int, device: Any, version: int = 2
+) -> bool:
     """Whether a `RowNetwork` of this size, asked about one trial, gives equal rows equal scores.
 
     That depends on the processor, and on the number of rows: a matrix product takes them in
@@ -73,11 +75,12 @@ def _ties_equal_rows(widths: tuple[int, ...], n_instruments: int, device: Any) -
     from agents.policy.network import RowNetwork
 
     with seeded(0), torch.no_grad():
-        network = RowNetwork(*widths)
+        network = RowNetwork(widths[0], widths[1], LAYOUTS[version])
         for weights in network.parameters():
             weights.normal_()
         network.to(device)
-        observations = torch.rand(_PROBES, 1, len(COLUMNS)).repeat(1, 1, n_instruments).to(device)
+        rows = torch.rand(_PROBES, 1, LAYOUTS[version].width)
+        observations = rows.repeat(1, 1, n_instruments).to(device)
         return all(len(network(each.clone())[0].unique()) == 1 for each in observations)
 
 
@@ -93,9 +96,10 @@ def greedy_actions(policy: Any, observations: np.ndarray, alone: Callable[[Any],
     margin = CLOSE * np.abs(scores).max(axis=1, keepdims=True)
     rivals = ~(scores < scores.max(axis=1, keepdims=True) - margin)
     # Untried instruments have equal rows. Asking about each such tie would cost most of the time.
-    size = observations.shape[1] // len(COLUMNS)
-    if _reads_rows(policy) and _ties_equal_rows(tuple(policy.net_arch), size, policy.device):
-        actions, rivals = _merge_equal_rows(observations, actions, rivals)
+    if _reads_rows(policy):
+        rows = observations.reshape(len(observations), -1, LAYOUTS[policy.version].width)
+        if _ties_equal_rows(tuple(policy.net_arch), rows.shape[1], policy.device, policy.version):
+            actions, rivals = _merge_equal_rows(rows, actions, rivals)
     close = (rivals.sum(axis=1) > 1) | ~np.isfinite(scores).all(axis=1)
     if stop_odds is not None:
         stops = stop_odds > STOP_ABOVE
@@ -107,9 +111,8 @@ def greedy_actions(policy: Any, observations: np.ndarray, alone: Callable[[Any],
     return actions
 
 
-def _merge_equal_rows(observations: np.ndarray, actions: Ints, rivals: Bools) -> tuple[Ints, Bools]:
+def _merge_equal_rows(rows: np.ndarray, actions: Ints, rivals: Bools) -> tuple[Ints, Bools]:
     """Count the instruments whose rows equal the chosen one's as one rival, the first of them."""
-    rows = observations.reshape(len(observations), -1, len(COLUMNS))
     tied = np.flatnonzero((rivals.sum(axis=1) > 1) & (actions < rows.shape[1]))
     alike = (rows[tied] == rows[tied, actions[tied], None]).all(axis=2)
     actions[tied] = alike.argmax(axis=1)

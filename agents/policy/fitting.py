@@ -76,7 +76,8 @@ def offered_rules(host: Task | None, problem: Problem, budget: int) -> Task:
         return Task.on(problem, budget)
     task = host.fitted(problem)
     stop, hidden = task.stop or problem.pull_cost > 0, problem.gamma is None
-    return replace(task, hide_gamma=hidden, pull_cost=problem.pull_cost, stop=stop)
+    costs: Any = problem.costs
+    return replace(task, hide_gamma=hidden, pull_cost=problem.pull_cost, stop=stop, costs=costs)
 
 
 def check_spaces(policy: Any, task: Task, seen: gym.Space[Any], actions: gym.Space[Any]) -> None:

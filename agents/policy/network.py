@@ -1,4 +1,4 @@
-"""stable-baselines3 policies for version 2 of the observation. They need the `sb3` extra.
+"""stable-baselines3 policies for an observation with rows. They need the `sb3` extra.
 
 One small network scores every instrument, from its own row and a summary of all rows. So the
 weights fit any number of instruments, and reordering the instruments reorders the scores.
@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from agents.policy.weights import SHARPNESS, SPREAD, STOP_ABOVE
 from cpet_gym.support.errors import InputError
-from cpet_gym.tasks.rows import COLUMNS, OWN
+from cpet_gym.tasks.rows import LAYOUTS, Columns
 
 WIDTHS = [32, 64]
 """The default `net_arch`: the width of the layers for each row, and of those for the summary."""
@@ -31,13 +31,16 @@ class RowNetwork(nn.Module):
     `agents.policy.weights` computes the first two on numpy alone.
     """
 
-    def __init__(self, narrow: int, wide: int) -> None:
+    columns = LAYOUTS[2]  # Those of a network that was pickled without any.
+
+    def __init__(self, narrow: int, wide: int, columns: Columns = LAYOUTS[2]) -> None:
         super().__init__()
-        summary = len(COLUMNS) + len(OWN)
-        self.row = nn.Linear(len(OWN), narrow, bias=False)
+        self.columns = columns
+        summary = columns.width + len(columns.own)
+        self.row = nn.Linear(len(columns.own), narrow, bias=False)
         self.context = _layers(summary, wide, narrow)
         self.score = _layers(narrow, narrow, 1)
-        self.direct = nn.Linear(len(OWN), 1, bias=False)
+        self.direct = nn.Linear(len(columns.own), 1, bias=False)
         self.stop = _layers(summary, wide, wide, 1)
         self.value = _layers(summary, wide, wide, 1)
         # Play starts out uniform, and seldom stops.
@@ -47,9 +50,9 @@ class RowNetwork(nn.Module):
 
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`(n, K)`, `(n, 1)` and `(n, 1)`, for `n` observations."""
-        rows = observations.reshape(len(observations), -1, len(COLUMNS)).float()
-        own = SPREAD * (rows[..., : len(OWN)] - 0.5)
-        shared = SPREAD * (rows[:, 0, len(OWN) :] - 0.5)
+        rows = observations.reshape(len(observations), -1, self.columns.width).float()
+        own = SPREAD * (rows[..., : len(self.columns.own)] - 0.5)
+        shared = SPREAD * (rows[:, 0, len(self.columns.own) :] - 0.5)
         summary = torch.cat([own.mean(1), own.amax(1), shared], 1)
         hidden = (self.row(own) + self.context(summary)[:, None]).relu_()
         scores = (self.score(hidden) + self.direct(own))[..., 0]
@@ -64,12 +67,18 @@ class _AnySize(BasePolicy):
     def __init__(self, *arguments: Any, net_arch: Any = None, **options: Any) -> None:
         super().__init__(*arguments, net_arch=net_arch or list(WIDTHS), **options)
 
+    @property
+    def version(self) -> int:
+        """The version of the observation that it reads."""
+        return _version_and_stop(self.observation_space, self.action_space)[0]
+
     def obs_to_tensor(self, observation: Any) -> tuple[Tensor, bool]:
         values = np.asarray(observation, dtype=np.float32)
-        if values.ndim not in (1, 2) or not values.size or values.shape[-1] % len(COLUMNS):
+        version, width = self.version, LAYOUTS[self.version].width
+        if values.ndim not in (1, 2) or not values.size or values.shape[-1] % width:
             raise InputError(
-                f"the policy takes rows of {len(COLUMNS)} values laid end to end (observation "
-                f"version 2), not an array of shape {values.shape}"
+                f"the policy takes rows of {width} values laid end to end (observation version "
+                f"{version}), not an array of shape {values.shape}"
             )
         return torch.tensor(np.atleast_2d(values), device=self.device), values.ndim == 2
 
@@ -77,8 +86,8 @@ class _AnySize(BasePolicy):
 class RowPolicy(_AnySize, ActorCriticPolicy):
     """The policy of PPO or A2C that does not depend on the instruments' number or order.
 
-    Give it in place of `"MlpPolicy"`, on a task with `observation_version=2`. `net_arch` is two
-    widths, by default `[32, 64]`. It first decides whether to stop, and then what to pull.
+    Give it in place of `"MlpPolicy"`, on a task with `observation_version` 2 or 3. `net_arch` is
+    two widths, by default `[32, 64]`. It first decides whether to stop, and then what to pull.
     Played deterministically, it stops once its chance of stopping passes about one in five.
 
     Attributes:
@@ -86,8 +95,8 @@ class RowPolicy(_AnySize, ActorCriticPolicy):
     """
 
     def _build(self, lr_schedule: Any) -> None:
-        self.stops = _has_stop(self.observation_space, self.action_space)
-        self.network = RowNetwork(*_widths(self))
+        version, self.stops = _version_and_stop(self.observation_space, self.action_space)
+        self.network = _network(self, version)
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
@@ -139,7 +148,8 @@ class RowDQNPolicy(_AnySize, DQNPolicy):
         spaces = self.observation_space, self.action_space
         values = _RowValues(*spaces, nn.Identity(), 1, [])  # type: ignore[arg-type]
         del values.q_net
-        values.stops, values.network = _has_stop(*spaces), RowNetwork(*_widths(self))
+        version, values.stops = _version_and_stop(*spaces)
+        values.network = _network(self, version)
         return values.to(self.device)
 
 
@@ -148,18 +158,21 @@ def _layers(*sizes: int) -> nn.Sequential:
     return nn.Sequential(*stack[:-1])
 
 
-def _widths(policy: Any) -> list[int]:
+def _network(policy: Any, version: int) -> RowNetwork:
     if not isinstance(policy.net_arch, list | tuple) or len(policy.net_arch) != 2:
         raise InputError(f"net_arch must be two widths, such as {WIDTHS}, not {policy.net_arch}")
-    return list(policy.net_arch)
+    narrow, wide = policy.net_arch
+    return RowNetwork(narrow, wide, LAYOUTS[version])
 
 
-def _has_stop(observations: gym.Space[Any], actions: gym.Space[Any]) -> bool:
-    shape = observations.shape or (1, 1)
-    rows, spare = divmod(shape[0], len(COLUMNS))
-    if len(shape) > 1 or spare or getattr(actions, "n", -1) not in (rows, rows + 1):
-        raise InputError(
-            "this policy needs a row for each instrument: make the task with "
-            f"observation_version=2. Its observations here have the shape {observations.shape}"
-        )
-    return bool(getattr(actions, "n", -1) > rows)
+def _version_and_stop(observations: gym.Space[Any], actions: gym.Space[Any]) -> tuple[int, bool]:
+    """The version that gives a row for each instrument, and whether there is a stop action."""
+    shape, n_actions = observations.shape or (1, 1), getattr(actions, "n", -1)
+    for version, columns in LAYOUTS.items():
+        rows, spare = divmod(shape[0], columns.width)
+        if len(shape) == 1 and not spare and n_actions in (rows, rows + 1):
+            return version, bool(n_actions > rows)
+    raise InputError(
+        "this policy needs a row for each instrument: make the task with "
+        f"observation_version=2. Its observations here have the shape {observations.shape}"
+    )

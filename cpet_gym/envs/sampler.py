@@ -142,14 +142,14 @@ def stack_key(env: gym.Env) -> Hashable | None:
     return (*instance.arms.shape, segments, instance.drift is None, _noise_key(core))
 
 
-def _drawn_noise(instance: Instance) -> Noise:
+def drawn_noise(instance: Instance) -> Noise:
     """The noise that a pull draws from, once its users have arrived."""
     return instance.noise if instance.segments is None else instance.segments.noise.pairs
 
 
 def _noise_key(env: CPETEnv) -> Hashable | None:
     """The key by which the noise is stacked, or None if each trial must be pulled by itself."""
-    noise = _drawn_noise(env.instance)
+    noise = drawn_noise(env.instance)
     if env.exact or not (env.instance.drift is None or isinstance(noise, MeanCells)):
         return None
     return stacks.stack_key(noise)
@@ -176,7 +176,7 @@ class SamplerStack:
             self._singles = [Sampler(*pair, False) for pair in zip(copies, seeds, strict=True)]
             return
         self._streams = Streams([noise_stream(np.random.default_rng(seed)) for seed in seeds])
-        self._noise = stacks.stack([_drawn_noise(instance) for instance in instances])
+        self._noise = stacks.stack([drawn_noise(instance) for instance in instances])
         self._clocks: Clocks | None = None
         drifts = [instance.drift for instance in instances if instance.drift is not None]
         if drifts:

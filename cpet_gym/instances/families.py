@@ -10,14 +10,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpet_gym.instances import catalogue
+from cpet_gym.instances import catalogue, segmented
 from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.model.instance import Builder, Instance
 from cpet_gym.noise import GaussianCells, LocationCells, ShiftedNoise
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, frozen
 from cpet_gym.support.errors import InputError
-from cpet_gym.support.limits import MAX_MAGNITUDE, check_size
+from cpet_gym.support.limits import MAX_MAGNITUDE, check_segments, check_size
 
 Family: TypeAlias = Callable[[np.random.Generator], Instance]
 
@@ -26,6 +26,12 @@ N_SEEDS = 2**64
 """Instance seeds in each split."""
 
 JITTER = 0.15
+
+CHANNELS = {"push": 1.0, "mail": 2.0, "call": 6.0}
+"""In `Targeting`, what each way to encourage costs."""
+
+SECOND_CHANNEL = 0.25
+"""There, one channel works in each segment, and each of the others with this chance."""
 
 DRIFT = Drift(size=1.0, day=50, uptake=0.3)
 """How far and how fast a drifting `Nudges` moves. Its kind is drawn for each instance."""
@@ -61,7 +67,7 @@ def draw(family: Family, seed: int, split: str = "test") -> Instance:
 
 def name_of(family: Family) -> str:
     """What tables call a family."""
-    if isinstance(family, Around | Nudges):
+    if isinstance(family, Around | Nudges | Targeting):
         return repr(family)
     return str(getattr(family, "__name__", type(family).__name__))
 
@@ -170,6 +176,66 @@ class Nudges:
         noise = GaussianCells(gamma, theta, bias, self.noise_sd)
         geometry = np.eye(self.n_instruments), np.eye(self.n_treatments)
         return Instance("Nudges", *geometry, gamma, theta, noise, drift=drift)
+
+
+@dataclass(frozen=True)
+class Targeting:
+    """Segments that differ in which encouragements move them, and in what is good for them.
+
+    Each treatment can be promoted by a push, a mail or a call. In each segment, one of those
+    channels works, and each other one with a chance of a quarter. Between 40% and 70% of users
+    follow an encouragement whose channel works for them, and under 10% follow any other. Habits
+    and the selection bias are as in `Nudges`. Each segment's θ is N(0, 0.7²) in each entry, and
+    the segments' shares differ up to fourfold.
+
+    Args:
+        n_segments: Kinds of user.
+        n_treatments: Treatments, which are also the targets. Each has three encouragements.
+        noise_sd: The standard deviation of the outcome's normal noise.
+
+    >>> draw(Targeting(12), 0)
+    <Instance Targeting: 9 instruments, 3 targets, d = 3, 12 segments>
+    """
+
+    n_segments: int = 3
+    n_treatments: int = 3
+    noise_sd: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(
+            n_segments=checks.integer("n_segments", self.n_segments, 2),
+            n_treatments=checks.integer("n_treatments", self.n_treatments, 2),
+            noise_sd=checks.number("noise_sd", self.noise_sd, 0, MAX_MAGNITUDE),
+        )
+        check_segments(self.n_segments, len(CHANNELS) * self.n_treatments, self.n_treatments)
+
+    @property
+    def costs(self) -> tuple[float, ...]:
+        """What each encouragement costs: the pushes, then the mails, then the calls."""
+        return tuple(cost for cost in CHANNELS.values() for _ in range(self.n_treatments))
+
+    def tables(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """The segments' shares, Γ, θ and the bias of `count` instances."""
+        segments, d = (count, self.n_segments), self.n_treatments
+        shares = 2 ** rng.uniform(-1, 1, segments)
+        main = rng.integers(len(CHANNELS), size=(*segments, 1))
+        works = rng.random((*segments, len(CHANNELS))) < SECOND_CHANNEL
+        works = (works | (np.arange(len(CHANNELS)) == main)).repeat(d, axis=-1)
+        strength = rng.random(works.shape)
+        followed = np.where(works, 0.4 + 0.3 * strength, 0.1 * strength)[..., None]
+        habit = rng.dirichlet(np.full(d, 10.0), (*segments, 1))
+        gamma = (1 - followed) * habit + followed * np.tile(np.eye(d), (len(CHANNELS), 1))
+        theta, bias = rng.normal(0, 0.7, (2, *segments, d))
+        return shares / shares.sum(axis=1, keepdims=True), gamma, theta, bias
+
+    def __call__(self, rng: np.random.Generator) -> Instance:
+        return self.built(*(table[0] for table in self.tables(rng, 1)))
+
+    def built(self, shares: Floats, gamma: Floats, theta: Floats, bias: Floats) -> Instance:
+        """The instance with these tables."""
+        labels = tuple(f"{name}{w}" for name in CHANNELS for w in range(self.n_treatments))
+        instance = segmented.segments(shares, gamma, theta, bias, self.noise_sd)
+        return replace(instance, name="Targeting", instrument_labels=labels)
 
 
 @dataclass(frozen=True, repr=False)

@@ -58,6 +58,19 @@ class DriftingIdentifyEnv(RegisteredTask):
     defaults: ClassVar = NudgesIdentifyEnv.defaults | {"family": families.Nudges(8, drifts=True)}
 
 
+class TargetingIdentifyEnv(RegisteredTask):
+    """Find the best treatment for everyone, where segments respond differently and pulls cost."""
+
+    defaults: ClassVar = {
+        "family": families.Targeting(),
+        "budget": 3240,
+        "hide_gamma": True,
+        "observation_version": 3,
+        "stop": True,
+        "pull_cost": 2e-5,
+    }
+
+
 TASKS: dict[str, type[RegisteredTask]] = {
     f"CPETLB-{env.__name__.removesuffix('Env')}-v0": env for env in RegisteredTask.__subclasses__()
 }

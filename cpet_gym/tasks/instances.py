@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpet_gym.envs.base import CPETEnv
+from cpet_gym.envs.sampler import drawn_noise
 from cpet_gym.instances import families
 from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.model.instance import Instance
@@ -30,16 +31,18 @@ class Truth:
     """What the task needs of instances, beside their noise. Every field has a row for each.
 
     Attributes:
-        arms: `(K, d)` mean treatments.
+        arms: `(K, d)` mean treatments. With segments, those of the `S·K` pairs.
         targets: `(T, d)`.
         theta: `(d,)`.
         noise: `(K,)` variance of the noise that the estimator meets, for the dense reward.
+        shares: `(S,)` the segments' shares of the users, or None.
     """
 
     arms: Floats
     targets: Floats
     theta: Floats
     noise: Floats
+    shares: Any = None
 
 
 @dataclass
@@ -182,10 +185,12 @@ class InstanceStack:
         family = self._env.family
         if type(family) is families.Nudges and (self._singly or not family.drifts):
             return _nudges(rng, count, family, self._task)
+        if type(family) is families.Targeting:
+            return _targeting(rng, count, family, self._task)
         for function, levels in families.LEVELS.items():
             if family is function and self._singly:
                 return _levels(rng, count, levels, self._task)
-        if type(family) is families.Around and family.instance.drift is None:
+        if type(family) is families.Around and not (family.instance.drift or self._task.n_segments):
             base = self._source_of(family.instance, rng).noises
             if base is not None:
                 centre, theta = self._truth_of(family.instance), family.thetas(rng, count)
@@ -195,7 +200,7 @@ class InstanceStack:
         return None
 
     def _source_of(self, instance: Instance, rng: np.random.Generator) -> _Source:
-        noise, drift = instance.noise, instance.drift
+        noise, drift = drawn_noise(instance), instance.drift
         can_stack = stacks.stack_key(noise) is not None
         if can_stack and drift is not None:
             if self._singly and isinstance(noise, GaussianCells | BernoulliCells):
@@ -214,7 +219,10 @@ class InstanceStack:
         noise = np.zeros(len(instance.arms))
         if self._env.reward == "dense":
             noise = estimator_noise(self._task, instance)
-        fields = instance.arms, instance.targets, instance.theta, noise
+        fields = [instance.arms, instance.targets, instance.theta, noise]
+        if instance.segments is not None:
+            fields[0] = np.concatenate([part.arms for part in instance.segments.parts])
+            fields.append(instance.segments.shares)
         return Truth(*(field[None] for field in fields))
 
     def _put(self, copies: Ints, truth: Truth, source: _Source, origin: Instance | _Recipe) -> None:
@@ -239,10 +247,16 @@ def _pull_each(envs: Any, instruments: Ints, sizes: Ints) -> Batch:
     """`_Source.pull`, from one environment after another."""
     found = []
     for env, pulled, size in zip(envs, instruments, sizes, strict=True):
-        counts = np.zeros(env.action_space.n, dtype=np.int64)
+        segments = len(env.instance.segments or ())
+        counts = np.zeros(max(segments, 1) * env.action_space.n, dtype=np.int64)
         np.add.at(counts, pulled, size)
-        # Even a pull of no users takes random numbers, which a single task would not.
-        batch = env.pull(counts) if counts.any() else Batch.empty(*env.instance.arms.shape)
+        if not counts.any():
+            # Even a pull of no users takes random numbers, which a single task would not.
+            batch = Batch.empty(len(counts), len(env.instance.theta))
+        elif segments:
+            batch = env.serve(counts.reshape(segments, -1)).reshaped(counts.shape)
+        else:
+            batch = env.pull(counts)
         # An instrument that is named twice has all its pulls under one of the two entries.
         scatter = np.where(size[:, None, None] > 0, batch.scatter[pulled], 0.0)
         found.append(Batch(size, batch.means[pulled], scatter))
@@ -275,12 +289,32 @@ def _levels(rng: np.random.Generator, count: int, levels: families.Levels, task:
     return truth, source, _Recipe(levels.built, (theta, variances))
 
 
+def _cells(
+    gamma: Floats, theta: Floats, bias: Floats, noise_sd: float, task: Task
+) -> tuple[Floats, Floats]:
+    """`(K, d)` the cells' means and `(K,)` `Truth.noise`, for Gaussian cells with leading axes."""
+    centred = bias[..., None, :] - gamma @ bias[..., None]
+    noise = noise_sd**2 + task.hide_gamma * (gamma * centred * centred).sum(axis=-1)
+    return theta[..., None, :] + centred, noise
+
+
+def _targeting(
+    rng: np.random.Generator, count: int, family: families.Targeting, task: Task
+) -> _Drawn:
+    shares, gamma, theta, bias = tables = family.tables(rng, count)
+    means, noise = _cells(gamma, theta, bias, family.noise_sd, task)
+    pairs, sd = (count, -1, task.dimension), np.full(count, float(family.noise_sd))
+    gamma, means = gamma.reshape(pairs), means.reshape(pairs)
+    noises = stacks.from_arrays(GaussianCells, gamma=gamma, means=means, noise_sd=sd)
+    theta, noise = ((shares[..., None] * each).sum(axis=1) for each in (theta, noise))
+    truth = replace(_compliance(gamma, theta, noise), shares=shares)
+    return truth, _Source(noises), _Recipe(family.built, tables)
+
+
 def _nudges(rng: np.random.Generator, count: int, family: families.Nudges, task: Task) -> _Drawn:
     gamma, theta, bias = tables = family.tables(rng, count)
-    bias = bias[:, None, :] - gamma @ bias[..., None]
-    noise = family.noise_sd**2 + task.hide_gamma * (gamma * bias * bias).sum(axis=2)
-    truth = _compliance(gamma, theta, noise)
-    means, sd = theta[:, None, :] + bias, np.full(count, float(family.noise_sd))
+    means, noise = _cells(gamma, theta, bias, family.noise_sd, task)
+    truth, sd = _compliance(gamma, theta, noise), np.full(count, float(family.noise_sd))
     noises = stacks.from_arrays(GaussianCells, gamma=gamma, means=means, noise_sd=sd)
     if not family.drifts:
         return truth, _Source(noises), _Recipe(family.built, (*tables, np.zeros(count)))

@@ -17,7 +17,7 @@ from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats
 from cpet_gym.tasks.comparisons import Comparisons
 
-OBSERVATION_VERSIONS = (1, 2)
+OBSERVATION_VERSIONS = (1, 2, 3)
 
 RIDGE = 1e-6
 """In pulls: enough to give an answer before θ is identified, too little to matter after."""
@@ -71,7 +71,10 @@ class Standing:
         leader: The recommendation: the target with the largest estimate.
         variance: The pooled noise variance of one pull.
         covariance: `(d, d)` covariance of θ̂ at unit noise; huge where θ is not yet identified.
+        share: The share of the users that `local` concerns.
     """
+
+    share: Any = 1.0
 
     def __init__(
         self,
@@ -124,6 +127,11 @@ class Standing:
         self.values: Floats = _times(targets, theta) + level[..., None] * (targets @ ones)
         leader = self.values.argmax(axis=-1)
         self.leader: Any = leader if leader.ndim else int(leader)
+
+    @property
+    def local(self) -> Any:
+        """The standing among the users whom the next action reaches."""
+        return self
 
     def contrasts(self, target: Any) -> Floats:
         """`(T, d)` differences between `target` and each target."""

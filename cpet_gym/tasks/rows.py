@@ -1,11 +1,11 @@
-"""Version 2 of the observation: a row for each instrument, of one length on every problem.
+"""Versions 2 and 3 of the observation: a row for each instrument, of one length on every problem.
 
 docs/reference/observations.md defines the columns. Stored policies rely on these exact numbers.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,22 +21,57 @@ SHARED = ("spent", "left", "risk", "doubt", "crowd", "error", "range", "paid", "
 
 COLUMNS = (*OWN, *SHARED)
 
+
+class Columns(NamedTuple):
+    """One version's columns: those of an instrument, and then those of the episode."""
+
+    own: tuple[str, ...]
+    shared: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """All of them, in order."""
+        return (*self.own, *self.shared)
+
+    @property
+    def width(self) -> int:
+        """The length of a row."""
+        return len(self.own) + len(self.shared)
+
+
+LAYOUTS = {2: Columns(OWN, SHARED), 3: Columns((*OWN, "cost"), (*SHARED, "share", "stake"))}
+"""By version. Version 3 adds what costs and segments call for."""
+
 _LOGISTIC = 1.7
 """`1 / (1 + exp(1.7 z))` is within 0.01 of the normal tail beyond `z`."""
 
 
 def observe_rows(
-    standing: Standing, budget: int, pulls_per_action: int, pull_cost: float, partner: Any = None
+    standing: Standing,
+    budget: int,
+    pulls_per_action: int,
+    pull_cost: float,
+    partner: Any = None,
+    costs: Floats | None = None,
+    version: int = 2,
 ) -> NDArray[np.float32]:
-    """`(K, len(COLUMNS))` values within ±1, free of the outcome's units.
+    """`(K, width)` values within ±1, free of the outcome's units.
+
+    With segments, the rows are those of the segment whose users are next. They say what its
+    instruments would add to the comparison for everyone.
 
     Args:
         partner: Under drift, the instrument with which the next action shares its pulls.
+        costs: `(K,)` what each instrument's pulls cost, in units of `pull_cost`.
     """
-    weights, total, size = standing.weights, standing.total, standing.weights.shape[-1]
+    local, size = standing.local, standing.weights.shape[-1]
+    weights, total = local.weights, standing.total
     contrasts = standing.contrasts(standing.leader)
     solved = contrasts @ standing.covariance
     variances = np.maximum(_dot(solved, contrasts), TINY)
+    share = np.asarray(standing.share)[..., None, None]
+    if local is not standing:
+        solved = share * contrasts @ local.covariance
     gaps = pick(standing.values, standing.leader)[..., None] - standing.values
     gaps = np.minimum(gaps / np.sqrt(standing.variance)[..., None], 1e50)
     # A copy of the leader is no rival: no pull can tell the two apart.
@@ -48,11 +83,15 @@ def observe_rows(
     urgency /= odds[..., None]
     crowd, odds = 1 - 1 / odds, odds * np.exp(-_LOGISTIC * np.minimum(score, 100))
 
-    arms = standing.arms
+    stake: Any = 1.0
+    if local is not standing:
+        stake = np.minimum(_dot(_dot(share * solved, contrasts) / variances, urgency), 1.0)
+
+    arms = local.arms
     if partner is not None:
         arms = (arms - pick(arms, partner)[..., None, :]) / 2
     solved /= np.sqrt(variances)[..., None]
-    reach = np.maximum(_dot(arms @ standing.covariance, arms), 0.0)
+    reach = np.maximum(_dot(arms @ local.covariance, arms), 0.0)
     damping = 1 / (1 / pulls_per_action + reach)
     moves = solved @ arms.mT
     move = pick(moves, rival)
@@ -60,18 +99,20 @@ def observe_rows(
     best = cut.max(axis=-1, keepdims=True, initial=TINY)
     closest = move * move * damping
     blur: Any = 0.0
-    some = np.maximum(total, 1.0)[..., None]
+    some = np.maximum(local.total, 1.0)[..., None]
     if standing.hidden:
-        noise = np.maximum(_dot(_dot(solved @ standing.x_scatter, solved), urgency), 0.0)
+        noise = np.maximum(_dot(_dot(solved @ local.x_scatter, solved), urgency), 0.0)
         chance = noise[..., None] / some * damping
         blur = np.where(weights > 0, np.sqrt(chance / (chance + best * weights + TINY)), 1.0)
-    centred = standing.arms - (weights / some)[..., None, :] @ standing.arms
-    sway = _dot(centred @ standing.covariance, centred) * some
+    centred = local.arms - (weights / some)[..., None, :] @ local.arms
+    sway = _dot(centred @ local.covariance, centred) * some
     if standing.hidden:
         sway *= weights > 0
     left = np.maximum(budget - total, 0.0)
     widest = gaps.max(axis=-1)
-    own = (
+    paid = total if costs is None else standing.weights @ costs
+    mean_cost = 1.0 if costs is None else costs.mean()
+    own: tuple[Any, ...] = (
         weights / (weights + (some / size)),
         pulls_per_action / (pulls_per_action + weights),
         np.sqrt(cut / best),
@@ -83,7 +124,7 @@ def observe_rows(
         1 - 1 / (1 + np.maximum(sway, 0.0) / arms.shape[-1]),
         0.0 if partner is None else np.arange(size) == np.asarray(partner)[..., None],
     )
-    shared = (
+    shared: tuple[Any, ...] = (
         1 - left / budget,
         left / (left + size * pulls_per_action),
         odds / (1 + odds),
@@ -91,14 +132,17 @@ def observe_rows(
         crowd,
         error / (error + 0.25),
         widest / (widest + 1),
-        np.sqrt(np.minimum(pull_cost * total, 1.0)),
-        np.sqrt(np.minimum(pull_cost * left, 1.0)),
+        np.sqrt(np.minimum(pull_cost * paid, 1.0)),
+        np.sqrt(np.minimum(pull_cost * mean_cost * left, 1.0)),
         0 * total + standing.hidden,
     )
-    rows = np.empty((*weights.shape, len(COLUMNS)), dtype=np.float32)
+    if version > 2:
+        own += (0.5 if costs is None else costs / (costs + mean_cost),)
+        shared += (0 * total + standing.share, 0 * total + stake)
+    rows = np.empty((*weights.shape, len(own) + len(shared)), dtype=np.float32)
     for index, column in enumerate(own):
         rows[..., index] = column
-    rows[..., len(OWN) :] = np.array(shared, dtype=np.float32).T[..., None, :]
+    rows[..., len(own) :] = np.array(shared, dtype=np.float32).T[..., None, :]
     return rows
 
 

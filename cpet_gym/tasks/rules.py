@@ -14,20 +14,27 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from cpet_gym.model.costs import checked_costs
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints, stack_rows, take_rows
-from cpet_gym.support.errors import InputError
+from cpet_gym.support.errors import InputError, NotApplicableError
+from cpet_gym.support.limits import MAX_SEGMENTS
 from cpet_gym.tasks.comparisons import Comparisons
 from cpet_gym.tasks.observation import OBSERVATION_VERSIONS, Standing, observation_parts
-from cpet_gym.tasks.rows import COLUMNS, observe_rows
+from cpet_gym.tasks.rows import LAYOUTS, observe_rows
+from cpet_gym.tasks.segments import StandingOfEveryone, draw_blocks
 
 ACTIONS_PER_INSTRUMENT = 4
-"""Without `pulls_per_action`, an episode has this many actions for each instrument."""
+"""Without `pulls_per_action`, an episode has this many actions for each instrument in each
+segment."""
 
 _STAMP = "cpet_task"
-_OPTIONAL = ("stop", "pull_cost", "drifts")
+_OPTIONAL = ("stop", "pull_cost", "drifts", "n_segments", "costs")
+
+SEGMENTS_VERSION = 3
+"""The first version of the observation that can show segments and costs."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,14 @@ class Task:
         budget: Pulls in an episode.
         pulls_per_action: Pulls of the chosen instrument in one step. The last may have fewer.
         hide_gamma: Whether the estimator and the observation go without Γ.
-        observation_version: Which definition of the observation applies: 1 or 2.
+        observation_version: Which definition of the observation applies: 1, 2 or 3.
         stop: Whether there is a last action, `K`, that ends the episode with the current answer.
         pull_cost: What each pull takes from the return, where a right answer gives 1.
         drifts: Whether the world may move. Each action then splits its pulls between the chosen
             instrument and the one chosen before it, and the estimator compares only those two.
+        n_segments: `S`, or zero. Each action's users then come from one segment, drawn at random,
+            and the answer is the best target for everyone.
+        costs: What a pull of each instrument costs, in units of `pull_cost`. None: 1 for each.
     """
 
     n_instruments: int
@@ -58,6 +68,8 @@ class Task:
     stop: bool = False
     pull_cost: float = 0.0
     drifts: bool = False
+    n_segments: int = 0
+    costs: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("n_instruments", "n_targets", "dimension", "budget", "observation_version"):
@@ -75,6 +87,14 @@ class Task:
                 "under drift an action compares two instruments, so pulls_per_action must be at "
                 "least 2"
             )
+        self.__dict__["n_segments"] = checks.integer("n_segments", self.n_segments, 0, MAX_SEGMENTS)
+        if self.costs is not None:
+            labels = [f"z{number}" for number in range(self.n_instruments)]
+            self.__dict__["costs"] = tuple(checked_costs(self.costs, labels).tolist())
+        if self.n_segments and self.drifts:
+            raise NotApplicableError("the identification task cannot have both segments and drift")
+        if self.n_segments and self.observation_version < SEGMENTS_VERSION:
+            raise InputError(f"a task with segments needs observation_version={SEGMENTS_VERSION}")
         if self.observation_version not in OBSERVATION_VERSIONS:
             raise InputError(
                 f"observation version {self.observation_version} is newer than this cpet-gym, "
@@ -90,23 +110,31 @@ class Task:
         Args:
             rules: Any of `observation_version`, `stop`, `pull_cost` and `drifts`. The last two
                 follow the problem by default, and there is a stop action if pulls have a cost.
+                The segments and the costs are the problem's. Segments raise the version to 3.
         """
         size, budget = problem.n_instruments, checks.integer("budget", budget, 1)
         cost = problem.pull_cost
         rules = {"pull_cost": cost, "stop": cost > 0, "drifts": problem.drifts} | rules
+        rules |= _segments_and_costs(problem)
+        if problem.segments is not None:
+            version = checks.integer("observation_version", rules.get("observation_version", 1), 1)
+            rules["observation_version"] = max(version, SEGMENTS_VERSION)
         if pulls_per_action is None:
-            pulls_per_action = _at_least(budget / (ACTIONS_PER_INSTRUMENT * size), budget, rules)
+            actions = ACTIONS_PER_INSTRUMENT * math.prod(problem.counts_shape)
+            pulls_per_action = _at_least(budget / actions, budget, rules)
         shape = size, problem.n_targets, problem.dimension
         return cls(*shape, budget, pulls_per_action, problem.gamma is None, **rules)
 
     def fitted(self, problem: Problem) -> Task:
         """These rules at `problem`'s size and budget, with as many actions for each instrument."""
-        size = problem.n_instruments
-        budget = problem.budget or -(-self.budget * size // self.n_instruments)
-        pulls = -(-self.pulls_per_action * budget * self.n_instruments // (self.budget * size))
+        size, own_size = math.prod(problem.counts_shape), math.prod(self.counts_shape)
+        budget = problem.budget or -(-self.budget * size // own_size)
+        pulls = -(-self.pulls_per_action * budget * own_size // (self.budget * size))
+        knows_of_them = self.costs is not None or self.observation_version >= SEGMENTS_VERSION
         return replace(
             self,
-            n_instruments=size,
+            **(_segments_and_costs(problem) if knows_of_them else {}),
+            n_instruments=problem.n_instruments,
             n_targets=problem.n_targets,
             dimension=problem.dimension,
             budget=budget,
@@ -127,8 +155,24 @@ class Task:
         return None if settings is None else cls.from_settings(settings)
 
     def settings(self) -> dict[str, Any]:
-        """The fields, as plain values. `stop`, `pull_cost` and `drifts` appear only when set."""
-        return {key: value for key, value in asdict(self).items() if value or key not in _OPTIONAL}
+        """The fields, as plain values. Those from `stop` on appear only when set."""
+        fields = asdict(self) | {"costs": self.costs and list(self.costs)}
+        return {key: value for key, value in fields.items() if value or key not in _OPTIONAL}
+
+    @property
+    def counts_shape(self) -> tuple[int, ...]:
+        """`(K,)`, or with segments `(S, K)`."""
+        size = self.n_instruments
+        return (self.n_segments, size) if self.n_segments else (size,)
+
+    @property
+    def n_steps(self) -> int:
+        """The actions that spend the whole budget."""
+        return -(-self.budget // self.pulls_per_action)
+
+    def cost_of(self, counts: Ints) -> Any:
+        """What `(K,)` pulls cost, with any leading axes, in units of `pull_cost`."""
+        return counts.sum(axis=-1) if self.costs is None else counts @ np.array(self.costs)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -137,11 +181,12 @@ class Task:
 
     @property
     def parts(self) -> dict[str, slice]:
-        """Where each named part lies in the observation. In version 2 a part is a column."""
+        """Where each named part lies in the observation. From version 2 on, a part is a column."""
         if self.observation_version == 1:
             return observation_parts(*self.shape)
-        size = self.n_instruments * len(COLUMNS)
-        return {name: slice(start, size, len(COLUMNS)) for start, name in enumerate(COLUMNS)}
+        columns = LAYOUTS[self.observation_version]
+        size = self.n_instruments * columns.width
+        return {name: slice(start, size, columns.width) for start, name in enumerate(columns.names)}
 
     @property
     def n_actions(self) -> int:
@@ -166,8 +211,15 @@ class Task:
         """What a policy sees of `standing`. Under drift, `partner` is the latest action."""
         if self.observation_version == 1:
             return standing.observation(self.budget, self.pulls_per_action)
-        rows = observe_rows(standing, self.budget, self.pulls_per_action, self.pull_cost, partner)
+        rules = self.budget, self.pulls_per_action, self.pull_cost
+        costs = None if self.costs is None else np.array(self.costs)
+        rows = observe_rows(standing, *rules, partner, costs, self.observation_version)
         return rows.reshape(*rows.shape[:-2], -1)
+
+
+def _segments_and_costs(problem: Problem) -> dict[str, Any]:
+    segments = 0 if problem.segments is None else len(problem.segments)
+    return {"n_segments": segments, "costs": problem.costs}
 
 
 def _at_least(pulls: float, budget: int, rules: dict[str, Any]) -> int:
@@ -191,6 +243,10 @@ class Episode:
     `Episode.stack` joins plays that have had equally many pulls. Every array, action and answer
     then has a leading axis of plays.
 
+    Args:
+        problem: With segments, a whole `Problem`.
+        rng: With segments, it draws the segment of each action's users.
+
     Attributes:
         seen: All pulls so far.
         remaining: Pulls left in the budget.
@@ -198,16 +254,22 @@ class Episode:
             last, and at first instrument 0. None without drift.
     """
 
-    _PER_PLAY = ("seen", "_targets", "_arms", "_comparisons")
+    _PER_PLAY = ("seen", "_targets", "_arms", "_comparisons", "_shares", "_blocks")
 
-    def __init__(self, task: Task, problem: Layout) -> None:
+    def __init__(self, task: Task, problem: Layout, rng: np.random.Generator | None = None) -> None:
         gamma = None if task.hide_gamma else problem.gamma
         self._arms = None if gamma is None else problem.instruments @ gamma
         # In row order, as a stack has them, since the order affects rounding.
         self.task, self._targets = task, np.ascontiguousarray(problem.targets)
         self._instruments = np.arange(task.n_instruments)
         self._evidence: Standing | None = None
-        self.seen = Batch.empty(task.n_instruments, task.dimension)
+        self.seen = Batch.empty(task.n_instruments, task.dimension, task.counts_shape[:-1])
+        self._shares: Any = None
+        self._blocks: Any = None
+        if task.n_segments:
+            assert isinstance(problem, Problem)
+            self._shares = problem.segments
+            self._blocks = draw_blocks(np.random.default_rng(rng), self._shares, task.n_steps + 1)
         self.remaining = task.budget
         self.partner: Any = 0 if task.drifts else None
         self._comparisons = Comparisons.of(self.seen) if task.drifts else None
@@ -229,6 +291,17 @@ class Episode:
             setattr(self, name, take_rows(getattr(self, name), rows))
         self._evidence = None
 
+    @property
+    def is_stack(self) -> bool:
+        """Whether there is a leading axis of plays."""
+        return self.seen.counts.ndim > len(self.task.counts_shape)
+
+    @property
+    def segment(self) -> Any:
+        """With segments, that of the next action's users."""
+        steps = -((self.remaining - self.task.budget) // self.task.pulls_per_action)
+        return self._blocks[..., steps]
+
     def index(self, action: Any) -> int:
         """`action` as an `int`, if the task has it."""
         try:
@@ -244,9 +317,11 @@ class Episode:
 
     def counts(self, action: Any) -> Ints:
         """The pulls that `action` stands for: none, if it is the stop action."""
-        is_stack = self.seen.counts.ndim > 1
-        chosen = self._instruments == (action[:, None] if is_stack else self.index(action))
+        chosen = self._instruments == (action[:, None] if self.is_stack else self.index(action))
         pulls = min(self.task.pulls_per_action, self.remaining)
+        if self.task.n_segments:
+            has_arrived = np.arange(self.task.n_segments) == self.segment[..., None]
+            chosen = has_arrived[..., None] & chosen[..., None, :]
         if self.partner is None:
             return np.where(chosen, pulls, 0)
         shares = self._is_partner() & chosen.any(axis=-1, keepdims=True)
@@ -258,7 +333,8 @@ class Episode:
     def add(self, batch: Batch) -> None:
         """Take in more pulls."""
         self.seen += batch
-        self.remaining = max(self.remaining - batch.totals.item(0), 0)
+        pulls = batch.counts[0] if self.is_stack else batch.counts
+        self.remaining = max(self.remaining - int(pulls.sum()), 0)
         if self._comparisons is not None:
             self._comparisons += Comparisons.of(batch)
             others = np.where(self._is_partner(), 0, batch.counts)
@@ -280,6 +356,8 @@ class Episode:
             batch += pending
             if comparisons is not None:
                 comparisons += Comparisons.of(pending)
+        if self.task.n_segments:
+            return StandingOfEveryone(batch, self._targets, self._arms, self._shares, self.segment)
         return Standing(batch, self._targets, self._arms, comparisons)
 
     def observation(self) -> NDArray[np.float32]:

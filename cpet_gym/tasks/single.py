@@ -43,6 +43,8 @@ def check_fits(task: Task, instance: Instance) -> None:
             f"the instances must all have one shape (instruments, targets, d), but {shape} "
             f"follows {task.shape}"
         )
+    if len(instance.segments or ()) != task.n_segments:
+        raise InputError("a family's instances must all have the same number of segments")
     if instance.drift and not (task.drifts and (task.hide_gamma or not instance.drift.uptake)):
         raise InputError(
             "a family's instances must all drift alike: this one's level or uptake moves, and the "
@@ -63,7 +65,10 @@ def next_instance(
 
 
 def estimator_noise(task: Task, instance: Instance) -> Floats:
-    """`(K,)` true variance of the noise that the task's estimator meets."""
+    """`(K,)` true variance of the noise that the task's estimator meets, over any segments."""
+    if instance.segments is not None:
+        each = [estimator_noise(task, part) for part in instance.segments.parts]
+        return instance.segments.shares @ np.array(each)
     return instance.variances("epsilon" if task.hide_gamma else "epsilon_given_x")
 
 
@@ -92,6 +97,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         pull_cost: float = 0.0,
         observation_version: int = 1,
         full_info: bool = False,
+        costs: Any = None,
     ) -> None:
         rules: dict[str, Any] = {
             "stop": stop,
@@ -107,6 +113,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             hide_gamma=hide_gamma,
             split=split,
             full_info=full_info,
+            costs=costs,
             **rules,
         )
         core = getattr(env, "unwrapped", None)
@@ -121,7 +128,8 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         self.split, self.exact = split, core.exact
         self.full_info = checks.flag("full_info", full_info)
         core.replace_instance(families.draw(self.family, 0, split))
-        problem = core.instance.problem(hide_gamma=hide_gamma)
+        costs = getattr(self.family, "costs", None) if costs is None else costs
+        problem = core.instance.problem(hide_gamma=hide_gamma, costs=costs)
         self.task = Task.on(problem, budget, pulls_per_action, **rules)
         self.action_space = self.task.action_space()
         self.observation_space = self.task.observation_space()
@@ -136,7 +144,10 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         wanted = options.get("instance_seed")
         instance = next_instance(self._core, self.family, self.split, self.task, wanted)
         self._sampler = Sampler(self.env, None, limited=False)
-        self._episode = Episode(self.task, instance)
+        if instance.segments is None:
+            self._episode = Episode(self.task, instance)
+        else:
+            self._episode = Episode(self.task, instance.problem(), self._core.side_stream())
         self._worth = 0.0
         if self.reward == "dense":
             self._noise = estimator_noise(self.task, instance)
@@ -146,10 +157,13 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         episode = self._episode
         if episode is None:
             raise gym.error.ResetNeeded("call reset() first: no episode is under way")
-        index, before = episode.index(action), episode.remaining
+        index, cost = episode.index(action), 0.0
         stopped = index == self.task.n_instruments
         if not stopped:
-            episode.add(self._sampler.pull(episode.counts(index)))
+            counts = episode.counts(index)
+            sampler = self._sampler
+            episode.add(sampler.serve(counts) if self.task.n_segments else sampler.pull(counts))
+            cost = float(self.task.cost_of(counts).sum()) if self.task.pull_cost else 0.0
         terminated, worth, correct = stopped or not episode.remaining, 0.0, None
         if terminated:
             self._episode = None
@@ -157,7 +171,7 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             worth = float(correct)
         if self.reward == "dense" and not (terminated and self.task.stop):
             worth = self._chance_of_success(episode)
-        reward = worth - self._worth - self.task.pull_cost * (before - episode.remaining)
+        reward = worth - self._worth - self.task.pull_cost * cost
         self._worth = worth
         return episode.observation(), reward, terminated, False, self._info(episode, correct)
 
@@ -170,13 +184,15 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
             "is_success": bool(correct),
             "pulls": self.task.budget - episode.remaining,
         }
+        if self.task.costs is not None:
+            info["cost"] = float(self.task.cost_of(episode.evidence.counts))
         if self.full_info:
             return {name: np.array(value)[()] for name, value in info.items()}
         return info
 
     def _chance_of_success(self, episode: Episode) -> float:
         """The chance that these counts rank the best target first, were the errors independent."""
-        instance, counts = self._core.instance, episode.seen.counts
+        instance, counts = self._core.instance, episode.evidence.counts
         # Even without noise, a gap that the pulls do not identify must not count as resolved.
         noise = max(self._noise @ counts / counts.sum(), 1e-4 * instance.gaps.max() ** 2)
         variances = episode.evidence.gap_variances(instance.best)
@@ -198,6 +214,7 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     ## Action
     `Discrete(K)`: the instrument to pull `pulls_per_action` times. With `stop=True` there is one
     more action, `K`: stop and answer. Under drift, half of the pulls go to the previous choice.
+    With segments, each step's users all come from one segment, which is drawn at random.
 
     ## Observation
     float32 values within ±1 that summarise the pulls so far. `task.parts` names their slices.
@@ -209,7 +226,7 @@ class IdentifyEnv(gym.Env[Observation, Any]):
 
     ## Episode end
     `terminated` at the budget or the stop action, with `recommendation`, `is_success` and `pulls`
-    in the info.
+    in the info, and `cost` if there are costs.
 
     ## Arguments
     - `family`: a function from a numpy generator to an `Instance`, always of one shape.
@@ -221,8 +238,11 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     - `render_mode`, `exact`: as for `CPETEnv`.
     - `stop`: add the stop action.
     - `pull_cost`: the price of one pull, where a right answer is worth 1.
-    - `observation_version`: 1, or 2 for a row for each instrument.
+    - `observation_version`: 1, or 2 for a row for each instrument. Version 3 adds columns for costs
+      and segments, and a task with segments always has it.
     - `full_info`: give the info's keys after `reset` and every step too, as numpy scalars.
+    - `costs`: what a pull of each instrument costs, in units of `pull_cost`: a list, or by label.
+      By default, the family's `costs`, if it has that attribute.
     """
 
     metadata = dict(CPETEnv.metadata)  # noqa: RUF012
@@ -241,10 +261,11 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         pull_cost: float = 0.0,
         observation_version: int = 1,
         full_info: bool = False,
+        costs: Any = None,
     ) -> None:
         self._core = CPETEnv(families.draw(family, 0, split), render_mode, exact)
         rules = budget, pulls_per_action, reward, hide_gamma, split, stop, pull_cost
-        self._game = IdentifyBest(self._core, family, *rules, observation_version, full_info)
+        self._game = IdentifyBest(self._core, family, *rules, observation_version, full_info, costs)
         self.full_info = self._game.full_info
         self.family, self.task, self.render_mode = family, self._game.task, render_mode
         self.reward, self.exact, self.split = self._game.reward, self._core.exact, split

@@ -13,11 +13,12 @@ from cpet_gym.instances.families import Family
 from cpet_gym.model.instance import Instance
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Bools, Floats, Ints
+from cpet_gym.support.arrays import Bools, Floats, Ints, take_rows
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.comparisons import Comparisons
 from cpet_gym.tasks.instances import InstanceStack
 from cpet_gym.tasks.observation import Standing
+from cpet_gym.tasks.segments import StandingOfEveryone, draw_blocks
 from cpet_gym.tasks.single import IdentifyEnv, Observation, reset_options
 
 _KEPT_BYTES = 2**24
@@ -70,11 +71,15 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         # Once glibc has freed one large block, it keeps that much memory for reuse. Otherwise each
         # step's temporary arrays are handed back to the system, and must be faulted in again.
         np.empty(_KEPT_BYTES, dtype=np.uint8)
+        # With segments, a row for each pair. The scatter is summed over each segment's instruments.
+        segments = max(self.task.n_segments, 1)
         self._seen = Batch(
-            np.zeros((copies, size), dtype=np.int64),
-            np.zeros((copies, size, width)),
-            np.zeros((copies, 1, width, width)),
+            np.zeros((copies, segments * size), dtype=np.int64),
+            np.zeros((copies, segments * size, width)),
+            np.zeros((copies, segments, width, width)),
         )
+        blocks = self.task.n_steps + 1 if self.task.n_segments else 0
+        self._blocks = np.zeros((copies, blocks), dtype=np.int8)
         self._comparisons = Comparisons.of(self._seen) if self.task.drifts else None
         self._partner, self._spent = np.zeros((2, copies), dtype=np.int64)
         self._worth, self._ended = np.zeros(copies), np.zeros(copies, dtype=bool)
@@ -112,7 +117,9 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         self._restart(np.flatnonzero(waiting))
         stopped = (chosen == task.n_instruments) & ~waiting
         sizes = np.minimum(task.pulls_per_action, task.budget - self._spent) * ~(stopped | waiting)
-        self._pull(np.where(sizes > 0, chosen, self._partner), sizes)
+        pulled = np.where(sizes > 0, chosen, self._partner)
+        self._pull(pulled, sizes)
+        costs = sizes if task.costs is None else sizes * np.take(task.costs, pulled)
         standing, observations = self._observe(slice(None))
         terminated = stopped | (self._spent == task.budget)
         truncated = self._steps >= self._limit
@@ -121,7 +128,7 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         if self.reward == "dense":
             settled = waiting | (terminated & task.stop)
             worth = np.where(settled, worth, self._chance_of_success(standing))
-        rewards, self._worth = worth - self._worth - task.pull_cost * sizes, worth
+        rewards, self._worth = worth - self._worth - task.pull_cost * costs, worth
         self._ended = terminated | truncated
         infos = self._infos(standing, terminated | self._full_info, right)
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
@@ -137,6 +144,8 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         infos: dict[str, Any] = {}
         if shown.any():
             found = {"recommendation": standing.leader, "is_success": right, "pulls": self._spent}
+            if self.task.costs is not None:
+                found["cost"] = self.task.cost_of(standing.counts)
             for name, values in found.items():
                 infos |= {name: values * shown, f"_{name}": shown.copy()}
         return infos
@@ -163,6 +172,12 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         sharing = copies[~has_core]
         if len(sharing):
             self.instances.draw(self.np_random, sharing, seeds and [seeds[at] for at in sharing])
+        if self.task.n_segments:
+            shares, count = self.instances.truth.shares, self._blocks.shape[1]
+            self._blocks[sharing] = draw_blocks(self._rng, shares[sharing], count)
+            for copy in copies[has_core].tolist():
+                own_stream = self._cores[copy].side_stream()
+                self._blocks[copy] = draw_blocks(own_stream, shares[copy], count)
         sums = [] if self._comparisons is None else vars(self._comparisons).values()
         own = self._partner, self._spent, self._steps, self._worth, self._ended
         for values in (*vars(self._seen).values(), *sums, *own):
@@ -171,6 +186,10 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
     def _pull(self, chosen: Ints, total: Ints) -> None:
         """Pull, and merge the result as `Batch` does, but only in the rows that change."""
         instruments, sizes = chosen[:, None], total[:, None]
+        of_scatter: Any = slice(None), 0
+        if self.task.n_segments:
+            of_scatter = np.arange(self.num_envs), self._segments()
+            instruments = instruments + self.task.n_instruments * of_scatter[1][:, None]
         if self._comparisons is not None:
             half = total // 2 * (chosen != self._partner)
             instruments = np.column_stack([chosen, self._partner])
@@ -190,17 +209,28 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
             share, shift = size / np.maximum(before + size, 1), means[:, side] - old
             seen.counts[cells], seen.means[cells] = before + size, old + share[:, None] * shift
             between = np.einsum("ni,nj->nij", shift * (before * share)[:, None], shift)
-            seen.scatter[:, 0] += between + scatter[:, side]
+            seen.scatter[of_scatter] += between + scatter[:, side]
+
+    def _segments(self) -> Ints:
+        """The segment of each copy's next users."""
+        steps = -(-self._spent // self.task.pulls_per_action)
+        return self._blocks[np.arange(self.num_envs), steps].astype(np.int64)
 
     def _observe(self, copies: Ints | slice) -> tuple[Standing, Observation]:
         truth, sums = self.instances.truth, self._comparisons
-        standing = Standing(
-            Batch(*(values[copies] for values in vars(self._seen).values())),
-            truth.targets[copies],
-            None if self.task.hide_gamma else truth.arms[copies],
-            sums and Comparisons(*(values[copies] for values in vars(sums).values())),
+        seen, targets = take_rows(self._seen, copies), truth.targets[copies]
+        arms = None if self.task.hide_gamma else truth.arms[copies]
+        if not self.task.n_segments:
+            standing = Standing(seen, targets, arms, take_rows(sums, copies))
+            return standing, self.task.observe(standing, sums and self._partner[copies])
+        shape = len(targets), *self.task.counts_shape
+        means, scatter = seen.means.reshape(*shape, -1), seen.scatter[:, :, None]
+        seen = Batch(seen.counts.reshape(shape), means, scatter)
+        arms = None if arms is None else arms.reshape(*shape, -1)
+        standing = StandingOfEveryone(
+            seen, targets, arms, truth.shares[copies], self._segments()[copies]
         )
-        return standing, self.task.observe(standing, sums and self._partner[copies])
+        return standing, self.task.observe(standing)
 
     def _chance_of_success(self, standing: Standing) -> Floats:
         from scipy.special import ndtr
@@ -212,6 +242,8 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         return ndtr(np.divide(gaps, errors, np.full(gaps.shape, np.inf), where=gaps > 0)).prod(1)
 
     def _shown(self, copy: int) -> Tally:
-        tally, counts = Tally(self._labels), self._seen.counts[copy]
-        tally.add(slice(None), counts, counts * self._seen.means[copy, :, -1])
+        tally, by_segment = Tally(self._labels), (-1, self.task.n_instruments)
+        counts = self._seen.counts[copy].reshape(by_segment)
+        sums = counts * self._seen.means[copy, :, -1].reshape(by_segment)
+        tally.add(slice(None), counts.sum(axis=0), sums.sum(axis=0))
         return tally

@@ -240,7 +240,7 @@ def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
         raise InputError(f"cannot make {name!r}: {error}") from error
     scenario = _from_env(label, env)
     # An id may have rules of its own, which training must follow too.
-    kept = {*arguments, "stop", "pull_cost", "observation_version"}
+    kept = {*arguments, "stop", "pull_cost", "observation_version", "costs"}
     chosen = {key: value for key, value in scenario.task_options.items() if key in kept}
     return replace(scenario, name=label, task_options=chosen)
 
@@ -264,8 +264,10 @@ def _from_env(label: str | None, env: gym.Env) -> Scenario:
     task, name = game.task, label or families.name_of(game.family)
     options = {"reward": game.reward, "pulls_per_action": task.pulls_per_action}
     options |= {key: getattr(task, key) for key in ("stop", "pull_cost", "observation_version")}
+    if task.costs is not None:
+        options["costs"] = task.costs
     scenario = Scenario(name, None, game.family, task.budget, task.hide_gamma, game.exact, options)
-    return replace(scenario, pull_cost=task.pull_cost, task=task)
+    return replace(scenario, pull_cost=task.pull_cost, task=task, costs=task.costs)
 
 
 __getattr__ = moved.forward(__name__)

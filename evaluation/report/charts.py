@@ -60,12 +60,13 @@ def panels(results: Sequence[Result], order: Mapping[str, int]) -> list[Panel]:
     relative = rows[0]["budget"] is None and all(
         row["floor_varies"] and row["floor_ratio"] for row in rows
     )
-    taken = [r.floor_ratios() if relative else [t.samples for t in r.trials] for r in results]
+    taken = [r.floor_ratios() if relative else r.spent() for r in results]
     if len(set(taken[0]) if alone else {np.median(values) for values in taken}) > 1:
         floor = 1.0 if relative else None if rows[0]["floor_varies"] else rows[0]["floor"]
-        what = "Samples over the trial's floor" if relative else "Samples"
+        spent = "Cost" if rows[0]["costs"] else "Samples"
+        what = f"{spent} over the trial's floor" if relative else spent
         draw = partial(drawing.samples, taken=taken, styles=styles, names=names)
-        title = f"Samples{' over the floor' * relative}: quartiles and range"
+        title = f"{spent}{' over the floor' * relative}: quartiles and range"
         found.append(Panel(title, partial(draw, floor=floor, label=what), height, left))
     # A mean over a family's instances would hide where the pulls went on each.
     if not rows[0]["floor_varies"] and (grid := _share_grid(results)) is not None:

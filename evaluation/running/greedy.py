@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.policy import PolicyAgent
+from agents.policy.base import plays_blocks
 from agents.policy.calling import is_module, is_stock
 from cpet_gym.envs.sampler import Sampler
 from evaluation.inputs.agents import Contender
@@ -59,6 +60,7 @@ def _tried(agent: PolicyAgent, case: Case, deterministic: bool) -> int:
         for _ in range(_MOST_ACTIONS):
             if probe.done:
                 break
-            probe.update(sampler.pull(probe.propose()))
-        return int(np.count_nonzero(probe.episode.seen.counts))
+            pull = sampler.serve if plays_blocks(probe) else sampler.pull
+            probe.update(pull(probe.propose()))
+        return int(np.count_nonzero(probe.episode.evidence.counts))
     return 0

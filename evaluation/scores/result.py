@@ -221,7 +221,7 @@ class Result:
         shared |= {key: getattr(self.settings, key) for key in settings}
         keys = [*Trial.__slots__[: Trial.__slots__.index("history")], "error", "traceback"]
         outcomes: list[Outcome] = [*self.trials, *self.failures]
-        records = [
+        records: list[dict[str, Any]] = [
             shared | {key: getattr(outcome, key, None) for key in keys}
             for outcome in sorted(outcomes, key=lambda outcome: outcome.number)
         ]

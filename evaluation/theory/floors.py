@@ -59,11 +59,10 @@ def segment_design(
     """
     segments, goal = instance.segments, Goal.parse(goal)
     assert segments is not None
-    weighted = [_weighted_arms(part, hide_gamma) for part in segments.parts]
-    largest = max(variance for _, variance in weighted)
-    arms = np.array(
-        [own / math.sqrt(max(ratio(v, largest, 1.0), _LEAST_VARIANCE)) for own, v in weighted]
-    )
+    weighted, variances = zip(*(_weighted_arms(p, hide_gamma) for p in segments.parts), strict=True)
+    largest = max(variances)
+    relative_variances = np.maximum(ratio(np.array(variances), largest, 1.0), _LEAST_VARIANCE)
+    arms = np.array(weighted) / np.sqrt(relative_variances)[:, None, None]
     for_everyone = goal.kind != "each"
     claimed = [instance] if for_everyone else segments.parts
     directions = np.array([_scaled_claims(each, goal.in_a_segment) for each in claimed])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from agents.policy.greedy import Greedy
 from cpet_gym import Task
 from cpet_gym.support.errors import InputError
+from cpet_gym.tasks.rules import SEGMENTS_VERSION
 from evaluation.support import plotting
 from evaluation.training.episodes import play, take_turns
 from evaluation.training.task import TrainingTask
@@ -70,7 +72,9 @@ class Scorer:
     def baselines(self) -> dict[str, float]:
         """The mean returns of the hand-written rules."""
         rules = self._task.rules
-        greedy = self.score(lambda seen: Greedy().actions(seen, rules.stop), observation_version=2)
+        version = SEGMENTS_VERSION if rules.n_segments or rules.costs else 2
+        choose = partial(Greedy().actions, stop=rules.stop, version=version)
+        greedy = self.score(choose, observation_version=version)
         return {"greedy": greedy["return"], "round-robin": self.score(take_turns(rules))["return"]}
 
 
@@ -100,7 +104,8 @@ class Curve:
         """Count the episodes with these last infos, which ended after `taken` steps."""
         if infos:
             right, pulls = np.array([(info["is_success"], info["pulls"]) for info in infos]).T
-            returns = right - self._task.pull_cost * pulls
+            costs = np.array([info.get("cost", info["pulls"]) for info in infos])
+            returns = right - self._task.pull_cost * costs
             point = min((taken - 1) * POINTS // self.steps, POINTS - 1)
             self._sums[point] += (
                 len(infos),

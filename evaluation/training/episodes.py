@@ -29,7 +29,7 @@ def play(envs: Any, choose: Callable[[np.ndarray], Any], seed: int = 0) -> Playe
     task = _task_of(envs)
     observations, _ = envs.reset(seed=seed)
     right, pulls = np.zeros(envs.num_envs, dtype=bool), np.zeros(envs.num_envs, dtype=np.int64)
-    playing = ~right
+    costs, playing = np.zeros(envs.num_envs), ~right
     while playing.any():
         observations, _, terminated, truncated, infos = envs.step(choose(observations))
         terminated, truncated = np.asarray(terminated), np.asarray(truncated)
@@ -41,10 +41,11 @@ def play(envs: Any, choose: Callable[[np.ndarray], Any], seed: int = 0) -> Playe
         if len(ended):
             right[ended] = _last_words(infos, "is_success", ended)
             pulls[ended] = _last_words(infos, "pulls", ended)
+            costs[ended] = _last_words(infos, "pulls" if task.costs is None else "cost", ended)
             playing[ended] = False
         if terminated.any() and envs.metadata.get("autoreset_mode") is AutoresetMode.DISABLED:
             observations, _ = envs.reset(options={"reset_mask": terminated})
-    return Played(right, pulls, right - task.pull_cost * pulls)
+    return Played(right, pulls, right - task.pull_cost * costs)
 
 
 def _task_of(envs: Any) -> Task:

@@ -47,7 +47,7 @@ def imitate(policy: Any, tasks: Sequence[TrainingTask], updates: int, seed: int)
     for update in range(updates):
         policy.stops, states = lessons[update % len(lessons)]
         seen = states[rng.integers(len(states), size=_BATCH)]
-        actions = torch.as_tensor(Greedy().actions(seen, policy.stops))
+        actions = torch.as_tensor(Greedy().actions(seen, policy.stops, policy.version))
         loss = -policy.get_distribution(torch.as_tensor(seen)).log_prob(actions).mean()
         optimizer.zero_grad()
         loss.backward()
@@ -65,6 +65,7 @@ def _states(task: TrainingTask, wanted: int, rng: np.random.Generator) -> np.nda
         states.append(observations)
         detours = rng.integers(rules.n_instruments, size=envs.num_envs)
         is_detour = rng.random(envs.num_envs) < _DETOURS
-        actions = np.where(is_detour, detours, Greedy().actions(observations, rules.stop))
+        greedy = Greedy().actions(observations, rules.stop, rules.observation_version)
+        actions = np.where(is_detour, detours, greedy)
         observations = envs.step(actions)[0]
     return np.concatenate(states)

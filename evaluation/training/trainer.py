@@ -72,7 +72,7 @@ def train(
         stop: Add the stop action.
         pull_cost: In place of the task's.
         observation_version: In place of the task's. Version 1 trains stable-baselines3's
-            `MlpPolicy`. Version 2 trains `RowPolicy`, which plays problems of any size.
+            `MlpPolicy`. Versions 2 and 3 train `RowPolicy`, which plays problems of any size.
         curve: A picture to draw the learning curve in: .png, .svg, .pdf or .jpg.
         seeds: Train this many policies, with the seeds from `seed` on. With more than one,
             `policy.zip` becomes `policy-seed0.zip` and so on.
