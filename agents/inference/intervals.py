@@ -85,6 +85,8 @@ class Contrasts:
             its noise had variance one. For independent users it is `weights² / counts`.
         freedom: `(m,)` a cap on the variances' degrees of freedom, such as few clusters set.
         first_stage: None where the mean treatments are known, and not estimated.
+        added: `(m,)` the part of `variances` that `first_stage` knows nothing of, or None. Chance
+            in the segments' shares is such a part.
     """
 
     estimates: Floats
@@ -94,6 +96,7 @@ class Contrasts:
     unit_variances: Floats
     freedom: Floats
     first_stage: FirstStage | None
+    added: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -148,6 +151,7 @@ def intervals(
         widths = np.sqrt(squared_t * contrasts.variances)
     else:
         shifts, widths = _weak_instrument_widths(contrasts.first_stage, sample, squared_t)
+        added = added if contrasts.added is None else added + contrasts.added
     distances = np.stack([widths - shifts, widths + shifts], axis=-1)
 
     extra = few_events(contrasts, sample, thresholds) + np.asarray(added)[..., None]

@@ -115,6 +115,7 @@ def read_rows(
     sd: str | None = None,
     sum_by: str | None = None,
     first_by: str | None = None,
+    segment: str | None = None,
     dose: bool = False,
     meanings: Meanings | None = None,
     keep_outcomes: bool = False,
@@ -133,7 +134,7 @@ def read_rows(
         names |= _names(dose=treatment)
     names |= _names(strata=strata, covariate=covariate)
     names |= _optional(count=count, period=period, cluster=cluster, weight=weight)
-    names |= _optional(sd=sd, sum_by=sum_by, first_by=first_by)
+    names |= _optional(sd=sd, sum_by=sum_by, first_by=first_by, segment=segment)
     meanings = meanings or Meanings()
     wanted = Wanted(names, count is None, period is None, True, meanings.good is not None)
     merging: Merging = "none" if keep_outcomes else "cells"

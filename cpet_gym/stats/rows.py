@@ -63,6 +63,8 @@ class Rows:
         suspects: Columns that nobody asked for, but which look like a period or a stratum.
         ids: The same for columns that look like a user's id.
         spares: The same for other columns that rows with a count may have been grouped by.
+        segment: The kind of user, along which effects may differ. It is a stratum too.
+        traits: Columns that nobody asked for, but which look like a segment.
         dose: The amount taken, where the treatment is one.
         user: Equal keys mark one user's rows, which are still to become one row.
         clocks: By column name, the seconds from each row's day to its own time. Such a period,
@@ -100,6 +102,8 @@ class Rows:
     unused: tuple[str, ...] = ()
     unit: str = ""
     sizes: tuple[str, ...] = ()
+    segment: Factor | None = None
+    traits: Mapping[str, Factor] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -166,6 +170,12 @@ class Rows:
 
         rows = replace(self, **{f.name: cut(getattr(self, f.name)) for f in fields(self)})
         return rows if rows.dose is None else rows.with_dose(rows.dose)
+
+    def in_segment(self, label: str) -> Rows:
+        """One segment's rows, as a log by itself."""
+        assert self.segment is not None
+        own = self.segment.codes == self.segment.labels.index(label)
+        return replace(self.where(own), segment=None)
 
     def with_dose(self, dose: Floats) -> Rows:
         """The rows in which the treatment is this amount."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -19,6 +20,7 @@ from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.checks import Flaw
 from evaluation.analysis.fit.estimates import Estimates, Figures
+from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.settings import Settings
 
 Verdict: TypeAlias = Literal[
@@ -58,26 +60,30 @@ class Comparison:
         leader: The best treatment's label; None if the outcome is constant or nothing identified.
         separated: Whether no rival's interval leaves it more than the tolerance ahead.
         owed: `(K,)` users that the burn-in still needs, once the leader is separated.
+        owed_by_segment: `(S, K)` the same, with a row for each segment, or just one row.
         disputed: Whether the lead is no larger than the encouragements' own disagreement.
         won: Whether the rule stops, and the lead is not disputed.
     """
 
     def __init__(self, rows: Rows, settings: Settings) -> None:
         self.rows, self.settings, self.log = rows, settings, rows.log
-        self.estimates = found = Estimates(rows, settings.sign)
+        self.estimates = found = estimates_of(rows, settings.sign)
         self.strength, self.agreement = found.strength, _test(*found.misfit)
         self.level = settings.level(self.log.rows, len(self.log.treatments))
         self.leader: str | None = None
         self.separated = self.disputed = self.won = False
-        self.owed = np.zeros(len(self.log.encouragements), dtype=np.int64)
+        segments = 1 if rows.segment is None else len(rows.segment.labels)
+        self.owed_by_segment = np.zeros((segments, len(self.log.encouragements)), dtype=np.int64)
         if found.identified and not found.constant:
             self.leader = self.log.treatments[found.ranking[0]]
         if self.leader is not None and not self.too_few:
             decision = _apply_rule(found, found.treatments, found.leads, settings)
             self.level = float(decision.thresholds.max())
-            self.separated, self.owed = bool(decision.separated), decision.owed
+            self.separated = bool(decision.separated)
+            self.owed_by_segment = decision.owed.reshape(segments, -1)
             self.disputed = self.separated and self._within_misfit()
             self.won = bool(decision.stop) and not self.disputed
+        self.owed = self.owed_by_segment.sum(axis=0)
         self.bounds = _bounds(found, found.treatments, settings, self.level)
 
     def _within_misfit(self) -> bool:
@@ -155,8 +161,9 @@ class Rollout:
             decision = _apply_rule(found, found.arms, self.leads, settings)
             level = float(decision.thresholds.max())
             self.decided = bool(decision.stop) and size == len(log.encouragements)
-        if log.counts.shape == (2, 2) and comparison.won and not comparison.settings.tolerance:
-            self.decided = compared  # With two of each, the two questions are one.
+        is_one_question = log.counts.shape == (2, 2) and comparison.rows.segment is None
+        if is_one_question and comparison.won and not comparison.settings.tolerance:
+            self.decided = compared
         self.bounds = _bounds(found, found.arms, settings, level)
         self.gaps = np.abs(found.arms.estimate[self.leads])
         self.margins = (settings.sign * self.bounds[self.leads]).min(axis=1)
@@ -231,6 +238,35 @@ def decide(comparison: Comparison, flaws: list[Flaw], accepted: list[str]) -> De
             blocking.append(flaw)
         doubted = doubted or changes_winner or changes_rollout
     return Decision(_verdict(comparison, bool(blocking)), choice, standing, blocking, doubted)
+
+
+def decide_segments(
+    comparison: Comparison, standing: list[Flaw]
+) -> dict[str, tuple[Comparison, Decision]]:
+    """Each segment's own comparison and verdict, by its label. They share δ evenly."""
+    rows = comparison.rows
+    if rows.segment is None:
+        return {}
+    labels, settings = rows.segment.labels, comparison.settings
+    own_settings = replace(settings, delta=settings.delta / len(labels))
+    standing = [replace(flaw, repaired=flaw.repaired and cache(flaw.repaired)) for flaw in standing]
+    found = {}
+    for label in labels:
+        own = Comparison(rows.in_segment(label), own_settings)
+        decision = decide(own, [_in_segment(flaw, label) for flaw in standing], [])
+        if decision.verdict == "continue" and not settings.remaining(rows.log.rows):
+            decision = replace(decision, verdict="inconclusive")
+        found[label] = own, decision
+    return found
+
+
+def _in_segment(flaw: Flaw, label: str) -> Flaw:
+    """The flaw as it bears on one segment. Where no repair can tell, it holds back any winner."""
+    repair = flaw.repaired
+    segment = None if repair is None or flaw.readings else repair().segment
+    if repair is None or segment is None or label not in segment.labels:
+        return Flaw(flaw.name, flaw.message, erases=lambda _weights: True)
+    return Flaw(flaw.name, flaw.message, lambda: repair().in_segment(label))
 
 
 def _verdict(comparison: Comparison, blocked: bool) -> Verdict:

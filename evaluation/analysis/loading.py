@@ -24,7 +24,8 @@ from evaluation.analysis.users import Users
 
 _COLUMNS = (
     *MAIN_ROLES,
-    *("count", "period", "strata", "covariate", "cluster", "weight", "sd", "sum_by", "first_by"),
+    *("count", "period", "strata", "covariate", "cluster", "weight"),
+    *("sd", "sum_by", "first_by", "segment"),
 )
 _MEANINGS = ("good", "blank_outcome", "blank_treatment")
 _FILE_OPTIONS = ("encoding", "decimal", "sheet")
@@ -54,6 +55,7 @@ class LogFlags:
     sd: Any = None
     sum_by: Any = None
     first_by: Any = None
+    segment: Any = None
     totals: bool = False
     dose: bool = False
     window: Any = None

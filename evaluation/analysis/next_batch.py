@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.design import apportion
-from agents.inference.allocation import LEAST_GAP_ERRORS, hardness_shares, over_gaps
+from agents.inference.allocation import LEAST_GAP_ERRORS, hardness_shares, over_gaps, segment_shares
 from agents.inference.rare_users import design_variances
 from cpet_gym.stats import iv
-from cpet_gym.support.arrays import Floats, ratio
+from cpet_gym.support.arrays import Floats, Ints, ratio
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks import Flaw
 from evaluation.analysis.decide import Comparison
+from evaluation.analysis.fit.estimates import Estimates
+from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.labels import no_offer
 
 LEAST_SHARE = 0.2
@@ -30,10 +32,21 @@ SPARE_SHARE = 0.5
 only as sharp as its own mean."""
 
 
-def next_batch(
-    comparison: Comparison, flaws: list[Flaw], users: int, doubtful: bool
-) -> tuple[dict[str, int], dict[str, Any] | None]:
-    """The next batch, and the advice on a spare arm. A label that looks like a slip has no part.
+class NextBatch(NamedTuple):
+    """The next users, by encouragement.
+
+    Attributes:
+        by_segment: The same for each segment's expected users. Empty without segments.
+        spare: The advice on a spare arm, as `spare_arm` gives it.
+    """
+
+    users: dict[str, int]
+    by_segment: dict[str, dict[str, int]]
+    spare: dict[str, Any] | None
+
+
+def next_batch(comparison: Comparison, flaws: list[Flaw], users: int, doubtful: bool) -> NextBatch:
+    """How to split so many further users. A label that looks like a slip has no part.
 
     While the data are `doubtful`, so is any design that rests on them, and the split is even.
     """
@@ -42,7 +55,14 @@ def next_batch(
     for flaw in flaws:
         if flaw.name == "rare-label" and flaw.repaired is not None:
             comparison = Comparison(flaw.repaired(), comparison.settings)
-    return nobody | next_split(comparison, users, doubtful), spare_advice(comparison, doubtful)
+    labels, segment = comparison.log.encouragements, comparison.rows.segment
+    counts = _next_counts(comparison, users, doubtful)
+
+    def by_label(row: Ints) -> dict[str, int]:
+        return nobody | dict(zip(labels, row.tolist(), strict=True))
+
+    by_segment = dict(zip(segment.labels if segment else (), map(by_label, counts), strict=False))
+    return NextBatch(by_label(counts.sum(axis=0)), by_segment, spare_advice(comparison, doubtful))
 
 
 def least_share(min_share: float | None, size: int) -> float:
@@ -60,13 +80,20 @@ def spare_of(labels: Sequence[str], treatments: int) -> int | None:
     return no_offer(labels) if len(labels) > treatments else None
 
 
-def least_shares(min_share: float | None, labels: Sequence[str], treatments: int) -> Floats:
-    """`(K,)` each encouragement's least share. A given `min_share` holds for a spare too."""
+def least_shares(
+    min_share: float | None, labels: Sequence[str], treatments: int, prices: Floats | None = None
+) -> Floats:
+    """`(K,)` each encouragement's least share. A given `min_share` holds for a spare too.
+
+    With `prices`, the default for a dear encouragement is that part of an even share of the money.
+    """
     least = np.full(len(labels), least_share(min_share, len(labels)))
+    if min_share is not None:
+        return least
     spare = spare_of(labels, treatments)
-    if spare is not None and min_share is None:
+    if spare is not None:
         least[spare] = SPARE_SHARE / len(labels)
-    return least
+    return least if prices is None else least * np.minimum(1 / prices / np.mean(1 / prices), 1.0)
 
 
 def raised(shares: Floats, least: float | Floats) -> Floats:
@@ -90,12 +117,14 @@ def spare_arm(
     wanted: Floats,
     least: Floats,
     users_for: Callable[[Floats], float],
+    sizes: Floats | None = None,
 ) -> dict[str, Any]:
     """Which spare arm to keep or to add, its share, and the further users that it costs.
 
     Args:
         wanted, least: `(K,)` the split that would be soonest, and the least shares.
         users_for: Gives a number in proportion to the users that a split needs.
+        sizes: `(S,)` the segments' shares of the users, if `wanted` has a row for each.
     """
     spare = spare_of(labels, treatments)
     if spare is None:
@@ -123,11 +152,11 @@ def spare_arm(
     without = raised(wanted, np.where(np.arange(len(least)) == spare, 0.0, least))
     extra = max(users_for(shares) / users_for(without) - 1, 0.0)
     cost = f"costs about {extra:.0%} more users" if round(extra, 2) else "costs no more users"
+    share = float(shares[spare] if sizes is None else sizes @ shares[:, spare])
     advice = (
-        f"Keep {labels[spare]!r} in every batch, with {shares[spare]:.0%} of the users for now. "
+        f"Keep {labels[spare]!r} in every batch, with {share:.0%} of the users for now. "
         f"With a spare arm, the assumptions can be tested. Keeping it {cost}."
     )
-    share = float(shares[spare])
     return {"encouragement": labels[spare], "share": share, "extra_users": extra, "advice": advice}
 
 
@@ -140,47 +169,99 @@ def spare_advice(comparison: Comparison, even: bool) -> dict[str, Any] | None:
         gaps = np.maximum(comparison.gaps, LEAST_GAP_ERRORS * comparison.errors)
         return float((_variances(comparison, shares) / gaps**2).max())
 
-    log, wanted = comparison.log, _soonest_shares(comparison, even)
-    return spare_arm(log.encouragements, len(log.treatments), wanted, _least(comparison), users_for)
+    labels, d = comparison.log.encouragements, len(comparison.log.treatments)
+    wanted, least = _soonest_shares(comparison, even), _least(comparison)
+    return spare_arm(labels, d, wanted, least, users_for, _sizes(comparison))
 
 
 def next_shares(comparison: Comparison, even: bool = False) -> Floats:
-    """`(K,)` the split that separates the leader soonest, with every least share kept."""
+    """`(K,)` the users' shares in the next batch, with every least share kept."""
+    return _sizes(comparison) @ _next_splits(comparison, even)
+
+
+def _next_splits(comparison: Comparison, even: bool) -> Floats:
     return raised(_soonest_shares(comparison, even), _least(comparison))
 
 
 def _least(comparison: Comparison) -> Floats:
-    log = comparison.log
-    return least_shares(comparison.settings.min_share, log.encouragements, len(log.treatments))
+    labels, settings = comparison.log.encouragements, comparison.settings
+    d = len(comparison.log.treatments)
+    return least_shares(settings.min_share, labels, d, settings.prices(labels))
+
+
+def _sizes(comparison: Comparison) -> Floats:
+    """`(S,)` the segments' shares of the users. A log without segments counts as one."""
+    rows = comparison.rows
+    return np.ones(1) if rows.segment is None else rows.users(rows.segment) / rows.log.rows
 
 
 def _soonest_shares(comparison: Comparison, even: bool) -> Floats:
-    """`(K,)` the split that separates the leader soonest, comparing users only within the batch."""
-    found, size = comparison.estimates, len(comparison.log.encouragements)
-    if even or comparison.leader is None:
-        return np.full(size, 1 / size)
-    if comparison.owed.any():
-        return comparison.owed / comparison.owed.sum()
-    leads = found.treatments.directions[found.leads]
-    directions = over_gaps(leads, comparison.gaps, comparison.errors)
-    uptake, variances = _arms(comparison)
-    rows = found.fit.rows
-    variances = design_variances(variances, rows.batch, rows.centred_range)
+    """`(S, K)` the splits that separate the leader with the fewest users, or the least money.
+
+    With segments, they serve the verdict for everyone while that is open, and then each one's own.
+    """
+    found, labels = comparison.estimates, comparison.log.encouragements
+    sizes, owed = _sizes(comparison), comparison.owed_by_segment
+    evenly = np.full(owed.shape, 1 / len(labels))
+    if even:
+        return evenly
+    if isinstance(found, ForEveryone) and (comparison.won or not found.identified):
+        return _each_by_itself(comparison, found)
+    if comparison.leader is None:
+        return evenly
+    if owed.any():
+        return np.where(owed.any(axis=1, keepdims=True), ratio(owed, owed.sum(1)[:, None]), evenly)
+
+    gaps, errors = comparison.gaps, comparison.errors
+    arms, directions = [], []
+    for own, columns in _parts(found):
+        uptake, variances = _arms(own, found)
+        rows = own.fit.rows
+        variances = design_variances(variances, rows.batch, rows.centred_range)
+        arms.append(np.zeros((len(labels), len(found.ranking))))
+        arms[-1][columns] = uptake / np.sqrt(variances)[:, None]
+        directions.append(over_gaps(own.treatments.directions[own.leads], gaps, errors))
     # Uptake sums to one, so a design for differences already leaves the batch's level free.
-    shares = hardness_shares(uptake / np.sqrt(variances)[:, None], directions)
+    prices = comparison.settings.prices(labels)
+    if len(sizes) > 1:
+        shares = segment_shares(np.array(arms), np.array(directions), sizes, prices, True)[0]
+    elif prices is None:
+        shares = hardness_shares(arms[0], directions[0])[None]
+    else:
+        shares = hardness_shares(arms[0] / np.sqrt(prices)[:, None], directions[0])[None] / prices
+        shares /= shares.sum()
     if np.isinf(comparison.margins).any():
         # The first stage is in doubt, and with it these shares.
-        shares = (shares + 1 / size) / 2
+        shares = (shares + evenly) / 2
+    return shares
+
+
+def _each_by_itself(comparison: Comparison, found: ForEveryone) -> Floats:
+    """`(S, K)` each segment's split for its own verdict. It is even where that is far off."""
+    rows, size = comparison.rows, len(comparison.log.encouragements)
+    assert rows.segment is not None
+    shares = np.full((len(rows.segment.labels), size), 1 / size)
+    for row, label, columns in zip(shares, rows.segment.labels, found.columns, strict=True):
+        if label not in found.lacking:
+            row[:] = 0.0
+            own = Comparison(rows.in_segment(label), comparison.settings)
+            row[columns] = _soonest_shares(own, even=False)[0]
     return shares
 
 
 def next_split(comparison: Comparison, users: int, even: bool = False) -> dict[str, int]:
-    """`users` in those shares. Rounding takes nobody from a least share, if there are enough."""
-    shares, labels = next_shares(comparison, even), comparison.log.encouragements
-    floors = np.ceil(_least(comparison) * users - 1e-9).astype(np.int64)
-    floors = np.minimum(floors, users // len(labels))
-    rest = apportion(np.maximum(shares * users - floors, 1e-12), users - int(floors.sum()))
-    return dict(zip(labels, (floors + rest).tolist(), strict=True))
+    """`users` in the next batch's shares, by encouragement."""
+    counts = _next_counts(comparison, users, even).sum(axis=0)
+    return dict(zip(comparison.log.encouragements, counts.tolist(), strict=True))
+
+
+def _next_counts(comparison: Comparison, users: int, even: bool) -> Ints:
+    """`(S, K)` the next batch. Rounding takes nobody from a least share, if there are enough."""
+    shares, sizes = _next_splits(comparison, even), apportion(_sizes(comparison), users)[:, None]
+    floors = np.ceil(_least(comparison) * sizes - 1e-9).astype(np.int64)
+    floors = np.minimum(floors, sizes // shares.shape[1])
+    rest = sizes[:, 0] - floors.sum(axis=1)
+    return floors + apportion(np.maximum(shares * sizes - floors, 1e-12), rest)
 
 
 def users_needed(comparison: Comparison) -> int | None:
@@ -192,8 +273,9 @@ def users_needed(comparison: Comparison) -> int | None:
     found, users = comparison.estimates, comparison.log.rows
     if comparison.scores.min() < 1e-3 or comparison.too_few:
         return None
-    past = _variances(comparison, comparison.log.counts.sum(axis=1) / users)
-    worth = past / _variances(comparison, next_shares(comparison))
+    past = found.treatments.sample.counts.reshape(comparison.owed_by_segment.shape)
+    worth = _variances(comparison, past / past.sum(axis=1, keepdims=True))
+    worth /= _variances(comparison, _next_splits(comparison, even=False))
     more = 0.0
     for _ in range(4):
         level = comparison.settings.level(round(min(users + more, 1e18)), len(found.ranking))
@@ -203,18 +285,28 @@ def users_needed(comparison: Comparison) -> int | None:
     return int(float(f"{math.ceil(more):.2g}"))
 
 
-def _arms(comparison: Comparison) -> tuple[Floats, Floats]:
-    """`(K, d)` each encouragement's uptake in the average stratum, and `(K,)` its noise."""
-    found = comparison.estimates
-    pooled = max(found.sandwich.pooled[1], 1e-200)
-    return found.uptake(), np.maximum(found.sandwich.noise[:, 1] / pooled, 0.25)
+def _parts(found: Estimates) -> list[tuple[Estimates, Any]]:
+    """Each segment's estimates, and which of the log's encouragements it has."""
+    if isinstance(found, ForEveryone):
+        return list(zip(found.parts, found.columns, strict=True))
+    return [(found, slice(None))]
+
+
+def _arms(own: Estimates, whole: Estimates) -> tuple[Floats, Floats]:
+    """`(K, d)` each encouragement's uptake in the average stratum, and `(K,)` its noise.
+
+    The noise of one segment is given in units of the mean over all.
+    """
+    pooled = max(np.mean([part.sandwich.pooled[1] for part, _ in _parts(whole)]), 1e-200)
+    return own.uptake(), np.maximum(own.sandwich.noise[:, 1] / pooled, 0.25)
 
 
 def _variances(comparison: Comparison, shares: Floats) -> Floats:
-    """`(d − 1,)` the variance of each of the leader's leads from one user, at these shares."""
-    found, (uptake, noise) = comparison.estimates, _arms(comparison)
-    weights = shares / noise
-    root = iv.solve(iv.weigh(weights, iv.centre(weights, uptake))[:, 1:]).root
-    return np.maximum(
-        ((found.treatments.directions[found.leads, 1:] @ root) ** 2).sum(axis=1), 1e-200
-    )
+    """`(d − 1,)` the variance of each of the leader's leads from one user, at `(S, K)` shares."""
+    found, total = comparison.estimates, 0.0
+    for (own, columns), split, size in zip(_parts(found), shares, _sizes(comparison), strict=True):
+        uptake, noise = _arms(own, found)
+        weights = split[columns] / noise
+        root = iv.solve(iv.weigh(weights, iv.centre(weights, uptake))[:, 1:]).root
+        total += size * ((own.treatments.directions[own.leads, 1:] @ root) ** 2).sum(axis=1)
+    return np.maximum(total, 1e-200)

@@ -164,6 +164,7 @@ def merged(rows: Rows) -> Rows:
         encouragement=arms,
         treatment=treatments,
         period=rows.period and merge(rows.period, rows.name("period")),
+        segment=rows.segment and merge(rows.segment, rows.name("segment")),
         strata={name: merge(factor, name) for name, factor in rows.strata.items()},
         covariates={
             name: merge(column, name) if isinstance(column, Factor) else column
@@ -176,24 +177,27 @@ def merged(rows: Rows) -> Rows:
 
 
 def without(rows: Rows, role: str, text: str) -> Rows:
-    """The rows less those whose encouragement or treatment is `text`."""
+    """The rows less those whose encouragement, treatment or segment is `text`."""
     factor = getattr(rows, role)
     if len(factor.labels) == 1:
         raise InputError(f"dropping the {role} {text!r} leaves no rows")
     rows = rows.where(factor.codes != factor.labels.index(text))
-    if role == "treatment":
+    if role != "encouragement":
         return rows
     return replace(rows, missing=_renamed(rows, lambda other: None if other == text else other))
 
 
 def _role_of(rows: Rows, wanted: object, verb: str, rest: str = "") -> tuple[str, str]:
-    """The role and the spelling of a label, which `encouragement=` or `treatment=` may precede.
+    """The role and the spelling of a label, which its role and `=` may precede.
 
     Args:
         verb, rest: The flag that gave the label, and what followed the label in it.
     """
     text = label(wanted)
-    labelled = LABEL_ROLES if rows.has_uptake and rows.dose is None else LABEL_ROLES[:1]
+    labelled: tuple[str, ...] = (
+        LABEL_ROLES if rows.has_uptake and rows.dose is None else LABEL_ROLES[:1]
+    )
+    labelled += () if rows.segment is None else ("segment",)
     known = [(role, name) for role in labelled for name in getattr(rows, role).labels]
     found = [
         (role, name)
@@ -209,9 +213,11 @@ def _role_of(rows: Rows, wanted: object, verb: str, rest: str = "") -> tuple[str
             raise InputError(f"no label is {text!r}. For several, repeat the flag: {flags}")
         raise unknown_name(f"label to {verb}", text, dict.fromkeys(name for _, name in known))
     rows_with = [getattr(rows, r).codes == getattr(rows, r).labels.index(name) for r, name in found]
-    if len(found) > 1 and (verb == "merge" or not np.array_equal(*rows_with)):
+    are_alike = all(np.array_equal(rows_with[0], other) for other in rows_with[1:])
+    if len(found) > 1 and (verb == "merge" or not are_alike):
+        kinds = " and ".join(f"{'an' if role[0] == 'e' else 'a'} {role}" for role, _ in found)
         raise InputError(
-            f"{text!r} is both an encouragement and a treatment. Say which to {verb}: "
+            f"{text!r} is both {kinds}. Say which to {verb}: "
             f"{listed([f'{role}={name}{rest}' for role, name in found])}."
         )
     return found[0]
@@ -227,7 +233,7 @@ def reading_as(rows: Rows, old: str, new: str) -> Rows:
     changes: dict[str, Any] = {role: factor.recoded(table, renamed).in_use()}
     if role == "encouragement":
         changes["missing"] = _renamed(rows, lambda text: new if text == old else text)
-    if not rows.has_uptake:
+    if not rows.has_uptake and role == "encouragement":
         changes["treatment"] = changes[role]
     note = f"As asked, the {role} {old!r} is read as {new!r}."
     if role == "treatment":
@@ -236,7 +242,7 @@ def reading_as(rows: Rows, old: str, new: str) -> Rows:
 
 
 def dropping(rows: Rows, wanted: object) -> Rows:
-    """The rows less those of one label, which `encouragement=` or `treatment=` may precede."""
+    """The rows less those of one label, which its role and `=` may precede."""
     role, text = _role_of(rows, wanted, "drop")
     kept = without(rows, role, text)
     lost = rows.log.rows - kept.log.rows

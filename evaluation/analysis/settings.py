@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from agents.inference.thresholds import AnyTime, Boundary, OneLook
 from cpet_gym import Goal
 from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import shown
+from cpet_gym.model.costs import checked_costs, prices
 from cpet_gym.support import checks
+from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.literals import named_numbers
 
@@ -25,7 +27,10 @@ OVERSHOOT = 1.1
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked values of the arguments of `analyze` that have these names."""
+    """Checked values of the arguments of `analyze` that have these names.
+
+    `costs` is by the encouragements' labels.
+    """
 
     minimize: bool = False
     delta: float = 0.1
@@ -35,6 +40,7 @@ class Settings:
     horizon: int | None = None
     final: bool = False
     min_share: float | None = None
+    costs: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -61,6 +67,20 @@ class Settings:
     def rule(self) -> Rule:
         """The stopping rule for the best treatment."""
         return Rule(Goal(), self.delta, self.tolerance, self.rarest, self.burn_in, self.final)
+
+    def with_costs(self, costs: Any, labels: Sequence[str]) -> Settings:
+        """These settings, with a user's `costs` for the encouragements that have these labels."""
+        if costs is None:
+            return self
+        if isinstance(costs, Mapping):
+            costs = {label(name): cost for name, cost in costs.items()}
+        table = checked_costs(costs, labels).tolist()
+        return replace(self, costs=dict(zip(labels, table, strict=True)))
+
+    def prices(self, labels: Sequence[str]) -> Floats | None:
+        """`(K,)` what a design takes these encouragements to cost. None without costs."""
+        costs = np.array([self.costs[name] for name in labels] if self.costs else [0.0])
+        return prices(costs) if costs.any() else None
 
     def boundary(self, users: Any, growth: Any = 0.0) -> Boundary:
         """The thresholds at `users`. `growth` is for a simulation that passes over some looks."""

@@ -21,7 +21,7 @@ from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.decide import Comparison, decide
 from evaluation.analysis.loading import FLAG_NAMES, Loaded, LogFlags, load
-from evaluation.analysis.next_batch import next_batch, users_needed
+from evaluation.analysis.next_batch import NextBatch, next_batch, users_needed
 from evaluation.analysis.present import wording
 from evaluation.analysis.present.findings import gather
 from evaluation.analysis.present.notes import notes
@@ -43,6 +43,7 @@ def analyze(
     covariate: Any = None,
     cluster: Any = None,
     weight: Any = None,
+    segment: Any = None,
     sd: Any = None,
     totals: bool = False,
     sum_by: Any = None,
@@ -67,6 +68,7 @@ def analyze(
     burn_in: int | None = None,
     next: int | None = None,
     min_share: float | None = None,
+    costs: Any = None,
     history: bool = False,
     html: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
@@ -89,6 +91,8 @@ def analyze(
         covariate: One or more columns measured before the encouragement: numbers or categories.
         cluster: Rows that share this column's value are not independent.
         weight: Sampling weights.
+        segment: The kind of user, known before the encouragement. Effects may differ along it. Each
+            segment gets its own verdict, and the main one is for their mean.
         sd: A row is a group's mean, and this column holds its users' standard deviation.
         totals: A row is a group's total: of a yes/no outcome, or with `sd`, of any other.
         sum_by: The user's id, where each has several rows. Their outcomes are added up, and all
@@ -100,7 +104,7 @@ def analyze(
         good: The value of a two-valued text outcome that counts as 1.
         blank_outcome, blank_treatment: What a blank means, where it is not "unknown".
         cap: Cap the outcome at this quantile of all rows; from below if it is under 0.5.
-        drop: One or more encouragements or treatments whose rows are left out.
+        drop: One or more encouragements, treatments or segments whose rows are left out.
         merge: One or more labels to read as another, as in `"trial=free"`, or a mapping of them.
         planned: The split that was meant, as in `"mail=1,none=1"`, to check the log against.
         accept: One or more checks that are still reported, but no longer hold back the verdict.
@@ -113,13 +117,15 @@ def analyze(
         burn_in: In place of `rarest`, the users that each needed encouragement must have.
         next: Split this many further users among the encouragements.
         min_share: The least share of those for each. By default, a fifth of an even share.
+        costs: What each encouragement costs for one user, as in `"mail=0.5,none=0"`. The next split
+            is then the cheapest, and the roll-out's gain is set beside its cost.
         history: Also work out the evidence as it stood after each period.
         html: Write one page to this file. It implies `history`.
         encoding, decimal, sheet: As for `cpet_gym.files.read_log`.
 
     Raises:
         NotIdentifiedError: The log cannot tell the treatments apart. The error's `analysis` still
-            compares the encouragements.
+            compares the encouragements. If some segment can, the analysis is returned instead.
         InputError: An argument or the log is at fault.
 
     >>> found = analyze(
@@ -140,10 +146,12 @@ def analyze(
 
     loaded = load(log, flags)
     settings.check_horizon(loaded.rows.log.rows)
+    settings = settings.with_costs(costs, loaded.rows.encouragement.labels)
     analysis = conclude(Comparison(loaded.rows, settings), loaded, more, history=history)
     if html is not None:
         analysis.write_html(html)
-    if analysis.verdict == "not-identified":
+    some_segment_is = any(found["differences"] for found in analysis.segments.values())
+    if analysis.verdict == "not-identified" and not some_segment_is:
         raise UnidentifiedLogError(wording.unidentified(loaded.rows), analysis)
     return analysis
 
@@ -159,16 +167,14 @@ def conclude(
     """
     decision = decide(comparison, loaded.flaws, loaded.accepted)
     needed = users_needed(comparison) if decision.verdict == "continue" else None
-    batch: dict[str, int] = {}
-    spare = None
+    batch = NextBatch({}, {}, None)
     if more is not None:
-        batch, spare = next_batch(comparison, decision.standing, more, bool(decision.blocking))
+        batch = next_batch(comparison, decision.standing, more, bool(decision.blocking))
     findings = gather(
         comparison,
         decision,
         loaded,
         batch=batch,
-        spare=spare,
         needed=needed,
         notes=list(notes(comparison, more, loaded.planned)),
         with_history=history,

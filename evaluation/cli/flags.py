@@ -76,6 +76,10 @@ Cluster = Annotated[
     Texts, once("COL", "Rows that are not independent: one user's, a household, a village.")
 ]
 Weight = Annotated[Texts, once("COL", "Sampling weights.")]
+Segment = Annotated[Texts, once("COL", "The kind of user. Effects may differ along this column.")]
+Costs = Annotated[
+    Texts, once("COSTS", "What each encouragement costs for one user: 'mail=0.5,call=8,none=0'.")
+]
 Totals = Annotated[
     bool, typer.Option("--totals", help="A row is a group's total: of yeses, unless --sd is given.")
 ]

@@ -11,14 +11,14 @@ import numpy as np
 from agents.inference.rare_users import RAREST
 from cpet_gym.files.messages import shown
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Bools, Floats
+from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError, unknown_name
 from evaluation.analysis.loading import FLAG_NAMES
 from evaluation.analysis.settings import Settings
 from evaluation.planning import world
 from evaluation.planning.outlook import Worth
 from evaluation.planning.result import Plan
-from evaluation.planning.simulation import MOST_USERS, Simulation
+from evaluation.planning.simulation import MOST_USERS, Simulation, Trials
 
 LONGEST_DAYS = 365
 """An experiment whose median passes this, or its horizon, is not worth running."""
@@ -47,6 +47,7 @@ def plan(
     start: datetime.date | str | None = None,
     trials: int = 200,
     seed: int = 0,
+    costs: Any = None,
     **columns: Any,
 ) -> Plan:
     """Simulate an experiment that `analyze` steers, and one with an even split.
@@ -65,6 +66,8 @@ def plan(
         start: The first day, as a date or as in `"2030-01-31"`. By default, days are only counted.
         trials: Simulated trials of each kind.
         seed: The root of all randomness.
+        costs: What each encouragement costs for one user, as in `"mail=0.5,none=0"`. Steering then
+            spends the least money, and the plan gives a budget.
         columns: For a pilot log, the arguments of `analyze` that describe a log, such as `outcome`,
             `period`, `covariate`, `sum_by` and `dose`.
 
@@ -108,19 +111,20 @@ def plan(
     if not gap > 1e-12 * np.abs(ranked).max():
         raise InputError("the best treatments tie, so no verdict would come. Give a larger effect")
 
+    settings = settings.with_costs(costs, instance.instrument_labels)
     simulation = Simulation(instance, settings, per_day or 1)
     first, price = simulation.first_shares(), simulation.price()
     runs = {}
     for name, shares in ("steered", first), ("even", simulation.even):
         runs[name] = simulation.trials(seed, trials, shares, steered=name == "steered")
-    steered, even = (_summary(run[0], run[1], per_day) for run in runs.values())
+    steered, even = (_summary(run, per_day, costs is not None) for run in runs.values())
     return Plan(
         verdict=_worth(steered, price, per_day is not None or horizon is not None),
         effect=gap if effect is None else effect,
         steered=steered,
         even=even,
         first_split=dict(zip(instance.instrument_labels, first.tolist(), strict=True)),
-        curve=_curve({name: run[0] for name, run in runs.items()}, settings, per_day, first_day),
+        curve=_curve({name: run.users for name, run in runs.items()}, settings, per_day, first_day),
         price=price,
         notes=found.notes,
         delta=settings.delta,
@@ -129,6 +133,7 @@ def plan(
         trials=trials,
         checks=found.checks,
         spare_arm=simulation.spare_arm() if found.has_uptake and instance.one_hot else None,
+        costs=None if settings.costs is None else dict(settings.costs),
     )
 
 
@@ -143,16 +148,20 @@ def _date(start: Any, per_day: int | None) -> datetime.date | None:
         raise InputError(f"start must be a date such as 2030-01-31, not {shown(start)}") from None
 
 
-def _summary(users: Floats, right: Bools, per_day: int | None) -> dict[str, Any]:
-    ends = np.quantile(users, [0.5, 0.9], method="inverted_cdf").tolist()
-    needed = {
-        k: int(n) if n < math.inf else None for k, n in zip(("median", "p90"), ends, strict=True)
-    }
+def _summary(trials: Trials, per_day: int | None, has_costs: bool) -> dict[str, Any]:
+    def ends(values: Floats, kind: type) -> dict[str, Any]:
+        found = np.quantile(values, [0.5, 0.9], method="inverted_cdf").tolist()
+        pairs = zip(("median", "p90"), found, strict=True)
+        return {key: kind(value) if value < math.inf else None for key, value in pairs}
+
+    users, right = trials.users, trials.right
+    needed = ends(users, int)
     return {
         "users": needed,
         "days": per_day and {key: n and math.ceil(n / per_day) for key, n in needed.items()},
         "decided": float(np.mean(users < math.inf)),
         "wrong": float(np.mean((users < math.inf) & ~right)),
+        "cost": ends(trials.costs, float) if has_costs else None,
     }
 
 

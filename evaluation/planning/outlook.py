@@ -29,6 +29,7 @@ class Outlook:
     trials: int
     checks: list[dict[str, str]] = field(default_factory=list)
     spare_arm: dict[str, Any] | None = None
+    costs: dict[str, float] | None = None
 
     def __getitem__(self, key: str) -> Any:
         return self.summary()[key]
@@ -54,6 +55,12 @@ class Outlook:
                 f"To find a difference of {self.effect:g}, expect about {amount('median')}. Nine "
                 f"times in ten the verdict comes {rest}."
             )
+            cost = self.steered.get("cost")
+            if cost and cost["p90"] is not None:
+                needs += (
+                    f" Expect it to cost about {money(cost['median'])}, and budget "
+                    f"{money(cost['p90'])}."
+                )
         if self.verdict == "too-weak":
             return (
                 f"The encouragements are too weak to be worth running: they need "
@@ -76,3 +83,12 @@ def rough(value: float) -> int:
     (12000, 7)
     """
     return round(float(f"{value:.2g}"))
+
+
+def money(value: float) -> str:
+    """A cost, to two significant figures.
+
+    >>> money(12_345), money(0.456)
+    ('12,000', '0.46')
+    """
+    return f"{float(f'{value:.2g}'):,.15g}"

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,14 @@ _STACK_ENTRIES = 1_000_000
 """Trials run in lockstep, as many at a time as have this many second moments between them."""
 
 
+class Trials(NamedTuple):
+    """`(n,)` each trial's users, whether it is right, and its cost. Infinite without a verdict."""
+
+    users: Floats
+    right: Bools
+    costs: Floats
+
+
 @dataclass(frozen=True)
 class Simulation:
     """Trials on one instance, with `day` users between looks."""
@@ -52,8 +60,14 @@ class Simulation:
         return np.full(size, 1 / size)
 
     def first_shares(self) -> Floats:
-        """The split that would settle it soonest, if the instance were the truth."""
-        return self._raised(hardness_shares(self._standard_arms, self._directions))
+        """The split that would settle it soonest, or most cheaply, if the instance were true."""
+        return self._raised(self._best_shares())
+
+    def _best_shares(self) -> Floats:
+        model = self._model()
+        return model.in_pulls(
+            hardness_shares(model.for_money(self._standard_arms), self._directions)
+        )
 
     def spare_arm(self) -> dict[str, Any]:
         """The advice on a spare arm, for the first split."""
@@ -63,18 +77,19 @@ class Simulation:
             root = iv.solve(iv.weigh(shares, arms)).root
             return float(((directions @ root) ** 2).sum(axis=1).max())
 
-        labels, wanted = self.instance.instrument_labels, hardness_shares(arms, directions)
+        labels, wanted = self.instance.instrument_labels, self._best_shares()
         return spare_arm(labels, arms.shape[1], wanted, self._least, users_for)
 
     def price(self) -> float:
         """How many times the users it takes, against assigning the treatments evenly oneself."""
-        shares, directions = self.first_shares(), self._directions
+        for_users = replace(self, settings=replace(self.settings, costs=None))
+        shares, directions = for_users.first_shares(), self._directions
         root = iv.solve(iv.weigh(shares, self.instance.arms)).root
         assigned = len(root) * (directions**2).sum(axis=1)
         return float(((directions @ root) ** 2).sum(axis=1).max() / assigned.max())
 
-    def trials(self, seed: int, count: int, first: Floats, steered: bool) -> tuple[Floats, Bools]:
-        """`(count,)` each trial's users at its verdict, infinite if none comes; and if it is right.
+    def trials(self, seed: int, count: int, first: Floats, steered: bool) -> Trials:
+        """So many trials.
 
         Args:
             first: The first day's split. It stays, unless the trials are `steered`.
@@ -86,15 +101,15 @@ class Simulation:
             numbers = range(start, min(start + width, count))
             rngs = [np.random.default_rng([seed, number]) for number in numbers]
             stacks.append(self._lockstep(rngs, first, steered))
-        users, right = zip(*stacks, strict=True)
-        return np.concatenate(users), np.concatenate(right)
+        return Trials(*map(np.concatenate, zip(*stacks, strict=True)))
 
     def _lockstep(
         self, rngs: Sequence[np.random.Generator], first: Floats, steered: bool
-    ) -> tuple[Floats, Bools]:
+    ) -> Trials:
         settings, day, n = self.settings, self.day, len(rngs)
         needed, right = np.full(n, math.inf), np.zeros(n, dtype=bool)
-        limit = settings.horizon or MOST_USERS
+        spent, limit = np.full(n, math.inf), settings.horizon or MOST_USERS
+        costs = np.array(self._costs or np.zeros(len(first)))
 
         one = self._model()
         model = stack_rows([one] * n)
@@ -115,6 +130,7 @@ class Simulation:
                 # The verdict would have come on any of the days that were passed over.
                 early = day * rngs[running[row]].integers(math.ceil(sizes[row] / day))
                 needed[running[row]] = before[row] + sizes[row] - early
+                spent[running[row]] = (data.seen.counts[row] - early * shares[row]) @ costs
                 right[running[row]] = look.chosen[row, self.best]
 
             going = ~look.stop & (before + sizes < limit)
@@ -122,7 +138,7 @@ class Simulation:
             data = look.data
             if len(running):
                 sizes, shares = self._next(look, shares, steered)
-        return needed, right
+        return Trials(needed, right, spent)
 
     def _model(self) -> Model:
         """What an analysis knows: no Γ and no bound, but whether the outcome is yes/no.
@@ -132,9 +148,8 @@ class Simulation:
         instance, ends = self.instance, None
         if np.array_equal(instance.noise.outcome_range or (), YES_NO):
             ends = tuple(sorted(self.settings.sign * YES_NO))
-        problem = Problem(
-            instance.instruments, instance.targets, outcome_range=ends, one_hot=instance.one_hot
-        )
+        known: dict[str, Any] = {"outcome_range": ends, "one_hot": instance.one_hot}
+        problem = Problem(instance.instruments, instance.targets, costs=self._costs, **known)
         if instance.one_hot:
             check_level_free(problem, "track-iv")
         model = Model(problem, within=instance.one_hot)
@@ -185,9 +200,15 @@ class Simulation:
     def _least(self) -> Floats:
         labels, d = self.instance.instrument_labels, self.instance.arms.shape[1]
         # Where `x` is no choice, instruments are only numbered, and none is a control.
+        treatments = d if self.instance.one_hot else len(labels)
         return least_shares(
-            self.settings.min_share, labels, d if self.instance.one_hot else len(labels)
+            self.settings.min_share, labels, treatments, self.settings.prices(labels)
         )
+
+    @property
+    def _costs(self) -> Any:
+        costs = self.settings.costs
+        return costs and [costs[name] for name in self.instance.instrument_labels]
 
     def _raised(self, shares: Floats) -> Floats:
         return raised(shares / shares.sum(axis=-1, keepdims=True), self._least)

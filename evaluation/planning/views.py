@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from rich.console import Group
 
-from evaluation.planning.outlook import Outlook, rough
+from evaluation.planning.outlook import Outlook, money, rough
 from evaluation.support.plotting import COLOURS, label, new_figure
 from evaluation.support.tables import Table, after_a_gap, plain, prose
 
@@ -54,7 +54,7 @@ def _parts(plan: Outlook) -> Iterator[Any]:
         yield from prose("", f"The pilot fails a check ({check['name']}): {check['message']}")
     for note in plan.notes:
         yield from prose("", note)
-    units = ["users", "days"][: 2 if plan.per_day else 1]
+    units = ["users", "days"][: 2 if plan.per_day else 1] + (["cost"] if plan.costs else [])
     rows = [
         [
             name,
@@ -97,5 +97,7 @@ def _chances(plan: Outlook) -> Table:
     return Table("The chance of a verdict by then", headers=headers, rows=rows)
 
 
-def _amount(value: int | None, unit: str) -> str:
-    return "not reached" if value is None else f"{rough(value) if unit == 'users' else value:,}"
+def _amount(value: float | None, unit: str) -> str:
+    if value is None:
+        return "not reached"
+    return money(value) if unit == "cost" else f"{rough(value) if unit == 'users' else value:,}"

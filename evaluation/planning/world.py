@@ -23,6 +23,7 @@ from cpet_gym.support import checks
 from cpet_gym.support.arrays import rank
 from cpet_gym.support.errors import InputError, NotIdentifiedError
 from evaluation.analysis.fit.estimates import Estimates
+from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.loading import LogFlags, load
 from evaluation.analysis.present.notes import FEW_CLUSTERS, on_the_data
 from evaluation.analysis.present.wording import unidentified
@@ -80,6 +81,11 @@ def world_of(env: Any, flags: Mapping[str, Any]) -> World:
             if found is None:
                 raise InputError("plan needs one instance, not a family of them or a task")
             world = World(instance_of(found))
+            if world.instance.segments is not None:
+                raise InputError(
+                    "plan takes segments from a pilot log, with --segment. For the users that an "
+                    "environment with segments needs, use cpet run with --agent track-iv"
+                )
     texts = [str(warning.message).rstrip(".") for warning in caught]
     return replace(world, notes=[*(f"{t[0].upper()}{t[1:]}." for t in texts), *world.notes])
 
@@ -92,7 +98,7 @@ def _from_pilot(log: Any, flags: LogFlags) -> World:
     """
     loaded = load(log, flags, keep_outcomes=True)
     rows = loaded.rows
-    adjusted = Estimates(rows, sign=1.0)
+    adjusted = estimates_of(rows, sign=1.0)
     if not adjusted.identified:
         raise NotIdentifiedError(unidentified(rows))
     if adjusted.treatments.unknown[adjusted.leads].any() and rows.cluster is not None:
@@ -101,6 +107,7 @@ def _from_pilot(log: Any, flags: LogFlags) -> World:
             "Each encouragement needs at least two."
         )
     plain_rows = replace(rows, period=None, strata={}, covariates={}, cluster=None, weight=None)
+    plain_rows = replace(plain_rows, segment=None)
     plain = Estimates(plain_rows, sign=1.0) if adjusted.adjusted else adjusted
     if not plain.identified:
         raise NotIdentifiedError(unidentified(plain_rows))
@@ -118,9 +125,9 @@ def _from_pilot(log: Any, flags: LogFlags) -> World:
     if abs(factor - 1) > NOTED_CHANGE:
         units = "users" if rows.cluster is None else "rows, in new clusters"
         notes.append(
-            f"With the pilot's periods, strata, covariates, clusters and weights, a verdict takes "
-            f"{factor:.2g} times the {units}. The plan allows for that, so give the same flags to "
-            "cpet analyze."
+            f"With the pilot's periods, strata, segments, covariates, clusters and weights, a "
+            f"verdict takes {factor:.2g} times the {units}. The plan allows for that, so give the "
+            "same flags to cpet analyze."
         )
     if rows.cluster is not None and adjusted.sandwich.units < FEW_CLUSTERS:
         notes.append(

@@ -53,7 +53,8 @@ class Header:
     @property
     def unused(self) -> list[str]:
         """The names of the columns that play no part in the analysis."""
-        used = {i for role, i in self.positions.items() if roles.kind(role) != "spare"}
+        idle = self.of_kind("spare", "trait")
+        used = {i for role, i in self.positions.items() if role not in idle}
         return [tidy(name) for i, name in enumerate(self.names) if i not in used and tidy(name)]
 
     def of_kind(self, *kinds: str) -> list[str]:
@@ -130,8 +131,11 @@ class Wanted:
             positions |= unasked.clock(plain, positions, sample)
         if self.watches and "count" not in positions:
             sizes = unasked.sizes(plain, positions, sample)
+        traits = unasked.traits(plain, positions, sample) if self.watches else {}
         if self.watches and (sizes or "count" in positions):
             positions |= unasked.spares(plain, positions, sample)
+        if "segment" not in positions:
+            positions |= traits
         forms = {role: roles.FORMS[roles.kind(role)] for role in positions}
         forms |= dict.fromkeys(timed, "moment")
         if self.text_outcome:

@@ -7,7 +7,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from numbers import Number
 from typing import Literal, TypeAlias
+
+import numpy as np
 
 from cpet_gym.files.columns import times
 from cpet_gym.files.columns.labels import label
@@ -19,7 +22,8 @@ a clock, or as ids."""
 
 FORMS: dict[str, Form] = {
     **dict.fromkeys(("outcome", "count", "weight", "covariate", "sd", "dose"), "number"),
-    **dict.fromkeys(("encouragement", "treatment", "period", "strata", "clock"), "label"),
+    **dict.fromkeys(("encouragement", "treatment", "period", "strata"), "label"),
+    **dict.fromkeys(("segment", "trait", "clock"), "label"),
     **dict.fromkeys(("cluster", "sum_by", "first_by", "id", "spare"), "key"),
     "suspect": "day",
 }
@@ -27,6 +31,9 @@ FORMS: dict[str, Form] = {
 MANY_PEOPLE = 50
 """A column named just `customer` is an id if its first rows hold this many values. With fewer, it
 may be a kind of customer."""
+
+MOST_TRAITS = 12
+"""A column with more values than this in its first rows is not taken for a kind of user."""
 
 LONGEST_EXPERIMENT = 366 * times.DAY
 """Numbers that would be times further apart than this, in seconds, are probably something else."""
@@ -131,6 +138,16 @@ def is_clock(name: str, sample: Sequence[object]) -> bool:
     texts = [label(value) for value in sample]
     is_written_as_one = found["hour"] is not None or all(":" in text for text in texts)
     return is_written_as_one and None not in map(times.time_of_day, texts)
+
+
+def is_trait(name: str, sample: Sequence[object]) -> bool:
+    """Whether a column could say what kind of user each is: it has a few values, which repeat."""
+    if _LATER.search(name) or not all(
+        isinstance(v, str | Number | np.generic | None) for v in sample
+    ):
+        return False
+    values = set(map(label, sample))
+    return any(values) and len(values) <= min(MOST_TRAITS, len(sample) / 2)
 
 
 def is_suspect(name: str, sample: Sequence[object]) -> bool:

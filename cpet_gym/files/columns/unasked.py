@@ -37,6 +37,12 @@ def watched(names: Sequence[str], positions: Mapping[str, int], sample: Sample) 
     return found | {f"suspect:{i}": i for i in suspects[:MAX_WATCHED]}
 
 
+def traits(names: Sequence[str], positions: Mapping[str, int], sample: Sample) -> dict[str, int]:
+    """Roles for the free columns that look like a segment."""
+    found = [i for i in _free(names, positions) if roles.is_trait(names[i], sample(i))]
+    return {f"trait:{i}": i for i in found[:MAX_WATCHED]}
+
+
 def spares(names: Sequence[str], positions: Mapping[str, int], sample: Sample) -> dict[str, int]:
     """Roles for the free columns whose values repeat, so that rows may be grouped by them."""
     repeating = [i for i in _free(names, positions) if _repeats(sample(i))]

@@ -26,6 +26,7 @@ from cpet_gym.files.rows.tally import Columns, Tally
 from cpet_gym.stats.rows import Rows, combine
 from cpet_gym.support.arrays import Bools, Floats
 from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_SEGMENTS
 
 MAX_STRATA = 100_000
 """Periods, strata, and combinations of them."""
@@ -90,7 +91,7 @@ class Interpreter:
         self._header, self._meanings = header, meanings
         self.titles = {role: _title(header, role) for role in header.positions}
         self.numberings = {role: self._numbering(role) for role in LABEL_ROLES}
-        for role in header.of_kind("period", "strata", "suspect"):
+        for role in header.of_kind("period", "strata", "suspect", "segment", "trait"):
             self.numberings[role] = self._numbering(role)
         if meanings.good is not None:
             self.numberings["outcome"] = self._numbering("outcome")
@@ -244,6 +245,9 @@ class Interpreter:
         if kind == "covariate":
             advice = "Pass a category with so many values as --strata."
             return Numbering(title, MAX_COVARIATES, advice, lambda v: label(v) or _BLANK_LABEL)
+        if kind in ("segment", "trait"):
+            advice = "Merge its values into fewer kinds of user."
+            return Numbering(title, MAX_SEGMENTS, advice, lambda v: label(v) or _BLANK_LABEL)
         blank = _BLANK_LABEL if kind == "suspect" else ""
         cut = times.day if self._header.forms[role] == "day" else str
         advice = "Use a coarser column, such as the day. For an id, use --cluster."
@@ -257,7 +261,7 @@ class Interpreter:
             try:
                 return self.numberings[role].codes(column, users, chunk)
             except TooManyLabelsError:
-                if roles.kind(role) != "suspect":
+                if roles.kind(role) not in ("suspect", "trait"):
                     raise
                 self._abandoned.add(role)
         return np.zeros(len(users), dtype=np.int32)
@@ -300,6 +304,7 @@ _FIELDS = {
     "suspect": "suspects",
     "id": "ids",
     "spare": "spares",
+    "trait": "traits",
 }
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support import moved
-from evaluation.analysis.checks import assignment, groups, outcomes, units, values
+from evaluation.analysis.checks import assignment, effects, groups, outcomes, units, values
 from evaluation.analysis.checks.flaw import Flaw
 
 __all__ = ["NAMES", "Flaw", "find_flaws", "stakes"]
@@ -26,6 +26,7 @@ NAMES = (
     "two-treatments",
     "immature",
     "heavy-cap",
+    "effect-differs",
 )
 
 
@@ -43,6 +44,7 @@ def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: boo
         *assignment.planned_split(rows, planned, noise),
         *outcomes.immature(rows, clumping),
         *values.outliers(rows),
+        *effects.effect_differs(rows, clumping),
     ]
 
 

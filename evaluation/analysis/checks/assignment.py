@@ -53,7 +53,10 @@ def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
     for name, column in rows.suspects.items():
         seen, expected = _by_value(rows, column)
         # A slow ramp shows best in a few bins, and one odd day or site in the values themselves.
-        views = [np.arange(len(seen)), *(_binned(seen, n) for n in (_BINS, 4) if len(seen) > n)]
+        views = [
+            np.arange(len(seen)),
+            *(binned(seen.sum(axis=1), n) for n in (_BINS, 4) if len(seen) > n),
+        ]
         tables = [(_pooled(seen, bins), _pooled(expected, bins)) for bins in views]
         p = min(
             pearson(*table, (len(table[0]) - 1) * (seen.shape[1] - 1), clumping) for table in tables
@@ -81,6 +84,12 @@ def split_changes(rows: Rows, clumping: float) -> Iterator[Flaw]:
             f"before the encouragement, pass {flag(role, name)}.",
             partial(_stratified, rows, name, bins),
         )
+
+
+def split_along(rows: Rows, column: Factor, clumping: float) -> float:
+    """The p-value of the split's being the same along a column, within the strata in use."""
+    seen, expected = _by_value(rows, column)
+    return pearson(seen, expected, (len(seen) - 1) * (seen.shape[1] - 1), clumping)
 
 
 def _level_along(rows: Rows, column: Factor, clumping: float) -> float:
@@ -250,9 +259,8 @@ def _by_value(rows: Rows, column: Factor) -> tuple[Floats, Floats]:
     return seen, table(column.codes, strata, (values, size), splits)
 
 
-def _binned(seen: Floats, bins: int) -> Ints:
-    """For each value in order, its bin among about so many with equal numbers of users."""
-    users = seen.sum(axis=1)
+def binned(users: Floats, bins: int) -> Ints:
+    """For each value in order, its bin among about so many with equal numbers of `users`."""
     return np.unique((users.cumsum() - users / 2) * bins // users.sum(), return_inverse=True)[1]
 
 

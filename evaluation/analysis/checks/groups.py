@@ -150,7 +150,7 @@ def _is_yes_no(outcome: Floats) -> bool:
 
 def _groups(rows: Rows) -> tuple[np.ndarray, int]:
     """A code for the rows that agree in every column that could group them, and their number."""
-    others: list[Factor | np.ndarray | None] = [rows.period, rows.cluster]
+    others: list[Factor | np.ndarray | None] = [rows.period, rows.segment, rows.cluster]
     for named in rows.strata, rows.suspects, rows.covariates, rows.spares, rows.clocks:
         others += named.values()
     coded = [_coded(column) for column in others if column is not None]

@@ -67,8 +67,18 @@ class Figures(NamedTuple):
         return self.freedom < ROUNDED_FREEDOM
 
 
+class Order(NamedTuple):
+    """The treatments from the best to the worst, and the one that values are relative to."""
+
+    ranking: Ints
+    baseline: int | None
+
+
 class Estimates:
     """Every figure is of `outcome − offset`, so that differences do not round.
+
+    Args:
+        like: The treatments' order, where it is not to follow from these rows alone.
 
     Attributes:
         offset: What to add to a value: the outcomes' own offset, or zero where the level is free.
@@ -86,7 +96,7 @@ class Estimates:
         misfit: Hansen's J statistic, and its degrees of freedom.
     """
 
-    def __init__(self, rows: Rows, sign: float) -> None:
+    def __init__(self, rows: Rows, sign: float, like: Order | None = None) -> None:
         self.fit = fit = Regression(rows)
         log = rows.log
         self.offset = 0.0 if fit.level_free else rows.offset
@@ -98,12 +108,9 @@ class Estimates:
         if fit.level_free or rows.dose is not None:
             self.baseline = labels.baseline(log.treatments)
         self.ranking = np.argsort(-sign * fit.values, kind="stable")[: d * self.identified]
-        pairs = itertools.combinations(self.ranking, 2)
-        pairs = itertools.islice(pairs, d - 1 if d > MOST_PAIRED else None)  # type: ignore[assignment]
-        self.pairs = np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
-        each = np.eye(d)
-        values = _relative(d, self.baseline)[: len(self.ranking)]
-        directions = np.vstack([values, each[self.pairs[:, 0]] - each[self.pairs[:, 1]]])
+        if like is not None:
+            self.ranking, self.baseline = like
+        self.pairs, directions = compared(Order(self.ranking, self.baseline), d)
         directions /= rows.dose_range[1]  # An amount's effect is that of one unit.
 
         self.arm_baseline, self.arm_ranking = self._rank_arms(sign)
@@ -144,6 +151,15 @@ class Estimates:
         batch = self._centred
         overall = batch.counts @ batch.x_means / batch.total
         return iv.centre(batch.counts, self.fit.uptake) + overall
+
+    def levels(self) -> Floats:
+        """`(d,)` the mean outcome if all users took each treatment."""
+        return self.fit.levels()[0]
+
+    def moved(self) -> tuple[float, float]:
+        """With two treatments, the share of users who are moved, and the leader's lead for them."""
+        share = min(float(np.ptp(self.uptake()[self.arm_ranking, 0])), 1.0)
+        return share, float(self.treatments.estimate[self.leads][0])
 
     def contrasts(self, figures: Figures, part: slice, sign: float = 1.0) -> Contrasts:
         """Some of `treatments` or of `arms`, times `sign`, as the stopping rule takes them."""
@@ -263,6 +279,15 @@ class Estimates:
         rounding = SOLVED_ROUNDING * np.abs(self.fit.rows.log.means).max()
         meat = meat + rounding**2 * self.fit.masses.sum() * np.eye(len(meat))
         return float(moments @ np.linalg.pinv(meat, hermitian=True) @ moments), rest.shape[1]
+
+
+def compared(order: Order, d: int) -> tuple[Ints, Floats]:
+    """`Estimates.pairs`, and the directions of `Estimates.treatments`, for `d` treatments."""
+    every_pair = itertools.combinations(order.ranking, 2)
+    listed = itertools.islice(every_pair, d - 1 if d > MOST_PAIRED else None)
+    pairs = np.array(list(listed), dtype=np.int64).reshape(-1, 2)
+    each, values = np.eye(d), _relative(d, order.baseline)[: len(order.ranking)]
+    return pairs, np.vstack([values, each[pairs[:, 0]] - each[pairs[:, 1]]])
 
 
 def _relative(size: int, baseline: int | None) -> Floats:

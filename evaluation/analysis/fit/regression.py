@@ -34,8 +34,8 @@ class _Term(NamedTuple):
 
 
 def strata_of(rows: Rows) -> tuple[Codes, int]:
-    """A code for each combination of the period and the strata, and their number."""
-    factors = [*rows.strata.values(), *filter(None, [rows.period])]
+    """A code for each combination of the period, the strata and the segment, and their number."""
+    factors = [*rows.strata.values(), *filter(None, [rows.period, rows.segment])]
     if not factors:
         return np.broadcast_to(np.int8(0), len(rows)), 1
     codes, size = combine([(factor.codes, len(factor.labels)) for factor in factors])

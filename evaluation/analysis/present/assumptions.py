@@ -32,10 +32,9 @@ def sensitivity(comparison: Comparison) -> dict[str, float | None]:
         return figures
     figures["direct_effect"] = abs(_direct_effect(comparison)[0])
     if len(found.ranking) == 2 and rows.dose is None:
-        moved = min(float(np.ptp(found.uptake()[found.arm_ranking, 0])), 1.0)
+        moved, lead = found.moved()
         figures["moved_share"] = moved
         if moved < EVERYONE:
-            lead = float(found.treatments.estimate[found.leads][0])
             figures["unmoved_effect"] = -lead * moved / (1 - moved)
     return figures
 
@@ -77,9 +76,10 @@ def _on_whom(comparison: Comparison, figures: dict[str, float | None]) -> str:
             "may fare differently."
         )
     if moved is None:
+        users = "users" if rows.segment is None else "a segment's users"
         return (
             "With three or more treatments, the estimate assumes that each one's effect is alike "
-            "across users: if users choose the one that suits them, the ranking can be wrong."
+            f"across {users}: if users choose the one that suits them, the ranking can be wrong."
         )
     if unmoved is None:
         return "The encouragements move every user, so the effect is the average for all of them."

@@ -11,9 +11,11 @@ import numpy as np
 
 from cpet_gym.stats.rows import DOSE_LABELS, Rows
 from cpet_gym.support.arrays import Floats
-from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict
+from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict, decide_segments
 from evaluation.analysis.fit.estimates import Figures, naive_means
+from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.loading import Loaded
+from evaluation.analysis.next_batch import NextBatch
 from evaluation.analysis.present import wording
 from evaluation.analysis.present.assumptions import assumptions, sensitivity
 from evaluation.analysis.present.terms import Names
@@ -22,7 +24,17 @@ from evaluation.analysis.timeline import time_of
 MOST_LOOKS = 24
 """Points in the history of the evidence."""
 
-_OTHER_ROLES = ("count", "period", "cluster", "weight", "sd", "sum_by", "first_by", "dose")
+_OTHER_ROLES = (
+    "count",
+    "period",
+    "cluster",
+    "weight",
+    "sd",
+    "sum_by",
+    "first_by",
+    "dose",
+    "segment",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +78,10 @@ class Findings:
     spare_arm: dict[str, Any] | None = None
     dose: dict[str, Any] | None = None
     unit: str = ""
+    segments: dict[str, dict[str, Any]] = field(default_factory=dict)
+    targeting: dict[str, Any] | None = None
+    costs: dict[str, float] | None = None
+    next_cost: float | None = None
     source: str = field(default="", compare=False)
 
     def __getitem__(self, key: str) -> Any:
@@ -103,13 +119,12 @@ def gather(
     decision: Decision,
     loaded: Loaded,
     *,
-    batch: dict[str, int],
-    spare: dict[str, Any] | None,
+    batch: NextBatch,
     needed: int | None,
     notes: list[str],
     with_history: bool,
 ) -> Findings:
-    """All that was found, with the next `batch`, its `spare` arm, and the users `needed`."""
+    """All that was found, with the next `batch` and the users `needed`."""
     rows, log, settings = comparison.rows, comparison.log, comparison.settings
     found, strength = comparison.estimates, comparison.strength
     verdict, choice = decision.verdict, decision.choice
@@ -122,13 +137,18 @@ def gather(
     over_time = []
     if with_history and lead:
         over_time = history(comparison, lead["first"], lead["second"])
+    segments = _segments(comparison, decision, batch)
+    costs = None if settings.costs is None else dict(settings.costs)
+    next_cost = None
+    if costs and batch.users:
+        next_cost = math.fsum(costs[name] * users for name, users in batch.users.items())
     return Findings(
         rows=log.rows,
         dropped=log.dropped,
         leader=comparison.leader,
         verdict=verdict,
         reason=wording.reason(verdict, comparison, decision.blocking, needed),
-        next=batch,
+        next=batch.users,
         treatments=treatments(comparison),
         encouragements=encouragements(comparison),
         differences=pairs,
@@ -156,11 +176,59 @@ def gather(
         history=over_time,
         assumptions=assumptions(comparison, figures),
         sensitivity=figures,
-        spare_arm=spare,
+        spare_arm=batch.spare,
         dose=dose,
         unit=wording.unit_of(comparison),
+        segments=segments,
+        targeting=_targeting(comparison, segments),
+        costs=costs,
+        next_cost=next_cost,
         source=loaded.source,
     )
+
+
+def _segments(comparison: Comparison, decision: Decision, batch: NextBatch) -> dict[str, Any]:
+    """Each segment's own findings, by its label."""
+    found = comparison.estimates
+    if not isinstance(found, ForEveryone):
+        return {}
+    decided = decide_segments(comparison, decision.standing).items()
+    segments = {}
+    for share, (label, (own, own_decision)) in zip(found.shares.tolist(), decided, strict=True):
+        # A leader among only some of the treatments is no answer.
+        is_known = label not in found.lacking
+        verdict = own_decision.verdict if is_known else "not-identified"
+        segments[label] = {
+            "share": share,
+            "users": own.log.rows,
+            "leader": own.leader if is_known else None,
+            "verdict": verdict,
+            "remark": wording.on_a_segment(own, verdict, comparison),
+            "differences": differences(own) if is_known else [],
+            "next": batch.by_segment.get(label, {}),
+        }
+    return segments
+
+
+def _targeting(comparison: Comparison, segments: dict[str, Any]) -> dict[str, Any] | None:
+    """The gain from giving each segment its own leader, in place of the leader for everyone."""
+    if comparison.leader is None or len(segments) < 2:
+        return None
+    gain = np.zeros(3)
+    for own in segments.values():
+        if own["leader"] not in (None, comparison.leader):
+            lead = between(own["differences"], own["leader"], comparison.leader)
+            assert lead is not None
+            gain += own["share"] * np.array([lead["estimate"], *lead["interval"]])
+    policy = {label: own["leader"] or comparison.leader for label, own in segments.items()}
+    found = {"policy": policy, "estimate": float(gain[0]), "interval": gain[1:].tolist()}
+    return found | {"advice": wording.targeting(comparison, found)}
+
+
+def between(pairs: list[dict[str, Any]], first: str, second: str) -> dict[str, Any] | None:
+    """`first` less `second`, from a list of differences. None if it does not compare them."""
+    rows = (row for row in pairs if {row["first"], row["second"]} == {first, second})
+    return next((_between(row, first, second) for row in rows), None)
 
 
 def _per_unit(comparison: Comparison, lead: dict[str, Any], verdict: Verdict) -> dict[str, Any]:
@@ -225,7 +293,7 @@ def differences(comparison: Comparison) -> list[dict[str, Any]]:
     pairs = _rows(first=labels[found.pairs[:, 0]], second=labels[found.pairs[:, 1]], **columns)
     if comparison.rows.dose is not None:
         return pairs
-    return _with_lifts(comparison, pairs, comparison.log.treatments, found.fit.levels()[0])
+    return _with_lifts(comparison, pairs, comparison.log.treatments, found.levels())
 
 
 def encouragements(comparison: Comparison) -> dict[str, dict[str, Any]]:
@@ -269,11 +337,10 @@ def history(comparison: Comparison, first: str, second: str) -> list[dict[str, A
     looks = min(len(time.labels), MOST_LOOKS)
     for last in (np.arange(1, looks + 1) * len(time.labels) // looks - 1).tolist():
         so_far = Comparison(rows.where(time.codes <= last), settings)
-        for row in differences(so_far):
-            if {row["first"], row["second"]} == {first, second}:
-                figures = _between(row, first, second)
-                del figures["first"], figures["second"]
-                points.append({"period": time.labels[last], "users": so_far.log.rows, **figures})
+        figures = between(differences(so_far), first, second)
+        if figures is not None:
+            del figures["first"], figures["second"]
+            points.append({"period": time.labels[last], "users": so_far.log.rows, **figures})
     return points
 
 
@@ -296,12 +363,17 @@ def _rollout_advice(
     if choice.best is None:
         return None
     leads = rollout(comparison, choice)
-    return {
-        "encouragement": choice.best,
-        "decided": choice.decided and not doubted,
-        "differences": leads,
-        "advice": wording.rollout(comparison, leads[0], choice.decided, doubted),
-    }
+    advice = wording.rollout(comparison, leads[0], choice.decided, doubted)
+    found = {"encouragement": choice.best, "decided": choice.decided and not doubted}
+    costs, sign = comparison.settings.costs, comparison.settings.sign
+    if costs is None:
+        return found | {"differences": leads, "advice": advice}
+    leads = [row | {"cost": costs[row["first"]] - costs[row["second"]]} for row in leads]
+    # The best one's lead over each other, after costs. The one that it trails most does best.
+    net = {row["second"]: sign * row["estimate"] - row["cost"] for row in leads}
+    best = min(net, key=net.__getitem__) if min(net.values()) < 0 else choice.best
+    advice += " " + wording.cost_of_rollout(comparison, leads[0], best)
+    return found | {"differences": leads, "advice": advice, "best_after_costs": best}
 
 
 def _column_names(rows: Rows) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from cpet_gym.stats.rows import Factor, Rows
 from evaluation.analysis.checks.assignment import blank_advice, tabulated
 from evaluation.analysis.decide import DOUBTFUL, Comparison
 from evaluation.analysis.fit.estimates import naive_means
+from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.present.terms import Names, listed
 from evaluation.analysis.timeline import time_of
 
@@ -40,6 +41,11 @@ def notes(comparison: Comparison, asked: int | None, planned: bool) -> Iterator[
         yield (
             f"With {found.sandwich.units} clusters, the standard errors are likely too small. The "
             "intervals and the verdict allow for that."
+        )
+    if isinstance(found, ForEveryone) and found.crossed:
+        yield (
+            "Some clusters have users of several segments, so the errors for everyone are the "
+            "largest that they could be."
         )
     apart = sorted({*range(len(rows.encouragement.labels))} - {*found.arm_ranking.tolist()})
     if apart:

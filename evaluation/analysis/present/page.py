@@ -17,8 +17,9 @@ import numpy as np
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.labels import means_no_offer
 from evaluation.analysis.present import report
-from evaluation.analysis.present.findings import Findings
+from evaluation.analysis.present.findings import Findings, between
 from evaluation.analysis.present.terms import Numbers, interval_name, level
+from evaluation.scores.tables import percent
 from evaluation.support.pages import render
 from evaluation.support.plotting import COLOURS
 from evaluation.support.tables import Table
@@ -64,6 +65,7 @@ def to_html(analysis: Findings) -> str:
         outcome=", in ".join(filter(None, [outcome, Numbers([], analysis.unit).word])),
         effects=_forest(analysis, leads, names.treatment) if analysis.has_uptake else None,
         rollout=_forest(analysis, offers, names.encouragement),
+        segments=_segments(analysis, leads[0] if leads else None),
         history=_history(analysis, leads[0]) if leads else None,
         uptake=_uptake(analysis) if analysis.has_uptake and not names.is_dose else None,
         batch=report.next_batch(analysis),
@@ -95,6 +97,8 @@ def _for_any_look(delta: float) -> str:
 
 
 def _pair(analysis: Findings, row: dict[str, Any], spell: Callable[[str], str]) -> str:
+    if "name" in row:
+        return str(row["name"])
     if row is analysis.dose:
         return f"One more unit of {analysis.columns['treatment']}"
     return f"{spell(row['first'])} instead of {spell(row['second'])}"
@@ -176,6 +180,24 @@ def _history(analysis: Findings, lead: dict[str, Any]) -> dict[str, Any] | None:
         "skipped": len(points) - len(drawn),
         "table": Table("The evidence over time", headers=headers, rows=rows),
     }
+
+
+def _segments(analysis: Findings, lead: dict[str, Any] | None) -> dict[str, Any] | None:
+    """One difference, for everyone and in each segment. It is the `lead` for everyone, if any."""
+    if not analysis.segments:
+        return None
+    found = {"table": report.by_segment(analysis), "chart": None}
+    own_leads = (own["differences"][0] for own in analysis.segments.values() if own["differences"])
+    pair = lead or next(own_leads, None)
+    if pair is None:
+        return found
+    rows = [] if lead is None else [lead | {"name": "Everyone"}]
+    for label, own in analysis.segments.items():
+        row = between(own["differences"], pair["first"], pair["second"])
+        if row is not None:
+            rows.append(row | {"name": f"{label} ({percent(own['share'])} of users)"})
+    spell = analysis.names(str).treatment
+    return found | {"pair": _pair(analysis, pair, spell), "chart": _forest(analysis, rows, spell)}
 
 
 def _is_near(value: float, row: dict[str, Any], errors: float) -> bool:

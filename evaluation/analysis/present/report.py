@@ -33,6 +33,8 @@ def _parts(analysis: Findings) -> Iterator[Any]:
     yield from prose(*answer(analysis))
     if analysis.verdict == "winner":
         yield from prose("", " ".join(analysis.assumptions))
+    if analysis.segments:
+        yield from after_a_gap(by_segment(analysis))
     for check in other_checks(analysis):
         yield from prose("", f"Failed check ({check['name']}): {check['message']}")
     batch = next_batch(analysis)
@@ -57,7 +59,37 @@ def answer(analysis: Findings) -> list[str]:
         return [analysis.reason, f"As the log stands: {analysis.effect}"]
     effect = analysis.effect if analysis.has_uptake else ""  # The advice would repeat it.
     advice = rollout["advice"] if rollout else ""
-    return [text for text in (analysis.reason, effect, advice) if text]
+    targeting = analysis.targeting["advice"] if analysis.targeting else ""
+    return [text for text in (analysis.reason, effect, targeting, advice) if text]
+
+
+def by_segment(analysis: Findings) -> Table:
+    """Each segment's verdict, and its leader's lead over the closest rival."""
+    segments, spell = analysis.segments, analysis.names(str).treatment
+    leads = {name: own["differences"][0] for name, own in segments.items() if own["leader"]}
+    show, rows = Numbers(leads.values(), analysis.unit), []
+    for name, own in segments.items():
+        cells = ["-"] * 4
+        if name in leads:
+            lead = leads[name]
+            cells = [spell(lead["first"]), spell(lead["second"])]
+            cells += [show(lead["estimate"]), show.interval(lead["interval"])]
+        rows.append([name, own["verdict"], *cells[:2], percent(own["share"]), *cells[2:]])
+    headers = [
+        _name(analysis, "segment"),
+        "verdict",
+        "leader",
+        "ahead of",
+        "share",
+        "by",
+        "interval",
+    ]
+    notes = [f"{name!r}: {own['remark']}" for name, own in segments.items() if own["remark"]]
+    notes.append(
+        f"The segments share δ, so the chance of any wrong winner here is held to about "
+        f"{100 * analysis.delta:.3g}%."
+    )
+    return Table(_title("Segments", show), headers=headers, rows=rows, left=4, notes=notes)
 
 
 def other_checks(analysis: Findings) -> list[dict[str, str]]:
@@ -75,7 +107,8 @@ def about(analysis: Findings) -> str:
         text += f" ({analysis.dropped:,} more left out: a value is missing)"
     parts = [text, f"a {better} {columns.get('outcome', 'outcome')!r} is better"]
     if analysis.strata > 1:
-        within = listed([*filter(None, [columns["period"]]), *columns["strata"]])
+        used = [columns["period"], *columns["strata"], columns.get("segment")]
+        within = listed(list(dict.fromkeys(filter(None, used))))
         parts.append(f"compared within {analysis.strata:,} groups by {within}")
     if columns.get("covariate"):
         parts.append(f"adjusted for {listed(columns['covariate'])}")
@@ -91,7 +124,17 @@ def next_batch(analysis: Findings) -> Table | None:
         return None
     rows = [[name, f"{users:,}", percent(users / total)] for name, users in analysis.next.items()]
     headers = [_name(analysis, "encouragement"), "users", "share"]
-    return Table(f"The next {total:,} users", headers=headers, rows=rows)
+    for label, own in analysis.segments.items():
+        users = sum(own["next"].values())
+        headers.append(f"of {label}")
+        for row in rows:
+            row.append(percent(own["next"][row[0]] / users) if users else "-")
+    notes = []
+    if analysis.costs and analysis.next_cost is not None:
+        headers.append("cost each")
+        rows = [[*row, f"{analysis.costs[row[0]]:,.6g}"] for row in rows]
+        notes.append(f"They cost {analysis.next_cost:,.2f} in all.")
+    return Table(f"The next {total:,} users", headers=headers, rows=rows, notes=notes)
 
 
 def tables(analysis: Findings) -> Iterator[Table]:

@@ -18,6 +18,7 @@ from evaluation.analysis import labels
 from evaluation.analysis.checks import Flaw
 from evaluation.analysis.checks.assignment import blank_advice
 from evaluation.analysis.decide import Comparison, Verdict
+from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.present.terms import (
     YES_NO_UNIT,
     Names,
@@ -26,6 +27,9 @@ from evaluation.analysis.present.terms import (
     level,
     listed,
 )
+
+FEW_USERS = 100
+"""A segment with no more than this for each encouragement is called small, and not hard to move."""
 
 
 def unit_of(comparison: Comparison) -> str:
@@ -53,6 +57,9 @@ def reason(
             [f"{which}, which could change the winner.", *(f.message for f in blocking)]
         )
     if verdict == "not-identified":
+        found = comparison.estimates
+        if isinstance(found, ForEveryone) and len(found.lacking) < len(found.shares):
+            return _lacking(rows, found.lacking)
         cause = unidentified(comparison.rows)
         return cause[0].upper() + cause[1:]
     if comparison.leader is None:
@@ -66,6 +73,7 @@ def reason(
             claim = (
                 f"better, or worse by at most {settings.tolerance:g} a unit" if within else "better"
             )
+        claim += "" if rows.segment is None else " for everyone, on average"
         return (
             f"{subject} is {claim}. If the assumptions hold, the chance of a wrong winner is held "
             f"to about {100 * settings.delta:.3g}% (δ = {settings.delta:g})."
@@ -96,6 +104,64 @@ def reason(
         return f"{subject} leads, but the experiment has ended without separating it from {rivals}."
     return (
         f"{subject} leads, but it is not yet separated from {rivals}. {_more(comparison, needed)}"
+    )
+
+
+def _lacking(rows: Rows, segments: Sequence[str]) -> str:
+    """Why there is no answer for everyone, though some segments have their own."""
+    assert rows.segment is not None
+    usable = [i for i, name in enumerate(rows.segment.labels) if name not in segments]
+    largest = rows.segment.labels[max(usable, key=rows.users(rows.segment).__getitem__)]
+    dropped = " ".join(flag("drop", f"segment={name}") for name in segments)
+    merged = " ".join(flag("merge", f"segment={name}={largest}") for name in segments)
+    return (
+        f"The treatments cannot be told apart where {rows.name('segment')!r} is "
+        f"{listed(segments)}, so there is no answer for everyone yet. Wait for more such users. To "
+        f"answer for the rest, pass {dropped}. Or take them to be like others, as in {merged}."
+    )
+
+
+def on_a_segment(own: Comparison, verdict: Verdict, whole: Comparison) -> str:
+    """What keeps a segment from a verdict, if it is too small or too hard to move. Else empty."""
+    if verdict not in ("not-identified", "weak-instruments") and not own.too_few:
+        return ""
+    users = own.log.rows
+    if users < FEW_USERS * len(whole.log.encouragements) or own.too_few:
+        return f"It is too small: it has only {users:,} user{'' if users == 1 else 's'}."
+    if len(own.log.encouragements) < len(whole.log.treatments):
+        return "It has had too few of the encouragements."
+    return "It is too hard to move: the encouragements barely change what its users take."
+
+
+def targeting(comparison: Comparison, gain: dict[str, Any]) -> str:
+    """What giving each segment its own leader would add."""
+    names, column = Names.of(comparison.rows), comparison.rows.name("segment")
+    leader = names.treatment(comparison.leader or "")
+    others = [name for name, own in gain["policy"].items() if own != comparison.leader]
+    if not others:
+        return f"Targeting by {column!r} would add nothing so far: {leader} leads in every segment."
+    choices = [f"{names.treatment(gain['policy'][name])} for {name!r}" for name in others]
+    scale = {"std_error": abs(gain["estimate"]) / 10}
+    each = " per unit" if names.is_dose else ""
+    return (
+        f"Targeting by {column!r}, with {listed(choices, str)} in place of {leader}, "
+        f"{_change(comparison, gain | scale, f'{each} on average over all users')}"
+    )
+
+
+def cost_of_rollout(comparison: Comparison, lead: dict[str, Any], best_after_costs: str) -> str:
+    """The extra cost of the best encouragement, beside its `lead` over the runner-up."""
+    names, outcome = Names.of(comparison.rows), comparison.rows.name("outcome")
+    cost, gain = lead["cost"], abs(lead["estimate"])
+    text = "It costs no more."
+    if cost > 0:
+        each = f", or {cost / gain:,.3g} for each unit of {outcome!r} gained" if gain else ""
+        text = f"It costs {cost:,.6g} more per user{each}."
+    if comparison.estimates.yes_no:
+        return text
+    return (
+        f"{text} If costs are in the unit of {outcome!r}, the best after costs seems to be "
+        f"{names.encouragement(best_after_costs)}."
     )
 
 
@@ -145,6 +211,7 @@ def _without_first_stage(rows: Rows) -> str | None:
 
 def _never_side_by_side(rows: Rows) -> str:
     used = [*filter(None, [rows.period and rows.name("period")]), *rows.strata, *rows.covariates]
+    used += [] if rows.segment is None else [rows.name("segment")]
     undo = ""
     if rows.period is not None:
         undo = f" If the period is no such thing, pass {flag('period', '')} --accept split-changes."

@@ -67,6 +67,8 @@ def command(
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
     as_json: options.Json = False,
+    segment: flags.Segment = None,
+    costs: flags.Costs = None,
 ) -> None:
     """Turn a real experiment's log into a verdict, checks of the data and the next batch."""
     arguments = given(locals())

@@ -68,6 +68,8 @@ def command(
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
     as_json: options.Json = False,
+    segment: flags.Segment = None,
+    costs: flags.Costs = None,
 ) -> None:
     """Work out the users and days that a real experiment will need, before it starts."""
     arguments = given(locals())
