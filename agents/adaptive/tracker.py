@@ -249,11 +249,21 @@ class SegmentTracker(Tracker):
 
     The data have an axis of segments. For the goal `each`, so has the look, and a trial stops once
     all its segments would. For any other goal, the look is at the mean over the segments.
+
+    For `each`, every segment may spend all of δ. Its users keep coming, so a wrong leader that has
+    passed soon falls back, and only the last segment to pass can make the answer wrong. There are
+    two exceptions:
+
+    - With a tolerance, all segments can be wrong at the same look. They split δ evenly.
+    - With costs, a segment that has passed gets cheap instruments that tell little, so a wrong
+      leader can last. They split δ as the targets of a set do.
     """
 
     def __init__(self, agents: Sequence[Any]) -> None:
         self._sizes = np.array([each.problem.segments for each in agents])
         self._is_each = agents[0].problem.goal.kind == "each"
+        has_costs = agents[0].problem.costs is not None
+        self._splits_by_cost = self._is_each and has_costs and not agents[0].tolerance
         self._parts_of_delta = stopping.parts_of_delta(np.ones(self._sizes.shape))
         super().__init__(agents)
 
@@ -268,7 +278,7 @@ class SegmentTracker(Tracker):
         return look.next_batch(self._in_parts(samples), shares)
 
     def learn(self, batch: Batch) -> None:
-        if self._is_each:
+        if self._splits_by_cost:
             # The parts follow from the look before, so that no segment's luck raises its own.
             costs = stopping.claim_costs(np.maximum(self.look.score, 1.0))
             self._parts_of_delta = stopping.parts_of_delta(costs)
@@ -291,7 +301,6 @@ class SegmentTracker(Tracker):
         rule = super()._rule
         if not self._is_each:
             return rule
-        # With a tolerance, every segment can be wrong at the same look. So they split δ evenly.
         delta = rule.delta / self._sizes.shape[-1] if rule.tolerance else rule.delta
         return replace(rule, goal=rule.goal.in_a_segment, delta=delta)
 
@@ -301,9 +310,7 @@ class SegmentTracker(Tracker):
 
     def _boundary(self, data: Data) -> Boundary:
         boundary = super()._boundary(data)
-        if self._is_each and not self.agent.tolerance:
-            return Part(boundary, self._parts_of_delta)
-        return boundary
+        return Part(boundary, self._parts_of_delta) if self._splits_by_cost else boundary
 
     def _users_for(self, owed: Ints) -> Ints:
         users = np.ceil(owed.sum(axis=-1) / self._sizes).max(axis=-1)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.inference.thresholds import HALF_THE_CHANCE
 from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
 
@@ -41,6 +42,18 @@ class Strengths:
     misfit: Floats
     spare: Ints
 
+    def suffice(self, thresholds: Floats) -> Bools:
+        """`(m,)` whether each segment's own interval would be bounded, at half the chance of error.
+
+        Half, since an instrument that moves nobody can seem to move users in either direction.
+        """
+        statistics = self.statistics[..., None, :]
+        halved = np.broadcast_to(
+            thresholds[..., None] + HALF_THE_CHANCE, (*thresholds.shape, statistics.shape[-1])
+        )
+        raised = with_spare_instruments(halved, statistics, self.spare[..., None, :])
+        return np.asarray((statistics > raised + self.misfit[..., None, :]).all(axis=-1))
+
 
 @dataclass(frozen=True)
 class FirstStage:
@@ -57,8 +70,8 @@ class FirstStage:
         slopes: `(m, q)` each contrast is its estimate plus `slopes @ u`.
         mix: `(m, J)` each part's weight in each contrast.
         cross, spread: `(J, q)` and `(J, q, q)` the parts.
-        segments: For contrasts that are means over segments, each segment's own strength. One that
-            the instruments may not move could have any effect, however small its share.
+        segments: For means over segments, each segment's own strength. One that is not moved could
+            have any effect, however small its share.
     """
 
     slopes: Floats
@@ -116,6 +129,7 @@ class Sample:
         unfilled: `(K,)` the variance that may hide in treatments that a known Γ promises under an
             instrument, and that none of its users has taken yet.
         misfit, spare: Hansen's J statistic and its degrees of freedom, the spare instruments.
+        population: `(K,)` with segments, the share of all users that each instrument can reach.
     """
 
     counts: Ints
@@ -129,6 +143,7 @@ class Sample:
     unfilled: Floats
     misfit: Floats
     spare: Ints
+    population: Floats | None = None
 
 
 def intervals(
@@ -329,9 +344,7 @@ def _weak_instrument_widths(
             sample.spare,
         )
     if stage.segments is not None:
-        # A segment's own test keeps a bounded set only if its strength passes `threshold + J`.
-        weakest = (stage.segments.statistics - stage.segments.misfit).min(axis=-1, keepdims=True)
-        widths[weakest <= thresholds] = np.inf
+        widths[~stage.segments.suffice(thresholds)] = np.inf
     return shifts, widths
 
 

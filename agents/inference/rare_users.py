@@ -85,16 +85,22 @@ def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> G
     By default, each treatment also needs `log(1/δ) / rarest` takers. A caller's `burn_in` replaces
     that count, and sets `rarest` to `log(2d/δ) / burn_in`. It holds on a yes/no outcome too, since
     the caller may know of larger outcomes that have not come yet.
+
+    With segments, `rarest` is still a share of all users. Such a group is a larger part of the
+    segment that it lies in, so each segment needs only its own share of those counts.
     """
     counts, d = sample.counts, sample.arms.shape[-1]
     # Instruments that disagree cannot stand in for each other: one may have missed its own group.
     own = np.where(disagree(sample)[..., None] & (counts > 0), 1.0, leverage(sample.arms, counts))
+    population = 1.0 if sample.population is None else sample.population
     if burn_in is None:
-        for_takers = _pulls_for_takers(sample, math.log(1 / delta) / rarest)
-        needed = np.maximum(np.round(own * burn_in_pulls(d, delta, rarest)), for_takers)
+        for_takers = _pulls_for_takers(sample, math.log(1 / delta) / rarest * np.array(population))
+        needed = np.maximum(
+            np.round(own * population * burn_in_pulls(d, delta, rarest)), for_takers
+        )
         headroom = np.where(sample.yes_no[..., None], 0.0, sample.headroom)
     else:
-        needed = np.round(own * burn_in)
+        needed = np.round(own * population * burn_in)
         headroom = sample.headroom
         rarest = min(math.log(2 * d / delta) / burn_in, 1.0)
     hidden = np.maximum(np.where(counts < needed, headroom, 0.0), sample.unfilled)
@@ -103,7 +109,10 @@ def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> G
     first_look = np.round(own * min(FIRST_LOOK, burn_in or FIRST_LOOK))
     too_early = (counts < first_look) & np.isfinite(hidden)
     # A variance that one group makes is known only as well as that group's count.
-    share, users = _group_share(sample, headroom, rarest), np.maximum(counts, 1)
+    share, users = (
+        _group_share(sample, headroom, np.minimum(rarest / population, 1.0)),
+        np.maximum(counts, 1),
+    )
     return Guard(
         needed=np.minimum(np.where(too_early, first_look, needed), MAX_SAMPLES).astype(np.int64),
         hidden=np.where(too_early, np.inf, hidden),
@@ -112,7 +121,7 @@ def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> G
     )
 
 
-def _group_share(sample: Sample, headroom: Floats, rarest: float) -> Floats:
+def _group_share(sample: Sample, headroom: Floats, rarest: Floats | float) -> Floats:
     """`(K,)` the least share q of a group that could have made the variance v.
 
     The group lies `√(v/q)` from the rest, and Hoeffding's bound for that range is a quarter of its
@@ -148,7 +157,7 @@ def disagree(sample: Sample) -> Bools:
     return (sample.spare > 0) & (chdtrc(np.maximum(sample.spare, 1), sample.misfit) < DOUBTFUL)
 
 
-def _pulls_for_takers(sample: Sample, least: float) -> Floats:
+def _pulls_for_takers(sample: Sample, least: Floats) -> Floats:
     """`(K,)` the users that each instrument needs for every treatment to have `least` takers.
 
     A group may be rare among a treatment's takers, who are themselves few. Missing takers are
@@ -157,7 +166,7 @@ def _pulls_for_takers(sample: Sample, least: float) -> Floats:
     """
     if sample.takers is None:
         return np.zeros(sample.counts.shape)
-    counts = sample.counts[..., None]
+    counts, least = sample.counts[..., None], least[..., None]
     uptake = ratio(sample.takers, counts)
     missing = least - sample.takers.sum(axis=-2, keepdims=True)
     source = (uptake * np.minimum(counts, least)).argmax(axis=-2, keepdims=True)

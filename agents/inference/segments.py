@@ -46,7 +46,7 @@ def mean_contrasts(each: Contrasts, samples: Sample, shares: Floats) -> Contrast
     )
 
 
-def joint_sample(each: Sample) -> Sample:
+def joint_sample(each: Sample, shares: Floats) -> Sample:
     """What is known of each pair's users, from a `Sample` with an axis of `S` segments."""
     *leading, _, _ = each.counts.shape
 
@@ -65,6 +65,7 @@ def joint_sample(each: Sample) -> Sample:
         unfilled=flat(each.unfilled),
         misfit=np.asarray(each.misfit.sum(axis=-1)),
         spare=np.asarray(each.spare.sum(axis=-1)),
+        population=shares.repeat(each.counts.shape[-1], axis=-1),
     )
 
 
@@ -127,10 +128,10 @@ class Everyone(Data):
 
     def summaries(self, directions: Floats) -> tuple[Contrasts, Sample]:
         contrasts, samples = self.each.summaries(self._in_each(directions))
-        return mean_contrasts(contrasts, samples, self.shares), joint_sample(samples)
+        return mean_contrasts(contrasts, samples, self.shares), joint_sample(samples, self.shares)
 
     def sample(self) -> Sample:
-        return joint_sample(self.each.sample())
+        return joint_sample(self.each.sample(), self.shares)
 
     def _in_each(self, directions: Floats) -> Floats:
         return np.broadcast_to(directions[:, None], (*self.shares.shape, *directions.shape[-2:]))

@@ -11,7 +11,6 @@ There are `m` claims and `K` instruments. Every array may have leading axes.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +18,7 @@ import numpy as np
 from agents.inference import rare_users
 from agents.inference.intervals import Contrasts, Sample, instrument_strength, intervals
 from agents.inference.rare_users import RAREST, Guard
-from agents.inference.thresholds import Boundary
+from agents.inference.thresholds import HALF_THE_CHANCE, Boundary
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
@@ -44,9 +43,6 @@ SPARE_LUCK = 10
 
 SIGN_MARGIN = 2
 """Of the z-scores that pass a threshold by luck, fewer than one in twenty pass it by this much."""
-
-HALF_THE_CHANCE = 2 * math.log(2)
-"""A normal tail falls as `exp(−z²/2)`, so adding this to a threshold halves its chance of error."""
 
 
 @dataclass(frozen=True)
@@ -167,17 +163,12 @@ def sign_in_doubt(contrasts: Contrasts, sample: Sample, thresholds: Floats) -> B
 
         √strength < √(threshold + SPARE_LUCK·spare) + SIGN_MARGIN.
 
-    For a mean over segments, it is in doubt while that holds in any of them.
+    A mean over segments needs none of this, since `Strengths.suffice` allows for both signs.
     """
-    stage = contrasts.first_stage
-    if stage is None:
+    if contrasts.first_stage is None or contrasts.first_stage.segments is not None:
         return np.zeros(thresholds.shape, dtype=bool)
-    if stage.segments is None:
-        strengths, spare = instrument_strength(stage)[..., None], sample.spare[..., None]
-    else:
-        strengths, spare = stage.segments.statistics, stage.segments.spare
-    by_luck = np.sqrt(thresholds[..., None] + SPARE_LUCK * spare[..., None, :])
-    return np.asarray((np.sqrt(strengths)[..., None, :] < by_luck + SIGN_MARGIN).any(axis=-1))
+    by_luck = np.sqrt(thresholds + SPARE_LUCK * sample.spare[..., None])
+    return np.sqrt(instrument_strength(contrasts.first_stage))[..., None] < by_luck + SIGN_MARGIN
 
 
 def guard_of(rule: Rule, sample: Sample) -> Guard:

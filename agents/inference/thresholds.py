@@ -40,6 +40,9 @@ standard deviations, so seeing it only at the looks acts like raising the bounda
 LARGEST_CORRECTED_GROWTH = 0.5
 """That correction is of first order in the step, so larger steps get only this one's."""
 
+HALF_THE_CHANCE = 2 * math.log(2)
+"""A normal tail falls as `exp(−z²/2)`, so adding this to a threshold halves its chance of error."""
+
 FIXED_POINT_STEPS = 4
 """Each step shrinks the error by the factor `1 / threshold`, so four leave about 0.001."""
 

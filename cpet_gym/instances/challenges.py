@@ -143,7 +143,7 @@ def segments(
     segments: int = 4,
     treatments: int = 3,
     channels: int = 2,
-    gap: float = 0.2,
+    gap: float = 0.1,
     vary: float = 3.0,
     bias: float = 1.5,
     outcome: str = "gaussian",

@@ -124,4 +124,8 @@ def _checked(instance: Instance) -> Instance:
             f"a bound needs an Instance, such as env.unwrapped.instance, not "
             f"{reprlib.repr(instance)}"
         )
+    if instance.segments is not None:
+        raise NotApplicableError(
+            "the paper's bounds are for users who are alike. Pass one of instance.segments.parts"
+        )
     return instance

@@ -13,11 +13,12 @@ from agents.estimators import ols, promoted_targets
 from cpet_gym import Instance
 from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.noise import GaussianNoise
+from cpet_gym.stats import iv
 from cpet_gym.support import checks
 from evaluation.inputs.environments import instance_of, resolve_environment
 from evaluation.inputs.seeds import trial_seeds
 from evaluation.theory import bounds
-from evaluation.theory.floors import floor
+from evaluation.theory.floors import floor, segment_design
 
 
 def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, Any]:
@@ -34,6 +35,10 @@ def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, 
         and `itt_pick`. The hardness is in `sigma_min`, `rho_star`, `oracle_design`, `floor` and
         `bounds`. `instruments` and `targets` hold the labels.
 
+        With segments, those are for everyone, and `bounds` is None. `segments` gives each one's
+        own truth and split, and `pooled_values` and `pooled_pick` what 2SLS finds without them.
+        `floor_each` is the floor of the goal `each`.
+
     >>> facts = describe("CPETLB-Membership-v0")
     >>> facts["best"], facts["naive_pick"], facts["best_instrument"]
     ('w0', 'w5', 'z5')
@@ -43,11 +48,10 @@ def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, 
     instance = instance_of(scenario.environment(trial_seeds(0, 0)[2]))
     population = instance.noise.population()
     naive = instance.targets @ ols(population)
-    design = None if instance.tied else rho_star(instance.arms, instance.targets, instance.theta)
-    floors = {
-        "gamma_known": floor(instance, delta, instance.hides_gamma),
-        "gamma_hidden": floor(instance, delta, True),
-    }
+    is_plain = instance.segments is None
+    design = None
+    if is_plain and not instance.tied:
+        design = rho_star(instance.arms, instance.targets, instance.theta)
     best_instrument = int(population.y_means.argmax())
     return {
         "env": scenario.name,
@@ -71,10 +75,48 @@ def describe(env: Any, delta: float = 0.1, tolerance: float = 0.0) -> dict[str, 
         "rho_star": None if design is None else design.value,
         "oracle_design": None if design is None else design.weights.tolist(),
         "delta": delta,
-        "floor": {key: _finite(value) for key, value in floors.items()},
-        "bounds": _bounds(instance, delta, tolerance),
+        "floor": _floors(instance, delta, "best"),
+        "bounds": _bounds(instance, delta, tolerance) if is_plain else None,
         "drift": None if instance.drift is None else _drift(instance.drift),
         "caveats": list(instance.caveats),
+        **_segments(instance, delta),
+    }
+
+
+def _floors(instance: Instance, delta: float, goal: str) -> dict[str, float | None]:
+    return {
+        "gamma_known": _finite(floor(instance, delta, instance.hides_gamma, goal)),
+        "gamma_hidden": _finite(floor(instance, delta, True, goal)),
+    }
+
+
+def _segments(instance: Instance, delta: float) -> dict[str, Any]:
+    """What an instance with segments adds to the facts."""
+    segments = instance.segments
+    if segments is None:
+        return {}
+    splits = [None] * len(segments)
+    if not instance.tied:
+        splits = segment_design(instance, hide_gamma=True)[0].tolist()
+    each = zip(segments.labels, segments.shares.tolist(), segments.parts, splits, strict=True)
+    pooled, fit = None, iv.solve(instance.arms)
+    if fit.full:
+        pooled = instance.targets @ fit.estimate(instance.noise.population().y_means)
+    return {
+        "segments": {
+            label: {
+                "share": share,
+                "gamma": part.gamma.tolist(),
+                "values": part.values.tolist(),
+                "best": instance.target_labels[part.best],
+                "tied": part.tied,
+                "design": split,
+            }
+            for label, share, part, split in each
+        },
+        "pooled_values": None if pooled is None else pooled.tolist(),
+        "pooled_pick": None if pooled is None else instance.target_labels[pooled.argmax()],
+        "floor_each": _floors(instance, delta, "each"),
     }
 
 

@@ -28,7 +28,7 @@ _LEAST_VARIANCE = 1e-12
 _FREE_PRICE = 1e-6
 """A free instrument's price, over the cheapest other one's. It adds about its root to a floor."""
 
-_SEGMENT_STEPS = 400
+_SEGMENT_STEPS = 200
 """Steps of a design for segments. They bring its value within 1% of the optimum."""
 
 _known: dict[bytes, float] = {}

@@ -129,7 +129,7 @@ class ForEveryone(Estimates):
             weights=found.weights,
             unit_variances=found.unit_variances,
             loadings=found.loadings,
-            sample=joint_sample(self._samples),
+            sample=joint_sample(self._samples, self.shares),
         )
 
     def _on_all_arms(self, own: Contrasts, segment: int) -> Contrasts:

@@ -25,15 +25,59 @@ def command(
     facts = describe(env, delta, tolerance)
     if as_json:
         return show_json(facts)
+    if "segments" in facts:
+        return show(*_with_segments(facts), *_departures(facts))
     return show(*_parts(facts), "", *_bounds(facts["bounds"]), *_departures(facts))
+
+
+def _heading(facts: dict[str, Any]) -> Iterator[Any]:
+    yield plain(facts["env"] + " (one draw from the family)" * facts["family"], "bold")
+    sizes = f"{len(facts['instruments'])} instruments, {len(facts['targets'])} targets"
+    segments = f", {len(facts['segments'])} segments" if "segments" in facts else ""
+    yield f"{sizes}, d = {len(facts['theta'])}{segments}"
+    yield ""
+
+
+def _with_segments(facts: dict[str, Any]) -> Iterator[Any]:
+    targets, segments = facts["targets"], facts["segments"]
+    yield from _heading(facts)
+    everyone = {"everyone": {"share": 1, "values": facts["values"]} | facts}
+    rows = [
+        [name, own["best"] + " (tied)" * own["tied"], percent(own["share"])]
+        + [f"{value:.6g}" for value in own["values"]]
+        for name, own in [*segments.items(), *everyone.items()]
+    ]
+    yield Table(headers=["segment", "best", "share", *targets], rows=rows, left=2)
+    if len(targets) <= _WIDEST_GAMMA:
+        for name, own in segments.items():
+            shares = own["design"] or [None] * len(own["gamma"])
+            rows = [
+                [label, *(f"{p:.3f}" for p in row), "-" if share is None else f"{share:.3f}"]
+                for label, row, share in zip(
+                    facts["instruments"], own["gamma"], shares, strict=True
+                )
+            ]
+            yield from ("", Table(headers=[f"Γ of {name}", *targets, "best split"], rows=rows))
+    yield ""
+    yield from _simple_picks(facts)
+    pick = "nothing" if facts["pooled_pick"] is None else _judged(facts, "pooled_pick")
+    yield f"2SLS on the pooled users, under uniform sampling, picks {pick}"
+    for goal, floors in ("best", facts["floor"]), ("each", facts["floor_each"]):
+        known, hidden = (_size(floors[key]) for key in ("gamma_known", "gamma_hidden"))
+        at = f"at δ = {facts['delta']:g} for the goal {goal}"
+        yield f"Sample floor {at}: {known} with Γ known, {hidden} with Γ hidden"
+
+
+def _simple_picks(facts: dict[str, Any]) -> Iterator[str]:
+    yield f"Naive means, under uniform sampling, pick {_judged(facts, 'naive_pick')}"
+    promoted = _judged(facts, "itt_pick")
+    yield f"Intent to treat picks {facts['best_instrument']}, which promotes {promoted}"
 
 
 def _parts(facts: dict[str, Any]) -> Iterator[Any]:
     instruments, targets, gamma = facts["instruments"], facts["targets"], facts["gamma"]
     d = len(facts["theta"])
-    yield plain(facts["env"] + " (one draw from the family)" * facts["family"], "bold")
-    yield f"{len(instruments)} instruments, {len(targets)} targets, d = {d}"
-    yield ""
+    yield from _heading(facts)
     if d <= _WIDEST_GAMMA:
         rows = instruments if len(gamma) == len(instruments) else range(len(gamma))
         columns = targets if facts["values"] == facts["theta"] else [f"x{i}" for i in range(d)]
@@ -58,9 +102,7 @@ def _parts(facts: dict[str, Any]) -> Iterator[Any]:
     )
     yield ""
     yield f"Best target: {facts['best']}" + " (tied)" * facts["tied"]
-    yield f"Naive means, under uniform sampling, pick {_judged(facts, 'naive_pick')}"
-    promoted = _judged(facts, "itt_pick")
-    yield f"Intent to treat picks {facts['best_instrument']}, which promotes {promoted}"
+    yield from _simple_picks(facts)
     yield f"Instrument strength (smallest singular value of Γ): {facts['sigma_min']:.4g}"
     if facts["tied"]:
         yield "ρ* and the floors are infinite: no rule can separate tied targets."

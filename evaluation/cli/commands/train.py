@@ -33,7 +33,10 @@ def command(
     ] = None,
     observation_version: Annotated[
         int | None,
-        typer.Option(help="1, or 2 for a policy that plays any size; by default the task's."),
+        typer.Option(
+            help="1; 2 for a policy that plays any size; or 3, which also shows costs and segments. By "
+            "default the task's."
+        ),
     ] = None,
     curve: Annotated[
         str | None, typer.Option(help="Draw the learning curve in this .png, .svg or .pdf file.")
