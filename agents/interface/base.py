@@ -152,8 +152,9 @@ class BatchAgent(BaseAgent):
 
     def propose(self) -> Ints:
         """The pulls of the planned batch that are still owed, per instrument."""
+        shape = self.problem.counts_shape
         if self.done:
-            return np.zeros(self.problem.counts_shape, dtype=np.int64)
+            return np.zeros(shape, dtype=np.int64)
         if self._owed is None:
             self._owed = np.asarray(self.plan())
         return self._owed.copy()

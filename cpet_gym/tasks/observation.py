@@ -71,10 +71,12 @@ class Standing:
         leader: The recommendation: the target with the largest estimate.
         variance: The pooled noise variance of one pull.
         covariance: `(d, d)` covariance of θ̂ at unit noise; huge where θ is not yet identified.
-        share: The share of the users that `local` concerns.
+        share, stake: The share of the users that `local` concerns, and its share of the variance of
+            the differences between targets.
     """
 
     share: Any = 1.0
+    stake: Any = 1.0
 
     def __init__(
         self,

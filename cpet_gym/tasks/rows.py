@@ -69,9 +69,8 @@ def observe_rows(
     contrasts = standing.contrasts(standing.leader)
     solved = contrasts @ standing.covariance
     variances = np.maximum(_dot(solved, contrasts), TINY)
-    share = np.asarray(standing.share)[..., None, None]
     if local is not standing:
-        solved = share * contrasts @ local.covariance
+        solved = np.asarray(standing.share)[..., None, None] * contrasts @ local.covariance
     gaps = pick(standing.values, standing.leader)[..., None] - standing.values
     gaps = np.minimum(gaps / np.sqrt(standing.variance)[..., None], 1e50)
     # A copy of the leader is no rival: no pull can tell the two apart.
@@ -82,10 +81,6 @@ def observe_rows(
     odds = urgency.sum(axis=-1)
     urgency /= odds[..., None]
     crowd, odds = 1 - 1 / odds, odds * np.exp(-_LOGISTIC * np.minimum(score, 100))
-
-    stake: Any = 1.0
-    if local is not standing:
-        stake = np.minimum(_dot(_dot(share * solved, contrasts) / variances, urgency), 1.0)
 
     arms = local.arms
     if partner is not None:
@@ -138,7 +133,7 @@ def observe_rows(
     )
     if version > 2:
         own += (0.5 if costs is None else costs / (costs + mean_cost),)
-        shared += (0 * total + standing.share, 0 * total + stake)
+        shared += (0 * total + standing.share, 0 * total + standing.stake)
     rows = np.empty((*weights.shape, len(own) + len(shared)), dtype=np.float32)
     for index, column in enumerate(own):
         rows[..., index] = column

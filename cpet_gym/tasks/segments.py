@@ -50,6 +50,9 @@ class StandingOfEveryone(Standing):
         self.values = np.einsum("...s,...st->...t", shares, each.values)
         leader = self.values.argmax(axis=-1)
         self.leader = leader if leader.ndim else int(leader)
+        centred = targets - targets.mean(axis=-2, keepdims=True)
+        spreads = shares**2 * np.einsum("...ij,...sij->...s", centred.mT @ centred, each.covariance)
+        self.stake = np.clip(pick(spreads, segment) / np.maximum(spreads.sum(axis=-1), TINY), 0, 1)
         self._local = Local(*(pick(getattr(each, name), segment) for name in Local._fields))
 
     @property

@@ -52,7 +52,8 @@ def test_a_full_info_has_one_form_throughout_and_tells_no_truth_early(name):
             [env.reset(seed=seed)[1], env.step(1)[4], env.step(2)[4]] for env in (full, plain)
         )
         forms = {tuple((key, value.dtype.kind) for key, value in info.items()) for info in infos}
-        assert forms == {(("recommendation", "i"), ("is_success", "b"), ("pulls", "i"))}
+        cost = (("cost", "f"),) if full.unwrapped.task.costs else ()
+        assert forms == {(("recommendation", "i"), ("is_success", "b"), ("pulls", "i"), *cost)}
         assert [info["pulls"] for info in infos] == [0, 20, 40]
         assert not any(info["is_success"] for info in infos[:2])
         assert usual == [{}, {}, infos[2]]

@@ -50,12 +50,16 @@ def effect_differs(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
         )
         if over_time:
             advice = "The estimate is then for the time so far, and may not last."
-        yield Flaw(
+        flaw = Flaw(
             "effect-differs",
             f"The effect differs with {name!r}, so one estimate for all users can mislead. "
             f"{advice} To go on regardless, pass --accept effect-differs.",
-            partial(replace, rows, segment=groups),
         )
+        if over_time and len(rows.treatment.labels) == 2:
+            # The estimate is still a mean of the periods' effects, which is all that it claims.
+            yield replace(flaw, erases=lambda _weights: False)
+        else:
+            yield replace(flaw, repaired=partial(replace, rows, segment=groups))
 
 
 def _candidates(

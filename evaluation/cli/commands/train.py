@@ -34,8 +34,8 @@ def command(
     observation_version: Annotated[
         int | None,
         typer.Option(
-            help="1; 2 for a policy that plays any size; or 3, which also shows costs and segments. By "
-            "default the task's."
+            help="1; 2 for a policy that plays any size; or 3, which also shows costs and "
+            "segments. By default the task's."
         ),
     ] = None,
     curve: Annotated[

@@ -26,8 +26,8 @@ def rollout(env, steps=50):
     return np.array([env.step(i % env.action_space.n)[0] for i in range(steps)])
 
 
-def test_there_are_eleven_ids():
-    assert len(ENVIRONMENTS) == 11
+def test_there_are_twelve_ids():
+    assert len(ENVIRONMENTS) == 12
 
 
 def test_both_checkers_pass_without_a_warning(make):
@@ -44,10 +44,12 @@ def test_the_episode_has_the_documented_shape(make):
     env = make()
     instance = env.unwrapped.instance
     observation, info = env.reset(seed=0)
-    assert (observation.tolist(), info) == ([0.0] * (len(instance.theta) + 1), {})
+    d = len(instance.theta)
+    assert (observation[: d + 1].tolist(), info) == ([0.0] * (d + 1), {})
+    assert len(observation) == d + 1 + len(instance.segments or ())
     for step in range(1000):
         observation, reward, terminated, truncated, info = env.step(0)
-        assert (type(reward), reward) == (float, observation[-1])
+        assert (type(reward), reward) == (float, observation[d])
         assert (terminated, truncated, info) == (False, step == 999, {})
     env.reset(seed=1)
     assert env.unwrapped.instance is instance
@@ -160,7 +162,7 @@ def test_pull_and_step_agree_in_distribution(make, size):
     counts = size * (np.arange(n) == 1)
     pulled, stepped = [], []
     for _ in range(500):
-        rows = np.array([env.step(1)[0] for _ in range(size)])
+        rows = np.array([env.step(1)[0][: len(env.instance.theta) + 1] for _ in range(size)])
         stepped.append(statistics(Batch.from_samples([1] * size, rows[:, :-1], rows[:, -1], n), 1))
         pulled.append(statistics(env.pull(counts), 1))
     for a, b in zip(np.round(pulled, 9).T, np.round(stepped, 9).T, strict=True):

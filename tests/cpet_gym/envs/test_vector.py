@@ -27,14 +27,15 @@ def test_each_copy_follows_the_single_environments_law(name, log_file):
     envs, env = gym.make_vec(name, 3000, **needed), gym.make(name, **needed).unwrapped
     assert isinstance(envs, CPETVectorEnv)
     assert envs.single_observation_space == env.observation_space
-    assert not envs.reset(seed=0)[0].any()
+    d = len(env.instance.theta)
+    assert not envs.reset(seed=0)[0][:, : d + 1].any()
     env.reset(seed=1)
     actions = np.resize([0, env.action_space.n - 1], 3000)
     rows, rewards, *_ = envs.step(actions)
     assert rows in envs.observation_space
-    assert np.array_equal(rewards, rows[:, -1])
+    assert np.array_equal(rewards, rows[:, d])
     single = np.array([env.step(action)[0] for action in actions])
-    for part in (np.s_[::2, -1], np.s_[1::2, -1], np.s_[::2, 0], np.s_[1::2, -2]):
+    for part in (np.s_[::2, d], np.s_[1::2, d], np.s_[::2, 0], np.s_[1::2, -2]):
         assert stats.ks_2samp(rows[part].round(9), single[part].round(9)).pvalue > 5e-4
 
 

@@ -53,6 +53,8 @@ def test_around_an_instance_is_that_model_built_with_the_new_theta():
 def test_around_any_environment_keeps_the_model_equation_and_a_valid_bound(name, log_file):
     centre = gym.make(name, **({"log": log_file} if "Replay" in name else {})).unwrapped.instance
     instance, rng = families.draw(Around(centre, jitter=1), 0), np.random.default_rng(0)
+    if centre.segments is not None:
+        instance, centre = instance.segments.parts[1], centre.segments.parts[1]
     size = len(instance.instruments)
     actions = np.arange(size).repeat(2000)
     rows = instance.noise.draw_each(rng, actions)

@@ -125,12 +125,13 @@ def test_it_is_in_its_space_from_the_first_pull_to_a_trillion(version, drifts, b
 
 def test_an_observation_version_from_the_future_is_refused():
     with pytest.raises(InputError, match="upgrade cpet-gym"):
-        Task(2, 2, 2, 10, 1, observation_version=3)
+        Task(2, 2, 2, 10, 1, observation_version=4)
 
 
 def test_the_manual_lists_each_versions_parts_and_each_tasks_size(root):
     page = (root / "docs/reference/observations.md").read_text("utf-8")
     parts = [name for version in (1, 2) for name in Task(2, 2, 2, 1, 1, False, version).parts]
+    parts += [name for name in Task(2, 2, 2, 1, 1, False, 3).parts if name not in parts]
     assert re.findall(r"^\| `(\w+)` \|", page, re.M) == parts
     page = (root / "docs/reference/tasks.md").read_text("utf-8")
     for name, env in TASKS.items():

@@ -50,7 +50,7 @@ def test_both_checkers_pass_on_a_task_without_a_warning(name, options):
 
 
 def test_the_episode_terminates_at_exactly_the_budget(make):
-    env = make(budget=1203, pulls_per_action=100, render_mode="ansi")
+    env = make(budget=1203, pulls_per_action=100, render_mode="ansi", stop=False, pull_cost=0)
     env.reset(seed=0)
     *early, last = finish(env)
     assert [step[1:] for step in early] == [(0.0, False, False, {})] * 12

@@ -51,7 +51,7 @@ def alike(first, second):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((name, {}) for name in TASKS),
+        *((name, {}) for name in TASKS if "Targeting" not in name),  # It has tests of its own.
         (TASK, {"hide_gamma": True, "stop": True}),
         (TASK, {"observation_version": 2, "stop": True}),
         ("CPETLB-DriftingIdentify-v0", {"observation_version": 1, "stop": True}),

@@ -75,6 +75,15 @@ def with_labels(frame, labels, blank_under=None):
     return frame.assign(treatment=frame.treatment.mask(frame.encouragement == blank_under))
 
 
+def differing(frame):
+    """`pro` helps the third of the users whom the mail moves most, and harms the rest."""
+    kind = np.where(EVERY % 3 == 0, "app", "web")
+    unmoved = (kind == "web") & (EVERY % 4 > 0)
+    frame = frame.assign(kind=kind, treatment=frame.treatment.mask(unmoved, "free"))
+    gains = (frame.treatment == "pro") * np.where(kind == "app", 3, -3)
+    return frame.assign(outcome=np.random.default_rng(0).normal(gains))
+
+
 STAMPS = pd.Timestamp("2031-05-12") + pd.to_timedelta(20 * EVERY, "s")
 
 FAULTS = {
@@ -128,6 +137,12 @@ FAULTS = {
         "of the variance",
     ),
     "whale among zeros": (lambda f: few_buyers(f, 9e4), "", "of the variance"),
+    "kinds of user": (differing, "", "The effect differs"),
+    "a tiny segment": (
+        lambda f: f.assign(kind=np.where(EVERY < 1, "tv", np.where(EVERY % 2, "web", "app"))),
+        "--segment kind",
+        "cannot be told apart",
+    ),
     "slip": (lambda f: f.assign(treatment=f.treatment.mask(EVERY < 1, "por")), "", "has only 1"),
     "lost users": (
         lambda f: f[(f.encouragement == "mail") | (EVERY % 3 > 0)],
@@ -195,6 +210,7 @@ EXAMPLES = {
     "two-treatments": "two treatments",
     "immature": "unsettled",
     "heavy-cap": "capped buyers",
+    "effect-differs": "kinds of user",
 }
 
 REPLACES = {"--first-by": "--sum-by", "--sum-by": "--first-by"}
@@ -207,6 +223,7 @@ def fault_in(cpet, path, flags, marker):
         return err if marker in err else ""
     found = json.loads(out)
     holding = [c["message"] for c in found["checks"] if c["message"] in found["reason"]]
+    holding += [found["reason"]] if found["verdict"] == "not-identified" else []
     return next((message for message in holding if marker in message), "")
 
 

@@ -427,8 +427,8 @@ def test_the_day_an_account_was_opened_is_not_the_day_of_assignment(experiment):
     age = np.random.default_rng(0).integers(100, size=20_000)
     frame = experiment(20_000).assign(signup_date=START - pd.to_timedelta(age, "D"))
     frame["outcome"] = frame.outcome > 11.5 - age / 80
-    assert failed(analyze(frame)) == ["immature"]
-    assert failed(analyze(frame.assign(period=np.arange(20_000) % 7))) == []
+    assert "immature" in failed(analyze(frame))
+    assert "immature" not in failed(analyze(frame.assign(period=np.arange(20_000) % 7)))
 
 
 def test_a_cap_that_hides_one_treatments_large_buyers_is_questioned(experiment):

@@ -253,7 +253,7 @@ def test_an_instance_from_python_can_be_audited():
 
 
 def test_the_standard_families_are_those_of_core():
-    cases = [case for case in read_suite("core-v3").cases if case.settings.form == "confidence"]
+    cases = [case for case in read_suite("core-v2").cases if case.settings.form == "confidence"]
     names = {case.scenario.name for case in cases}
     assert set(candidates.FAMILIES) <= names
     assert all("drifting" in name for name in names - set(candidates.FAMILIES))

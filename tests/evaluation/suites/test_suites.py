@@ -239,7 +239,7 @@ def test_the_manual_names_every_built_in_case_and_every_key_of_the_results(root)
     suites, keys = (
         (root / f"docs/reference/{name}.md").read_text("utf-8") for name in ("suites", "results")
     )
-    names = [c.name for s in ("core-v1", "core-v2", "tasks") for c in read_suite(s).cases]
+    names = [c.name for s in ("core-v1", "core", "tasks") for c in read_suite(s).cases]
     plain = {re.sub(r"^hidden-(?!gamma|weak$)|-budget$|, budget=.*", "", name) for name in names}
     assert [name for name in plain if f"`{name}`" not in suites] == []
     results = evaluate("CPETLB-Compliance-v0", ["ab-itt", "ab-naive"], 2, budget=30)

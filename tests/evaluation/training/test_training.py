@@ -204,13 +204,13 @@ def test_list_shows_the_tasks_apart(cpet):
 
 def test_a_faulty_policy_file_is_named(cpet, policy, tmp_path):
     manifest = json.loads(zipfile.ZipFile(policy).read("cpet.json"))
-    future = {**manifest, "task": {**manifest["task"], "observation_version": 3}}
+    future = {**manifest, "task": {**manifest["task"], "observation_version": 4}}
     (tmp_path / "cut.zip").write_bytes(policy.read_bytes()[:5000])
     weights = PolicyAgent.load(policy).policy.state_dict()
     torch.save({name: value * np.nan for name, value in weights.items()}, tmp_path / "nan")
     faults = {
         "its format is 2": {"cpet.json": json.dumps({"format": 2})},
-        "observation version 3 is newer": {"cpet.json": json.dumps(future)},
+        "observation version 4 is newer": {"cpet.json": json.dumps(future)},
         "stable-baselines3 did not save it": {"policy.pth": None},
         "JSONDecodeError": {"cpet.json": None, "data": "{"},
         "weights hold NaN": {"policy.pth": (tmp_path / "nan").read_bytes()},
