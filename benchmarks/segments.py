@@ -147,9 +147,7 @@ def speed(_out):
         return lambda: evaluate(env, ["track-iv"], 300, hide_gamma=True)
 
     four, *each = interleaved(*map(trials, [instance, *instance.segments.parts]), repeats=3)
-    print(
-        f"ms a trial: {four / 0.3:.2f} with 4 segments, {np.mean(each) / 0.3:.2f} with none"
-    )
+    print(f"ms a trial: {four / 0.3:.2f} with 4 segments, {np.mean(each) / 0.3:.2f} with none")
     report("a trial with 4 segments over one with none", four / np.mean(each), at_most=4)
 
     def steps(name):

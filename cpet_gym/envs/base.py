@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import reprlib
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -95,6 +95,7 @@ class CPETEnv(gym.Env[Floats, Any]):
         self._today: dict[int, list[tuple[Floats, float]]] = {}
         self.segment = 0
         self._arriving: list[int] = []
+        self._arrival_rng: np.random.Generator | None = None
 
     # The spaces are made on first use: the harness builds an environment for each trial of a
     # family, and never looks at them.
@@ -207,7 +208,7 @@ class CPETEnv(gym.Env[Floats, Any]):
         """The noise's own stream, renewed whenever `np_random` is seeded or replaced."""
         if self._parent is not self.np_random:
             self._parent = self.np_random
-            self._rng = noise_stream(self._parent)
+            self._rng, self._arrival_rng = noise_stream(self._parent), None
             self._forget_draws()
         return self._rng
 
@@ -267,9 +268,14 @@ class CPETEnv(gym.Env[Floats, Any]):
         segments = self._instance.segments
         if segments is None:
             return row
+        rng = self._noise()
+        if self._arrival_rng is None:
+            # A stream of its own, so that `reset` leaves the numbers of `pull` as they are.
+            jumped = cast(np.random.PCG64, rng.bit_generator).jumped()
+            self._arrival_rng = np.random.Generator(jumped)
         if not self._arriving:
-            rng = self._noise()
-            self._arriving = segments.noise.draw_segments(rng, _LARGEST_BLOCK).tolist()
+            drawn = segments.noise.draw_segments(self._arrival_rng, _LARGEST_BLOCK)
+            self._arriving = drawn.tolist()
         self.segment = self._arriving.pop()
         observation = np.zeros(len(row) + len(segments))
         observation[: len(row)] = row

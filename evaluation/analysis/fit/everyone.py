@@ -63,7 +63,8 @@ class ForEveryone(Estimates):
             return
 
         self.parts = [Estimates(own, sign, Order(self.ranking, self.baseline)) for own in each]
-        self.strength = min((part.strength for part in self.parts), key=lambda t: t.statistic)
+        tests = [part.strength for part in self.parts]
+        self.strength = min(tests, key=lambda test: test.statistic / test.df)
         statistics, spares = zip(*(part.misfit for part in self.parts), strict=True)
         self.misfit = sum(statistics), sum(spares)
         self._samples = self._stacked_samples()

@@ -79,10 +79,15 @@ def reason(
             f"to about {100 * settings.delta:.3g}% (δ = {settings.delta:g})."
         )
     if verdict == "weak-instruments":
+        where, found = "", comparison.estimates
+        if isinstance(found, ForEveryone) and rows.segment is not None:
+            parts = zip(rows.segment.labels, found.parts, strict=True)
+            weak = [label for label, part in parts if part.strength.weak]
+            where = f" where {rows.name('segment')!r} is {listed(weak)}"
         return (
-            f"The encouragements have not shifted the treatments enough to tell them all apart, so "
-            f"do not rely on the lead of {name}. More users may help; so would an encouragement "
-            "that works differently."
+            f"The encouragements have not shifted the treatments enough to tell them all apart"
+            f"{where}, so do not rely on the lead of {name}. More users may help; so would an "
+            "encouragement that works differently."
         )
     if comparison.disputed:
         return (

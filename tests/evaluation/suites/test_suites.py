@@ -25,13 +25,13 @@ def suite(tmp_path):
 
 
 def stated(settings):
-    unstated = {"goal": "best", "batches": None, "pull_cost": 0.0, "cut_off": None}
+    unstated = {"goal": "best", "batches": None, "pull_cost": 0.0, "cut_off": None, "costs": None}
     return {k: v for k, v in vars(settings).items() if (k, v) not in unstated.items()}
 
 
 def told(settings):
     assert settings.cut_off is None
-    return {k: v for k, v in vars(settings).items() if k != "cut_off"}
+    return {k: v for k, v in vars(settings).items() if k != "cut_off" and (k != "costs" or v)}
 
 
 def drawn(instance):
@@ -56,10 +56,11 @@ def test_a_published_suite_never_changes():
     assert digests == {
         "core-v1": "89b9afc6aeba",
         "core-v2": "ff7f67cab991",
-        "core-v3": "ff7f67cab991",
+        "core-v3": "92681c9226b2",
         "literature-v1": "36f620dcf0ac",
         "paper-v1": "9bf6425017cd",
         "tasks-v1": "bb1b28bb9e21",
+        "tasks-v2": "bd1dc6115590",
     }
 
 
