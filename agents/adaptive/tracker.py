@@ -42,6 +42,10 @@ HARMLESS_HIDDEN = 3
 """With few batches, an instrument's burn-in is served early if this many times its variance could
 hide. With less, the batches that follow are likely to pass the guard as they are."""
 
+MOST_WIDENING = 3
+"""A weakly moved segment can widen the interval of a claim that looks easy by its z-score. The
+design takes that claim to be as much harder, up to this factor: the interval may be infinite."""
+
 
 class Tracker:
     """`n` trials of one agent, as `agents.interface.lockstep.Stack` describes.
@@ -271,7 +275,9 @@ class SegmentTracker(Tracker):
         model = look.data.model
         shares = np.ones(look.owed.shape)
         if self.agent.steer:
-            directions = look.over_gaps() if self._is_each else look.over_gaps()[:, None]
+            directions = look.over_gaps() * np.clip(look.widening, 1, MOST_WIDENING)[..., None]
+            if not self._is_each:
+                directions = directions[:, None]
             prices = None if model.prices is None else model.prices[:, 0]
             design = look.standard_arms(), directions, self._sizes, prices, not self._is_each
             shares = look.or_even(allocation.segment_shares(*design)[0])
@@ -310,6 +316,9 @@ class SegmentTracker(Tracker):
 
     def _boundary(self, data: Data) -> Boundary:
         boundary = super()._boundary(data)
+        if self._is_each and self._schedule is None and self.agent.horizon is None:
+            # Each segment has a test of its own. With no common end, it keeps its own time too.
+            boundary = AnyTime(data.seen.totals, self.agent.growth)
         return Part(boundary, self._parts_of_delta) if self._splits_by_cost else boundary
 
     def _users_for(self, owed: Ints) -> Ints:

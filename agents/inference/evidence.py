@@ -183,6 +183,8 @@ class Look:
         informative: `(n,)` see `Data.informative`. Elsewhere the figures above mean nothing.
         separated, stop: `(n,)` as in `stopping.Decision`.
         owed: `(n, K)` pulls that must come first, whatever the design.
+        widening: `(n, m)` how many times wider the rule's intervals are than `errors` imply. It is
+            one until the z-scores pass, since only then are the intervals worked out.
     """
 
     rule: Rule
@@ -200,6 +202,7 @@ class Look:
     separated: Bools
     stop: Bools
     owed: Ints
+    widening: Floats
 
     def unbiased_score(self) -> Floats:
         """`(n,)` `score`, raised by how far the least of several noisy scores lies below the truth.
@@ -253,7 +256,8 @@ class Look:
     def next_batch(self, samples: Ints, shares: Floats) -> Ints:
         """`(n, K)` how to split `(n,)` more pulls: what is owed, then towards `shares`."""
         model, owed = self.data.model, self.owed
-        shares = allocation.explored(shares, model.even_shares())
+        # The least shares are of the money, so that they grow when the design turns to dear pulls.
+        shares = model.in_pulls(allocation.explored(model.in_money(shares), model.even_money()))
         if not model.within:
             return allocation.after_minimum(self.data.batch.counts, owed, shares, samples)
         # The pulls that the guard asks for need as many others to be compared with.
@@ -301,6 +305,7 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
     rows = (informative & (score**2 > threshold)).nonzero()
     separated, stop = np.zeros((2, *leading), dtype=bool)
     owed = np.where(model.in_core, np.maximum(first_pulls - counts, 0), 0)
+    widening = np.ones(gaps.shape)
     if len(rows[0]):
         contrasts, sample = take_rows(data, rows).summaries(directions[rows])
         decision = stopping.decide(
@@ -308,6 +313,8 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
         )
         separated[rows], stop[rows] = decision.separated, decision.stop
         owed[separated] = decision.owed[decision.separated].reshape(owed[separated].shape)
+        widths = gaps[rows] + rule.tolerance - decision.margins
+        widening[rows] = ratio(widths, np.sqrt(thresholds[rows]) * errors[rows], 1.0)
 
     return Look(
         rule=rule,
@@ -325,6 +332,7 @@ def look_at(data: Data, rule: Rule, boundary: Boundary, first_pulls: int = FIRST
         separated=separated,
         stop=stop,
         owed=owed,
+        widening=widening,
     )
 
 

@@ -117,7 +117,11 @@ class Model:
 
     def even_shares(self) -> Floats:
         """`(K,)` equal proportions on the core: of the pulls, or with costs, of the money."""
-        return self.in_pulls(self.in_core / self.in_core.sum(axis=-1, keepdims=True))
+        return self.in_pulls(self.even_money())
+
+    def even_money(self) -> Floats:
+        """`(K,)` the same, as shares of the money."""
+        return self.in_core / self.in_core.sum(axis=-1, keepdims=True)
 
     def for_money(self, arms: Floats) -> Floats:
         """`(K, d)` arms that tell as much in one pull as these do for one unit of money.

@@ -273,3 +273,10 @@ def test_describe_tells_the_story():
     facts = describe(ID)
     assert (facts["best"], facts["pooled_pick"]) == ("plus", "premium")
     assert [own["best"] for own in facts["segments"].values()] == ["premium", "plus", "free"]
+
+
+def test_a_free_encouragement_does_not_starve_a_paid_one_that_looked_useless():
+    """The costliest trials are those where the mail's first 20 users did not follow it."""
+    (result,) = evaluate(ID, ["track-iv"], 200, hide_gamma=True, costs=COSTS)
+    bills = np.dot([trial.pulls for trial in result.trials], result.summary()["costs"])
+    assert max(bills) < 8 * np.mean(bills)
