@@ -119,7 +119,7 @@ def may_hold_times(name: str, sample: Sequence[object]) -> bool:
         return True
     if _CODE.search(name) or _STRATUM.fullmatch(name):
         return False
-    texts = [label(value) for value in sample[:20]]
+    texts = [text for text in map(label, sample[:20]) if text]
     seconds = times.seconds_of(texts) if times.written_out(texts) != texts else None
     return seconds is not None and 0 < seconds.max() - seconds.min() < LONGEST_EXPERIMENT
 
@@ -133,9 +133,9 @@ def is_day(name: str, sample: Sequence[object]) -> bool:
 def is_clock(name: str, sample: Sequence[object]) -> bool:
     """Whether a column holds just the time of day, or the hour, under a name that says so."""
     found = _CLOCK.fullmatch(name)
-    if found is None or not sample:
+    if found is None or not sample or not _is_complete(sample):
         return False
-    texts = [label(value) for value in sample]
+    texts = [text for text in map(label, sample) if text]
     is_written_as_one = found["hour"] is not None or all(":" in text for text in texts)
     return is_written_as_one and None not in map(times.time_of_day, texts)
 
@@ -154,9 +154,15 @@ def is_suspect(name: str, sample: Sequence[object]) -> bool:
     """Whether a column is named like a period or a stratum, or holds the times of assignments."""
     if names_a_period(name) or _STRATUM.fullmatch(name):
         return True
-    # A date that some users lack is that of something that only they did.
-    is_complete = all(map(label, sample[:20]))
-    return is_complete and not _LATER.search(name) and may_hold_times(name, sample)
+    return _is_complete(sample) and not _LATER.search(name) and may_hold_times(name, sample)
+
+
+def _is_complete(sample: Sequence[object]) -> bool:
+    """Whether a column's first values are all there, but for a stray blank.
+
+    A time that more users lack is that of something that only the others did.
+    """
+    return [label(value) for value in sample[:20]].count("") <= min(1, len(sample) // 3)
 
 
 __getattr__ = moved.forward(__name__)

@@ -86,9 +86,15 @@ def _on_whom(comparison: Comparison, figures: dict[str, float | None]) -> str:
     leader = Names.of(rows).treatment(comparison.leader or "")
     # More encouragements weigh those users unequally.
     zero = "zero" if len(comparison.log.encouragements) == 2 else "about zero"
+    whom = f"The effect is for the {_percent(moved)} of users whom the encouragements move"
+    if rows.segment is not None:
+        whom = (
+            "Each segment's effect is for its users whom the encouragements move, "
+            f"{_percent(moved)} of all"
+        )
     return (
-        f"The effect is for the {_percent(moved)} of users whom the encouragements move: for "
-        f"everyone it would be {zero} if {leader} {_changed(comparison, unmoved)} for the others."
+        f"{whom}: for everyone it would be {zero} if {leader} {_changed(comparison, unmoved)} for "
+        "the others."
     )
 
 

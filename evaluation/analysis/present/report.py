@@ -74,22 +74,15 @@ def by_segment(analysis: Findings) -> Table:
             lead = leads[name]
             cells = [spell(lead["first"]), spell(lead["second"])]
             cells += [show(lead["estimate"]), show.interval(lead["interval"])]
-        rows.append([name, own["verdict"], *cells[:2], percent(own["share"]), *cells[2:]])
-    headers = [
-        _name(analysis, "segment"),
-        "verdict",
-        "leader",
-        "ahead of",
-        "share",
-        "by",
-        "interval",
-    ]
+        rows.append([name, percent(own["share"]), own["verdict"], *cells])
+    headers = [_name(analysis, "segment"), "share", "verdict", "leader", "ahead of"]
+    headers += ["by", "interval"]
     notes = [f"{name!r}: {own['remark']}" for name, own in segments.items() if own["remark"]]
     notes.append(
         f"The segments share δ, so the chance of any wrong winner here is held to about "
         f"{100 * analysis.delta:.3g}%."
     )
-    return Table(_title("Segments", show), headers=headers, rows=rows, left=4, notes=notes)
+    return Table(_title("Segments", show), headers=headers, rows=rows, left=5, notes=notes)
 
 
 def other_checks(analysis: Findings) -> list[dict[str, str]]:

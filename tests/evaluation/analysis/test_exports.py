@@ -348,6 +348,16 @@ def test_the_time_of_day_may_have_a_column_of_its_own(day, name, clock, noon, tm
         assert found.notes[0] == f"{name!r} was read as the time of day within 'day'."
 
 
+def test_one_blank_among_the_first_rows_hides_no_column_of_times(noon):
+    frame, times = noon
+    apart = frame.assign(day=times.strftime("%Y-%m-%d"), time=times.strftime("%H:%M:%S"))
+    apart.loc[0, "time"] = None
+    assert analyze(apart, period="day").strata == 3
+    whole = frame.assign(at=times.strftime("%Y-%m-%d %H:%M:%S"))
+    whole.loc[0, "at"] = None
+    assert [check["name"] for check in analyze(whole).checks] == ["split-changes"]
+
+
 def test_local_times_are_put_in_their_true_order(noon):
     frame, times = noon
     hours = np.arange(len(frame)) % 3 - 1
