@@ -42,7 +42,8 @@ def leaderboard(results: Iterable[Result]) -> list[dict[str, Any]]:
     `audited` says whether the board audits its agents. If so, `worst_error_rate` and
     `worst_error_interval` are what the audit found, and `audit_command` and `audit_reach` are its
     `Finding`'s. `provisional` says that the row rests on less than the suite asks for. `claimed`
-    says that the guarantee is a user's own claim. `members` is above one for a group.
+    says that the guarantee is a user's own claim. `members` is above one for a group. `in_cost`
+    says that cases have costs, so that their scores at fixed confidence count money.
     """
     rows = []
     for title, agents in by_board(results).items():
@@ -112,6 +113,7 @@ def _standing(own: Sequence[Result], cases: Sequence[str], form: Form) -> dict[s
         "audit_reach": finding and finding.reach,
         "provisional": _is_provisional(applied, len(cases), finding),
         "members": own[0].members,
+        "in_cost": any(result.settings.costs is not None for result in own),
     }
 
 

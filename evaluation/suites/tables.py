@@ -115,7 +115,8 @@ def board_cases(rows: Rows, results: Results, width: int = 8) -> list[Table]:
             for row in shown
         ]
         title = f"{rows[0]['board']}, by case"
-        tables.append(Table(title, f"{_MEASURES[form]}.", ["agent", *names[part]], cells))
+        measure = _measure(form, rows[0]["in_cost"])
+        tables.append(Table(title, f"{measure}.", ["agent", *names[part]], cells))
     return tables
 
 
@@ -133,8 +134,11 @@ def case_tables(results: Results) -> list[Table]:
         )
         rows[form].append([case, *(_cell(found.get(agent), form) for agent in agents)])
     headers = ["case", *(f"{agent}*" if agent in oracles else agent for agent in agents)]
+    measures = dict(_MEASURES)
+    if any(result.settings.costs is not None for result in results):
+        measures["confidence"] = "Samples over the floor, or cost where a case has costs"
     return [
-        Table(f"{results.suite}, {_FORMS[form]}", f"{_MEASURES[form]}.", headers, cells, 1, notes)
+        Table(f"{results.suite}, {_FORMS[form]}", f"{measures[form]}.", headers, cells, 1, notes)
         for form, cells in rows.items()
         if cells
     ]
@@ -146,8 +150,13 @@ def meaning(rows: Rows) -> str:
     scored = sum(any(row["cases"][case] is not None for row in rows) for case in rows[0]["cases"])
     mean, side = ("geometric mean", "lower") if form == "confidence" else ("mean", "higher")
     over_cases = f", {mean} of {scored} cases" if scored > 1 else ""
-    sentence = f"{_MEASURES[form]}{over_cases}; {side} is better."
+    measure = _measure(form, rows[0].get("in_cost", False))
+    sentence = f"{measure}{over_cases}; {side} is better."
     return f"{sentence} {_PROVISIONAL}" if is_provisional(rows) else sentence
+
+
+def _measure(form: str, in_cost: bool) -> str:
+    return "Cost over the floor" if in_cost and form == "confidence" else _MEASURES[form]
 
 
 def name(row: dict[str, Any]) -> str:

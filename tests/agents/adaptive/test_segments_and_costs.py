@@ -280,3 +280,10 @@ def test_a_free_encouragement_does_not_starve_a_paid_one_that_looked_useless():
     (result,) = evaluate(ID, ["track-iv"], 200, hide_gamma=True, costs=COSTS)
     bills = np.dot([trial.pulls for trial in result.trials], result.summary()["costs"])
     assert max(bills) < 8 * np.mean(bills)
+
+
+def test_the_board_for_costs_scores_and_audits_in_money(cpet):
+    flags = ["bench", "core", "--case", "one-free", "--agent", "track-iv", "--trials", 2]
+    assert "Cost over the floor; lower is better" in cpet(*flags)[1]
+    (row,) = json.loads(cpet(*flags, "--json")[1])["leaderboard"]
+    assert "--costs" in row["audit_command"]
