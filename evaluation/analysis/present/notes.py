@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from agents.estimators import promoted_targets
 from cpet_gym.files.messages import flag
 from cpet_gym.stats.rows import Factor, Rows
-from evaluation.analysis.checks.assignment import blank_advice, tabulated
+from evaluation.analysis.checks.assignment import (
+    ALARM,
+    blank_advice,
+    clumping,
+    split_along,
+    tabulated,
+)
 from evaluation.analysis.decide import DOUBTFUL, Comparison
 from evaluation.analysis.fit.estimates import naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
@@ -47,6 +54,12 @@ def notes(comparison: Comparison, asked: int | None, planned: bool) -> Iterator[
             "Some clusters have users of several segments, so the errors for everyone are the "
             "largest that they could be."
         )
+    if _split_by_segment(rows):
+        yield (
+            f"The split differs with {rows.name('segment')!r}. That is fine if you assigned it so, "
+            "as --next does. If not, the column was probably set after the encouragement, which "
+            "biases the estimates: leave out --segment."
+        )
     apart = sorted({*range(len(rows.encouragement.labels))} - {*found.arm_ranking.tolist()})
     if apart:
         yield (
@@ -62,6 +75,12 @@ def notes(comparison: Comparison, asked: int | None, planned: bool) -> Iterator[
         yield from _disagreements(comparison)
     if asked is not None:
         yield from _next(comparison, asked)
+
+
+def _split_by_segment(rows: Rows) -> bool:
+    if rows.segment is None or len(rows.segment.labels) < 2:
+        return False
+    return split_along(replace(rows, segment=None), rows.segment, clumping(rows)) < ALARM
 
 
 def _unbalanced(comparison: Comparison) -> bool:

@@ -171,6 +171,9 @@ def test_the_test_for_differing_effects_keeps_its_size_where_only_the_uptake_dif
 def test_a_column_that_the_encouragement_moves_is_not_offered_as_a_segment():
     frame = log(gains=[1, 1, 1])
     assert analyze(frame.assign(happy=frame.outcome > 1.5)).checks == []
+    for column, is_remarked in ("happy", True), ("kind", False):
+        notes = analyze(frame.assign(happy=frame.outcome > 1.5), segment=column).notes
+        assert any("set after the encouragement" in note for note in notes) == is_remarked
     later = frame.assign(period=frame.index // 1000).eval(
         "outcome = outcome + period * (treatment == 'pro')"
     )
