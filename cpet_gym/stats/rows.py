@@ -285,7 +285,10 @@ def combine(columns: Sequence[tuple[Codes, int]]) -> tuple[Codes, int]:
             size = len(distinct)
     used = totals(codes, size) > 0
     if not used.all():
-        codes = Factor(codes, ()).recoded(used.cumsum() - 1, ()).codes
+        # A lone column is the caller's own. Combined codes are renumbered in place, to save memory.
+        codes, numbers = codes.copy() if len(columns) == 1 else codes, used.cumsum() - 1
+        for block in blocks(len(codes)):
+            codes[block] = numbers[codes[block]]
     return codes, int(used.sum())
 
 

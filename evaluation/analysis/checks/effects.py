@@ -88,7 +88,8 @@ def _chance_if_alike(rows: Rows, groups: Factor, clumping: float) -> float:
     if size * arms * (arms + d) > MAX_MEANS:
         return 1.0
     owners = np.zeros(size, dtype=np.intp)
-    owners[bins] = groups.codes
+    for block in blocks(len(rows)):
+        owners[bins[block]] = groups.codes[block]
     moments = np.zeros((len(groups.labels), arms, d + 1))
     covariances = np.zeros((len(groups.labels), arms, arms))
     for total, part in zip((moments, covariances), _scores(rows, bins, size), strict=True):
