@@ -238,11 +238,9 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     - `render_mode`, `exact`: as for `CPETEnv`.
     - `stop`: add the stop action.
     - `pull_cost`: the price of one pull, where a right answer is worth 1.
-    - `observation_version`: 1, or 2 for a row for each instrument. Version 3 adds columns for costs
-      and segments, and a task with segments always has it.
+    - `observation_version`: 1, 2 for a row for each instrument, or 3 to add segments and costs.
     - `full_info`: give the info's keys after `reset` and every step too, as numpy scalars.
-    - `costs`: what a pull of each instrument costs, in units of `pull_cost`: a list, or by label.
-      By default, the family's `costs`, if it has that attribute.
+    - `costs`: each instrument's multiple of `pull_cost`. By default, the family's `costs`, if any.
     """
 
     metadata = dict(CPETEnv.metadata)  # noqa: RUF012
