@@ -56,13 +56,14 @@ def next_batch(comparison: Comparison, flaws: list[Flaw], users: int, doubtful: 
         if flaw.name == "rare-label" and flaw.repaired is not None:
             comparison = Comparison(flaw.repaired(), comparison.settings)
     labels, segment = comparison.log.encouragements, comparison.rows.segment
-    counts = _next_counts(comparison, users, doubtful)
+    wanted = _soonest_shares(comparison, doubtful)
+    counts = _next_counts(comparison, wanted, users)
 
     def by_label(row: Ints) -> dict[str, int]:
         return nobody | dict(zip(labels, row.tolist(), strict=True))
 
     by_segment = dict(zip(segment.labels if segment else (), map(by_label, counts), strict=False))
-    return NextBatch(by_label(counts.sum(axis=0)), by_segment, spare_advice(comparison, doubtful))
+    return NextBatch(by_label(counts.sum(axis=0)), by_segment, _spare_advice(comparison, wanted))
 
 
 def least_share(min_share: float | None, size: int) -> float:
@@ -160,7 +161,7 @@ def spare_arm(
     return {"encouragement": labels[spare], "share": share, "extra_users": extra, "advice": advice}
 
 
-def spare_advice(comparison: Comparison, even: bool) -> dict[str, Any] | None:
+def _spare_advice(comparison: Comparison, wanted: Floats) -> dict[str, Any] | None:
     """`spare_arm` for a log's next batch. None where there is no model of uptake to test."""
     if not comparison.rows.has_uptake or comparison.leader is None:
         return None
@@ -170,8 +171,7 @@ def spare_advice(comparison: Comparison, even: bool) -> dict[str, Any] | None:
         return float((_variances(comparison, shares) / gaps**2).max())
 
     labels, d = comparison.log.encouragements, len(comparison.log.treatments)
-    wanted, least = _soonest_shares(comparison, even), _least(comparison)
-    return spare_arm(labels, d, wanted, least, users_for, _sizes(comparison))
+    return spare_arm(labels, d, wanted, _least(comparison), users_for, _sizes(comparison))
 
 
 def next_shares(comparison: Comparison, even: bool = False) -> Floats:
@@ -251,14 +251,15 @@ def _each_by_itself(comparison: Comparison, found: ForEveryone) -> Floats:
 
 def next_split(comparison: Comparison, users: int, even: bool = False) -> dict[str, int]:
     """`users` in the next batch's shares, by encouragement."""
-    counts = _next_counts(comparison, users, even).sum(axis=0)
+    counts = _next_counts(comparison, _soonest_shares(comparison, even), users).sum(axis=0)
     return dict(zip(comparison.log.encouragements, counts.tolist(), strict=True))
 
 
-def _next_counts(comparison: Comparison, users: int, even: bool) -> Ints:
+def _next_counts(comparison: Comparison, wanted: Floats, users: int) -> Ints:
     """`(S, K)` the next batch. Rounding takes nobody from a least share, if there are enough."""
-    shares, sizes = _next_splits(comparison, even), apportion(_sizes(comparison), users)[:, None]
-    floors = np.ceil(_least(comparison) * sizes - 1e-9).astype(np.int64)
+    least, sizes = _least(comparison), apportion(_sizes(comparison), users)[:, None]
+    shares = raised(wanted, least)
+    floors = np.ceil(least * sizes - 1e-9).astype(np.int64)
     floors = np.minimum(floors, sizes // shares.shape[1])
     rest = sizes[:, 0] - floors.sum(axis=1)
     return floors + apportion(np.maximum(shares * sizes - floors, 1e-12), rest)
