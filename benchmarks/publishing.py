@@ -165,7 +165,7 @@ def bounded(errors: int, trials: int) -> str:
 
 def errors_of(result: Result) -> int:
     """The trials that stopped on a wrong answer."""
-    return sum(trial.stopped and not trial.correct for trial in result.trials)
+    return sum(trial.erred for trial in result.trials)
 
 
 def most_errors(results: Sequence[Result]) -> str:

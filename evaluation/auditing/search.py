@@ -246,7 +246,7 @@ class Search:
         return Order(case, self.contender, trials)
 
     def _errors(self, result: Result) -> int:
-        wrong = [trial for trial in result.trials if trial.stopped and not trial.correct]
+        wrong = [trial for trial in result.trials if trial.erred]
         if self.board:
             return len(wrong)
         return sum(trial.shortfall > (trial.tolerance or 0) for trial in wrong)

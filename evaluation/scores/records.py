@@ -52,6 +52,11 @@ class Trial:
     guarantee: str | None = field(default=None, compare=False)
     unverified: tuple[str, ...] = field(default=(), compare=False)
 
+    @property
+    def erred(self) -> bool:
+        """Whether it stopped on a wrong answer. That is the event whose chance δ bounds."""
+        return self.stopped and not self.correct
+
 
 @dataclass(frozen=True, slots=True)
 class Failure:

@@ -175,7 +175,7 @@ class Result:
             "identification_rate": _mean(t.correct for t in trials),
             "rate_interval": self._rate_interval(right, played) if n else None,
             "stopped_rate": _mean(t.stopped for t in trials),
-            "error_rate": _mean(t.stopped and not t.correct for t in trials),
+            "error_rate": _mean(t.erred for t in trials),
             "mean_samples": _mean(samples),
             "median_samples": float(np.median(samples)) if n else None,
             "mean_batches": _mean(t.batches for t in trials),

@@ -213,7 +213,7 @@ def _excess_errors(own: Sequence[Result]) -> tuple[str, str] | None:
     level, findings, too_few = FLAG_LEVEL / len(tested), [], False
     for group in tested:
         trials = [trial for result in group for trial in result.trials]
-        errors, delta = sum(t.stopped and not t.correct for t in trials), group[0].settings.delta
+        errors, delta = sum(trial.erred for trial in trials), group[0].settings.delta
         where = group[0].case if len(group) == 1 else f"{len(group)} cases together"
         share = percent(errors / len(trials))
         words = f"errs in {share} of trials on {where}, significantly above δ = {delta:g}"
@@ -235,7 +235,7 @@ def _under_floor(own: Sequence[Result]) -> tuple[str, str] | None:
 def _suspect(own: Sequence[Result], score: float) -> tuple[str, str] | None:
     """To beat the floor is a strong claim. It does not stand with more errors than δ allows."""
     trials = [(trial, result.settings.delta) for result in own for trial in result.trials]
-    errors = sum(trial.stopped and not trial.correct for trial, _ in trials)
+    errors = sum(trial.erred for trial, _ in trials)
     if score < 1 and errors > math.fsum(delta for _, delta in trials):
         share = percent(errors / len(trials))
         return "under-floor", f"takes fewer samples than the floor, and errs in {share} of trials"
