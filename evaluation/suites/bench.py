@@ -85,6 +85,7 @@ def benchmark(
     chosen = _matching("board", board, cases, board_title)
     chosen = _matching("case", case, chosen, attrgetter("name"))
     baselines, fresh = checks.flag("baselines", baselines), checks.flag("fresh", fresh)
+    keep_going = checks.flag("keep_going", keep_going)
     stored_file = None
     if checks.flag("stored", stored) and stored_agents and not fresh:
         stored_file = _stored_file(suite.name, seed, warn=agents is not None and not baselines)
@@ -98,7 +99,7 @@ def benchmark(
         added = resolve_agents(list(others or registry.built_in()))
         entrants += [entrant for entrant in added if entrant.name not in named]
     orders = orders_for(chosen, entrants, trials)
-    keep_going, is_partial = checks.flag("keep_going", keep_going), len(chosen) < len(cases)
+    is_partial = len(chosen) < len(cases)
     with Run(entrants, engine, suite.name, seed, out, keep_going, progress, is_partial) as run:
         audits = _audits(cases, chosen, entrants, trials, seed)
         finished = run.trials(orders, sum(search.most_trials() for search in audits))

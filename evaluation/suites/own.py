@@ -10,7 +10,7 @@ from cpet_gym.support import moved
 from evaluation.scores.boards import by_board
 from evaluation.scores.comparison import compare
 from evaluation.scores.results import Results
-from evaluation.scores.tables import counted
+from evaluation.scores.tables import STORED_NOTE, counted
 from evaluation.suites import tables
 from evaluation.support.tables import Table
 
@@ -39,6 +39,7 @@ def _table(
 ) -> Table:
     on_board, cells, absent = by_board(results), [], []
     reasons: dict[str, list[str]] = {}
+    has_stored_rival = False
     for rows in boards:
         title, form = rows[0]["board"], rows[0]["form"]
         mine = next((row for row in rows if row["agent"] == agent), None)
@@ -54,12 +55,15 @@ def _table(
             if found:
                 verdict = {None: "level", agent: "ahead"}.get(found["better"], "behind")
                 gap = tables.difference(found["difference"], found["interval"], form)
-        rival = [best["agent"], tables.figure(best["score"], form)] if best else ["-", "-"]
+        rival = [tables.name(best), tables.figure(best["score"], form)] if best else ["-", "-"]
+        has_stored_rival |= bool(best and best.get("stored"))
         cells.append([title, verdict, *rival, tables.figure(mine["score"], form), gap])
     tally = Counter(cell[1] for cell in cells) + Counter({"not applicable": len(absent)})
     order = ("ahead", "level", "behind", "unopposed", "not ranked", "not applicable")
     told = ", ".join(f"{verdict} on {tally[verdict]}" for verdict in order if tally[verdict])
     notes = ["Level means that these trials cannot tell the two apart."] if tally["level"] else []
+    if has_stored_rival:
+        notes.append(STORED_NOTE)
     notes += [f"Not ranked on {'; '.join(titles)}: it {why}." for why, titles in reasons.items()]
     if absent:
         notes.append(f"Not applicable to {'; '.join(absent)}.")

@@ -11,12 +11,14 @@ import pytest
 
 from agents import registry
 from cpet_gym.noise import GaussianNoise
+from cpet_gym.support.errors import InputError
 from evaluation import benchmark, leaderboard, load
 from evaluation.inputs.agents import resolve_agent
 from evaluation.report import charts, overview
 from evaluation.running.trials import run_trials
 from evaluation.store import packed
 from evaluation.suites import read_suite, stored
+from evaluation.suites.own import own_tables
 
 SUITES = ("core", "tasks", "literature", "paper")
 MINE = "examples/my_agent.py:MyAgent"
@@ -149,6 +151,18 @@ def test_stored_rows_are_marked_and_a_named_agent_runs_afresh(cpet):
     assert "top-two†" in out
     assert "track-iv†" not in out
     assert "† Stored trials" in out
+
+
+def test_the_best_built_in_agent_is_marked_if_it_is_stored():
+    results = benchmark("core", {"mine": "ab-naive"}, 2, stored=True, case="binary-budget")
+    (table,) = own_tables(results)
+    assert table.rows[0][table.headers.index("best built-in")].endswith("†")
+    assert any(note.startswith("† Stored trials") for note in table.notes)
+
+
+def test_a_bad_flag_is_refused_though_nothing_runs():
+    with pytest.raises(InputError, match="keep_going"):
+        benchmark("core", stored=True, keep_going="no")
 
 
 def test_an_unranked_stored_agent_does_not_squeeze_the_picture():
