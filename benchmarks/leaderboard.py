@@ -1,6 +1,6 @@
 """The built-in agents on every built-in suite: the trials that ship, and the boards that they give.
 
-The part `trials` runs them all, which takes hours. The other parts read what ships.
+The part `trials` runs them all, which takes hours. All other parts but `again` read what ships.
 """
 
 from __future__ import annotations
@@ -23,6 +23,9 @@ from evaluation.suites import read_suite, stored, tables
 SUITES = ("core", "tasks", "literature", "paper")
 MOST_MEGABYTES = 2
 
+CLOSE_RIVALS = ("track-iv", "lingame", "top-two", "frank-wolfe")
+"""The first four on the board of `paper` with Γ known."""
+
 TITLES = {
     "segments, for everyone": "Segments, `best`",
     "segments, for each": "Segments, `each`",
@@ -32,10 +35,8 @@ TITLES = {
 
 
 def agents_of(suite: str) -> list[str]:
-    """The suite's baselines. On `core`, and where it names none, every built-in agent."""
-    baselines = read_suite(suite).baselines
-    others = registry.built_in() if suite == "core" or not baselines else ()
-    return list(dict.fromkeys([*baselines, *others]))
+    """Every built-in agent. The suite's baselines come first, and so are the ones in its charts."""
+    return list(dict.fromkeys([*read_suite(suite).baselines, *registry.built_in()]))
 
 
 def trials(run: Run) -> None:
@@ -101,10 +102,25 @@ def budget(_run: Run) -> Figures:
     return matrix(boards, "the percentage of right answers")
 
 
-@rests_on(*agents_of("tasks"))
+@rests_on(*registry.built_in())
 def tasks(_run: Run) -> Figures:
-    """The boards of `tasks`."""
-    return matrix(boards_of("tasks"), "the percentage of right answers, or else the return")
+    """The boards of `tasks`. Agents that need Γ can play only the first two, and are left out."""
+    needs_gamma = {
+        name for name, kind in registry.built_in().items() if getattr(kind, "needs_gamma", False)
+    }
+    boards = [[r for r in rows if r["agent"] not in needs_gamma] for rows in boards_of("tasks")]
+    return matrix(boards, "the percentage of right answers, or else the return")
+
+
+@rests_on(*CLOSE_RIVALS)
+def again(run: Run) -> Figures:
+    """The 100 trials of `paper` set one of four close rivals ahead. Try with many more."""
+    size, board = 1500, "confidence, gamma known"
+    out = run.folder("again", [registry.lookup(name).revision for name in CLOSE_RIVALS])
+    results = benchmark("paper", CLOSE_RIVALS, size, 5, board=board, jobs=run.jobs, out=out)
+    (rows,) = tables.boards(results)
+    headers, cells = [code(row["agent"]) for row in rows], [cell(row) for row in rows]
+    return Figures(headers, [cells], f"samples over the floor, in {size:,} fresh trials", left=0)
 
 
 def picture(run: Run) -> None:
@@ -124,4 +140,4 @@ def picture(run: Run) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [trials, confidence, budget, tasks, picture])
+    main(__doc__, [trials, confidence, budget, tasks, again, picture])

@@ -70,6 +70,11 @@ def test_the_leaderboards_tables_follow_from_the_trials_that_ship(part, script):
     )
 
 
+def test_with_more_trials_track_iv_is_level_on_the_papers_instances():
+    table = STORED["leaderboard.again"]["table"]
+    assert table["rows"][0][table["headers"].index("`track-iv`")].startswith("**")
+
+
 def test_the_readmes_figures_are_those_of_the_results():
     def figures(text):
         return set(re.findall(r"\d+(?:[,.]\d+)*(?: million|%)?", text))

@@ -33,8 +33,9 @@ from evaluation.store.manifest import Manifest
 NAME = "cpet-baselines.npz"
 """What a results folder calls its copy."""
 
-VERSION = 1
-"""Raise it when an array's meaning changes, and keep reading every earlier one."""
+VERSION = 2
+"""Raise it when an array's meaning changes, and keep reading every earlier one. Version 1 also held
+the pulls of the last instrument, which are not needed to read it."""
 
 _SAME_FLOOR = 0.01
 """Two trials whose floors differ by more than this share had different instances. The solver's own
@@ -93,9 +94,16 @@ def pack(results: Results) -> bytes:
 
 
 def _pulls_to_keep(result: Result) -> list[tuple[int, ...]]:
-    """They would treble the file. A score needs them only with costs, and a chart with a design."""
+    """They would treble the file. A score needs them only with costs, and a chart with a design.
+
+    The last instrument's are the rest of the samples, so a zero holds their place.
+    """
     is_needed = result.settings.costs is not None or bool(result.design)
-    return [trial.pulls if is_needed else () for trial in result.trials]
+    return [(*trial.pulls[:-1], 0) if is_needed else () for trial in result.trials]
+
+
+def _whole_pulls(kept: tuple[int, ...], samples: int) -> tuple[int, ...]:
+    return (*kept[:-1], samples - sum(kept[:-1])) if kept else ()
 
 
 def _fullest(results: Iterable[Result]) -> Result:
@@ -211,7 +219,7 @@ def _trial(
         shortfall=columns["shortfall"][place],
         tolerance=columns["tolerance"][place],
         floor=floor,
-        pulls=columns["pulls"][place],
+        pulls=_whole_pulls(columns["pulls"][place], columns["samples"][place]),
         history=tuple(zip(looks, itertools.cycle((began_right, not began_right)))),
     )
 

@@ -1,5 +1,6 @@
 import io
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,6 +107,11 @@ def test_a_damaged_directory_is_named(file):
     file.write_bytes(content)
     with pytest.raises(InputError, match="is damaged"):
         packed.read(file)
+
+
+def test_a_file_of_version_1_still_opens_whole():
+    (result,) = packed.read(Path(__file__).with_name("packed-v1.npz"))
+    assert [t.pulls for t in result.trials] == [(1484, 1134, 760, 643), (2692, 2667, 390, 100)]
 
 
 def test_a_later_format_asks_for_an_upgrade(file):
