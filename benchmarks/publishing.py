@@ -117,25 +117,26 @@ def main(description: str, parts: Sequence[Part]) -> None:
         for name in given.parts or by_name:
             figures = by_name[name](run)
             if figures is not None:
-                _show(figures, by_name[name], given.publish)
+                _show(figures, by_name[name], run)
 
 
-def _show(figures: Figures, part: Part, publish: bool) -> None:
+def _show(figures: Figures, part: Part, run: Run) -> None:
+    """Print the table, and store it: for the manual, or else beside the run's trials."""
     script = Path(sys.argv[0])
-    path = RESULTS / f"{script.stem}.{part.__name__}.json"
+    published = RESULTS / f"{script.stem}.{part.__name__}.json"
     table = json.loads(json.dumps(asdict(figures)))
-    print(rendered(Table(path.stem, figures.method, figures.headers, figures.rows, figures.left)))
-    if publish:
-        stored = {
-            "command": f"python benchmarks/{script.name} {part.__name__}",
-            "machine": _machine(),
-            "marks": {name: marks.current(name) for name in getattr(part, "rests_on", ())},
-            "table": table,
-        }
-        RESULTS.mkdir(exist_ok=True)
-        path.write_text(json.dumps(stored, indent=1, ensure_ascii=False) + "\n", "utf-8")
-    elif path.exists():
-        is_same = json.loads(path.read_text("utf-8"))["table"] == table
+    shown = Table(published.stem, figures.method, figures.headers, figures.rows, figures.left)
+    print(rendered(shown))
+    output = {
+        "command": f"python benchmarks/{script.name} {part.__name__}",
+        "machine": _machine(),
+        "marks": {name: marks.current(name) for name in getattr(part, "rests_on", ())},
+        "table": table,
+    }
+    path = published if run.publish else run.out / published.name
+    path.write_text(json.dumps(output, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    if not run.publish and published.exists():
+        is_same = json.loads(published.read_text("utf-8"))["table"] == table
         print("These are the manual's figures." if is_same else "The manual has other figures.")
     print(flush=True)
 

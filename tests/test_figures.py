@@ -75,6 +75,13 @@ def test_with_more_trials_track_iv_is_level_on_the_papers_instances():
     assert table["rows"][0][table["headers"].index("`track-iv`")].startswith("**")
 
 
+def test_only_a_time_or_a_size_may_repeat_with_other_digits(script):
+    is_repeat = script("repeat").is_repeat
+    assert not is_repeat("2.38±0.15", "2.38±0.16", rests_on_machine=False)
+    assert is_repeat("1,000 times as fast", "900 times as fast", rests_on_machine=True)
+    assert not is_repeat("0.22 s, 79 MB", "0.22 s, 160 MB", rests_on_machine=True)
+
+
 def test_the_readmes_figures_are_those_of_the_results():
     def figures(text):
         return set(re.findall(r"\d+(?:[,.]\d+)*(?: million|%)?", text))
