@@ -24,6 +24,8 @@ from publishing import Figures, Run, main
 from scipy import optimize, special
 
 from cpet_gym.support.arrays import Floats
+from evaluation.scores.finding import INTERVAL_LEVEL
+from evaluation.scores.statistics import rate_interval
 
 DELTA = 0.1
 SPREADS = {"Exactly": 1, "Within a factor of 9": 9, "Within a factor of 1,000": 1000}
@@ -133,10 +135,14 @@ def least(run: Run) -> Figures:
         rule = best_rule(spread, DELTA)
         gaps = spread ** rng.random(PATHS)
         ratios = simulated(rule, gaps, rng) * gaps**2 / floor_samples(DELTA)
-        each_answer = np.isfinite(simulated(rule, np.zeros(PATHS), rng)).mean() / 2
-        rows.append([name, f"{rule.bound:.3f}", f"{ratios.mean():.2f}", f"{each_answer:.1%}"])
+        stops = int(np.isfinite(simulated(rule, np.zeros(PATHS), rng)).sum())
+        most_stops = rate_interval(stops, PATHS, INTERVAL_LEVEL)[1]
+        # By symmetry, half of the stops on a tie give the wrong answer.
+        errors = f"{stops / PATHS / 2:.1%} ({most_stops / 2:.1%})"
+        rows.append([name, f"{rule.bound:.3f}", f"{ratios.mean():.2f}", errors])
     headers = ["The gap's size is known", "Least × floor", "Simulated", "Its errors on a tie"]
-    return Figures(headers, rows, f"the best rule is then simulated on {PATHS:,} paths")
+    method = f"the best rule is simulated on {PATHS:,} paths, with 99% upper bounds in brackets"
+    return Figures(headers, rows, method)
 
 
 if __name__ == "__main__":
