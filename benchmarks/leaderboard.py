@@ -23,6 +23,9 @@ from evaluation.suites import read_suite, stored, tables
 SUITES = ("core", "tasks", "literature", "paper")
 MOST_MEGABYTES = 2
 
+STORED_TABLES = {"confidence": "core", "budget": "core", "tasks": "tasks"}
+"""The parts that only read the trials that ship, and the suite of each."""
+
 CLOSE_RIVALS = ("track-iv", "lingame", "top-two", "frank-wolfe")
 """The first four on the board of `paper` with Γ known."""
 
@@ -60,6 +63,12 @@ def boards_of(suite: str) -> list[list[dict[str, Any]]]:
     return tables.boards(benchmark(suite, stored=True))
 
 
+def boards_in(part: str) -> list[list[dict[str, Any]]]:
+    """The boards that are the columns of one of the `STORED_TABLES`."""
+    boards = boards_of(STORED_TABLES[part])
+    return [rows for rows in boards if part == "tasks" or rows[0]["form"] == part]
+
+
 def cell(row: dict[str, Any]) -> str:
     """A score with half the width of its interval, in bold if it leads or is level."""
     if row["flag"] in ("not-applicable", "skipped"):
@@ -91,15 +100,13 @@ def matrix(boards: Sequence[tables.Rows], method: str) -> Figures:
 @rests_on("audit", *registry.built_in())
 def confidence(_run: Run) -> Figures:
     """The boards of `core` at fixed confidence."""
-    boards = [rows for rows in boards_of("core") if rows[0]["form"] == "confidence"]
-    return matrix(boards, "samples, or cost, over the floor")
+    return matrix(boards_in("confidence"), "samples, or cost, over the floor")
 
 
 @rests_on(*registry.built_in())
 def budget(_run: Run) -> Figures:
     """The boards of `core` at a fixed budget."""
-    boards = [rows for rows in boards_of("core") if rows[0]["form"] == "budget"]
-    return matrix(boards, "the percentage of right answers")
+    return matrix(boards_in("budget"), "the percentage of right answers")
 
 
 @rests_on(*registry.built_in())
@@ -108,8 +115,18 @@ def tasks(_run: Run) -> Figures:
     needs_gamma = {
         name for name, kind in registry.built_in().items() if getattr(kind, "needs_gamma", False)
     }
-    boards = [[r for r in rows if r["agent"] not in needs_gamma] for rows in boards_of("tasks")]
+    boards = [[r for r in rows if r["agent"] not in needs_gamma] for rows in boards_in("tasks")]
     return matrix(boards, "the percentage of right answers, or else the return")
+
+
+def fresh_cell(part: str, agent: str, column: int, run: Run) -> str:
+    """A cell of one of the `STORED_TABLES`, with this agent's trials and audit run again."""
+    board = boards_in(part)[column - 1][0]["board"]
+    out = run.folder(board, agent)
+    suite = STORED_TABLES[part]
+    results = benchmark(suite, [agent], stored=True, board=board, jobs=run.jobs, out=out)
+    rows = [row for rows in tables.boards(results) for row in rows]
+    return next(cell(row) for row in rows if (row["board"], row["agent"]) == (board, agent))
 
 
 @rests_on(*CLOSE_RIVALS)

@@ -1,7 +1,8 @@
 """Draw figures from the manual's tables at random, and measure them again with their commands.
 
 A figure repeats if it has the same digits. A time or a size in memory, which rests on the machine,
-repeats if it is within a quarter. Run it on an idle machine, with an `--out` that is new.
+repeats if it is within a quarter. The leaderboard's commands only read the trials that ship, so
+those behind such a figure are run again as well. Use an idle machine, and an `--out` that is new.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import leaderboard
 from measure import report
-from publishing import RESULTS
+from publishing import RESULTS, Run
 
 MACHINE_SCRIPTS = ("analyze", "design", "harness", "speed")
 """These measure times and memory."""
@@ -61,6 +63,17 @@ def measured(name: str, out: Path, jobs: int) -> dict[str, Any]:
     return read(folder, name)
 
 
+def figures_now(cell: Cell, out: Path, jobs: int) -> list[str]:
+    """The cell as its command gives it and, if that only reads trials, as fresh trials give it."""
+    texts = measured(cell.table, out, jobs)["table"]["rows"][cell.row]
+    figures = [texts[cell.column]]
+    script, part = cell.table.split(".")
+    if script == "leaderboard" and part in leaderboard.STORED_TABLES:
+        run = Run(out / cell.table, jobs, publish=False)
+        figures.append(leaderboard.fresh_cell(part, texts[0].strip("`"), cell.column, run))
+    return figures
+
+
 def is_repeat(before: str, after: str, rests_on_machine: bool) -> bool:
     """Whether two cells give the same figure."""
     if not rests_on_machine:
@@ -81,11 +94,12 @@ def main() -> None:
     cells = all_cells()
     drawn, repeats = random.Random(given.seed).sample(cells, given.figures), 0
     print(f"Of {len(cells):,} figures:", *drawn, sep="\n  ", flush=True)
-    for name, row, column in drawn:
-        stored, fresh = read(RESULTS, name), measured(name, given.out.resolve(), given.jobs)
-        before, after = (output["table"]["rows"][row][column] for output in (stored, fresh))
-        repeats += is_repeat(before, after, rests_on_machine=name.split(".")[0] in MACHINE_SCRIPTS)
-        print(f"{name}, row {row}, column {column}: {before}, and now {after}", flush=True)
+    for cell in drawn:
+        before = read(RESULTS, cell.table)["table"]["rows"][cell.row][cell.column]
+        figures = figures_now(cell, given.out.resolve(), given.jobs)
+        rests_on_machine = cell.table.split(".")[0] in MACHINE_SCRIPTS
+        repeats += all(is_repeat(before, after, rests_on_machine) for after in figures)
+        print(f"{cell}: {before}, and now {' and '.join(figures)}", flush=True)
     report(f"figures that repeat, of {len(drawn)}", repeats, at_least=len(drawn))
 
 

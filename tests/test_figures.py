@@ -82,6 +82,15 @@ def test_only_a_time_or_a_size_may_repeat_with_other_digits(script):
     assert not is_repeat("0.22 s, 79 MB", "0.22 s, 160 MB", rests_on_machine=True)
 
 
+def test_a_drawn_figure_of_the_leaderboard_comes_from_trials_run_now(script, monkeypatch, tmp_path):
+    """The agent breaks, while the trials that ship stay as they were."""
+    monkeypatch.setattr(registry.lookup("ab-naive"), "_pick", lambda self, batch: 1)
+    run = script("publishing").Run(tmp_path, jobs=1, publish=False)
+    score, _ = script("leaderboard").fresh_cell("tasks", "ab-naive", 1, run).split("±")
+    # The task shuffles its six treatments, so a fixed answer is right one time in six.
+    assert float(score) == pytest.approx(100 / 6, abs=4)
+
+
 def test_the_readmes_figures_are_those_of_the_results():
     def figures(text):
         return set(re.findall(r"\d+(?:[,.]\d+)*(?: million|%)?", text))
