@@ -127,6 +127,7 @@ def _from_byte_rows(rows: np.ndarray) -> list[int]:
 def read(path: Path, cases: Collection[str] | None = None) -> Results:
     """The file's results, each marked as stored. With `cases`, only those of these cases."""
     try:
+        _verify_checksums(path)
         with np.load(path, allow_pickle=False) as archive:
             version = int(archive["version"])
             if version > VERSION:
@@ -145,6 +146,13 @@ def read(path: Path, cases: Collection[str] | None = None) -> Results:
             "--no-stored does without it"
         ) from None
     return Results(results, header.suite, header.seed, header.libraries)
+
+
+def _verify_checksums(path: Path) -> None:
+    """numpy parses an array's header before its checksum is reached, and can fail in any way."""
+    with zipfile.ZipFile(path) as archive:
+        if member := archive.testzip():
+            raise zipfile.BadZipFile(f"{member} has the wrong checksum")
 
 
 def revisions(path: Path) -> dict[str, int]:

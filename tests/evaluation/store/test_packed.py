@@ -109,6 +109,15 @@ def test_a_damaged_directory_is_named(file):
         packed.read(file)
 
 
+def test_an_array_whose_header_is_damaged_is_named(file):
+    """numpy parses a long array's header before the archive's checksum has been reached."""
+    with np.load(file) as archive:
+        np.savez(stream := io.BytesIO(), **archive, long=np.zeros(10_000))
+    file.write_bytes(stream.getvalue().replace(b"(10000,)", b"(10000,("))
+    with pytest.raises(InputError, match="is damaged"):
+        packed.read(file)
+
+
 def test_a_file_of_version_1_still_opens_whole():
     (result,) = packed.read(Path(__file__).with_name("packed-v1.npz"))
     assert [t.pulls for t in result.trials] == [(1484, 1134, 760, 643), (2692, 2667, 390, 100)]
