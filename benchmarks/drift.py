@@ -8,7 +8,7 @@ from publishing import Figures, code, main, many, rests_on
 from cpet_gym import Drift, instances
 from evaluation.scores.statistics import rate_interval
 from evaluation.scores.tables import count, percent
-from evaluation.support import plotting
+from evaluation.support import disk, plotting
 
 AGENTS = ("cpeg", "cpeug", "ucb-iv", "track-iv(drift=False)", "track-iv", "certified-iv")
 SIZES = (0, 0.3, 1, 3, 10)
@@ -72,7 +72,7 @@ def picture(rows, path):
     wrong.set_xticks(places, [f"{size:g}" for size in SIZES])
     figure.supxlabel("how far the level can drift, in standard deviations of the noise", size=10)
     figure.legend(loc="outside upper center", ncols=4, fontsize=9)
-    plotting.save(figure, path)
+    plotting.save(figure, path, disk.Outputs(force=True))
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ SEPARATE = {
 
 @cache
 def reproduction(run: Run) -> Reproduction:
-    return reproduce(run.pictures / "paper", jobs=run.jobs)
+    return reproduce(run.pictures / "paper", jobs=run.jobs, force=True)
 
 
 def means(run: Run, experiment: str, setting: float | str) -> list[float]:

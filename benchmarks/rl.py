@@ -79,7 +79,8 @@ def one_seed(folder: Path, name: str, seed: int) -> np.ndarray:
 
     def work() -> float:
         start = time.process_time()
-        train(NUDGES, steps=method.steps, out=path, seed=seed, **method.rules, **method.options)
+        options = method.rules | method.options
+        train(NUDGES, steps=method.steps, out=path, seed=seed, force=True, **options)
         return time.process_time() - start
 
     minutes = kept(folder, f"{name}-{seed}", work) / 60

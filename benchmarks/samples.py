@@ -12,7 +12,7 @@ from cpet_gym import instances
 from evaluation import benchmark, floor
 from evaluation.scores.tables import count
 from evaluation.suites import read_suite
-from evaluation.support import plotting
+from evaluation.support import disk, plotting
 
 JUMP_AROUND = "CPETLB-JumpAround-v0"
 TRIALS = 500
@@ -76,7 +76,7 @@ def draw(summaries: dict[bool, list[dict[str, Any]]], path: Path) -> None:
         axes.set(xscale="log", xlim=(1500, 1e10), ylim=(len(rows) - 0.5, -0.5))
         axes.set_title(f"Γ {GAMMA[hidden]}; the floor is dashed", loc="left", fontsize=10)
     panels[1].set_xlabel("mean samples on JumpAround at δ = 0.1, with 95% intervals")
-    plotting.save(figure, path)
+    plotting.save(figure, path, disk.Outputs(force=True))
 
 
 @rests_on("track-iv")

@@ -115,7 +115,7 @@ def vectors(_run: Run) -> Figures:
 
 def trials(run: Run) -> Figures:
     """A trial in the harness, with the drawing of its instance and the search for its floor."""
-    policy = str(train(NUDGES, steps=100_000, out=run.out / "quick.zip")["out"])
+    policy = str(train(NUDGES, steps=100_000, out=run.out / "quick.zip", force=True)["out"])
     cases = {
         "`track-iv` on JumpAround": (JUMP_AROUND, "track-iv", 1000),
         "Your subclass of it": (JUMP_AROUND, OwnTracker, 50),

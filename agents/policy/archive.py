@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import json
 import os
-import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -24,8 +23,8 @@ ALGORITHMS = ("ppo", "a2c", "dqn")
 _METHOD_KEYS = ("env", "steps", "reward", "imitated", "hyperparams")
 
 
-def write(path: Path, model: Any, algo: str, task: Task, training: dict[str, Any]) -> None:
-    """Save `model` with its manifest. `path` holds either its old content or the whole new file."""
+def pack(model: Any, algo: str, task: Task, training: dict[str, Any]) -> bytes:
+    """The content of a policy file: `model`, with its manifest."""
     manifest = {
         "format": FORMAT,
         "cpet_gym": cpet_gym.__version__,
@@ -38,17 +37,7 @@ def write(path: Path, model: Any, algo: str, task: Task, training: dict[str, Any
     model.save(content)
     with zipfile.ZipFile(content, "a") as members:
         members.writestr(MANIFEST, json.dumps(manifest, indent=2))
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as stream:
-            stream.write(content.getvalue())
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {str(path)!r}: {error.strerror}") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    return content.getvalue()
 
 
 def read(path: str | os.PathLike[str]) -> bytes:
@@ -92,8 +81,16 @@ def unpack(content: bytes, name: str) -> Any:
 
 
 def manifest_of(content: bytes) -> dict[str, Any]:
-    """The manifest of a file that `write` made."""
+    """The manifest of a file that `pack` made."""
     return _manifest(zipfile.ZipFile(io.BytesIO(content)).read(MANIFEST))
+
+
+def weights_of(content: bytes) -> bytes:
+    """The network's weights in a policy file, as they are stored. Empty for any other file."""
+    try:
+        return zipfile.ZipFile(io.BytesIO(content)).read(sb3.WEIGHTS)
+    except (zipfile.BadZipFile, KeyError):
+        return b""
 
 
 def method_of(content: bytes) -> dict[str, Any]:

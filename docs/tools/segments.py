@@ -6,7 +6,7 @@ from typing import Any
 from cpet_gym.instances.segmented import CHANNELS, FOLLOWED, PLANS
 from docs.tools import ROOT
 from evaluation import describe
-from evaluation.support import plotting
+from evaluation.support import disk, plotting
 
 GREY = "#cccccc"
 
@@ -34,7 +34,7 @@ def main() -> None:
     top[0].set_ylabel("who follows an offer")
     bottom[0].set_ylabel("each plan's value")
     top[3].set_ylabel("each plan's estimate")
-    plotting.save(figure, ROOT / "docs/figures/segments.png")
+    plotting.save(figure, ROOT / "docs/figures/segments.png", disk.Outputs(force=True))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 
 from docs.tools import ROOT
 from evaluation import describe
-from evaluation.support import plotting
+from evaluation.support import disk, plotting
 
 PLANS = ("Basic", "Plus", "Premium")
 PANELS = {
@@ -28,7 +28,7 @@ def main() -> None:
         axes.text(0.5, 1.04, verdict, transform=axes.transAxes, ha="center", color=colour, size=11)
         axes.set(xlabel=axis, ylim=(0, 27))
     panels[0].set_ylabel("revenue per user")
-    plotting.save(figure, ROOT / "docs/figures/story.png")
+    plotting.save(figure, ROOT / "docs/figures/story.png", disk.Outputs(force=True))
 
 
 if __name__ == "__main__":

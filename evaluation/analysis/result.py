@@ -7,10 +7,11 @@ import os
 from cpet_gym.support.errors import NotIdentifiedError
 from evaluation.analysis.decide import Verdict
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.page import write_page
+from evaluation.analysis.present.page import to_html
 from evaluation.analysis.present.picture import draw
 from evaluation.analysis.present.report import as_text
 from evaluation.support.console import for_console
+from evaluation.support.disk import Outputs, as_path
 from evaluation.support.plotting import save
 
 __all__ = ["Analysis", "UnidentifiedLogError", "Verdict"]
@@ -22,13 +23,19 @@ class Analysis(Findings):
     def __repr__(self) -> str:
         return for_console(as_text(self))
 
-    def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw the estimates and the leader's leads to a PNG, SVG, PDF or JPEG file."""
-        save(draw(self), path)
+    def plot(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Draw the estimates and the leader's leads to a PNG, SVG, PDF or JPEG file.
 
-    def write_html(self, path: str | os.PathLike[str]) -> None:
-        """Write one page to pass on. It shows the evidence over time if `history` was asked for."""
-        write_page(self, path)
+        Only with `force` does it replace a file that cpet-gym did not write, and never the log.
+        """
+        save(draw(self), path, Outputs(force, self.inputs))
+
+    def write_html(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write one page to pass on. It shows the evidence over time if `history` was asked for.
+
+        `force` is as for `plot`.
+        """
+        Outputs(force, self.inputs).write({as_path(path): to_html(self).encode()})
 
 
 class UnidentifiedLogError(NotIdentifiedError):

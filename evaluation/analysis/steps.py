@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from agents.inference.rare_users import RAREST
@@ -27,6 +28,7 @@ from evaluation.analysis.present.findings import gather
 from evaluation.analysis.present.notes import notes
 from evaluation.analysis.result import Analysis, UnidentifiedLogError
 from evaluation.analysis.settings import Settings
+from evaluation.support import disk
 
 MAX_NEXT = 10**12
 
@@ -74,6 +76,7 @@ def analyze(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    force: bool = False,
 ) -> Analysis:
     """Estimates, checks, a verdict and the next batch, from an experiment's log. It keeps no state.
 
@@ -122,6 +125,7 @@ def analyze(
         history: Also work out the evidence as it stood after each period.
         html: Write one page to this file. It implies `history`.
         encoding, decimal, sheet: As for `cpet_gym.files.read_log`.
+        force: Let the page replace a file that cpet-gym did not write. It never replaces the log.
 
     Raises:
         NotIdentifiedError: The log cannot tell the treatments apart. The error's `analysis` still
@@ -142,14 +146,17 @@ def analyze(
         other = "horizon" if more is None else "next"
         raise InputError(f"final says that the experiment is over, so leave out {other}")
     history = arguments.flag("history", history) or html is not None
-    refuse_overwrite("html", html, log)
+    outputs = disk.Outputs(force, disk.files_among(log))
+    if html is not None:
+        outputs.check(disk.as_path(html))
 
     loaded = load(log, flags)
     settings.check_horizon(loaded.rows.log.rows)
     settings = settings.with_costs(costs, loaded.rows.encouragement.labels)
     analysis = conclude(Comparison(loaded.rows, settings), loaded, more, history=history)
+    analysis = replace(analysis, inputs=outputs.inputs)
     if html is not None:
-        analysis.write_html(html)
+        analysis.write_html(html, force=force)
     some_segment_is = any(found["differences"] for found in analysis.segments.values())
     if analysis.verdict == "not-identified" and not some_segment_is:
         raise UnidentifiedLogError(wording.unidentified(loaded.rows), analysis)
@@ -180,15 +187,6 @@ def conclude(
         with_history=history,
     )
     return Analysis(**vars(findings))
-
-
-def refuse_overwrite(name: str, path: Any, log: Any) -> None:
-    """Refuse an output file that is the log itself."""
-    if path is not None and not isinstance(path, str | os.PathLike):
-        raise InputError(f"{name} must be the path of a file, not {type(path).__name__}")
-    paths = [os.path.expanduser(p) for p in (path, log) if isinstance(p, str | os.PathLike)]
-    if len(paths) == 2 and all(map(os.path.exists, paths)) and os.path.samefile(*paths):
-        raise InputError(f"--{name} names the log itself, which it would overwrite")
 
 
 __getattr__ = moved.forward(__name__)

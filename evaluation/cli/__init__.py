@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import io
+import os
 import pkgutil
 import sys
 import warnings
@@ -18,6 +20,7 @@ from evaluation.cli import commands
 from evaluation.cli.output import complain
 from evaluation.cli.overview import Overview
 from evaluation.support.console import SPELL
+from evaluation.support.disk import DISK_FAULTS
 from evaluation.support.errors import RunError
 
 
@@ -47,10 +50,39 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            build_app()(args=arguments, prog_name="cpet")
+            _run(arguments)
         except (InputError, RunError) as error:
-            complain(f"error: {error}")
+            with contextlib.suppress(OSError):  # Standard error may be on the same full disk.
+                complain(f"error: {error}")
+            _drop_unwritten()
             sys.exit(2 if isinstance(error, InputError) else 3)
+
+
+def _run(arguments: Sequence[str] | None) -> None:
+    try:
+        try:
+            # On Windows, Typer would expand `*` itself, and `seed*.zip` would be no group.
+            build_app()(args=arguments, prog_name="cpet", windows_expand_args=False)
+        finally:
+            print(end="", flush=True)
+    except BrokenPipeError:  # The reader has had enough, as `head` does.
+        _drop_unwritten()
+        sys.exit(1)
+    except OSError as error:
+        if error.errno not in DISK_FAULTS:
+            raise
+        raise RunError(f"cannot write {error.filename or 'the output'}: {error.strerror}") from None
+    except MemoryError as error:
+        raise RunError(f"out of memory. {error}".strip()) from None
+
+
+def _drop_unwritten() -> None:
+    """Python would try these streams again as it exits, and then give a status of its own."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

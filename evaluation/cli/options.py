@@ -62,6 +62,10 @@ Stored = Annotated[
         "--stored/--no-stored", help="Show the built-in agents' stored trials beside your own."
     ),
 ]
+Force = Annotated[
+    bool,
+    typer.Option("--force", help="Replace a file that would otherwise be kept. Never an input."),
+]
 HideGamma = Annotated[bool, typer.Option("--hide-gamma", help="Withhold Γ.")]
 
 

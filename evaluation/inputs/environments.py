@@ -34,6 +34,7 @@ from cpet_gym.support import checks, moved
 from cpet_gym.support.errors import InputError, UnknownArgumentError, unknown_name
 from cpet_gym.support.literals import format_call, parse_call
 from cpet_gym.tasks.rules import Task
+from evaluation.support.disk import files_among
 
 _LONGEST_LABEL = 120
 _REPLAY = "CPETLB-Replay-v0"
@@ -62,6 +63,7 @@ class Scenario:
         about: For a near tie, what is tied and what is hard, in sentences.
         text: What a command calls it. None for an object that only Python holds.
         costs: The instruments' costs that apply unless the user gives others.
+        files: Those that it was read from: its settings, and a log to replay.
     """
 
     name: str
@@ -76,6 +78,7 @@ class Scenario:
     about: str = field(default="", compare=False)
     text: str | None = field(default=None, compare=False)
     costs: tuple[float, ...] | None = None
+    files: tuple[str, ...] = field(default=(), compare=False)
 
     def costs_given(self, costs: Any) -> tuple[float, ...] | None:
         """A user's `costs` in the instruments' order, or else this scenario's own."""
@@ -173,7 +176,7 @@ def tie(
         origin = source.name if source.family is None else f"a draw from {source.name}"
         words = f"The rest is as in {origin}."
         scenario = Scenario(source.name, CPETEnv(instance), hide_gamma=source.hide_gamma)
-        scenario = replace(scenario, text=source.text or UNNAMED)
+        scenario = replace(scenario, text=source.text or UNNAMED, files=source.files)
 
     given = {"draw": draw, "claims": claims, "goal": str(asked), "beyond": beyond}
     defaults = {"claims": 1, "goal": "best", "beyond": 0.0}
@@ -217,7 +220,7 @@ def _from_text(text: str) -> Scenario:
     lowered = text.lower()
     if lowered.endswith(_SETTINGS_SUFFIXES):
         scenario = from_settings(files.read_settings(text), Path(text).parent, repr(text))
-        return replace(scenario, name=text, text=text)
+        return replace(scenario, name=text, text=text, files=scenario.files + files_among(text))
     if lowered.endswith(tuple(files.LOG_SUFFIXES)) or os.path.isfile(text):
         return replace(_from_id(text, _REPLAY, {"log": text}), text=text)
     return replace(_from_id(text.strip(), *parse_call(text)), text=text.strip())
@@ -242,7 +245,8 @@ def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
     # An id may have rules of its own, which training must follow too.
     kept = {*arguments, "stop", "pull_cost", "observation_version", "costs"}
     chosen = {key: value for key, value in scenario.task_options.items() if key in kept}
-    return replace(scenario, name=label, task_options=chosen)
+    log = files_among(arguments.get("log"))
+    return replace(scenario, name=label, task_options=chosen, files=log)
 
 
 def _from_env(label: str | None, env: gym.Env) -> Scenario:

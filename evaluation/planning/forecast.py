@@ -134,6 +134,7 @@ def plan(
         checks=found.checks,
         spare_arm=simulation.spare_arm() if found.has_uptake and instance.one_hot else None,
         costs=None if settings.costs is None else dict(settings.costs),
+        inputs=found.files,
     )
 
 

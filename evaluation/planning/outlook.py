@@ -30,6 +30,7 @@ class Outlook:
     checks: list[dict[str, str]] = field(default_factory=list)
     spare_arm: dict[str, Any] | None = None
     costs: dict[str, float] | None = None
+    inputs: tuple[str, ...] = field(default=(), compare=False)
 
     def __getitem__(self, key: str) -> Any:
         return self.summary()[key]
@@ -73,7 +74,8 @@ class Outlook:
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {"verdict": self.verdict, "reason": self.reason, **asdict(self)}
+        figures = {key: value for key, value in asdict(self).items() if key != "inputs"}
+        return {"verdict": self.verdict, "reason": self.reason, **figures}
 
 
 def rough(value: float) -> int:

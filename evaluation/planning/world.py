@@ -29,6 +29,7 @@ from evaluation.analysis.present.notes import FEW_CLUSTERS, on_the_data
 from evaluation.analysis.present.wording import unidentified
 from evaluation.analysis.settings import parse_entries
 from evaluation.inputs.environments import instance_of, resolve_environment
+from evaluation.support.disk import files_among
 
 _BINS = 50
 
@@ -44,6 +45,7 @@ class World:
         scale: The effect in the instance that is as easy to find as a real effect of one.
         notes, checks: What was assumed or doubtful, and the checks that a pilot fails.
         has_uptake: Whether the treatments are more than just the encouragements.
+        files: Those that it was read from.
     """
 
     instance: Instance
@@ -51,6 +53,7 @@ class World:
     notes: list[str] = field(default_factory=list)
     checks: list[dict[str, str]] = field(default_factory=list)
     has_uptake: bool = True
+    files: tuple[str, ...] = ()
 
 
 def is_log(env: Any) -> bool:
@@ -73,14 +76,14 @@ def world_of(env: Any, flags: Mapping[str, Any]) -> World:
     """The world of an environment, or of a pilot log with the `flags` that `analyze` takes."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         if is_log(env):
-            world = _from_pilot(env, LogFlags(**flags))
+            world = replace(_from_pilot(env, LogFlags(**flags)), files=files_among(env))
         elif flags:
             raise InputError(f"{next(iter(flags))} is for a pilot log, and this is none")
         else:
-            found = resolve_environment(env).env
-            if found is None:
+            scenario = resolve_environment(env)
+            if scenario.env is None:
                 raise InputError("plan needs one instance, not a family of them or a task")
-            world = World(instance_of(found))
+            world = World(instance_of(scenario.env), files=scenario.files)
             if world.instance.segments is not None:
                 raise InputError(
                     "plan takes segments from a pilot log, with --segment. For the users that an "

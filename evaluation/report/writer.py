@@ -1,8 +1,7 @@
-"""Write a report's files, replacing only those that an earlier report left unchanged."""
+"""Write a report's files."""
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,13 +11,11 @@ from evaluation.report.exports import to_csv, to_latex, to_markdown
 from evaluation.report.page import to_html
 from evaluation.scores.results import Results
 from evaluation.scores.tables import case_summaries
-from evaluation.store import disk, load
+from evaluation.store import journal, load, manifest
 from evaluation.suites.own import own_tables
 from evaluation.suites.scoring import leaderboard
 from evaluation.suites.tables import board_tables
-
-RECEIPTS = ".cpet-report"
-"""Lists the digest of each file that a report wrote in its folder."""
+from evaluation.support import disk
 
 _SINGLE = {".html": "report.html", ".csv": "summary.csv", ".md": "tables.md", ".tex": "tables.tex"}
 _ALL = (*_SINGLE.values(), "leaderboard.csv")
@@ -59,21 +56,22 @@ def write_report(
         has_stored = any(result.stored for result in results)
         targets = {folder / name: name for name in [*_ALL, *([_WITH_STORED] if has_stored else [])]}
     disk.make_folder(folder)
-    with disk.writing(folder):
-        receipts = folder / RECEIPTS
-        known = set(receipts.read_bytes().split()) if receipts.exists() else set()
-        for path in targets:
-            if not force and path.exists() and _receipt(path.read_bytes()) not in known:
-                raise InputError(
-                    f"{str(path)!r} was edited, or is not from a report. Write elsewhere with "
-                    "--out, or replace it with --force"
-                )
-    contents = {path: _render(name, results, progress) for path, name in targets.items()}
-    # The receipts go first, so that the next report knows whichever files a crash leaves.
-    disk.replace_file(receipts, b"\n".join(sorted(known | set(map(_receipt, contents.values())))))
-    for path, content in contents.items():
-        disk.replace_file(path, content)
-    return list(contents)
+    outputs = disk.Outputs(force, _files_of(source))
+    outputs.check(*targets)
+    outputs.write({path: _render(name, results, progress) for path, name in targets.items()})
+    return list(targets)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """All that a report may write in this folder."""
+    return [folder / name for name in (*_ALL, _WITH_STORED)]
+
+
+def _files_of(source: Results | str | os.PathLike[str]) -> tuple[str, ...]:
+    if isinstance(source, Results):
+        return ()
+    folder = disk.as_path(source)
+    return disk.files_among(folder / manifest.NAME, folder / journal.NAME)
 
 
 def _render(name: str, results: Results, progress: Callable[[int, int], None] | None) -> bytes:
@@ -89,7 +87,3 @@ def _render(name: str, results: Results, progress: Callable[[int, int], None] | 
         boards = board_tables(results, by_case=True)
         return to_markdown([*own_tables(results), *boards, *cases]).encode()
     return to_latex([*board_tables(results), *cases]).encode()
-
-
-def _receipt(content: bytes) -> bytes:
-    return hashlib.sha256(content).hexdigest().encode()

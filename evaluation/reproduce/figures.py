@@ -25,7 +25,7 @@ _DESIGNS = "cpeug's design for Γ, design for θ"
 
 def draw(tables: Tables) -> Iterator[tuple[str, Figure]]:
     """Each table's name and picture."""
-    for name, (title, paint) in _PICTURES.items():
+    for name, (title, paint) in PICTURES.items():
         figure = new_figure(7.2, 4.2)
         axes = figure.subplots()
         paint(axes, tables[name])
@@ -158,7 +158,7 @@ def _lower_bound(axes: Axes, rows: list[Row]) -> None:
     axes.set_ylim(0, None)
 
 
-_PICTURES: dict[str, tuple[str, Callable[[Axes, list[Row]], None]]] = {
+PICTURES: dict[str, tuple[str, Callable[[Axes, list[Row]], None]]] = {
     "gamma": ("Membership: Γ", _heat_map),
     "values": ("Membership: treatment values against encouragement values", _values),
     "identification": ("Membership: identification curves", _curves),

@@ -18,8 +18,9 @@ from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from evaluation.scores.records import Outcome
 from evaluation.scores.results import Result, Results
-from evaluation.store import disk, journal, manifest, packed
+from evaluation.store import journal, manifest, packed
 from evaluation.store.manifest import Manifest
+from evaluation.support import disk
 
 LOCK = ".cpet-lock"
 MARKER = ".cpet-writing"

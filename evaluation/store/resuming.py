@@ -16,9 +16,10 @@ from cpet_gym.support.errors import InputError
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario
 from evaluation.scores.results import Result
-from evaluation.store import disk, fingerprints, manifest, older_marks
+from evaluation.store import fingerprints, manifest, older_marks
 from evaluation.store.fingerprints import Marks
 from evaluation.store.manifest import Manifest
+from evaluation.support import disk
 from evaluation.support.threads import one_thread
 
 _moved_by_trials: dict[tuple[Path, str], dict[tuple[str, str | None], str | None]] = {}

@@ -24,9 +24,10 @@ from evaluation.running.preflight import Case
 from evaluation.running.scheduler import Run, orders_for
 from evaluation.scores.boards import board_title
 from evaluation.scores.results import Result, Results, Settings
-from evaluation.store import disk, manifest, packed
+from evaluation.store import manifest, packed
 from evaluation.suites import stored as shipped
 from evaluation.suites.reader import Suite, built_in, read_suite
+from evaluation.support import disk
 
 LEAST_AUDIT_PER_TRIAL = 5
 """An audit shrinks in step with a board's trials, but keeps at least this many for each of them.

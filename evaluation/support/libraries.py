@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Mapping
+from functools import cache
 from importlib import metadata
 
 _LIBRARIES = ("cpet-gym", "numpy", "scipy", "gymnasium")
@@ -24,6 +25,7 @@ def differences(first: Mapping[str, str], second: Mapping[str, str]) -> str:
     return "; ".join(f"{name} {second.get(name)}, not {first.get(name)}" for name in changed)
 
 
+@cache
 def _version(name: str) -> str:
     try:
         return metadata.version(name)

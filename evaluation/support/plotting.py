@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.text import printable
+from evaluation.support.disk import Outputs, as_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,14 +37,28 @@ def new_figure(width: float = 6.4, height: float = 4.0) -> Figure:
     return Figure(figsize=(width, height), dpi=130, layout="constrained")
 
 
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write `figure` in the format that the file's ending names; PNG if it has none."""
-    kind = Path(path).suffix.removeprefix(".").lower() or "png"
-    if kind not in ("png", "svg", "pdf", "jpg", "jpeg"):
+def picture_path(path: str | os.PathLike[str]) -> Path:
+    """A user's path for a picture. Refuses an ending that names none of the formats."""
+    found = as_path(path)
+    if _format(found) not in ("png", "svg", "pdf", "jpg", "jpeg"):
         raise InputError(f"cannot draw {os.fspath(path)!r}: use .png, .svg, .pdf or .jpg")
+    return found
+
+
+def save(figure: Figure, path: str | os.PathLike[str], outputs: Outputs) -> None:
+    """Write `figure` in the format that the file's ending names."""
+    file = picture_path(path)
+    outputs.write({file: as_bytes(figure, file)})
+
+
+def as_bytes(figure: Figure, path: Path) -> bytes:
+    """The content that `save` gives this file."""
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
-    try:
-        figure.savefig(path, format=kind)
-    except OSError as error:
-        raise InputError(f"cannot write {os.fspath(path)!r}: {error.strerror}") from None
+    content = io.BytesIO()
+    figure.savefig(content, format=_format(path))
+    return content.getvalue()
+
+
+def _format(path: Path) -> str:
+    return path.suffix.removeprefix(".").lower() or "png"

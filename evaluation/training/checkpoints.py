@@ -15,6 +15,7 @@ from typing import Any
 from agents.policy import archive
 from cpet_gym import Task
 from cpet_gym.support.errors import InputError
+from evaluation.support import disk
 
 _NAME = re.compile(r"step-(\d+)\.zip")
 
@@ -38,19 +39,24 @@ class Checkpoints:
         buffer = path.with_suffix(".pkl")
         # The policy file comes last, and whole or not at all. So its replay buffer is whole too.
         if hasattr(model, "save_replay_buffer"):
-            try:
-                model.save_replay_buffer(buffer)
-            except OSError as error:
-                raise InputError(f"cannot write {str(buffer)!r}: {error.strerror}") from None
+            model.save_replay_buffer(content := io.BytesIO())
+            disk.replace_file(buffer, content.getvalue())
         training = {"steps": model.num_timesteps, "recipe": self.recipe, "history": history}
-        archive.write(path, model, self.algo, self.task, training)
-        for older in set(self.folder.glob("step-*.pkl")) - {buffer}:
-            older.unlink()  # A buffer takes hundreds of megabytes.
+        disk.replace_file(path, archive.pack(model, self.algo, self.task, training))
+        for older in set(self._saved().values()) - {path}:
+            # A buffer takes hundreds of megabytes.
+            older.with_suffix(".pkl").unlink(missing_ok=True)
+
+    def hold(self, policy: Path) -> bool:
+        """Whether the latest has this file's very weights, so that replacing it loses nothing."""
+        latest = self.latest()
+        if latest is None or not policy.is_file():
+            return False
+        return archive.weights_of(archive.read(policy)) == archive.weights_of(archive.read(latest))
 
     def latest(self) -> Path | None:
         """The checkpoint with the most steps, if any. Refuses one of another training."""
-        names = (_NAME.fullmatch(path.name) for path in self.folder.glob("*.zip"))
-        saved = {int(name[1]): self.folder / name[0] for name in names if name}
+        saved = self._saved()
         if not saved:
             return None
         path = saved[max(saved)]
@@ -75,6 +81,11 @@ class Checkpoints:
         except Exception as error:  # Unpickling can raise anything.
             raise _unusable(path, error) from None
         return model, self._training(path)["history"]
+
+    def _saved(self) -> dict[int, Path]:
+        """Each checkpoint, by its steps."""
+        names = (_NAME.fullmatch(path.name) for path in self.folder.glob("*.zip"))
+        return {int(name[1]): self.folder / name[0] for name in names if name}
 
     def _training(self, path: Path) -> dict[str, Any]:
         try:

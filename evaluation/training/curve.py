@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from agents.policy.greedy import Greedy
 from cpet_gym import Task
-from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rules import SEGMENTS_VERSION
 from evaluation.support import plotting
 from evaluation.training.episodes import play, take_turns
 from evaluation.training.task import TrainingTask
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 POINTS = 40
 """The stretches of a run over which the training episodes are averaged."""
@@ -35,13 +35,6 @@ _SCORING_SEED = 2**64
 """Beyond any seed of training, so that the instances of a score are not among those learnt from."""
 
 _Z_95 = 1.96
-
-
-def check_picture(path: str | os.PathLike[str]) -> str | os.PathLike[str]:
-    """Refuse a kind of picture that could not be drawn, before any training is lost to it."""
-    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
-        raise InputError(f"cannot draw {os.fspath(path)!r}: use .png, .svg, .pdf or .jpg")
-    return path
 
 
 class Scorer:
@@ -134,9 +127,7 @@ class Curve:
         ]
 
 
-def draw(
-    path: Path, title: str, curves: Sequence[Curve], baselines: dict[str, float], task: Task
-) -> None:
+def draw(title: str, curves: Sequence[Curve], baselines: dict[str, float], task: Task) -> Figure:
     """Draw each seed's scores, beside those of the hand-written rules on the same instances."""
     from matplotlib.ticker import EngFormatter
 
@@ -159,4 +150,4 @@ def draw(
     axes.set_title(plotting.label(title), fontsize="medium", wrap=True)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    plotting.save(figure, path)
+    return figure

@@ -1,11 +1,13 @@
 """Train `learned-iv`: one `RowPolicy`, which copies `greedy` and then learns by PPO on many tasks.
 
-`python -m evaluation.training.learned_iv agents/policy/learned-iv.npz` makes the shipped weights.
+`python -m evaluation.training.learned_iv agents/policy/learned-iv.npz --force` makes the shipped
+weights.
 """
 
 from __future__ import annotations
 
 import argparse
+import io
 import itertools
 import os
 from typing import Any
@@ -16,9 +18,10 @@ from agents.policy import archive
 from cpet_gym import families, instances
 from cpet_gym.instances.families import Around, Family, Nudges
 from evaluation.inputs.environments import resolve_environment
+from evaluation.support import disk
 from evaluation.training import imitation, settings
 from evaluation.training.task import TrainingTask
-from evaluation.training.trainer import borrowed_globals, writable
+from evaluation.training.trainer import borrowed_globals, output_path
 
 STEPS = 10_000_000
 
@@ -54,9 +57,12 @@ def lessons() -> list[tuple[Family, int, bool, float]]:
     ]
 
 
-def train_weights(out: str | os.PathLike[str], steps: int = STEPS, seed: int = 0) -> Any:
+def train_weights(
+    out: str | os.PathLike[str], steps: int = STEPS, seed: int = 0, force: bool = False
+) -> Any:
     """Write the weights that `LearnedIV` plays, and return the policy that has them."""
-    library, path = archive.stable_baselines3(), writable(out, ".npz")
+    library, path = archive.stable_baselines3(), output_path(out, ".npz")
+    disk.Outputs(force).check(path)
     from stable_baselines3.common.logger import Logger
 
     from agents.policy.network import RowPolicy
@@ -86,7 +92,9 @@ def train_weights(out: str | os.PathLike[str], steps: int = STEPS, seed: int = 0
             model.learn(turn, reset_num_timesteps=False)
             taken += turn
     weights = policy.network.state_dict().items()
-    np.savez(path, **{key: value.numpy() for key, value in weights if not key.startswith("value")})
+    played = {key: value.numpy() for key, value in weights if not key.startswith("value")}
+    np.savez(content := io.BytesIO(), **played)
+    disk.replace_file(path, content.getvalue())
     return policy
 
 
@@ -101,4 +109,5 @@ if __name__ == "__main__":
     parser.add_argument("out", help="the .npz file to write")
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
     train_weights(**vars(parser.parse_args()))

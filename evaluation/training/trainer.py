@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import glob
+import itertools
 import os
 import random
-import tempfile
+import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,11 @@ from cpet_gym.tasks.single import DEFAULT_BUDGET
 from evaluation.inputs.environments import resolve_environment
 from evaluation.inputs.seeds import named_seed
 from evaluation.store import fingerprints
+from evaluation.support import disk, plotting
 from evaluation.training import curve as curves
 from evaluation.training import imitation, settings
 from evaluation.training.checkpoints import Checkpoints
-from evaluation.training.curve import Curve, Scorer, check_picture
+from evaluation.training.curve import Curve, Scorer
 from evaluation.training.task import TrainingTask
 
 _SEEDS = 2**32
@@ -54,6 +56,7 @@ def train(
     imitate: bool | None = None,
     save_freq: int | None = None,
     tensorboard_log: str | os.PathLike[str] | None = None,
+    force: bool = False,
 ) -> dict[str, Any]:
     """Train on the training split, write the policy file, and return what was done.
 
@@ -83,6 +86,8 @@ def train(
         save_freq: Keep a checkpoint after about every this many steps, in a folder beside the
             policy file. The same call then resumes.
         tensorboard_log: A folder for TensorBoard's logs, with a numbered folder in it for each run.
+        force: Replace a policy file that exists, or a picture that cpet-gym did not draw. Without
+            it, such a file is refused before any training.
 
     Returns:
         `out`, `algo`, `env`, `steps`, `seed`, `reward`, `imitated`, `hyperparams`, `resumed_at` and
@@ -114,14 +119,17 @@ def train(
     imitates = _imitates(imitate, algo, task)
     archive.stable_baselines3()
     chosen = settings.checked(algo, {} if hyperparams is None else hyperparams)
-    path, picture = writable(out, ".zip"), writable(check_picture(curve)) if curve else None
+    outputs, path = disk.Outputs(force, scenario.files), output_path(out, ".zip")
+    picture = output_path(plotting.picture_path(curve)) if curve else None
+    if picture:
+        outputs.check(picture)
     logs = None if tensorboard_log is None else _log_folder(tensorboard_log)
     scorer = Scorer(task, steps) if picture or logs else None
-    method = _Method(task, algo, steps, chosen, imitates, save_freq, scorer, logs)
+    method = _Method(task, algo, steps, chosen, imitates, save_freq, scorer, logs, outputs)
     numbers = range(seed, seed + seeds)
     paths = {each: _of_seed(path, each) for each in numbers} if seeds > 1 else {seed: path}
     for each, own_path in paths.items():
-        method.checkpoints(each, writable(own_path))  # Refuse now what a later seed would.
+        method.check(each, own_path)  # Refuse now what a later seed would.
 
     runs, records = [], [Curve(task.rules, steps) for _ in paths]
     report = progress or (lambda done, total: None)
@@ -133,8 +141,11 @@ def train(
         runs.append(method.run(each, own_path, records[finished], advance))
     if picture and scorer:
         title = f"{algo.upper()} on {scenario.name}"
-        curves.draw(picture, title, records, scorer.baselines(), task.rules)
-    return runs[0] | {"out": str(_of_seed(path, "*") if seeds > 1 else path), "runs": runs}
+        plotting.save(curves.draw(title, records, scorer.baselines(), task.rules), picture, outputs)
+    return runs[0] | {
+        "out": str(_of_seed(path, "*")) if seeds > 1 else runs[0]["out"],
+        "runs": runs,
+    }
 
 
 @dataclass(frozen=True)
@@ -149,6 +160,15 @@ class _Method:
     save_freq: int | None
     scorer: Scorer | None
     logs: Path | None
+    outputs: disk.Outputs
+
+    def check(self, seed: int, path: Path) -> None:
+        """Refuse to replace a policy, unless it is this training's own, as when that resumes."""
+        checkpoints = self.checkpoints(seed, path)
+        is_own = checkpoints is not None and checkpoints.hold(path)
+        replace(self.outputs, force=self.outputs.force or is_own).check(path)
+        if checkpoints is not None:
+            disk.make_folder(checkpoints.folder)
 
     def run(
         self, seed: int, path: Path, curve: Curve, progress: Callable[[int], None]
@@ -173,7 +193,8 @@ class _Method:
                     reset_num_timesteps=not resumed_at,
                 )
         training = self._described(seed) | {"steps": model.num_timesteps}
-        archive.write(path, model, self.algo, self.task.rules, training)
+        path = self._still_free(seed, path)
+        disk.replace_file(path, archive.pack(model, self.algo, self.task.rules, training))
         return {"out": str(path), "algo": self.algo, **training} | {
             "task": self.task.rules.settings(),
             "resumed_at": resumed_at,
@@ -181,16 +202,24 @@ class _Method:
             "scores": curve.scores,
         }
 
+    def _still_free(self, seed: int, path: Path) -> Path:
+        """`path`, or a name beside it if another training has taken it meanwhile."""
+        try:
+            self.check(seed, path)
+        except InputError as error:
+            numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+            path = next(other for other in numbered if not os.path.lexists(other))
+            warnings.warn(f"the policy goes to {str(path)!r}, since {error}", stacklevel=4)
+        return path
+
     def checkpoints(self, seed: int, path: Path) -> Checkpoints | None:
-        """Those of the policy `path`, if it is to have any. Refuses another training's."""
+        """Those of the policy `path`, if it is to have any."""
         if self.save_freq is None:
             return None
         recipe = {"algo": self.algo, **self._described(seed), "task": self.task.rules.settings()}
         recipe["instances"] = fingerprints.of_scenario(self.task.scenario)
-        folder = writable(path.with_suffix(".checkpoints") / "step-0.zip").parent
-        checkpoints = Checkpoints(folder, self.algo, self.task.rules, recipe)
-        checkpoints.latest()
-        return checkpoints
+        folder = path.with_suffix(".checkpoints")
+        return Checkpoints(folder, self.algo, self.task.rules, recipe)
 
     def _described(self, seed: int) -> dict[str, Any]:
         return {
@@ -258,7 +287,8 @@ def _log_folder(folder: str | os.PathLike[str]) -> Path:
         import tensorboard  # noqa: F401
     except ImportError:
         raise InputError("TensorBoard's logs need it installed: pip install tensorboard") from None
-    return writable(Path(folder, "events")).parent
+    disk.make_folder(disk.as_path(folder))
+    return disk.as_path(folder)
 
 
 @contextlib.contextmanager
@@ -279,18 +309,12 @@ def _naming_divergence(model: Any) -> Iterator[None]:
         raise fault
 
 
-def writable(out: str | os.PathLike[str], ending: str = "") -> Path:
-    """The file's path, tried now so that no training is lost to it later."""
-    path = Path(out).expanduser()
-    try:
-        if not path.name.lower().endswith(ending) and not path.is_dir():
-            path = path.with_name(f"{path.name}{ending}")
-        if path.is_dir():
-            raise InputError(f"cannot write {str(path)!r}: it is a folder. Name a file")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise InputError(f"cannot write {str(path)!r}: {error.strerror}") from None
+def output_path(out: str | os.PathLike[str], ending: str = "") -> Path:
+    """The file's path, with `ending` if that is missing. Its folder is made if need be."""
+    path = disk.as_path(out)
+    if not path.name.lower().endswith(ending) and not os.path.isdir(path):
+        path = path.with_name(f"{path.name}{ending}")
+    disk.make_folder(path.parent)
     return path
 
 

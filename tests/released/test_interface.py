@@ -25,6 +25,8 @@ WITHDRAWN = {
     *(f"cpet_gym.tasks.laws.{kind}Law" for kind in ("", "Any", "Binary", "Drifting", "Gaussian")),
     *(f"cpet_gym.tasks.laws.{name}" for name in ("LevelLaw", "LinearLaw", "SphereLaw")),
     *("cpet_gym.tasks.laws.Moments", "cpet_gym.tasks.laws.law_of", "cpet_gym.tasks.quick.Geometry"),
+    *("evaluation.analysis.page.write_page", "evaluation.analysis.verdict.refuse_overwrite"),
+    "evaluation.store.disk",
 }
 """Inner parts of moved modules that no release offered, and that have no successor."""
 
@@ -74,7 +76,7 @@ def test_the_check_of_parameters_sees_each_kind_of_break(function, fault):
 
 
 def test_every_released_module_imports_and_hangs_on_its_package(interface):
-    for name in interface["modules"]:
+    for name in interface["modules"].keys() - WITHDRAWN:
         package, _, leaf = name.rpartition(".")
         assert importlib.import_module(name).__doc__, name
         assert hasattr(importlib.import_module(package), leaf), name
@@ -83,6 +85,8 @@ def test_every_released_module_imports_and_hangs_on_its_package(interface):
 def test_a_module_that_moved_has_its_public_names_under_the_old_path(interface):
     lost = set()
     for path, names in interface["modules"].items():
+        if path in WITHDRAWN:
+            continue
         module = importlib.import_module(path)
         if module.__name__ != path or not hasattr(module, "__file__"):
             lost |= {f"{path}.{name}" for name in names if not hasattr(module, name)}

@@ -83,6 +83,7 @@ class Findings:
     costs: dict[str, float] | None = None
     next_cost: float | None = None
     source: str = field(default="", compare=False)
+    inputs: tuple[str, ...] = field(default=(), compare=False)
 
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]

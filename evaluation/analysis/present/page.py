@@ -7,14 +7,11 @@ from __future__ import annotations
 
 import datetime
 import math
-import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cpet_gym.support.errors import InputError
 from evaluation.analysis.labels import means_no_offer
 from evaluation.analysis.present import report
 from evaluation.analysis.present.findings import Findings, between
@@ -38,14 +35,6 @@ _HEADLINES = {
     "inconclusive": "The experiment ended without a winner",
     "not-identified": "The treatments cannot be told apart",
 }
-
-
-def write_page(analysis: Findings, path: str | os.PathLike[str]) -> None:
-    """Write `to_html` to a file."""
-    try:
-        Path(path).expanduser().write_text(to_html(analysis), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write {os.fspath(path)!r}: {error.strerror}") from None
 
 
 def to_html(analysis: Findings) -> str:

@@ -6,11 +6,12 @@ import typer
 
 from evaluation.analysis import Analysis, UnidentifiedLogError, analyze
 from evaluation.analysis.present.report import as_tables
-from evaluation.analysis.steps import refuse_overwrite
 from evaluation.cli import flags, options
 from evaluation.cli.examples import located
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once
 from evaluation.cli.output import complain, show, show_json
+from evaluation.support import disk
+from evaluation.support.plotting import picture_path
 
 
 def command(
@@ -69,11 +70,13 @@ def command(
     as_json: options.Json = False,
     segment: flags.Segment = None,
     costs: flags.Costs = None,
+    force: options.Force = False,
 ) -> None:
     """Turn a real experiment's log into a verdict, checks of the data and the next batch."""
     arguments = given(locals())
     picture, _ = arguments.pop("plot", None), arguments.pop("as_json", None)
-    refuse_overwrite("plot", picture, log)
+    outputs = [*map(disk.as_path, html or ()), *map(picture_path, plot or ())]
+    disk.Outputs(force, disk.files_among(log)).check(*outputs)
     try:
         analysis = analyze(**arguments)
     except UnidentifiedLogError as error:
@@ -81,7 +84,7 @@ def command(
             _print(error.analysis, as_json)
         raise
     if picture is not None and analysis.treatments:
-        analysis.plot(picture)
+        analysis.plot(picture, force=force)
     elif picture is not None:
         complain("warning: there are no estimates to draw")
     _print(analysis, as_json)

@@ -1,5 +1,6 @@
 """`cpet bench`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,9 +10,12 @@ from evaluation.cli import flags, options
 from evaluation.cli.output import complain, show, show_json
 from evaluation.cli.running import exit_on_failures, running
 from evaluation.report import write_report
+from evaluation.report.writer import files_in
 from evaluation.suites import benchmark, leaderboard
 from evaluation.suites.own import own_tables
+from evaluation.suites.reader import read_suite
 from evaluation.suites.tables import board_tables, case_tables
+from evaluation.support import disk
 from evaluation.support.tables import stacked
 
 
@@ -47,10 +51,13 @@ def command(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Run the agents that have stored trials afresh.")
     ] = False,
+    force: options.Force = False,
 ) -> None:
     """Score agents on a suite of instances."""
     if report and out is None:
         raise InputError("--report needs --out DIR, to write to")
+    if report and out is not None:
+        _check_report(suite, disk.as_path(out), force)
     with running(out) as update:
         results = benchmark(
             suite,
@@ -76,5 +83,15 @@ def command(
     else:
         show(stacked([*case_tables(results), *board_tables(results), *own_tables(results)]))
     if report and out is not None:
-        complain(f"Wrote {write_report(out, stored=stored)[0]}, with its tables beside it.")
+        page = write_report(out, force=force, stored=stored)[0]
+        complain(f"Wrote {page}, with its tables beside it.")
     exit_on_failures(results)
+
+
+def _check_report(suite: str, folder: Path, force: bool) -> None:
+    """Refuse before the trials, and not after them."""
+    if folder.is_dir():
+        # Without `force`, the suite's logs are as safe as any other file, and need not be read.
+        cases = read_suite(suite).cases if force else ()
+        inputs = tuple(file for case in cases for file in case.scenario.files)
+        disk.Outputs(force, inputs).check(*files_in(folder))

@@ -5,12 +5,13 @@ from typing import Annotated
 
 import typer
 
-from evaluation.analysis.steps import refuse_overwrite
 from evaluation.cli import flags, options
 from evaluation.cli.flags import Counts, Numbers, Texts, given, once
 from evaluation.cli.output import show, show_json
 from evaluation.planning import plan
 from evaluation.planning.views import as_tables
+from evaluation.support import disk
+from evaluation.support.plotting import picture_path
 
 
 def command(
@@ -70,15 +71,17 @@ def command(
     as_json: options.Json = False,
     segment: flags.Segment = None,
     costs: flags.Costs = None,
+    force: options.Force = False,
 ) -> None:
     """Work out the users and days that a real experiment will need, before it starts."""
     arguments = given(locals())
-    picture, _ = arguments.pop("plot", None), arguments.pop("as_json", None)
-    refuse_overwrite("plot", picture, env)
+    for name in ("plot", "force", "as_json"):
+        arguments.pop(name, None)
+    disk.Outputs(force, disk.files_among(env)).check(*map(picture_path, plot or ()))
     if "sd" in arguments and uptake:
         with contextlib.suppress(ValueError):  # `plan` then says that it is no number.
             arguments["sd"] = float(arguments["sd"])
     found = plan(**arguments)
-    if picture is not None:
-        found.plot(picture)
+    if plot:
+        found.plot(plot[0], force=force)
     return show_json(found.summary()) if as_json else show(as_tables(found))

@@ -18,9 +18,7 @@ def command(
             help="Another folder to write to, or one .html, .csv, .md or .tex file.",
         ),
     ] = None,
-    force: Annotated[
-        bool, typer.Option("--force", help="Replace files that were edited, or are not a report.")
-    ] = False,
+    force: options.Force = False,
     stored: options.Stored = True,
 ) -> None:
     """Write a self-contained HTML page, and CSV, Markdown and LaTeX tables."""

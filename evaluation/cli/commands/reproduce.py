@@ -18,6 +18,7 @@ def command(
     seed: options.Seed = 0,
     jobs: options.Jobs = 2,
     as_json: options.Json = False,
+    force: options.Force = False,
 ) -> None:
     """Draw the paper's figures from fresh runs, and test each of its claims."""
     from evaluation.reproduce import reproduce
@@ -32,7 +33,7 @@ def command(
                 announced.add(experiment)
                 print(f"running {experiment} ({done:,} of {total:,} trials done)", file=sys.stderr)
 
-        found = reproduce(out, trials, horizon, seed, jobs=jobs, progress=progress)
+        found = reproduce(out, trials, horizon, seed, jobs=jobs, progress=progress, force=force)
     if as_json:
         claims = [claim._asdict() for claim in found.claims]
         return show_json({"claims": claims, "files": [str(path) for path in found.files]})

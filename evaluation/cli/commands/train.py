@@ -62,6 +62,7 @@ def command(
     tensorboard_log: Annotated[
         str | None, typer.Option(metavar="DIR", help="Write TensorBoard's logs here.")
     ] = None,
+    force: options.Force = False,
     more_hyperparams: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
 ) -> None:
     """Train a policy to identify the best target, with stable-baselines3.
@@ -94,6 +95,7 @@ def command(
             imitate=imitate,
             save_freq=save_freq,
             tensorboard_log=tensorboard_log,
+            force=force,
         )
     if as_json:
         return show_json(done)

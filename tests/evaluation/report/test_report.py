@@ -216,7 +216,7 @@ def test_a_report_replaces_only_its_own_unedited_files(cpet, tmp_path):
     (out / "summary.csv").write_text("my own summary")
     for arguments in ([], ["--out", table]):
         status, _, err = cpet("report", out, *arguments)
-        assert (status, "was edited, or is not from a report" in err) == (2, True)
+        assert (status, "replace it with --force" in err) == (2, True)
     assert (table.read_text(), (out / "report.html").exists()) == ("my own caption", False)
     assert cpet("report", out, "--out", table, "--force")[0] == 0
     assert "cpeg" in table.read_text()
