@@ -112,10 +112,22 @@ def arguments(
         }
     found = {"gamma": 1.0, **ours, **chosen}
     found.pop("n_envs", None)
+    # stable-baselines3 reads a schedule after each rollout, so the last update would get zero.
+    # Starting one rollout early gives each update the value at which its rollout began.
+    span = 1 + count * _steps_between_updates(found, task) / steps
     for name in _SCHEDULED:
         if isinstance(found.get(name), str):
-            found[name] = LinearSchedule(_start_of(name, found[name]), 0.0, 1.0)
+            found[name] = LinearSchedule(span * _start_of(name, found[name]), 0.0, span)
     return count, found
+
+
+def _steps_between_updates(found: Mapping[str, Any], task: Task | None) -> int:
+    """The most steps that each copy takes between two updates, under these settings."""
+    match found.get("n_steps") or found["train_freq"]:
+        case episodes, "episode" if task is not None:
+            return episodes * math.ceil(task.budget / task.pulls_per_action)
+        case (steps, _) | steps:
+            return steps
 
 
 def whole_episode(task: Task) -> int:

@@ -27,11 +27,33 @@ def in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("algo", "sizes", "steps", "shares"),
+    [
+        ("ppo", SMALL, 32, [1]),
+        ("ppo", SMALL, 128, [1, 3 / 4, 1 / 2, 1 / 4]),
+        ("a2c", SMALL, 40, [1, 8 / 40]),
+        ("dqn", {"n_envs": 4, "train_freq": 2, "learning_starts": 0}, 16, [1, 1 / 2]),
+    ],
+)
+def test_every_update_learns_at_the_rate_of_its_rollouts_start(
+    algo, sizes, steps, shares, monkeypatch
+):
+    rates = []
+    monkeypatch.setattr(
+        "stable_baselines3.common.base_class.update_learning_rate",
+        lambda optimizer, rate: rates.append(rate),
+    )
+    train(TASK, algo, steps, hyperparams=sizes | {"learning_rate": "lin_0.01"}, imitate=False)
+    assert rates == pytest.approx([0.01 * share for share in shares])
+
+
 def test_hyper_parameters_reach_the_algorithm_as_rl_zoo_writes_them(cpet):
     given = ["n_envs:3", "n_steps=4", "learning_rate:lin_0.5", "policy_kwargs:dict(net_arch=[5,6])"]
     assert cpet("train", TASK, "--steps", 12, "--hyperparams", *given)[0] == 0
     model = PPO.load("policy.zip")
-    assert (model.n_envs, model.n_steps, model.lr_schedule(0.5), model.gamma) == (3, 4, 0.25, 1)
+    assert (model.n_envs, model.n_steps, model.gamma) == (3, 4, 1)
+    assert model.policy.optimizer.param_groups[0]["lr"] == 0.5
     assert PolicyAgent.load("policy.zip").policy.network.row.out_features == 5
 
 
@@ -134,8 +156,8 @@ def test_the_curve_and_the_logs_end_at_what_the_saved_policy_scores(tmp_path):
 
 def test_after_imitation_a_smaller_batch_has_a_lower_learning_rate():
     def first_rate(copies, imitate):
-        train(TASK, steps=1, hyperparams={"n_envs": copies}, imitate=imitate)
-        return PPO.load("policy.zip").lr_schedule(1)
+        train(TASK, steps=1, hyperparams={"n_envs": copies}, imitate=imitate, force=True)
+        return PPO.load("policy.zip").policy.optimizer.param_groups[0]["lr"]
 
     assert first_rate(16, True) == pytest.approx(2 * first_rate(8, True))
     assert first_rate(16, True) < first_rate(16, False) / 10
@@ -145,7 +167,9 @@ def test_imitation_starts_a_policy_near_greedy(monkeypatch):
     monkeypatch.setattr("evaluation.training.imitation.updates_for", lambda steps: 60)
     envs, scores = gym.make_vec(NUDGES, 300, split="test"), []
     for imitate in (True, False):
-        train(NUDGES, steps=32, hyperparams=SMALL | {"learning_rate": 0}, imitate=imitate)
+        train(
+            NUDGES, steps=32, hyperparams=SMALL | {"learning_rate": 0}, imitate=imitate, force=True
+        )
         policy = PPO.load("policy.zip").policy
         scores.append(play(envs, lambda x, p=policy: p.predict(x, deterministic=True)[0]).right)
     assert scores[0].mean() > 0.78 > 0.5 > scores[1].mean()
