@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextlib
 import itertools
 import pickle
+import platform
 import reprlib
 import time
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
@@ -59,13 +60,15 @@ def on_cluster(scheduler: Any, jobs: Iterator[Job]) -> Generator[Done, None, Non
         running: dict[Any, str] = {}
         finished = as_completed(loop=client.loop)
         counted, window, agent = 0.0, 0, ""
+        here = libraries.versions()
         try:
-            _check_workers(client)
+            if not client.run(home.call_pickled, pickle.dumps(partial(_check_worker, here))):
+                warnings.warn("the Dask cluster has no workers yet; waiting for one", stacklevel=2)
             while True:
                 if not window or time.monotonic() > counted + _RECOUNT_SECONDS:
                     counted, window = time.monotonic(), 2 * max(len(client.nthreads()), 2)
                 for job in itertools.islice(jobs, max(window - len(running), 0)):
-                    work = partial(run_packed, job.key, job.task.packed, tuple(job.numbers))
+                    work = partial(_run_checked, here, job.key, job.task.packed, tuple(job.numbers))
                     future = client.submit(home.call_pickled, pickle.dumps(work), pure=False)
                     running[future] = job.task.name
                     finished.add(future)
@@ -73,6 +76,10 @@ def on_cluster(scheduler: Any, jobs: Iterator[Job]) -> Generator[Done, None, Non
                     return
                 agent = running.pop(future := next(finished))
                 yield future.result()
+        except ImportError as error:
+            raise InputError(
+                f"install cpet-gym, and all that the agent imports, on every Dask worker: {error}"
+            ) from error
         except KilledWorker as error:
             raise RunError(
                 f"several workers died on the same trials of {agent}: they ran out of memory, or "
@@ -100,15 +107,18 @@ def _connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def _check_workers(client: Any) -> None:
-    """Workers with other versions would give other results under the same manifest."""
-    here = libraries.versions()
-    try:
-        workers = client.run(home.call_pickled, pickle.dumps(libraries.versions))
-    except ImportError as error:
-        raise InputError(f"install cpet-gym on every Dask worker: {error}") from error
-    if not workers:
-        warnings.warn("the Dask cluster has no workers yet; waiting for one", stacklevel=2)
-    for address, there in workers.items():
-        if changes := libraries.differences(here, there):
-            raise InputError(f"the Dask worker {address} has other versions: {changes}")
+def _run_checked(wanted: dict[str, str], key: int, packed: bytes, numbers: Sequence[int]) -> Done:
+    """Run a job in a worker. Each job checks its own, since workers may join at any time."""
+    _check_worker(wanted)
+    return run_packed(key, packed, numbers)
+
+
+def _check_worker(wanted: dict[str, str]) -> None:
+    """In a worker: refuse other versions, which would give other results under one manifest."""
+    found = libraries.versions()
+    changes = libraries.differences(wanted, found)
+    # An agent travels as bytecode, which another minor version of Python cannot run.
+    if found["python"].split(".")[:2] != wanted["python"].split(".")[:2]:
+        changes = f"Python {found['python']}, not {wanted['python']}"
+    if changes:
+        raise InputError(f"a Dask worker on {platform.node()} has other versions: {changes}")

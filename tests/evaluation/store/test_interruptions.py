@@ -114,14 +114,13 @@ def test_a_run_resumes_after_the_disk_refuses_part_of_a_write(cpet, start, comma
     assert_resumes(cpet, command, tmp_path)
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs the device that is always full")
-def test_a_full_disk_leaves_the_old_manifest(cpet, command, tmp_path):
+def test_a_full_disk_leaves_the_old_manifest(cpet, command, tmp_path, full_disk):
     assert cpet(*command, "--trials", 5)[0] == 0
     before = load(tmp_path / "out")
-    (tmp_path / "out" / ".cpet-draft-manifest.json").symlink_to("/dev/full")
-    status, _, err = cpet(*command)
+    with full_disk():
+        status, _, err = cpet(*command)
     assert (status, load(tmp_path / "out")) == (3, before)
-    assert "No space left on device" in err
+    assert "File too large" in err
     assert_resumes(cpet, command, tmp_path)
 
 
@@ -167,10 +166,22 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(
 
     with distributed.Client(address, set_as_default=False) as client:
         assert evaluate(ENV, "track-iv", 30, scheduler=client)[0] == expected["track-iv"]
-        with monkeypatch.context() as patch:
-            patch.setattr(libraries, "differences", lambda here, there: f"numpy {there['numpy']}")
-            with pytest.raises(InputError, match=r"worker .* has other versions: numpy \d"):
+        major, minor, _ = sys.version_info[:3]
+
+        def run_from(**versions):
+            with monkeypatch.context() as patch:
+                patch.setattr(libraries, "versions", (libraries.versions() | versions).copy)
                 evaluate(ENV, "track-iv", 1, scheduler=client)
+
+        run_from(python=f"{major}.{minor}.99")
+        with pytest.raises(InputError, match=r"worker .* has other versions: Python 3"):
+            run_from(python=f"{major}.{minor + 1}.0")
+        with pytest.raises(InputError, match=r"worker .* has other versions: numpy \d"):
+            run_from(numpy="1.0")
+        # A worker that joins late is not there when the run begins.
+        monkeypatch.setattr(client, "run", lambda *_: {})
+        with pytest.warns(match="no workers yet"), pytest.raises(InputError, match="numpy"):
+            run_from(numpy="1.0")
 
     (tmp_path / "hold").touch()
     for path in tmp_path.glob("held-*"):
