@@ -66,10 +66,13 @@ class FirstStage:
 
     Each contrast's `cross` and `spread` are a mix of `J` parts, which saves memory.
 
+    For a mean over `S` segments, `u` holds all segments' entries side by side. A segment's noise
+    depends only on its own entries, so `spread` is block diagonal, and only the blocks are kept.
+
     Attributes:
-        slopes: `(m, q)` each contrast is its estimate plus `slopes @ u`.
-        mix: `(m, J)` each part's weight in each contrast.
-        cross, spread: `(J, q)` and `(J, q, q)` the parts.
+        slopes: `(m, q)`, or `(m, S·q)`. Each contrast is its estimate plus `slopes @ u`.
+        mix: `(m, J)`, or `(m, S·J)`, each part's weight in each contrast.
+        cross, spread: `(J, q)` and `(J, q, q)` the parts, or `(S, J, q)` and `(S, J, q, q)`.
         segments: For means over segments, each segment's own strength. One that is not moved could
             have any effect, however small its share.
     """
@@ -80,10 +83,17 @@ class FirstStage:
     spread: Floats
     segments: Strengths | None = None
 
-    def mixed_spread(self, mix: Floats) -> Floats:
-        """`(n, q, q)` the spread of each of `(n, J)` mixes."""
-        *parts, q, _ = self.spread.shape
-        return (mix @ self.spread.reshape(*parts, q * q)).reshape(*mix.shape[:-1], q, q)
+    def mixed(self, mix: Floats) -> tuple[Floats, Floats]:
+        """`(n, S·q)` cross and `(n, S, q, q)` spread of `n` mixes. Without segments, `S` is 1."""
+        *leading, n, _ = mix.shape
+        parts, q = self.spread.shape[-3:-1]
+        by_segment = mix.reshape(*leading, n, -1, parts).swapaxes(-3, -2)
+        cross = by_segment @ self.cross.reshape(*leading, -1, parts, q)
+        spread = by_segment @ self.spread.reshape(*leading, -1, parts, q * q)
+        return (
+            cross.swapaxes(-3, -2).reshape(*leading, n, -1),
+            spread.swapaxes(-3, -2).reshape(*leading, n, -1, q, q),
+        )
 
 
 @dataclass(frozen=True)
@@ -115,6 +125,9 @@ class Contrasts:
 @dataclass(frozen=True)
 class Sample:
     """What is known of each instrument's users.
+
+    With segments, an instrument is a pair of a segment and an encouragement. Only `arms` and
+    `takers` keep the segments apart, on an axis before their other two.
 
     Attributes:
         counts: `(K,)` the users.
@@ -273,27 +286,34 @@ def anderson_rubin(
     `|slopes|² / (slopesᵀ·spread·slopes)`.
 
     Args:
-        slopes, cross, spread: `(m, q)`, `(m, q)` and `(m, q, q)`.
+        slopes, cross: `(m, q)`.
+        spread: `(m, q, q)`, or the `(m, S, q/S, q/S)` blocks along its diagonal.
         thresholds: `(m,)` squared scores.
         misfit, spare: Hansen's J, and its degrees of freedom.
     """
-    noise = np.vecdot(slopes, times(spread, slopes))
+    blocks = spread.reshape(*slopes.shape[:-1], -1, *spread.shape[-2:])
+    noise = np.vecdot(slopes, _times_blocks(blocks, slopes))
     strength = ratio(np.vecdot(slopes, slopes), noise, np.inf)
     thresholds = with_spare_instruments(thresholds, strength, np.asarray(spare)[..., None])
     limit = (thresholds + np.asarray(misfit)[..., None])[..., None]
 
     # On the axes of `spread`, C is diagonal.
-    eigenvalues, axes = np.linalg.eigh(spread)
-    curvature = 1 - limit * eigenvalues
+    eigenvalues, axes = np.linalg.eigh(blocks)
+    curvature = 1 - limit * eigenvalues.reshape(slopes.shape)
     bounded = curvature.min(axis=-1) > FLAT
     inverse = 1 / np.where(bounded[..., None], curvature, np.inf)
-    along = times(axes.mT, slopes)
-    b = limit * times(axes.mT, cross)
+    along = _times_blocks(axes.mT, slopes)
+    b = limit * _times_blocks(axes.mT, cross)
 
     shifts = -np.vecdot(along, inverse * b)
     squared_radius = thresholds + np.vecdot(b, inverse * b)
     widths = np.sqrt(squared_radius * np.vecdot(along, inverse * along))
     return shifts, np.where(bounded, widths, np.inf)
+
+
+def _times_blocks(blocks: Floats, vectors: Floats) -> Floats:
+    """`(S·n,)` a block diagonal matrix, given by its `(S, n, n)` blocks, times `(S·n,)` vectors."""
+    return times(blocks, vectors.reshape(blocks.shape[:-1])).reshape(vectors.shape)
 
 
 def with_spare_instruments(thresholds: Floats, strength: Floats, spare: Ints) -> Floats:
@@ -329,16 +349,16 @@ def _weak_instrument_widths(
     stage: FirstStage, sample: Sample, thresholds: Floats
 ) -> tuple[Floats, Floats]:
     """`anderson_rubin`, for a few contrasts at a time."""
-    m, q = stage.slopes.shape[-2:]
+    m, entries = stage.slopes.shape[-2:]
     shifts, widths = np.empty_like(thresholds), np.empty_like(thresholds)
-    step = max(CHUNK_ENTRIES // q**2, 1)
+    step = max(CHUNK_ENTRIES // (entries * stage.spread.shape[-1]), 1)
     for start in range(0, m, step):
         part = slice(start, start + step)
-        mix = stage.mix[..., part, :]
+        cross, spread = stage.mixed(stage.mix[..., part, :])
         shifts[..., part], widths[..., part] = anderson_rubin(
             stage.slopes[..., part, :],
-            mix @ stage.cross,
-            stage.mixed_spread(mix),
+            cross,
+            spread,
             thresholds[..., part],
             sample.misfit,
             sample.spare,
@@ -354,8 +374,8 @@ def instrument_strength(stage: FirstStage) -> Floats:
     It is one over the largest eigenvalue of the contrasts' mean `spread`. With equal variances,
     that is Cragg and Donald's (1993) statistic.
     """
-    spread = stage.mixed_spread(stage.mix.mean(axis=-2, keepdims=True))
-    return ratio(1.0, np.linalg.eigvalsh(spread)[..., 0, -1], np.inf)
+    _, spread = stage.mixed(stage.mix.mean(axis=-2, keepdims=True))
+    return ratio(1.0, np.linalg.eigvalsh(spread)[..., 0, :, -1].max(axis=-1), np.inf)
 
 
 __getattr__ = moved.forward(__name__)

@@ -89,9 +89,12 @@ def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> G
     With segments, `rarest` is still a share of all users. Such a group is a larger part of the
     segment that it lies in, so each segment needs only its own share of those counts.
     """
-    counts, d = sample.counts, sample.arms.shape[-1]
+    counts, by_segment = sample.counts, sample.counts.reshape(sample.arms.shape[:-1])
+    segments = counts.shape[-1] // by_segment.shape[-1]
+    d = segments * sample.arms.shape[-1]
+    own = leverage(sample.arms, by_segment).reshape(counts.shape)
     # Instruments that disagree cannot stand in for each other: one may have missed its own group.
-    own = np.where(disagree(sample)[..., None] & (counts > 0), 1.0, leverage(sample.arms, counts))
+    own = np.where(disagree(sample)[..., None] & (counts > 0), 1.0, own)
     population = 1.0 if sample.population is None else sample.population
     if burn_in is None:
         for_takers = _pulls_for_takers(sample, math.log(1 / delta) / rarest * np.array(population))
@@ -166,13 +169,16 @@ def _pulls_for_takers(sample: Sample, least: Floats) -> Floats:
     """
     if sample.takers is None:
         return np.zeros(sample.counts.shape)
-    counts, least = sample.counts[..., None], least[..., None]
+    shape = (*sample.takers.shape[:-1], 1)
+    counts = sample.counts.reshape(shape)
+    least = np.broadcast_to(least, sample.counts.shape).reshape(shape)
     uptake = ratio(sample.takers, counts)
     missing = least - sample.takers.sum(axis=-2, keepdims=True)
     source = (uptake * np.minimum(counts, least)).argmax(axis=-2, keepdims=True)
     is_source = np.arange(counts.shape[-2])[:, None] == source
     wanted = np.ceil(counts + ratio(missing, uptake))
-    return np.where(is_source & (missing > 0), wanted, 0.0).max(axis=-1)
+    wanted = np.where(is_source & (missing > 0), wanted, 0.0).max(axis=-1)
+    return wanted.reshape(sample.counts.shape)
 
 
 def pulls_owed(

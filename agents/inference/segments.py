@@ -31,8 +31,8 @@ def mean_contrasts(each: Contrasts, samples: Sample, shares: Floats) -> Contrast
         first_stage = FirstStage(
             slopes=_side_by_side(weight[..., None] * stage.slopes),
             mix=_side_by_side(parts[..., None] * stage.mix),
-            cross=_blocks(stage.cross),
-            spread=_spread_blocks(stage.spread),
+            cross=stage.cross,
+            spread=stage.spread,
             segments=Strengths(instrument_strength(stage), samples.misfit, samples.spare),
         )
     return Contrasts(
@@ -55,8 +55,8 @@ def joint_sample(each: Sample, shares: Floats) -> Sample:
 
     return Sample(
         counts=flat(each.counts),
-        arms=_blocks(each.arms),
-        takers=None if each.takers is None else _blocks(each.takers),
+        arms=each.arms,
+        takers=each.takers,
         variances=flat(each.variances),
         freedom=flat(each.freedom),
         yes_no=np.asarray(each.yes_no.all(axis=-1)),
@@ -73,22 +73,6 @@ def _side_by_side(tables: Floats) -> Floats:
     """`(m, S·n)` from `(S, m, n)`."""
     by_row = np.moveaxis(tables, -3, -2)
     return by_row.reshape(*by_row.shape[:-2], -1)
-
-
-def _blocks(tables: Floats) -> Floats:
-    """`(S·m, S·n)` with the `(S, m, n)` tables along its diagonal."""
-    *leading, count, m, n = tables.shape
-    apart = np.einsum("...smn,st->...smtn", tables, np.eye(count))
-    return apart.reshape(*leading, count * m, count * n)
-
-
-def _spread_blocks(spreads: Floats) -> Floats:
-    """`(S·J, S·q, S·q)` from `(S, J, q, q)`. A part's matrix fills its own segment's block."""
-    *leading, count, parts, q, _ = spreads.shape
-    apart = np.zeros((*leading, count, parts, count, q, count, q))
-    for segment in range(count):
-        apart[..., segment, :, segment, :, segment, :] = spreads[..., segment, :, :, :]
-    return apart.reshape(*leading, count * parts, count * q, count * q)
 
 
 @dataclass(frozen=True)
