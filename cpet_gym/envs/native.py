@@ -19,8 +19,10 @@ from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints
 from cpet_gym.support.errors import InputError, unknown_name
+from cpet_gym.support.limits import MAX_COPIES, check_copies
 
-MAX_COPIES = 10_000_000
+_NUMBERS_IN_AN_ENV = 4000
+"""The memory of a copy's own environment, with its generators and its first draws, in float64."""
 
 Seeds: TypeAlias = int | Sequence[int | None] | None
 """One seed for the whole vector, or one for each copy."""
@@ -47,6 +49,9 @@ class NativeVector(VectorEnv[Any, Any, Any]):
     draws from an environment of its own instead, and so has a single environment's numbers.
 
     A subclass names `VectorEnv` as a base too, since skrl looks only at the direct bases.
+
+    Args:
+        numbers_each: The most float64 that a copy holds during a step, which limits the copies.
     """
 
     metadata = {**CPETEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -57,10 +62,12 @@ class NativeVector(VectorEnv[Any, Any, Any]):
         num_envs: int,
         max_episode_steps: int | None,
         autoreset_mode: AutoresetMode | str,
-        render_mode: str | None = None,
+        render_mode: str | None,
+        numbers_each: int,
     ) -> None:
-        self.single = single
+        self.single, self._numbers_each = single, numbers_each
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_COPIES)
+        check_copies(self.num_envs, numbers_each)
         self._limit = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             self._limit = checks.integer("max_episode_steps", max_episode_steps, 1)
@@ -177,6 +184,8 @@ class NativeVector(VectorEnv[Any, Any, Any]):
         """Give each copy in `mask` the stream of its seed. With None, it keeps the one it has."""
         if len(seeds) != self.num_envs:
             raise InputError(f"give one seed, or one for each of the {self.num_envs} copies")
+        if any(seed is not None for seed in seeds):
+            check_copies(self.num_envs, self._numbers_each + _NUMBERS_IN_AN_ENV)
         checked = {copy: _checked_seed(seed) for copy, seed in enumerate(seeds) if seed is not None}
         for copy, seed in checked.items():
             if mask[copy]:

@@ -8,12 +8,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from cpet_gym.envs.base import CPETEnv
-from cpet_gym.envs.native import MAX_COPIES, NativeVector, Seeds, frame_mode
+from cpet_gym.envs.native import NativeVector, Seeds, frame_mode
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.model.drift import DAYS
 from cpet_gym.model.instance import Instance
 from cpet_gym.noise.drifting import draw_rows
-from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints
 
 
@@ -48,14 +47,15 @@ class CPETVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
     ) -> None:
         single = CPETEnv(instance, frame_mode(render_mode))
-        most = MAX_COPIES if instance.drift is None else MAX_COPIES // 100
-        copies = checks.integer("num_envs", num_envs, 1, most)
-        super().__init__(single, copies, max_episode_steps, autoreset_mode, render_mode)
-        self._instance = instance
-        self._paths = np.zeros((self.num_envs, 0 if instance.drift is None else DAYS))
-        self._ended = False
         self._outcome = len(instance.theta)  # Its place in an observation.
         width = self._outcome + 1 + len(instance.segments or ())
+        days = 0 if instance.drift is None else DAYS
+        # A step holds up to six tables of observations at once, three of paths, and eight columns.
+        numbers = 6 * width + 3 * days + 8
+        super().__init__(single, num_envs, max_episode_steps, autoreset_mode, render_mode, numbers)
+        self._instance = instance
+        self._paths = np.zeros((self.num_envs, days))
+        self._ended = False
         self._latest = np.zeros((self.num_envs, width))
         self._tallies: dict[int, Tally] = {}
 

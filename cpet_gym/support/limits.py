@@ -15,11 +15,18 @@ MAX_SEGMENTS = 50
 """The answer for everyone rests on all segments at once, so their instruments and their dimensions
 also count together towards the limits above."""
 
+MAX_BLOCKS = 10**7
+"""Steps of a task with segments. Each step's segment is drawn as the episode begins."""
+
 LEAST_SHARE = 1e-6
 """The smallest segment. A trial's cap on pulls must leave room for many of its users."""
 
 MAX_STACKED = 2**22
 """Entries of the largest array of a stack of trials, 32 MB. Further trials wait their turn."""
+
+MAX_COPIES = 10_000_000
+MAX_VECTOR_BYTES = 4 * 10**9
+"""A native vector's copies, and the memory that they may take together while they step."""
 
 MAX_MAGNITUDE = 1e30
 """Largest absolute value of a parameter: squares and sums of squares stay finite."""
@@ -38,6 +45,16 @@ def check_size(instruments: int, dimension: int, targets: int = 2) -> None:
     ):
         if size > limit:
             raise InputError(f"the problem has {size:,} {what}; the limit is {limit:,}")
+
+
+def check_copies(copies: int, numbers_each: int) -> None:
+    """Refuse a vector that is too large, where each copy holds this many float64 at most."""
+    most = MAX_VECTOR_BYTES // (8 * numbers_each)
+    if copies > most:
+        raise InputError(
+            f"{copies:,} copies may take {8 * numbers_each * copies / 1e9:,.1f} GB, and a vector "
+            f"may have {MAX_VECTOR_BYTES / 1e9:g} GB. Here the limit on num_envs is {most:,}"
+        )
 
 
 def check_segments(segments: int, instruments: int, dimension: int) -> None:

@@ -20,7 +20,7 @@ from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints, stack_rows, take_rows
 from cpet_gym.support.errors import InputError, NotApplicableError
-from cpet_gym.support.limits import MAX_SEGMENTS
+from cpet_gym.support.limits import MAX_BLOCKS, MAX_SEGMENTS
 from cpet_gym.tasks.comparisons import Comparisons
 from cpet_gym.tasks.observation import OBSERVATION_VERSIONS, Standing, observation_parts
 from cpet_gym.tasks.rows import LAYOUTS, observe_rows
@@ -93,6 +93,11 @@ class Task:
             self.__dict__["costs"] = tuple(checked_costs(self.costs, labels).tolist())
         if self.n_segments and self.drifts:
             raise NotApplicableError("the identification task cannot have both segments and drift")
+        if self.n_segments and self.n_steps > MAX_BLOCKS:
+            raise InputError(
+                f"a task with segments has at most {MAX_BLOCKS:,} steps, and this one has "
+                f"{self.n_steps:,}: raise pulls_per_action"
+            )
         if self.n_segments and self.observation_version < SEGMENTS_VERSION:
             raise InputError(f"a task with segments needs observation_version={SEGMENTS_VERSION}")
         if self.observation_version not in OBSERVATION_VERSIONS:

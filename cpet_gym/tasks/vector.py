@@ -11,17 +11,32 @@ from cpet_gym.envs.native import NativeVector, Seeds, frame_mode
 from cpet_gym.envs.rendering import Tally
 from cpet_gym.instances.families import Family
 from cpet_gym.model.instance import Instance
+from cpet_gym.noise.drifting import DAYS
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints, take_rows
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.comparisons import Comparisons
-from cpet_gym.tasks.instances import InstanceStack
+from cpet_gym.tasks.instances import MAX_SINGLY, InstanceStack
 from cpet_gym.tasks.observation import Standing
 from cpet_gym.tasks.segments import StandingOfEveryone, draw_blocks
 from cpet_gym.tasks.single import IdentifyEnv, Observation, reset_options
 
 _KEPT_BYTES = 2**24
+
+# The most float64 that a step holds for each part of a copy. A test checks them against its memory.
+_FOR_A_CELL = 8
+"""For each entry of the tables that set instruments, targets or dimensions against `(x, y)`."""
+
+_FOR_AN_INSTRUMENT = 60
+_FOR_AN_ENTRY = 3
+"""For each pair of an instrument and a target, each step's segment, and each day of a drift."""
+
+_FOR_A_USER = 8
+"""Where an action's users are drawn one by one. Under drift, that is for each of `(x, y)`."""
+
+_FOR_AN_INSTANCE = 2000
+"""An `Instance` with its noise, which most families make for each copy."""
 
 
 class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
@@ -62,7 +77,8 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         render_mode = arguments.get("render_mode")
         arguments |= {"family": family, "render_mode": frame_mode(render_mode)}
         single = checks.call(IdentifyEnv, arguments, "the task")
-        super().__init__(single, num_envs, max_episode_steps, autoreset_mode, render_mode)
+        numbers = _numbers_in_a_copy(single)
+        super().__init__(single, num_envs, max_episode_steps, autoreset_mode, render_mode, numbers)
         self._full_info = single.full_info
         self.family, self.task, self.reward = family, single.task, single.reward
         self.instances = InstanceStack(single, self.num_envs)
@@ -247,3 +263,20 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         sums = counts * self._seen.means[copy, :, -1].reshape(by_segment)
         tally.add(slice(None), counts.sum(axis=0), sums.sum(axis=0))
         return tally
+
+
+def _numbers_in_a_copy(single: IdentifyEnv) -> int:
+    """An upper estimate of the memory that one copy takes during a step, in float64."""
+    task = single.task
+    segments, width = max(task.n_segments, 1), task.dimension + 1
+    cells = segments * (task.n_instruments + task.n_targets + width) * width
+    users = task.pulls_per_action if task.pulls_per_action <= MAX_SINGLY else 0
+    pairs = segments * task.n_instruments * task.n_targets
+    blocks = task.n_steps + 1 if task.n_segments else 0
+    return (
+        _FOR_A_CELL * cells
+        + _FOR_AN_INSTRUMENT * segments * task.n_instruments
+        + _FOR_A_USER * users * (width if task.drifts else 1)
+        + _FOR_AN_ENTRY * (pairs + blocks + DAYS * task.drifts)
+        + _FOR_AN_INSTANCE
+    )
