@@ -36,37 +36,47 @@ PREFIX = "family:"
 
 _WEAK_UPLIFT = 0.1
 _STRONG_UPLIFT = (0.4, 0.7)
+_JITTER = (0.8, 1.25)
+"""Each lead is multiplied by a factor in this range."""
+
+_LOWEST_RATE = (0.01, 0.03)
+"""A binary outcome's rate under the worst treatment, at the worst selection bias."""
+
+_GAP, _BIAS, _BINARY_BIAS = 0.1, 1.5, 0.05
 
 
 def compliance(
     rng: Generator,
     treatments: int = 4,
-    gap: float = 0.1,
+    gap: float | None = None,
     step: float = 1.5,
     vary: float = 3.0,
     uplift: ArrayLike = (0.5, 0.7),
     weak: int = 0,
     crossover: bool = False,
-    bias: float = 1.5,
+    bias: float | None = None,
     outcome: str = "gaussian",
 ) -> Instance:
     """Encouragements that some users follow, with a selection bias and unit noise.
 
     Args:
         treatments: How many there are. Each has one encouragement, in a random order.
-        gap: The typical lead of the best treatment over the second.
+        gap: The typical lead of the best treatment over the second. By default 0.1, or less if a
+            binary outcome's rates would not fit between 0 and 1.
         step: The typical lead of each later treatment over the next, as a multiple of `gap`.
         vary: All leads are multiplied by one factor from `1/vary` to `vary`, even in its logarithm.
         uplift: `(low, high)`. Each encouragement is followed by a share of users in this range.
         weak: Further encouragements, each followed by under a tenth of users.
         crossover: Whether what the other users take depends on the encouragement.
-        bias: Each treatment's selection bias is uniform from `-bias` to `bias`.
-        outcome: `"gaussian"`, or `"binary"`, for which `gap` and `bias` must be small.
+        bias: Each treatment's selection bias is uniform from `-bias` to `bias`. By default 1.5, or
+            0.05 for a binary outcome.
+        outcome: `"gaussian"` or `"binary"`.
     """
     gamma = _uptake(rng, treatments, uplift, weak, crossover)
+    gap, bias = _sizes(outcome, gap, bias, _widest_ladder(gamma.shape[1], step, vary))
     theta, shift = _ladder(rng, gamma.shape[1], gap, step, vary), _bias(rng, gamma, bias)
     if outcome == "binary":
-        theta += 2 * bias + rng.uniform(0.01, 0.03) - theta.min()
+        theta += 2 * bias + rng.uniform(*_LOWEST_RATE) - theta.min()
     return catalogue.compliance(gamma, theta, shift, 1.0, outcome)
 
 
@@ -143,9 +153,9 @@ def segments(
     segments: int = 4,
     treatments: int = 3,
     channels: int = 2,
-    gap: float = 0.1,
+    gap: float | None = None,
     vary: float = 3.0,
-    bias: float = 1.5,
+    bias: float | None = None,
     outcome: str = "gaussian",
 ) -> Instance:
     """Users who differ both in what moves them and in what is good for them.
@@ -174,6 +184,8 @@ def segments(
     liked = 0.5 / d + 0.5 * rng.dirichlet(np.full(d, 2.0), (count, 1))
     gamma = followed * promoted + (1 - followed) * liked
 
+    # One segment's ladder may reach down from zero, and another's up.
+    gap, bias = _sizes(outcome, gap, bias, 2 * _widest_ladder(d, 1.5, vary))
     scale = _scale(rng, gap, vary)
     lead = 0.0
     while lead <= scale / math.sqrt(2 * count):
@@ -181,7 +193,7 @@ def segments(
         lead = np.diff(np.sort(shares @ theta))[-1]
     shifts = np.array([_bias(rng, table, bias) for table in gamma])
     if outcome == "binary":
-        theta += 2 * bias + rng.uniform(0.01, 0.03) - theta.min()
+        theta += 2 * bias + rng.uniform(*_LOWEST_RATE) - theta.min()
     return segmented.segments(shares, gamma, theta, shifts, 1.0, outcome)
 
 
@@ -213,6 +225,25 @@ class Challenge:
         return format_call(self.name, self.arguments)
 
 
+def _sizes(
+    outcome: str, gap: float | None, bias: float | None, widest: float
+) -> tuple[float, float]:
+    """`gap` and `bias`, or their defaults. The values lie at most `widest` gaps apart."""
+    if outcome != "binary":
+        return _GAP if gap is None else gap, _BIAS if bias is None else bias
+    bias = checks.number("bias", _BINARY_BIAS if bias is None else bias, 0, MAX_MAGNITUDE)
+    # Once it is centred, the bias moves a rate by up to twice its size, down or up.
+    room = 1 - _LOWEST_RATE[1] - 4 * bias
+    fitting = min(_GAP, room / widest) if room > 0 else _GAP
+    return fitting if gap is None else gap, bias
+
+
+def _widest_ladder(size: int, step: float, vary: float) -> float:
+    """The most that `_ladder` puts between its best and its worst value, over its `gap`."""
+    step = checks.number("step", step, 0, MAX_MAGNITUDE, strict=True)
+    return checks.number("vary", vary, 1, 1e6) * _JITTER[1] * (1 + step * (size - 2))
+
+
 def _scale(rng: Generator, gap: float, vary: float) -> float:
     gap = checks.number("gap", gap, 0, MAX_MAGNITUDE, strict=True)
     return float(gap * checks.number("vary", vary, 1, 1e6) ** rng.uniform(-1, 1))
@@ -220,7 +251,7 @@ def _scale(rng: Generator, gap: float, vary: float) -> float:
 
 def _ladder(rng: Generator, size: int, gap: float, step: float, vary: float) -> Floats:
     """Values in a random order. No two are close, and zero lies well between two of them."""
-    leads = _scale(rng, gap, vary) * rng.uniform(0.8, 1.25, size - 1)
+    leads = _scale(rng, gap, vary) * rng.uniform(*_JITTER, size - 1)
     leads[1:] *= checks.number("step", step, 0, MAX_MAGNITUDE, strict=True)
     values, rung = -np.append(0.0, leads.cumsum()), rng.integers(size - 1)
     return rng.permutation(values - values[rung] + rng.uniform(1 / 3, 2 / 3) * leads[rung])

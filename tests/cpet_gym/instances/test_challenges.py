@@ -63,10 +63,25 @@ def test_a_family_travels_and_names_itself():
         ("family:compliance", {"gap": 0}, "gap must be"),
         ("family:compliance", {"uplift": [0.7, 0.5]}, "uplift must be"),
         ("family:compliance", {"weak": 10**9}, "instruments"),
-        ("family:compliance", {"outcome": "binary"}, "a binary outcome needs"),
+        ("family:compliance", {"outcome": "binary", "bias": 1.5}, "a binary outcome needs"),
         ("family:drifting", {"drift": "tide"}, "unknown drift"),
     ],
 )
 def test_bad_arguments_are_refused_at_once(name, arguments, message):
     with pytest.raises(InputError, match=message):
         Challenge(name, arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("compliance", {}),
+        ("compliance", {"treatments": 12, "crossover": True, "vary": 9}),
+        ("compliance", {"bias": 0.2}),
+        ("segments", {}),
+    ],
+)
+def test_a_binary_outcome_fits_between_zero_and_one_by_default(name, arguments):
+    for instance in draws(name, 100, outcome="binary", **arguments):
+        assert instance.noise.outcome_range == (0, 1)
+        assert 0 < instance.values.min() < instance.values.max() < 1
