@@ -90,7 +90,7 @@ def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> G
     segment that it lies in, so each segment needs only its own share of those counts.
     """
     counts, by_segment = sample.counts, sample.counts.reshape(sample.arms.shape[:-1])
-    segments = counts.shape[-1] // by_segment.shape[-1]
+    segments = counts.shape[-1] // sample.arms.shape[-2]
     d = segments * sample.arms.shape[-1]
     own = leverage(sample.arms, by_segment).reshape(counts.shape)
     # Instruments that disagree cannot stand in for each other: one may have missed its own group.

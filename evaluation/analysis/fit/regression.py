@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpet_gym.files.messages import listed
 from cpet_gym.files.rows.interpreter import MAX_COVARIATES, MAX_STRATA
 from cpet_gym.stats import iv
 from cpet_gym.stats.rows import BLOCK_ROWS, Codes, Factor, Rows, blocks, combine
@@ -41,11 +42,16 @@ def strata_of(rows: Rows) -> tuple[Codes, int]:
     codes, size = combine([(factor.codes, len(factor.labels)) for factor in factors])
     if size > MAX_STRATA:
         raise InputError(
-            f"the period and the strata have {size:,} combinations; the limit is {MAX_STRATA:,}. "
-            "Keep as --strata the columns that the split depended on, and pass the others as "
-            "--covariate."
+            f"the columns {_grouping_columns(rows)} have {size:,} combinations; the limit is "
+            f"{MAX_STRATA:,}. Keep as --strata the columns that the split depended on, and pass "
+            "the others as --covariate."
         )
     return codes, size
+
+
+def _grouping_columns(rows: Rows) -> str:
+    roles = [role for role in ("period", "segment") if getattr(rows, role) is not None]
+    return listed([*rows.strata, *map(rows.name, roles)])
 
 
 class Regression:
@@ -85,7 +91,8 @@ class Regression:
         if size * self.width > MAX_MEANS:
             raise InputError(
                 f"{size:,} strata × {self.width - 1} encouragements, treatments and covariates "
-                f"pass the limit of {MAX_MEANS:,}. Use fewer strata."
+                f"pass the limit of {MAX_MEANS:,}. The strata are the combinations of "
+                f"{_grouping_columns(rows)}: use fewer."
             )
         y = arms + d - self._first
         self._z, self._x, self._y, self._c = slice(arms), slice(arms, y), y, slice(y + 1, None)

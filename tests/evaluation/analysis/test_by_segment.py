@@ -1,5 +1,7 @@
 """`analyze` with `--segment` and `--costs`, and the check for a segment that is not used."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -209,3 +211,27 @@ def test_a_plan_gives_a_budget_and_allows_for_a_pilots_segments():
     assert "segments" in plan(log(), effect=0.5, segment="kind", trials=10).notes[0]
     with pytest.raises(InputError, match="from a pilot log"):
         plan("CPETLB-Segments-v0")
+
+
+def test_memory_grows_no_faster_than_the_segments():
+    def peak(segments, treatments=8):
+        rng, size = np.random.default_rng(0), 1000 * segments
+        offer, kind = rng.integers(treatments + 1, size=size), np.arange(size) % segments
+        took = np.where(rng.random(size) < 0.9, offer, rng.integers(treatments, size=size))
+        table = {"encouragement": offer, "treatment": took % treatments, "kind": kind}
+        table["outcome"] = 5 * table["treatment"] + rng.normal(size=size)
+        tracemalloc.start()
+        try:
+            assert analyze(table, segment="kind", next=1000).verdict == "winner"
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(10)  # The first call also imports.
+    assert peak(50) < 5.5 * peak(10)
+
+
+def test_too_many_strata_are_blamed_on_the_columns_that_make_them(monkeypatch):
+    monkeypatch.setattr("evaluation.analysis.fit.regression.MAX_STRATA", 20)
+    with pytest.raises(InputError, match="the columns 'town', 'kind' have 30 combinations"):
+        analyze(log().assign(town=np.arange(6000) % 10), strata="town", segment="kind")
