@@ -28,6 +28,9 @@ from cpet_gym.support.errors import InputError, unknown_name
 CAPPED_SHARE = 0.01
 """The advised cap changes this share of the users whose outcome is not zero."""
 
+_CROWD = 5
+"""A cap that changes fewer users lies so near their own values that no note gives it."""
+
 _MARKS = " \"'`‘’“”.,;:_"
 
 
@@ -304,8 +307,10 @@ def capped(rows: Rows, quantiles: Sequence[float]) -> Rows:
                 f"capped at its {share:g} quantile, every outcome is {limit:g}. Leave out "
                 f"--cap, or pass {flag('cap', advised_cap(rows, share >= 0.5))}."
             )
+        # A quantile is often one user's own value, and the note is passed on in the page.
+        about = f" (about {float(f'{limit:.2g}'):,.15g})" if users >= _CROWD else ""
         notes.append(
-            f"{rows.name('outcome')!r} is capped at {limit:.6g}, its {share:g} quantile, which "
+            f"{rows.name('outcome')!r} is capped at its {share:g} quantile{about}, which "
             f"changes {users:,.0f} users. The effects are those on the capped outcome."
         )
     return replace(rows, outcome=outcome, notes=(*rows.notes, *notes))

@@ -114,7 +114,6 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
             and np.abs(deviations[:n] - centre).min() >= OUTLIER_GAP * reach
             and varied
         ):
-            value = deviations[0] + mean + rows.offset
             kept = np.ones(len(rows), dtype=bool)
             kept[top[:n]] = False
             above = deviations[:n] > centre
@@ -123,11 +122,12 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
                 for upper in dict.fromkeys(above.tolist())
             ]
             who = "One row holds" if users[:n].sum() == 1 else f"{users[:n].sum():.0f} rows hold"
+            # The message is passed on in the page, so it gives no user's amount.
+            ends = " and the ".join("highest" if up else "lowest" for up in sorted(set(above)))
             yield Flaw(
                 "outlier",
                 f"{who} {min(1 - rest / total, 0.999):.1%} of the variance of "
-                f"{rows.name('outcome')!r}, with a value of {value:,.6g}"
-                f"{' at the extreme' * (n > 1)}. Correct the log, or pass "
+                f"{rows.name('outcome')!r}: the {ends}. Correct the log, or pass "
                 f"{' '.join(flag('cap', share) for share in caps)}. If such values are to count in "
                 "full, pass --accept outlier.",
                 partial(rows.where, kept),

@@ -8,6 +8,7 @@ from __future__ import annotations
 import datetime
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from evaluation.analysis.labels import means_no_offer
 from evaluation.analysis.present import report
 from evaluation.analysis.present.findings import Findings, between
-from evaluation.analysis.present.terms import Numbers, interval_name, level
+from evaluation.analysis.present.terms import Numbers, interval_name, level, listed
 from evaluation.scores.tables import percent
 from evaluation.support.pages import render
 from evaluation.support.plotting import COLOURS
@@ -39,9 +40,11 @@ _HEADLINES = {
 
 def to_html(analysis: Findings) -> str:
     """The verdict and its assumptions, then the effects, history, uptake, checks and tables."""
+    analysis = _without_lone_users(analysis)
     names, outcome = analysis.names(str), analysis.columns.get("outcome", "outcome")
     leads = [analysis.dose] if analysis.dose else [*analysis.leads().values()]
     offers = analysis.rollout["differences"] if analysis.rollout else []
+    shows_uptake = analysis.encouragements and analysis.has_uptake and not names.is_dose
     return render(
         __package__,
         analysis=analysis,
@@ -56,11 +59,46 @@ def to_html(analysis: Findings) -> str:
         rollout=_forest(analysis, offers, names.encouragement),
         segments=_segments(analysis, leads[0] if leads else None),
         history=_history(analysis, leads[0]) if leads else None,
-        uptake=_uptake(analysis) if analysis.has_uptake and not names.is_dose else None,
+        uptake=_uptake(analysis) if shows_uptake else None,
         batch=report.next_batch(analysis),
-        tables=list(report.tables(analysis)),
+        tables=list(report.tables(analysis)) if analysis.encouragements else [],
         method=list(report.method(analysis)),
     )
+
+
+def _without_lone_users(analysis: Findings) -> Findings:
+    """The findings, less all figures of an encouragement or a treatment that has only one user.
+
+    Its mean is that user's own outcome, and the page is passed on.
+    """
+    arms = [name for name, row in analysis.encouragements.items() if row["users"] == 1]
+    taken = [name for name, row in analysis.treatments.items() if row["users"] == 1]
+    if analysis.columns.get("dose"):
+        taken = []
+    if not (arms or taken):
+        return analysis
+
+    def is_safe(row: dict[str, Any], lone: list[str]) -> bool:
+        return row["first"] not in lone and row["second"] not in lone
+
+    lone = listed(list(dict.fromkeys(arms + taken)))
+    changes: dict[str, Any] = {
+        "encouragements": {k: v for k, v in analysis.encouragements.items() if k not in arms},
+        "treatments": {k: v for k, v in analysis.treatments.items() if k not in taken},
+        "differences": [row for row in analysis.differences if is_safe(row, taken)],
+        "notes": [*analysis.notes, f"Figures of {lone} are left out: they would be one user's."],
+    }
+    if analysis.differences and not is_safe(analysis.differences[0], taken):
+        changes |= {"effect": "", "assumptions": [], "history": []}
+    if analysis.rollout:
+        offers = [row for row in analysis.rollout["differences"] if is_safe(row, arms)]
+        advice = analysis.rollout["advice"]
+        if any(analysis.names().encouragement(name) in advice for name in arms):
+            advice = ""
+        changes["rollout"] = analysis.rollout | {"differences": offers, "advice": advice}
+    if analysis.itt_relative_to in arms or analysis.relative_to in taken:
+        changes["encouragements"] = {}  # Every table is relative to that user.
+    return replace(analysis, **changes)
 
 
 def _headline(analysis: Findings) -> str:

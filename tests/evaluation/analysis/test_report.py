@@ -266,3 +266,29 @@ def test_the_time_chart_holds_all_that_it_draws(experiment, tmp_path):
     assert spans / spans[0] == pytest.approx(widths / widths[0], abs=0.005)
     assert len(drawn) < len(found.history)
     assert "starts once the intervals are narrow enough" in text
+
+
+def spender(frame, **labels):
+    return pd.concat([frame, frame[:1].assign(outcome=987_654.0, **labels)])
+
+
+@pytest.mark.parametrize(
+    ("labels", "options"),
+    [
+        ({}, {}),
+        ({}, {"accept": "outlier"}),
+        ({}, {"cap": 0.9999999}),
+        ({"encouragement": "phone"}, {}),
+        ({"encouragement": "phone", "treatment": "max"}, {"accept": ["outlier", "rare-label"]}),
+        ({"encouragement": "phone"}, {"treatment": ""}),
+        ({"encouragement": "control"}, {"strata": "town"}),
+    ],
+)
+def test_the_page_shows_no_single_users_outcome(labels, options, experiment, tmp_path):
+    frame = experiment().assign(town=np.arange(3000) % 2)
+    analyze(spender(frame, **labels), html=tmp_path / "page.html", **options)
+    text = (tmp_path / "page.html").read_text("utf-8").partition("<body>")[2]
+    numbers = re.findall(r"\d[\d,]*\.?\d*(?:e\+?\d+)?", re.sub("<[^>]*>", " ", text))
+    assert len(numbers) > 5
+    assert [n for n in numbers if abs(float(n.replace(",", "")) / 987_654 - 1) < 0.01] == []
+    assert ("they would be one user" in text) == bool(labels)
