@@ -4,7 +4,8 @@ names.json        the offered names, with their parameters
 interface.json    modules, flags, agents' options, ids and entry points, from `record.py`
 results/          a result folder, which `suite.toml` made
 policy.zip        a trained policy
-expected.json     the folder's answers and samples, and the policy's answers and pulls on a task
+expected.json     the folder's answers and samples, and the policy's task
+chances.json      the chance that the release gave each action, along `scripted_observations`
 """
 
 import json

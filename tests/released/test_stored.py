@@ -4,10 +4,13 @@ import json
 import shutil
 import warnings
 
+import gymnasium as gym
+import numpy as np
 import pytest
 
+from agents import PolicyAgent
 from cpet_gym import InputError
-from evaluation import benchmark, evaluate, load, write_report
+from evaluation import benchmark, load, write_report
 from tests.released import own_agents as own
 
 AGENTS = ["track-iv", "certified-iv", "cpeg", "round-robin"]
@@ -69,7 +72,28 @@ def test_a_released_folder_of_a_users_agents_refuses_a_changed_one(own_folder, c
         own.run(own_folder, trials=2, **{changed: 2})
 
 
-@pytest.mark.filterwarnings("ignore:.*plays its most likely action")
-def test_a_released_policy_plays_as_it_did(release, expected):
-    (result,) = evaluate(expected["task"], [release / "policy.zip"], len(expected["plays"]))
-    assert [[t.recommendation, list(t.pulls)] for t in result.trials] == expected["plays"]
+def scripted_observations(env):
+    """Every fourth observation of one seeded episode, whose actions are fixed."""
+    seen, over, size = [env.reset(seed=0)[0]], False, env.action_space.n
+    while not over:
+        step = len(seen) - 1
+        observation, _, over, *_ = env.step((step * step if step % 2 else step // 2) % size)
+        seen.append(observation)
+    return np.array(seen[:-1:4])
+
+
+def test_a_released_policy_gives_each_action_the_chance_that_it_did(release, expected):
+    """Its pulls cannot be pinned: the processor's rounding decides between equal chances."""
+    import torch
+
+    recorded = np.array(json.loads((release / "chances.json").read_text("utf-8")))
+    agent, env = PolicyAgent.load(release / "policy.zip"), gym.make(expected["task"])
+    assert agent.task == env.unwrapped.task
+    observations = scripted_observations(env)
+    chances = agent.policy.get_distribution(torch.tensor(observations)).distribution.probs
+    np.testing.assert_allclose(chances.detach(), recorded, atol=1e-4)
+    assert np.abs(np.diff(recorded, axis=0)).max() > 1e-2
+
+    agent.reset(env.unwrapped.instance.problem(), np.random.default_rng(0))
+    played = [own[agent.act(seen)] for own, seen in zip(recorded, observations, strict=True)]
+    np.testing.assert_allclose(played, recorded.max(axis=1), atol=1e-4)
