@@ -19,7 +19,13 @@ from cpet_gym.tasks.rules import Task
 WEIGHTS = "policy.pth"
 
 _NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
-_TRACES = ("_last_obs", "_last_original_obs", "learning_starts", "num_timesteps")
+_TRACES = (
+    "_last_obs",
+    "_last_original_obs",
+    "learning_starts",
+    "num_timesteps",
+    "observation_space",
+)
 _KEPT_TRACES = "_cpet_traces"
 
 
@@ -87,14 +93,31 @@ def traces(model: Any) -> dict[str, Any]:
 
 
 def was_normalised(model: Mapping[str, Any]) -> bool | None:
-    """Whether these traces are of observations under VecNormalize. None if they cannot tell."""
+    """Whether these traces are of observations under VecNormalize. None if they cannot tell.
+
+    `_last_obs` is what the network saw last. An on-policy algorithm keeps `_last_original_obs` only
+    under VecNormalize. An off-policy one always does: without that, it is the observation before.
+    """
     original, last = model.get("_last_original_obs"), model.get("_last_obs")
     if not isinstance(original, np.ndarray):
         return False
     if not isinstance(last, np.ndarray):
-        # Off-policy algorithms keep the original whether or not it was normalised.
-        return False if "learning_starts" in model else None
-    return bool(np.abs(last).max() > max(np.abs(original).max(), 1))
+        return False if is_off_policy(model) else None
+    # One step leaves some entries as they were, and normalising leaves none but zeros.
+    if ((last == original) & (original != 0)).any():
+        return False
+    space = model["observation_space"]
+    if all(map(space.contains, original)) and not all(map(space.contains, last)):
+        return True
+    # A task's entries lie within ±1, and normalising takes a good share of them beyond. One step
+    # does so to an entry or two of a wrapper's, such as a count of the steps.
+    beyond, before = (np.count_nonzero(np.abs(each) > 1) for each in (last, original))
+    return bool(beyond > 2 * (before + len(last)))
+
+
+def is_off_policy(model: Mapping[str, Any]) -> bool:
+    """Whether these traces are those of an algorithm with a replay buffer, such as DQN."""
+    return "learning_starts" in model
 
 
 def was_transformed(model: Mapping[str, Any], task: Task) -> bool:

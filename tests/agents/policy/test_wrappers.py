@@ -253,6 +253,28 @@ def test_a_file_trained_under_vec_normalize_needs_its_statistics(algorithm, run,
     assert PolicyAgent.load(path).task == task().task
 
 
+def scaled_up(env):
+    return w.TransformObservation(env, lambda seen: 10 * seen, gym.spaces.Box(-10, 10, (67,)))
+
+
+def timed(env):
+    return w.TimeAwareObservation(w.TimeLimit(env, 99))
+
+
+@pytest.mark.parametrize("wrapper", [w.NormalizeObservation, timed, LastStep, scaled_up])
+def test_a_file_of_dqn_is_taken_for_normalised_only_if_it_was(wrapper, tmp_path):
+    """Each length ends the training at another point of an episode of 12 steps."""
+    path, env = tmp_path / "model.zip", wrapper(task())
+    options = {"policy_kwargs": SMALL, "buffer_size": 32, "train_freq": 1, "seed": 0}
+    for steps in (12, 13, 14, 17, 23):
+        DQN("MlpPolicy", env, **options).learn(steps).save(path)
+        assert PolicyAgent.load(path, env=env).task == task().task
+    if wrapper in (timed, LastStep):
+        DQN("MlpPolicy", VecNormalize(DummyVecEnv([lambda: env])), **options).learn(23).save(path)
+        with pytest.raises(InputError, match="trained under VecNormalize"):
+            PolicyAgent.load(path, env=env)
+
+
 def halved(env):
     return w.TransformObservation(env, lambda seen: seen / 2, env.observation_space)
 
