@@ -95,6 +95,11 @@ class PolicyAgent(Player):
     def _examine(self) -> None:
         self._batchable = self.policy if batching.can_batch(self.policy) else None
 
+    @property
+    def has_known_network(self) -> bool:
+        """Whether its policy is known to keep no state, and to run no code of the user's."""
+        return self._batchable is self.policy
+
     def _read_training(self, model: Any, task: Task | None, env: Any, normalize: Any) -> None:
         stamped = Task.from_space(getattr(model, "observation_space", None))
         traces = sb3.traces(model)
@@ -112,7 +117,9 @@ class PolicyAgent(Player):
                 "the first; for the second, pass task=env.unwrapped.task",
                 stacklevel=3,
             )
-        if not self.wrappers.vec_normalize:
+        # Under a normaliser of its own, an off-policy model's last two observations tell nothing.
+        is_explained = sb3.is_off_policy(traces) and "NormalizeObservation" in names
+        if not (self.wrappers.vec_normalize or is_explained):
             if sb3.was_normalised(traces):
                 raise InputError(
                     "the policy was trained under VecNormalize, whose statistics a saved model "
@@ -221,7 +228,7 @@ class PolicyAgent(Player):
 
     def stack_key(self) -> Hashable | None:
         """Only a network that keeps no state, has no wrappers and does not sample is stacked."""
-        if self.wrappers.names or not self.deterministic or self._batchable is not self.policy:
+        if self.wrappers.names or not self.deterministic or not self.has_known_network:
             return None
         key = super().stack_key()
         return None if key is None else (key, id(self.policy))

@@ -159,6 +159,12 @@ class Caller:
         parts = answer if isinstance(answer, tuple) else (answer,)
         if not self._sizes:
             return _array(parts[0]).squeeze()
+        if sum(map(_is_whole_number, parts)) > 1:
+            raise ProtocolError(
+                "the policy gave several whole numbers, as if it named an answer beside its pull. "
+                "A trial scores the answer of the task's estimator: to score the policy's own, "
+                "write it as an Agent, whose recommend() gives that"
+            )
         for part in parts:
             values = _array(getattr(part, "probs", part))
             if values.size == 1 and values.dtype.kind in "iub":
@@ -172,6 +178,11 @@ class Caller:
                 f", and it has {self._sizes[0]} actions to choose from"
             )
         return answer
+
+
+def _is_whole_number(part: Any) -> bool:
+    values = _array(part)
+    return values.size == 1 and values.dtype.kind in "iu"
 
 
 def _chosen(scores: np.ndarray, masks: Any, greedy: bool, rng: np.random.Generator) -> int:

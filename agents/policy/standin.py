@@ -16,7 +16,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.policy.seeding import seeded
+from agents.policy.seeding import generators, reseed, seeded
 from cpet_gym.support.errors import ProtocolError
 from cpet_gym.tasks.rules import Task
 
@@ -110,12 +110,7 @@ class Rig:
         self.observations = getattr(outer, "single_observation_space", outer.observation_space)
         self.actions = getattr(outer, "single_action_space", outer.action_space)
         self.masks = any(hasattr(e, "action_masks") for e in self.layers if isinstance(e, gym.Env))
-        for layer in self.layers:
-            for name, value in list(vars(layer).items()):
-                if isinstance(value, np.random.Generator):
-                    setattr(layer, name, rng.spawn(1)[0])
-                elif name.endswith("action_space") and isinstance(value, gym.Space):
-                    value.seed(int(rng.integers(2**31)))
+        seed_layers(outer, lambda: int(rng.integers(2**31)))
         self.relays = all(_relays(e) for e in self.layers if isinstance(e, gym.Wrapper))
         self.observation: Any = None
         self._begin(_RESET)
@@ -175,6 +170,16 @@ class Rig:
             return not resetting and bool(answer[2] or answer[3])
         self.observation = _each(lambda part: part[0], self.observation)
         return copies.ended
+
+
+def seed_layers(outer: Any, next_seed: Callable[[], int]) -> None:
+    """Seed the generators of copied wrappers, which would otherwise repeat in every episode."""
+    for layer in peel(outer):
+        for name, value in vars(layer).items():
+            if name.endswith("action_space") and isinstance(value, gym.Space):
+                value.seed(next_seed())
+    for source in generators({"env": outer}, with_globals=False).values():
+        reseed(source, next_seed())
 
 
 def peel(env: Any) -> Iterator[Any]:

@@ -15,7 +15,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.policy import sb3
+from agents.policy import rehearsal, sb3
 from agents.policy.standin import Copies, Rig, StandIn, dumps, peel
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rules import Task
@@ -94,7 +94,7 @@ def read(env: Any, normalize: Any = None, task: Task | None = None, new: bool = 
     if not new:
         _check_statistics(kept)
     try:
-        return _recorded(task, layers, kept)
+        wrappers = _recorded(task, layers, kept)
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         # Wrappers that shape the reward or keep a log may read the truth, or hold open files.
@@ -106,12 +106,56 @@ def read(env: Any, normalize: Any = None, task: Task | None = None, new: bool = 
                 f"the policy's wrappers ({_listed(kept)}) cannot run in a trial ({cause}). There "
                 "they get the task's observations, but not its instance, and they must pickle"
             ) from error
-    warnings.warn(
-        f"the policy is scored without {_listed(doubtful)}, which cannot run in a trial ({cause}). "
-        "The score is right only if that changed neither observations nor actions",
-        stacklevel=3,
-    )
+        _check_meaning(task, layers, doubtful)
+        warnings.warn(
+            f"the policy is scored without {_listed(doubtful)}, which cannot run in a trial "
+            f"({cause}). The score is right only if that changed neither observations nor actions",
+            stacklevel=3,
+        )
+    else:
+        _check_meaning(task, layers, [])
     return wrappers
+
+
+def _check_meaning(task: Task, layers: list[Any], left_out: list[Any]) -> None:
+    """Refuse wrappers under which the score of a trial would not be the policy's own."""
+    *above, core = layers
+    trained = [e for e in above if isinstance(e, gym.Env) and _name(e) not in _WATCHERS]
+    if not trained:
+        return
+    truth = getattr(core.unwrapped, "instance", None)
+    in_trial = [layer for layer in trained if layer not in left_out]
+
+    def scripted(chain: list[Any]) -> bytes:
+        return _over(rehearsal.Scripted(task, vars(core).get("full_info", False)), layers, chain)
+
+    try:
+        flaw = rehearsal.own_answer(scripted(trained), truth)
+    except Exception:  # A wrapper that only keeps a log, or shapes the reward, may fail here.
+        try:
+            acting = [layer for layer in in_trial if not _is_passive(layer)]
+            flaw = rehearsal.own_answer(scripted(acting), truth)
+        except Exception as error:
+            flaw = None
+            if trained[0].action_space != task.action_space():
+                flaw = f"change the actions, and fail before the episode's end ({error!r})"
+    if flaw is not None:
+        raise InputError(
+            f"the policy's wrappers ({_listed(trained)}) {flaw}. A trial takes only pulls from a "
+            "policy, and scores the answer of the task's estimator, which would not be this "
+            "policy's. To score its own answer, write it as an Agent, whose recommend() gives "
+            "that. To score its pulls alone, pass a function that gives only those, and an env "
+            "without that wrapper"
+        )
+    is_alike = True
+    with contextlib.suppress(Exception):
+        is_alike = rehearsal.acts_alike(scripted(trained), scripted(in_trial), truth)
+    if not is_alike:
+        raise InputError(
+            f"the policy's wrappers ({_listed(left_out or trained)}) change its observations or "
+            "actions in a way that a trial cannot repeat. There they get the task's observations, "
+            "but neither its instance nor its info"
+        )
 
 
 def _recorded(task: Task, layers: list[Any], kept: list[Any]) -> Wrappers:
@@ -119,17 +163,7 @@ def _recorded(task: Task, layers: list[Any], kept: list[Any]) -> Wrappers:
     normalises = any("norm_obs" in vars(layer) for layer in above)
     if all(_name(layer) == "FlattenObservation" for layer in kept):
         return Wrappers(task, vec_normalize=normalises)
-    inner: Any = StandIn(task)
-    swaps, in_rows = {}, any(not isinstance(layer, gym.Env) for layer in kept)
-    for layer in reversed(layers):
-        if layer in kept:
-            inner = layer
-            continue
-        if in_rows and not isinstance(layer, gym.Env) and isinstance(inner, gym.Env):
-            shown = ("num_envs", "metadata", "render_mode", *_SPACES)
-            inner = Copies(inner, {k: getattr(layer, k) for k in shown if hasattr(layer, k)})
-        swaps[id(layer)] = inner
-    outer = pickle.loads(dumps(inner, kept, swaps))
+    outer = pickle.loads(_over(StandIn(task), layers, kept))
     for layer in peel(outer):
         for flag in ("update_running_mean", "training"):
             # Only its own: a vector wrapper would pass the question on to the layer below.
@@ -144,6 +178,21 @@ def _recorded(task: Task, layers: list[Any], kept: list[Any]) -> Wrappers:
     return wrappers
 
 
+def _over(stand_in: StandIn, layers: list[Any], kept: list[Any]) -> bytes:
+    """A pickle of the `kept` layers alone, with `stand_in` for the task."""
+    inner: Any = stand_in
+    swaps, in_rows = {}, any(not isinstance(layer, gym.Env) for layer in kept)
+    for layer in reversed(layers):
+        if layer in kept:
+            inner = layer
+            continue
+        if in_rows and not isinstance(layer, gym.Env) and isinstance(inner, gym.Env):
+            shown = ("num_envs", "metadata", "render_mode", *_SPACES)
+            inner = Copies(inner, {k: getattr(layer, k) for k in shown if hasattr(layer, k)})
+        swaps[id(layer)] = inner
+    return dumps(inner, kept, swaps)
+
+
 def _task_of(layer: Any) -> Task | None:
     """The task, if `layer` is an environment of ours and not a wrapper that passes it on."""
     if not any(_package(kind) in _OURS or kind is StandIn for kind in type(layer).__mro__):
@@ -156,10 +205,10 @@ def _check_core(core: Any) -> None:
     methods = [getattr(kind, name, None) for name in ("reset", "step", "action_masks")]
     own = [m.__name__ for m in methods if m and _package(m) not in (*_OURS, *_LIBRARIES)]
     if own and not isinstance(core, StandIn):
-        warnings.warn(
+        raise InputError(
             f"{kind.__name__} has its own {', '.join(own)}, which a trial does not call. If that "
-            "changes observations, actions or masks, move it into a wrapper",
-            stacklevel=4,
+            "changes observations, actions or masks, move it into a wrapper. Otherwise pass the "
+            "plain task, as in PolicyAgent(model, env=gym.make(task_id))"
         )
 
 

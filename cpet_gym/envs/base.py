@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import reprlib
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, cast
 
@@ -47,6 +48,17 @@ def path_of(drift: Drift, rng: np.random.Generator) -> Floats:
     return drift.paths(rng.spawn(1)[0], 1)[0]
 
 
+def refuse_config(first: Any) -> None:
+    """Give the recipe if an environment's first argument is a table of settings, as RLlib's is."""
+    if isinstance(first, Mapping):
+        raise InputError(
+            "an environment takes its settings as keywords, not as one dict. For RLlib, register "
+            "a function that makes it:\n"
+            '    ray.tune.register_env("task", lambda config: gym.make("cpet_gym:ID", **config))\n'
+            '    PPOConfig().environment("task", env_config={...})'
+        )
+
+
 class CPETEnv(gym.Env[Floats, Any]):
     """Pull an instrument `z`; see the treatment `x = Γᵀz + η` and the outcome `y = xᵀθ + ε`.
 
@@ -78,6 +90,7 @@ class CPETEnv(gym.Env[Floats, Any]):
         self, instance: Instance, render_mode: str | None = None, exact: bool = False
     ) -> None:
         if not isinstance(instance, Instance):
+            refuse_config(instance)
             raise InputError(f"instance must be an Instance, not {reprlib.repr(instance)}")
         if render_mode is not None:
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
@@ -86,7 +99,7 @@ class CPETEnv(gym.Env[Floats, Any]):
         self.exact = checks.flag("exact", exact)
         self.render_mode = render_mode
         self._tally = None if render_mode is None else Tally(instance.instrument_labels)
-        self.last_outcome = 0.0
+        self.last_row, self.last_outcome = np.zeros(len(instance.theta) + 1), 0.0
         self._parent: np.random.Generator | None = None
         self._ahead: dict[int, list[tuple[Floats, float]]] = {}
         self._blocks: dict[int, int] = {}
@@ -146,7 +159,7 @@ class CPETEnv(gym.Env[Floats, Any]):
             observation, reward = self._ahead[operator.index(action)].pop()
         except (KeyError, IndexError, TypeError):
             observation, reward = self._refill(action).pop()
-        self.last_outcome = reward
+        self.last_row, self.last_outcome = observation, reward
         if self._tally is not None:
             self._tally.add(int(action), 1, reward)
         return observation, reward, False, False, {}

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from gymnasium.envs.registration import EnvSpec
 
 from cpet_gym import instances
-from cpet_gym.envs.base import CPETEnv
+from cpet_gym.envs.base import CPETEnv, refuse_config
 from cpet_gym.envs.vector import CPETVectorEnv
 from cpet_gym.instances.replay import replay
 from cpet_gym.model.instance import Builder
@@ -27,6 +27,7 @@ class BuiltEnv(CPETEnv):
     def __init__(
         self, render_mode: str | None = None, exact: bool = False, **arguments: Any
     ) -> None:
+        refuse_config(render_mode)
         owner = type(self).__name__.removesuffix("Env")
         super().__init__(checks.call(type(self).build, arguments, owner), render_mode, exact)
 

@@ -25,6 +25,9 @@ MAX_STEPS = 5_000_000
 """Single steps in a trial without a budget."""
 
 _CHUNK = 65_536
+KEPT_ROWS = 1_000
+"""Enough rows to see what wrappers do to each treatment, with up to 200 of them."""
+
 _HARMLESS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
 
 
@@ -49,11 +52,15 @@ class Sampler:
 
     Attributes:
         step: Takes an action and returns `(observation, y, ...)`.
+        drawn, shown: The first rows `(x, y)` that went through wrappers: as the environment drew
+            them, and as the agent saw them.
     """
 
     def __init__(self, env: gym.Env, seed: int | None, limited: bool) -> None:
         self._env, self._core = env, cast(CPETEnv, env.unwrapped)
         self._limited, self._steps = limited, 0
+        self.drawn: list[Floats] = []
+        self.shown: list[Floats] = []
         self._wrappers = [type(layer).__name__ for layer in user_layers(env)]
         (env if self._wrappers else self._core).reset(seed=seed)
         if self._wrappers:
@@ -119,6 +126,10 @@ class Sampler:
         # `y` is both the reward and the observation's last entry: follow the one that was changed.
         if outcome != self._core.last_outcome:
             row[-1] = outcome
+        if len(self.drawn) < KEPT_ROWS:
+            self.drawn.append(self._core.last_row[: self._width].copy())
+            self.drawn[-1][-1] = self._core.last_outcome  # A wrapper may have edited the row.
+            self.shown.append(row.copy())
         if terminated or truncated:
             # The episode ends, but the experiment's days go on.
             clock = self._core.time, self._core.path

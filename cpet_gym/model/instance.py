@@ -29,6 +29,12 @@ from cpet_gym.support.errors import InputError
 _ROUNDING = 1e-10
 """A variance below this share of the outcome's is only rounding error."""
 
+_MEANS_AGREE = 1e-6
+"""Two means agree within this share of the noise's standard deviation, which allows for float32."""
+
+_SUM_ROUNDING = 1e-12
+"""They may also differ by this share of the terms that they sum, as under a large offset."""
+
 
 @dataclass(frozen=True, eq=False)
 class Segments(ReadOnlyArrays):
@@ -83,6 +89,7 @@ class Instance(ReadOnlyArrays):
         target_labels: One name per target; `w0`, `w1`, … by default.
         drift: How the level and the uptake move, or None. The other fields describe day zero.
         caveats: A sentence on each way in which the data are known to depart from this model.
+            Without one, the noise's mean outcomes must be those that Γ and θ give.
         segments: The kinds of user, or None. With them, `gamma` and `theta` are the means over all
             users, and `noise` is the law of a user whose segment is not known.
     """
@@ -106,6 +113,9 @@ class Instance(ReadOnlyArrays):
             # Each segment's Γ has full rank, which their mean need not have.
             instruments, targets, _ = check_geometry(self.instruments, self.targets, None)
             gamma = checks.array("gamma", self.gamma, (None, None))
+            mean = np.tensordot(self.segments.shares, self.segments.gamma, 1)
+            if gamma.shape != mean.shape or np.abs(gamma - mean).max() > _MEANS_AGREE:
+                raise InputError("gamma must be the segments' mean")
             if not np.allclose(self.theta, self.segments.shares @ self.segments.theta):
                 raise InputError("theta must be the segments' mean. To move it, use with_theta")
         theta = checks.array("theta", self.theta, (targets.shape[1],))
@@ -113,8 +123,39 @@ class Instance(ReadOnlyArrays):
         self.__dict__.update(check_labels(self))
         if not isinstance(self.drift, Drift | None):
             raise InputError(f"drift must be a Drift or None, not {reprlib.repr(self.drift)}")
+        if self.segments is None:  # Otherwise, each part has checked its own.
+            self._check_noise()
         if self.drift is not None:
             self.noise.range_at_levels(*self.drift.levels)
+
+    def _check_noise(self) -> None:
+        """Refuse a Γ or a θ that the noise does not draw from: agents would get the blame."""
+        if not isinstance(self.noise, Noise):
+            raise InputError(f"noise must be a Noise, not {reprlib.repr(self.noise)}")
+        declared = self.noise.population()
+        if declared.means.shape != (shape := (len(self.arms), len(self.theta) + 1)):
+            raise InputError(
+                f"the noise's population() has means of the shape {declared.means.shape}, and the "
+                f"instruments and theta call for {shape}"
+            )
+        implied = np.column_stack([self.arms, self.arms @ self.theta + self.noise.misfit])
+        terms = np.abs(self.arms).max() * np.append(np.ones(shape[1] - 1), np.abs(self.theta).sum())
+        spread = np.sqrt(declared.scatter.diagonal(axis1=1, axis2=2).max(axis=0))
+        agree = np.abs(declared.means - implied) <= _MEANS_AGREE * spread + _SUM_ROUNDING * terms
+        if self.caveats and not np.any(self.noise.misfit):
+            agree[:, -1] = True  # It says that the model fails, and not by how much.
+        if agree.all():
+            return
+        column, row = np.argwhere(~agree.T)[0]
+        field, of, advice = "gamma", f"x[{column}]", "Build the noise from the same Γ"
+        if column == len(self.theta):
+            field, of = "theta", "y"
+            advice = "To move θ, use with_theta. To break the model on purpose, say how in caveats"
+        raise InputError(
+            f"{field} contradicts the noise: under the instrument {self.instrument_labels[row]!r} "
+            f"it gives {of} the mean {implied[row, column]:.9g}, and the noise's population() "
+            f"gives {declared.means[row, column]:.9g}. {advice}"
+        )
 
     def __repr__(self) -> str:
         segments = "" if self.segments is None else f", {len(self.segments)} segments"

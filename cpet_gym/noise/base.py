@@ -49,6 +49,7 @@ class Noise(ABC, ReadOnlyArrays, Tables):
         eta_bound: One of η, along any unit vector.
         epsilon_bound: One of ε.
         outcome_range: `(low, high)` if every outcome lies between the two, or else None.
+        misfit: `(K,)` how far each mean outcome lies from the model's by chance, as a log's do.
         numbers_per_cell: The most random numbers that `pull` holds for each instrument and
             treatment, which limits how many instances fit in memory.
     """
@@ -57,6 +58,7 @@ class Noise(ABC, ReadOnlyArrays, Tables):
     eta_bound: float
     epsilon_bound: float
     outcome_range: tuple[float, float] | None = None
+    misfit: Floats | float = 0.0
     numbers_per_cell: ClassVar[int] = 1
 
     @abstractmethod

@@ -30,6 +30,7 @@ class EmpiricalNoise(CellNoise):
         gamma = log.counts / log.counts.sum(axis=1, keepdims=True)
         variances = log.squares / np.maximum(log.counts, 1)
         super().__init__(gamma, theta, log.means + log.offset, variances, max(ranges) ** 2 / 4)
+        self.misfit = np.vecdot(gamma, self.means - theta)
 
     def draw_outcomes(self, rng: np.random.Generator, cells: Ints) -> Floats:
         users = self._before[cells] + rng.integers(self._sizes[cells])

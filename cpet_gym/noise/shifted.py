@@ -20,6 +20,7 @@ class ShiftedNoise(Noise):
     def __init__(self, base: Noise, shift: Floats) -> None:
         self._base, self._shift = base, frozen(shift.copy())
         self.eta_bound, self.epsilon_bound = base.eta_bound, base.epsilon_bound
+        self.misfit = base.misfit
         # ν gains ηᵀ·shift. Sub-Gaussian scales add, however the two terms depend on each other.
         added = base.eta_bound * float(shift @ shift)
         self.noise_bound = (math.sqrt(base.noise_bound) + math.sqrt(added)) ** 2

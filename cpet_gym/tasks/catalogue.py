@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import gymnasium as gym
 
+from cpet_gym.envs.base import refuse_config
 from cpet_gym.instances import families
 from cpet_gym.support import checks
 from cpet_gym.tasks.single import IdentifyEnv
@@ -18,8 +19,11 @@ class RegisteredTask(IdentifyEnv):
 
     defaults: ClassVar[dict[str, Any]]
 
-    def __init__(self, **arguments: Any) -> None:
+    def __init__(self, *unnamed: Any, **arguments: Any) -> None:
         owner = type(self).__name__.removesuffix("Env")
+        if unnamed:
+            refuse_config(unnamed[0])
+            raise TypeError(f"{owner} takes its arguments by name")
         checks.call(partial(IdentifyEnv.__init__, self), self.defaults | arguments, owner)
 
     @classmethod

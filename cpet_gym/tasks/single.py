@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from cpet_gym.envs.base import CPETEnv
+from cpet_gym.envs.base import CPETEnv, refuse_config
 from cpet_gym.envs.sampler import Sampler, user_layers
 from cpet_gym.instances import families
 from cpet_gym.instances.families import Family
@@ -261,6 +261,7 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         full_info: bool = False,
         costs: Any = None,
     ) -> None:
+        refuse_config(family)
         self._core = CPETEnv(families.draw(family, 0, split), render_mode, exact)
         rules = budget, pulls_per_action, reward, hide_gamma, split, stop, pull_cost
         self._game = IdentifyBest(self._core, family, *rules, observation_version, full_info, costs)

@@ -148,7 +148,8 @@ def _ignores_drift(contender: Contender, candidate: Candidate) -> bool:
     if instance.drift is None:
         return False
     try:
-        agent = prepare(contender, instance, candidate.settings.problem(instance), seed=0)
+        problem = candidate.settings.problem(instance)
+        agent = prepare(contender.build(), contender.name, instance, problem, seed=0)
     except (Exception, SystemExit):
         return True
     return not getattr(agent, "handles_drift", False)

@@ -25,9 +25,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
 
-from cpet_gym.support import home
+from cpet_gym.support import home, origins
 from evaluation.engines.jobs import Done, Job, run, run_packed
-from evaluation.support import origins
 from evaluation.support.errors import RunError
 
 _JOBS_IN_HAND = 2

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 from weakref import WeakValueDictionary
 
-from evaluation.support import origins
+from cpet_gym.support import origins
 
 _TURN = threading.Lock()
 _originals: WeakValueDictionary[bytes, Any] = WeakValueDictionary()

@@ -15,6 +15,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.wrappers import TimeLimit
 
 from cpet_gym import (
     ENVIRONMENTS,
@@ -249,18 +250,35 @@ def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
     return replace(scenario, name=label, task_options=chosen, files=log)
 
 
+def _changes_to(game: IdentifyBest | IdentifyEnv, env: gym.Env) -> list[str]:
+    """A subclass's own methods, and any time limit that would end the task's episodes early."""
+    kind, found = type(game), []
+    for name in ("reset", "step"):
+        if not getattr(kind, name).__module__.startswith("cpet_gym."):
+            found.append(f"{kind.__name__}.{name}")
+    while isinstance(env, gym.Wrapper) and env is not game:
+        if isinstance(env, TimeLimit) and env._max_episode_steps < game.task.n_steps:
+            found.append(f"the limit of {env._max_episode_steps} steps")
+        env = env.env
+    return found
+
+
 def _from_env(label: str | None, env: gym.Env) -> Scenario:
     layers, core = user_layers(env), env.unwrapped
     game: IdentifyBest | IdentifyEnv
     if isinstance(core, IdentifyEnv):
         game, way_out = core, "pass env.unwrapped"
+        if not type(core).__module__.startswith("cpet_gym."):
+            way_out = "pass the task's family, and its budget"
     elif games := [layer for layer in layers if isinstance(layer, IdentifyBest)]:
         game, way_out = games[0], "pass the task's family, and its budget"
         label = families.name_of(game.family)
     else:
         instance = instance_of(env)
         return Scenario(label or instance.name, env)
-    if others := [type(layer).__name__ for layer in layers if layer is not game]:
+    others = [type(layer).__name__ for layer in layers if layer is not game]
+    others += _changes_to(game, env)
+    if others:
         raise InputError(
             f"a task stands for its family and budget, which would bypass {', '.join(others)}. "
             f"To leave that out, {way_out}"

@@ -12,10 +12,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cpet_gym.support import home, import_hooks
+from cpet_gym.support import home, import_hooks, origins
 from cpet_gym.support.errors import InputError, unknown_name
 from evaluation.inputs.repo import Repo, Source
-from evaluation.support import origins
 
 _IN_MODULE = re.compile(r"(\w+(?:\.\w+)*):(\w+(?:\.\w+)*\s*(?:\(.*)?)", re.S)
 

@@ -20,8 +20,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from cpet_gym.support import home, import_hooks, moved
-from evaluation.support import origins
+from cpet_gym.support import home, import_hooks, moved, origins
 
 
 @dataclass(frozen=True)

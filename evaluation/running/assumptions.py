@@ -15,7 +15,7 @@ from evaluation.scores.settings import Settings
 def problem_of(instance: Instance, settings: Settings, env: gym.Env | None) -> Problem:
     """What an agent is told. Its bounds are not `verified` if a user's `env` may break them."""
     problem = settings.problem(instance)
-    return replace(problem, verified=False) if env is not None and _meddlers(env) else problem
+    return replace(problem, verified=False) if env is not None and meddlers(env) else problem
 
 
 def doubts(env: gym.Env, problem: Problem, agent: object) -> tuple[str, ...]:
@@ -39,12 +39,12 @@ def own_guarantee(agent: object) -> str | None:
 def caveats(env: gym.Env) -> tuple[str, ...]:
     """How the environment may depart from the model, for any agent. Each is a sentence."""
     found = [f"{text[:1].upper()}{text[1:].rstrip('.')}." for text in instance_of(env).caveats]
-    if names := ", ".join(_meddlers(env)):
+    if names := ", ".join(meddlers(env)):
         found.append(f"{names} may change the outcomes, so the model and its bounds may not hold.")
     return tuple(found)
 
 
-def _meddlers(env: gym.Env) -> list[str]:
+def meddlers(env: gym.Env) -> list[str]:
     """The user's wrappers, and any subclass with a `step` or a `pull` of its own."""
     layers, core = user_layers(env), env.unwrapped
     pull = getattr(type(core), "pull", CPETEnv.pull)

@@ -60,6 +60,7 @@ class Ledger:
         self.samples = self.batches = self._looked = 0
         self.history: list[tuple[int, bool]] = []
         self.answer: Answer | None = None
+        self._answers: list[tuple[int, Answer]] = []
         self.shortfall = 0.0
         self.spent = self.look_due = self.stopped = self._cut = False
         self.pulls: tuple[int, ...] = ()
@@ -135,11 +136,21 @@ class Ledger:
         except ProtocolError as error:
             raise ProtocolError(f"{self._name}'s {error}") from None
         if answer != self.answer:
-            self.answer = answer
-            self.shortfall = truth.shortfall(self._instance, self._problem.goal, answer)
+            self._answers.append((self.samples, answer))
+            self._judge(self.samples, answer)
+
+    def rescore(self, instance: Instance) -> None:
+        """Judge every answer so far by another truth."""
+        self._instance, self.history = instance, []
+        for samples, answer in self._answers:
+            self._judge(samples, answer)
+
+    def _judge(self, samples: int, answer: Answer) -> None:
+        self.answer = answer
+        self.shortfall = truth.shortfall(self._instance, self._problem.goal, answer)
         correct = self.shortfall == 0
         if not self.history or self.history[-1][1] != correct:
-            self.history.append((self.samples, correct))
+            self.history.append((samples, correct))
 
 
 def play(group: Alone | Together, ledgers: Sequence[Ledger]) -> None:

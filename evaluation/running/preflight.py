@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import gymnasium as gym
 
@@ -14,7 +14,7 @@ from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolErro
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
-from evaluation.running import assumptions
+from evaluation.running import assumptions, own_draws, real_truth
 from evaluation.running.trials import prepare, stack_width
 from evaluation.scores.result import weakest
 from evaluation.scores.results import Result, Settings
@@ -56,7 +56,8 @@ class Case:
 
     @cached_property
     def caveats(self) -> tuple[str, ...]:
-        """How that environment may depart from the model."""
+        """How that environment may depart from the model. Refuses noise that belies itself."""
+        real_truth.check_draws(self.instance)
         return assumptions.caveats(self.env)
 
     @cached_property
@@ -91,13 +92,16 @@ class Case:
             return self._preflight_group(contender, keep_going, may_decline)
         settings, built = self.settings, False
         with one_thread():
-            result = self._blank(contender.name)
+            result, caveats = self._blank(contender.name), self.caveats
             problem = assumptions.problem_of(self.instance, settings, self.env)
             try:
                 agent = contender.build()
                 result, built = _declared(result, agent), True
+                reset = partial(prepare, agent, contender.name, self.instance, problem)
+                own_draws.check_reset(contender.name, agent, reset)
                 seed = trial_seeds(settings.seed, 0)[1]
-                agent = prepare(contender, self.instance, problem, seed)
+                with own_draws.seeded(agent, self.env, seed):
+                    reset(seed)
                 reasons = assumptions.doubts(self.env, problem, agent)
                 width = stack_width(self.env, problem, agent)
                 return _declared(result, agent).doubted(reasons), width
@@ -109,7 +113,7 @@ class Case:
             except (Exception, SystemExit):
                 if not keep_going:
                     raise
-        return result.doubted(self.caveats), 1
+        return result.doubted(caveats), 1
 
     def _preflight_group(
         self, group: Contender, keep_going: bool, may_decline: bool

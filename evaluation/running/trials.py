@@ -9,7 +9,7 @@ import warnings
 import weakref
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import gymnasium as gym
@@ -17,7 +17,7 @@ import numpy as np
 
 from agents import Agent, SequentialAgent
 from agents.interface.answers import check_goal, declared_tolerance, problem_for
-from agents.interface.lockstep import Stackable, is_built_in
+from agents.interface.lockstep import Stackable
 from agents.policy.base import plays_blocks
 from cpet_gym import Instance, Problem
 from cpet_gym.envs import sampler
@@ -32,7 +32,7 @@ from cpet_gym.support.limits import MAX_STACKED
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
-from evaluation.running import assumptions
+from evaluation.running import assumptions, own_draws, real_truth
 from evaluation.running.loop import Alone, Ledger, Together, play
 from evaluation.scores.records import Failure, Outcome, Trial
 from evaluation.scores.results import Settings
@@ -77,12 +77,8 @@ def attempt_trials(
     return outcomes
 
 
-def prepare(contender: Contender, instance: Instance, problem: Problem, seed: int) -> Agent:
-    """A fresh agent, reset on `problem`. Raises `NotApplicableError` if it cannot run there."""
-    return _reset(contender.build(), contender.name, instance, problem, seed)
-
-
-def _reset(agent: Agent, name: str, instance: Instance, problem: Problem, seed: int) -> Agent:
+def prepare(agent: Agent, name: str, instance: Instance, problem: Problem, seed: int) -> Agent:
+    """`agent`, reset on `problem`. Raises `NotApplicableError` if it cannot run there."""
     if problem.budget is None and getattr(agent, "needs_budget", False):
         raise NotApplicableError(f"{name} never stops by itself, so it needs a budget (--budget N)")
     check_goal(agent, name, problem.goal)
@@ -108,7 +104,7 @@ def stack_width(env: gym.Env, problem: Problem, agent: Agent) -> int:
 
 
 def _may_stack(agent: Agent) -> bool:
-    return hasattr(type(agent), "stack_key") and is_built_in(agent)
+    return hasattr(type(agent), "stack_key") and not own_draws.users_code(agent)
 
 
 def _most_trials(instance: Instance, problem: Problem) -> int:
@@ -145,18 +141,21 @@ class _Setting:
 
 @dataclass(frozen=True)
 class _Start:
-    """A trial that is ready for its first batch.
+    """A trial that is about to begin.
 
     Attributes:
-        seed: The noise's.
+        seed, agent_seed: The noise's, and the agent's.
         stack_key: Trials with equal keys share a stack. None if this one runs alone.
+        is_reset: Whether the agent has been reset, which it must be to tell its key.
     """
 
     number: int
     seed: int
+    agent_seed: int
     setting: _Setting
     agent: Any
     stack_key: Hashable | None
+    is_reset: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -199,12 +198,17 @@ class _Job:
                 agent, may_stack = player.build(), False
             else:
                 agent, may_stack = self._build_for_stack(player, is_last)
-            _reset(agent, self._contender.name, setting.instance, setting.problem, agent_seed)
-            own_key = cast(Stackable, agent).stack_key() if may_stack else None
+            own_key = None
+            if may_stack:
+                self._reset(agent, setting, agent_seed)
+                own_key = cast(Stackable, agent).stack_key()
         except (Exception, SystemExit) as error:
             return error
         key = None if own_key is None else (type(agent), own_key, setting.stack_key)
-        return _Start(number, noise_seed, setting, agent, key)
+        return _Start(number, noise_seed, agent_seed, setting, agent, key, may_stack)
+
+    def _reset(self, agent: Agent, setting: _Setting, seed: int) -> None:
+        prepare(agent, self._contender.name, setting.instance, setting.problem, seed)
 
     def _setting_of(self, env: gym.Env) -> _Setting:
         instance, latest = instance_of(env), self._setting
@@ -238,11 +242,21 @@ class _Job:
     def _alone(self, start: _Start | BaseException) -> Trial | BaseException:
         if isinstance(start, BaseException):
             return start
+        agent, setting = start.agent, start.setting
         try:
-            source = Sampler(start.setting.env, start.seed, limited=self._settings.budget is None)
-            ledger, in_blocks = self._ledger(start), plays_blocks(start.agent)
-            play(Alone(self._contender.name, start.agent, source, start.shape, in_blocks), [ledger])
-            return self._record(start, ledger)
+            with own_draws.seeded(agent, setting.env, start.agent_seed):
+                if not start.is_reset:
+                    self._reset(agent, setting, start.agent_seed)
+                source = Sampler(setting.env, start.seed, limited=self._settings.budget is None)
+                ledger, in_blocks = self._ledger(start), plays_blocks(agent)
+                play(Alone(self._contender.name, agent, source, start.shape, in_blocks), [ledger])
+                met = real_truth.as_wrapped(
+                    setting.env, setting.instance, setting.problem.goal, source
+                )
+            if met is setting.instance:
+                return self._record(start, ledger)
+            ledger.rescore(met)
+            return replace(self._record(start, ledger), floor=None)
         except (Exception, SystemExit) as error:
             return error
 

@@ -19,6 +19,7 @@ import gymnasium as gym
 import numpy as np
 
 from agents import PolicyAgent
+from agents.policy.seeding import generators
 from cpet_gym.support import moved
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
@@ -49,6 +50,7 @@ _WRAPPERS = "wrappers or their statistics"
 _ONCE_RESET = "attributes, once reset"
 _WEIGHTS = "holds weights"
 _UNREAD = "unread"
+_GENERATOR = "own generator, which is now seeded for each trial"
 _MEMBERS = "number of members"
 
 _REWARD_STATE = frozenset({"ret_rms", "returns", "old_reward", "class_attributes"})
@@ -248,6 +250,8 @@ def _walked_marks(contender: Contender, agent: Any, left_out: LeftOut | None) ->
         marks[_CONTENTS] = walker.digest(type(agent))
         attributes = _lasting(walker, agent, second, contender.specimen())
         marks |= {_ATTRIBUTE + name: mark for name, mark in attributes.items()}
+    if not isinstance(agent, PolicyAgent) and _seeds_itself(agent, contender.specimen()):
+        marks[_GENERATOR] = "yes"
     marks |= {_GLOBAL + name: mark for name, mark in walker.globals().items()}
     code = walker.code()
     if code is not None:
@@ -257,6 +261,11 @@ def _walked_marks(contender: Contender, agent: Any, left_out: LeftOut | None) ->
     if walker.unread:
         marks[_UNREAD] = ", ".join(sorted(walker.unread))
     return marks
+
+
+def _seeds_itself(agent: Any, twin: Any) -> bool:
+    """Whether it is built with a generator. Up to 0.3.0, all its trials then had the same draws."""
+    return twin is not agent and bool(generators({"self": agent}, with_globals=False))
 
 
 def _lasting(
@@ -289,7 +298,7 @@ def difference(name: str, before: Marks, now: Marks) -> str | None:
     if "class" not in before or "class" not in now:
         return None
     # A release that read less left keys out. Otherwise, one is absent because its value is None.
-    kinds = (_WRAPPERS, _GLOBAL, _ATTRIBUTE) if was_walked(before) else (_WRAPPERS,)
+    kinds = (_WRAPPERS, _GENERATOR, *((_GLOBAL, _ATTRIBUTE) if was_walked(before) else ()))
     for key in sorted(before.keys() ^ now.keys()):
         if key.startswith(kinds) and not key.startswith(ignored):
             return key

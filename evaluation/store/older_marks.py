@@ -16,7 +16,7 @@ from typing import Any
 import gymnasium as gym
 
 from agents import PolicyAgent
-from cpet_gym.support import moved
+from cpet_gym.support import moved, origins
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario
 from evaluation.store import fingerprints, sources, walker
@@ -122,8 +122,8 @@ def _set_by_reset(kind: type) -> frozenset[str]:
             unit = getattr(function, "__code__", None)
             if isinstance(unit, CodeType):
                 found |= walker.operands(unit, "STORE_ATTR")
-                waiting += walker.names(unit) - met
-                met |= walker.names(unit)
+                waiting += origins.names(unit) - met
+                met |= origins.names(unit)
     return frozenset(found)
 
 

@@ -15,7 +15,7 @@ import hashlib
 import inspect
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -24,9 +24,9 @@ import numpy as np
 
 from agents.policy.calling import is_module
 from agents.policy.standin import peel
-from cpet_gym.support import moved
+from cpet_gym.support import moved, origins
+from cpet_gym.support.origins import names, units
 from evaluation.store.sources import source_digest
-from evaluation.support import origins
 
 WEIGHT_FILES = (
     *(".ckpt", ".h5", ".joblib", ".keras", ".npy", ".npz"),
@@ -284,19 +284,6 @@ def declared(thing: Any) -> str | None:
     if isinstance(inspect.getattr_static(thing, "fingerprint", None), str | property):
         return str(thing.fingerprint)
     return None
-
-
-def units(unit: CodeType) -> Iterator[CodeType]:
-    """Compiled code, and the functions and comprehensions inside it."""
-    yield unit
-    for constant in unit.co_consts:
-        if isinstance(constant, CodeType):
-            yield from units(constant)
-
-
-def names(unit: CodeType) -> set[str]:
-    """Every global, attribute or module that compiled code names."""
-    return {name for each in units(unit) for name in each.co_names}
 
 
 def operands(unit: CodeType, operation: str) -> set[str]:

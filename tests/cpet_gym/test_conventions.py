@@ -9,7 +9,16 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from cpet_gym import ENVIRONMENTS, TASKS, IdentifyBest, InputError, families, instances
+from cpet_gym import (
+    ENVIRONMENTS,
+    TASKS,
+    CPETEnv,
+    IdentifyBest,
+    IdentifyEnv,
+    InputError,
+    families,
+    instances,
+)
 
 TASK, BASE = "CPETLB-JumpAroundIdentify-v0", "CPETLB-Drifting-v0"
 SHORT = {"budget": 40, "pulls_per_action": 20}
@@ -178,3 +187,9 @@ def test_what_needs_separate_environments_is_refused_with_the_cure():
     ):
         with pytest.raises(InputError, match='vectorization_mode="sync"'):
             attempt()
+
+
+@pytest.mark.parametrize("kind", [CPETEnv, IdentifyEnv, *ENVIRONMENTS.values(), *TASKS.values()])
+def test_a_class_that_is_called_as_rllib_calls_it_gives_the_recipe(kind):
+    with pytest.raises(InputError, match=r"register_env.*gym\.make\(.*\*\*config\)"):
+        kind({})

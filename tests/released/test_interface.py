@@ -26,7 +26,7 @@ WITHDRAWN = {
     *(f"cpet_gym.tasks.laws.{name}" for name in ("LevelLaw", "LinearLaw", "SphereLaw")),
     *("cpet_gym.tasks.laws.Moments", "cpet_gym.tasks.laws.law_of", "cpet_gym.tasks.quick.Geometry"),
     *("evaluation.analysis.page.write_page", "evaluation.analysis.verdict.refuse_overwrite"),
-    "evaluation.store.disk",
+    *("evaluation.store.disk", "evaluation.support.origins"),
 }
 """Inner parts of moved modules that no release offered, and that have no successor."""
 

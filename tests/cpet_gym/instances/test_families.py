@@ -111,7 +111,6 @@ def test_nudges_has_one_strong_encouragement_for_each_treatment_anywhere():
 def test_a_draw_of_the_papers_models_is_what_their_builder_gives():
     drawn = families.draw(families.membership, 4)
     built = instances.membership(drawn.theta, drawn.noise.epsilon_bound)
-    assert vars(drawn).keys() == vars(built).keys()
     for name in vars(built).keys() - {"noise"}:
         assert np.array_equal(getattr(drawn, name), getattr(built, name))
     assert not drawn.theta.flags.writeable

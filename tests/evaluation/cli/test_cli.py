@@ -2,11 +2,14 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
+import typer.core
 
 from cpet_gym import ENVIRONMENTS
 from evaluation import evaluate
+from evaluation.cli import main
 
 ENV = "CPETLB-JumpAround-v0"
 
@@ -123,3 +126,14 @@ def test_an_agent_that_breaks_the_protocol_gets_one_message_and_costs_no_other_r
     assert (status, out, err.count("\n"), "proposed nothing" in err) == (2, "", 1, True)
     status, out, _ = cpet("run", ENV, *idle, "--agent", "cpeg")
     assert (status, [row["trials"] for row in json.loads(out)["results"]]) == (2, [0, 3])
+
+
+def test_a_pattern_reaches_the_command_as_typed_on_windows_too(tmp_path, monkeypatch, capsys):
+    """There, Typer expands the program's own arguments, unless it is told not to."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "CPETLB-file").touch()
+    monkeypatch.setattr(sys, "argv", ["cpet", "describe", "CPETLB-*"])
+    monkeypatch.setattr(typer.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    with pytest.raises(SystemExit):
+        main()
+    assert "CPETLB-*" in capsys.readouterr().err

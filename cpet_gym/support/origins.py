@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import sys
 import sysconfig
+from collections.abc import Iterator
 from functools import cache
 from importlib.machinery import EXTENSION_SUFFIXES
-from types import ModuleType
+from types import CodeType, ModuleType
 
 from cpet_gym.support import home
 
@@ -51,6 +52,19 @@ def users_modules() -> dict[str, ModuleType]:
         if str(_place(module)).endswith(tuple(EXTENSION_SUFFIXES))
     }
     return {name: m for name, m in loaded.items() if name.partition(".")[0] not in compiled}
+
+
+def units(unit: CodeType) -> Iterator[CodeType]:
+    """Compiled code, and the functions and comprehensions inside it."""
+    yield unit
+    for constant in unit.co_consts:
+        if isinstance(constant, CodeType):
+            yield from units(constant)
+
+
+def names(unit: CodeType) -> set[str]:
+    """Every global, attribute or module that compiled code names."""
+    return {name for each in units(unit) for name in each.co_names}
 
 
 def _place(module: object) -> str | None:

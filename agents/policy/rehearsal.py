@@ -1,0 +1,226 @@
+"""Play made-up episodes through a policy's wrappers, to learn whether a trial would score it right.
+
+A trial takes only pulls from a policy, and the task's estimator names the answer. It shows the
+wrappers no truth. So a score is right only if the wrappers keep the episode's meaning, and act the
+same without the truth.
+"""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import pickle
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+
+from agents.policy.seeding import seeded
+from agents.policy.standin import StandIn, seed_layers
+from cpet_gym.tasks.rules import Task
+
+_MOST_STEPS = 2_000
+"""A made-up episode ends here at the latest."""
+
+_ACTIONS = 128
+"""All actions are tried if there are at most this many, and otherwise this many at random."""
+
+_CHANGES = 16
+"""A part of the action is idle if this many changes of it leave the pulls as they were."""
+
+
+class Scripted(StandIn):
+    """The task, with the same made-up outcomes whatever is pulled.
+
+    Attributes:
+        truth: The instance, or None to withhold it and the info, as a trial does.
+        pulled: The actions that have reached it.
+    """
+
+    def __init__(self, task: Task, full_info: bool) -> None:
+        super().__init__(task)
+        self.opening = np.full(self.observation_space.shape or (), 0.5, np.float32)
+        self.truth: Any = None
+        self.pulled: list[int] = []
+        self.full_info, self.recommendation = full_info, task.n_targets - 1
+        self.has_ended = self.was_restarted = self.was_read = False
+
+    @property
+    def instance(self) -> Any:
+        """The truth, under the task's name for it."""
+        if self.truth is None:
+            raise AttributeError("a trial has no instance")
+        self.was_read = True
+        return self.truth
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        self.was_restarted = bool(self.pulled)
+        return self.opening.copy(), self._info()
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self.pulled.append(int(action))
+        is_last = len(self.pulled) >= min(self.task.n_steps, _MOST_STEPS)
+        self.has_ended |= is_last or int(action) == self.task.n_instruments
+        return self.opening.copy(), 0.0, self.has_ended, False, self._info()
+
+    def _info(self) -> dict[str, Any]:
+        if not (self.has_ended or (self.full_info and self.truth is not None)):
+            return {}
+        pulls = len(self.pulled) * self.task.pulls_per_action
+        return {"recommendation": self.recommendation, "is_success": False, "pulls": pulls}
+
+
+@dataclass
+class _Episode:
+    """What came of playing one action throughout.
+
+    Attributes:
+        pulls: For each move, the task's actions so far.
+        shown: The observations that the policy would have acted on.
+        rewards: One for each move.
+        info: The last one.
+        has_ended: Whether the wrappers said so.
+    """
+
+    task: Scripted
+    pulls: list[int] = field(default_factory=list)
+    shown: list[Any] = field(default_factory=list)
+    rewards: list[float] = field(default_factory=list)
+    info: dict[str, Any] = field(default_factory=dict)
+    has_ended: bool = False
+
+    @property
+    def effect(self) -> tuple[Any, ...]:
+        """All that a trial would take from the action."""
+        return tuple(self.pulls), tuple(self.task.pulled)
+
+    @property
+    def pay(self) -> tuple[Any, ...]:
+        """All that tells the policy how it did."""
+        return *self.rewards, self.info.get("is_success")
+
+
+def own_answer(wrappers: bytes, truth: Any) -> str | None:
+    """How these wrappers take the answer away from the task's estimator, or None if they do not.
+
+    Args:
+        wrappers: A pickle of the outermost, over a `Scripted` task.
+        truth: An instance of the task.
+    """
+
+    def play(action: Any) -> _Episode:
+        return _play(wrappers, truth, action)
+
+    outer = pickle.loads(wrappers)
+    space, task = outer.action_space, outer.unwrapped.task
+    actions = _some_actions(space)
+    episodes = [play(actions[0])]
+    # Wrappers may keep a log of their episodes, so those that give no cause get no more of them.
+    if space != task.action_space() or episodes[0].task.was_read:
+        episodes += map(play, actions[1:])
+
+    for each in episodes:
+        if each.task.was_restarted and not each.task.has_ended:
+            return "reset the task in the middle of an episode"
+        if each.task.has_ended and not (each.has_ended or each.task.was_restarted):
+            return "ask the policy for another action after the last pull"
+        if each.info.get("recommendation", each.task.recommendation) != each.task.recommendation:
+            return "report a recommendation of their own"
+    if any(each.task.was_read for each in episodes) and _pay_for_answers(episodes):
+        return "judge the policy's action against the truth, as an answer"
+    if _has_idle_part(space, actions, play) or _has_an_action_for_each_target(space, episodes):
+        return "add a part to the action that changes no pull, as an answer would"
+    return None
+
+
+def acts_alike(trained: bytes, in_trial: bytes, truth: Any) -> bool:
+    """Whether the wrappers of a trial show and pull what those of training do with the truth."""
+
+    def record(wrappers: bytes, known: Any) -> Any:
+        episode = _play(wrappers, known, action)
+        return episode.effect, tuple(episode.shown)
+
+    action = _some_actions(pickle.loads(trained).action_space)[0]
+    without = record(in_trial, None)
+    if data_equivalence(record(trained, truth), without):
+        return True
+    # Wrappers that do not even repeat themselves cannot be compared.
+    return not data_equivalence(record(in_trial, None), without)
+
+
+def _pay_for_answers(episodes: list[_Episode]) -> bool:
+    """Whether equal pulls are paid unequally, or only the last step's pay follows the action."""
+    pay_for: dict[tuple[Any, ...], tuple[Any, ...]] = {}
+    if any(pay_for.setdefault(each.effect, each.pay) != each.pay for each in episodes):
+        return True
+    whole = [each for each in episodes if each.task.has_ended and len(each.rewards) > 1]
+    earlier = {reward for each in whole for reward in each.rewards[:-1]}
+    return len(earlier) == 1 and len({each.pay[-2:] for each in whole}) > 1
+
+
+def _has_idle_part(space: Any, actions: list[Any], play: Callable[[Any], _Episode]) -> bool:
+    for part in _parts(space):
+        changes = [
+            (action, _with_part(action, part, other[part]))
+            for action, other in itertools.pairwise(actions)
+            if not np.array_equal(action[part], other[part])
+        ]
+        same = (play(before).effect == play(after).effect for before, after in changes[:_CHANGES])
+        if changes and all(same):
+            return True
+    return False
+
+
+def _has_an_action_for_each_target(space: Any, episodes: list[_Episode]) -> bool:
+    """Whether one number stands for a pull and an answer together."""
+    if not isinstance(space, gym.spaces.Discrete) or space.n != len(episodes):
+        return False
+    return space.n == len({each.effect for each in episodes}) * episodes[0].task.task.n_targets
+
+
+def _parts(space: Any) -> Iterator[Any]:
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        yield from np.ndindex(space.shape)
+    elif isinstance(space, gym.spaces.Tuple):
+        yield from range(len(space))
+    elif isinstance(space, gym.spaces.Dict):
+        yield from space.keys()
+
+
+def _with_part(action: Any, part: Any, value: Any) -> Any:
+    if isinstance(action, tuple):
+        return (*action[:part], value, *action[part + 1 :])
+    changed = copy.copy(action)
+    changed[part] = value
+    return changed
+
+
+def _some_actions(space: gym.Space[Any]) -> list[Any]:
+    if isinstance(space, gym.spaces.Discrete) and space.n <= _ACTIONS:
+        return list(range(space.start, space.start + space.n))
+    space = copy.deepcopy(space)
+    space.seed(0)
+    return [space.sample() for _ in range(_ACTIONS)]
+
+
+def _play(wrappers: bytes, truth: Any, action: Any) -> _Episode:
+    """One episode on a fresh copy. Every generator starts alike, so that episodes compare."""
+    env = pickle.loads(wrappers)
+    episode = _Episode(task := env.unwrapped)
+    task.truth, task.np_random = truth, np.random.default_rng(0)
+    seed_layers(env, lambda: 0)
+    with seeded(0), np.errstate(all="ignore"):
+        observation, _ = env.reset()
+        task.was_restarted = False
+        while not (episode.has_ended or task.has_ended) and len(episode.pulls) < _MOST_STEPS:
+            episode.shown.append(copy.deepcopy(observation))
+            observation, reward, *ends, episode.info = env.step(copy.deepcopy(action))
+            episode.pulls.append(len(task.pulled))
+            episode.rewards.append(float(reward))
+            episode.has_ended = any(ends)
+            if task.was_restarted:
+                break
+    return episode

@@ -1,0 +1,147 @@
+"""Make sure that a trial is scored on the truth of the world that its agent met.
+
+An instance declares that truth. A user's noise may draw from another, and wrappers may change it.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from cpet_gym import Batch, InputError, Instance
+from cpet_gym.envs.sampler import KEPT_ROWS, Sampler
+from cpet_gym.model.goals import Goal
+from cpet_gym.noise import ShiftedNoise
+from cpet_gym.support.arrays import Floats, apportion
+from evaluation.inputs.environments import instance_of
+from evaluation.running.assumptions import meddlers
+
+_SURE = 8
+"""A z-score that chance does not reach, in millions of comparisons."""
+
+_PROBE_PULLS, _PROBE_DRAWS = 200_000, 5_000
+_LEAST_PROBE = 50
+"""A noise is tried with this many pulls and single draws in all, and this many of an instrument."""
+
+_ROUNDING = 1e-6
+"""A difference below this share of a number's size may be float32's rounding."""
+
+_LEAST_SPARE = 10
+"""A fit needs this many more rows than columns to show whether it is exact."""
+
+
+def check_draws(instance: Instance) -> None:
+    """Refuse a noise whose draws belie the means that it declares."""
+    noise, size, rng = instance.noise, len(instance.instruments), np.random.default_rng(0)
+    declared = noise.population()
+    pulled = np.arange(size).repeat(max(_PROBE_DRAWS // size, _LEAST_PROBE))
+    rows = noise.draw_each(rng, pulled)
+    batches = {
+        "draw": Batch.from_samples(pulled, rows[:, :-1], rows[:, -1], size),
+        "pull": noise.pull(rng, np.full(size, max(_PROBE_PULLS // size, _LEAST_PROBE))),
+    }
+    for method, batch in batches.items():
+        counts = np.maximum(batch.counts, 1)[:, None]
+        # A heavy tail that has shown raises the variance seen. One that has not is declared.
+        variances = np.maximum(_diagonals(batch.scatter) / counts, _diagonals(declared.scatter))
+        allowed = _SURE * np.sqrt(variances / counts) + _ROUNDING * np.abs(declared.means).max(0)
+        for z, column in np.argwhere(~(np.abs(batch.means - declared.means) <= allowed)):
+            what = "y" if column == len(instance.theta) else f"x[{column}]"
+            raise InputError(
+                f"{type(noise).__name__}.{method} contradicts its population(): under the "
+                f"instrument {instance.instrument_labels[z]!r}, {what} has the mean "
+                f"{batch.means[z, column]:.4g} over {counts[z, 0]:,} users, and not "
+                f"{declared.means[z, column]:.4g}"
+            )
+
+
+def _diagonals(matrices: Floats) -> Floats:
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def as_wrapped(env: gym.Env, instance: Instance, goal: Goal, sampler: Sampler) -> Instance:
+    """The instance to score a finished trial on: another, if wrappers changed the right answer."""
+    if instance_of(env) is not instance:
+        raise _refusal(env, "replaced the instance. For a new one in each trial, pass a family")
+    if not sampler.drawn:
+        return instance
+    fit = _fit(instance, sampler)
+    if fit is None and len(sampler.drawn) < KEPT_ROWS:
+        fit = _fit_on_a_copy(env, instance)
+    if fit is None or not (fit.is_exact or fit.is_reversed):
+        return instance
+
+    asked = goal.in_a_segment
+    directions, levels = asked.claims(asked.answer(instance.values), instance.targets)
+    is_kept = (directions @ fit.theta >= levels - fit.rounding).all()
+    if fit.is_exact and is_kept and not (fit.is_reversed and goal.kind == "each"):
+        return instance
+    if not fit.is_exact or instance.segments is not None:
+        advice = "Put that change into the instance, as its with_theta does"
+        raise _refusal(env, f"changed the right answer, in a way that is not known. {advice}")
+    theta = _with_ties_restored(fit.theta, fit.rounding)
+    return replace(
+        instance, theta=theta, noise=ShiftedNoise(instance.noise, theta - instance.theta)
+    )
+
+
+class _Fit(NamedTuple):
+    """What wrappers do to the outcome.
+
+    Attributes:
+        theta: The effects on the outcome that they show, if the fit `is_exact`.
+        is_reversed: Whether that outcome clearly falls as the drawn one rises.
+        rounding: A difference of outcomes that is too small to be real.
+    """
+
+    theta: Floats
+    is_exact: bool
+    is_reversed: bool
+    rounding: float
+
+
+def _fit(instance: Instance, sampler: Sampler) -> _Fit | None:
+    """Regress the outcome shown on the treatment shown and the true noise ε, if the rows allow.
+
+    Holding ε fixed takes out the confounding. So an exact fit gives the wrapped world's θ.
+    """
+    drawn, shown = np.array(sampler.drawn), np.array(sampler.shown)
+    noise = drawn[:, -1] - drawn[:, :-1] @ instance.theta
+    level = np.ones((len(noise), 0 if instance.one_hot else 1))
+    columns, outcomes = np.column_stack([shown[:, :-1], level, noise]), shown[:, -1]
+    spare = len(columns) - columns.shape[1]
+    if spare < _LEAST_SPARE or not np.isfinite(shown).all():
+        return None
+    # A treatment that nobody took shows no effect. A world without noise has no column for it.
+    if np.linalg.matrix_rank(columns) < columns.shape[1] - (not noise.any()):
+        return None
+    inverse = np.linalg.pinv(columns)
+    fitted = inverse @ outcomes
+    misfit = float(np.linalg.norm(outcomes - columns @ fitted) / np.sqrt(spare))
+    rounding = _ROUNDING * float(np.abs(outcomes).max())
+    is_reversed = fitted[-1] < -_SURE * max(misfit, rounding) * np.linalg.norm(inverse[-1])
+    return _Fit(fitted[: len(instance.theta)], misfit <= rounding, bool(is_reversed), rounding)
+
+
+def _fit_on_a_copy(env: gym.Env, instance: Instance) -> _Fit | None:
+    """`_fit`, where a trial was too short to tell. None if the wrappers cannot be copied."""
+    try:
+        sampler = Sampler(copy.deepcopy(env, {id(instance): instance}), seed=0, limited=False)
+    except TypeError:
+        return None
+    sampler.pull(apportion(np.ones(len(instance.instruments)), KEPT_ROWS))
+    return _fit(instance, sampler)
+
+
+def _with_ties_restored(theta: Floats, rounding: float) -> Floats:
+    """Entries that differ only by the fit's rounding take the first one's value."""
+    return theta[(np.abs(theta[:, None] - theta) <= rounding).argmax(axis=1)]
+
+
+def _refusal(env: gym.Env, flaw: str) -> InputError:
+    culprits = ", ".join(meddlers(env)) or "the agent"
+    return InputError(f"a trial is scored on its instance's θ, but {culprits} {flaw}")
