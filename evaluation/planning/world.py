@@ -89,7 +89,8 @@ def world_of(env: Any, flags: Mapping[str, Any]) -> World:
                     "plan takes segments from a pilot log, with --segment. For the users that an "
                     "environment with segments needs, use cpet run with --agent track-iv"
                 )
-    texts = [str(warning.message).rstrip(".") for warning in caught]
+    # A library's notice that it will change says nothing about the experiment.
+    texts = [str(w.message).rstrip(".") for w in caught if issubclass(w.category, UserWarning)]
     return replace(world, notes=[*(f"{t[0].upper()}{t[1:]}." for t in texts), *world.notes])
 
 

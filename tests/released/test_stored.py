@@ -60,7 +60,7 @@ def own_folder(release, tmp_path):
 def test_a_released_folder_of_a_users_agents_resumes_and_says_what_it_never_stored(own_folder):
     with pytest.warns(UserWarning, match="an earlier cpet-gym stored them without"):
         own.run(own_folder, trials=2)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         results = own.run(own_folder, trials=3)
     assert [len(result.trials) for result in results] == [3, 3, 3]
 

@@ -391,7 +391,7 @@ def test_a_model_moved_to_another_task_says_which_it_plays():
     model.set_env(other := task(hide_gamma=False))
     with pytest.warns(UserWarning, match="pass task=env.unwrapped.task"):
         assert PolicyAgent(model).task.hide_gamma
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         assert not PolicyAgent(model, other.task).task.hide_gamma
     with pytest.raises(InputError, match="env must be an identification task"):
         PolicyAgent(model, env=CPETEnv(JUMP))
