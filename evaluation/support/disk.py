@@ -35,7 +35,7 @@ class Outputs:
 
     Attributes:
         force: Whether to replace a file that has no receipt.
-        inputs: The files that the work was read from. They are never replaced.
+        inputs: The files and folders that the work was read from. They are never replaced.
     """
 
     force: bool = False
@@ -65,7 +65,7 @@ class Outputs:
     def _check(self, path: Path) -> None:
         if path.is_dir():
             raise InputError(f"cannot write {str(path)!r}: it is a folder. Name a file")
-        if path.exists() and any(map(path.samefile, filter(os.path.exists, self.inputs))):
+        if path.exists() and self._is_input(path):
             raise InputError(f"{str(path)!r} is an input, which this would overwrite")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(f"cannot write {str(path)!r}: it is read-only")
@@ -79,11 +79,16 @@ class Outputs:
             )
         tempfile.TemporaryFile(dir=_behind_links(path).parent).close()
 
+    def _is_input(self, path: Path) -> bool:
+        places = [path, *_behind_links(path).parents]
+        inputs = filter(os.path.exists, self.inputs)
+        return any(place.samefile(each) for each in inputs for place in places)
+
 
 def files_among(*sources: Any) -> tuple[str, ...]:
-    """Those of `sources` that name files, as paths that hold in any working folder."""
+    """Those of `sources` that name files or folders, as paths that hold in any working folder."""
     named = [os.path.expanduser(each) for each in sources if isinstance(each, str | os.PathLike)]
-    return tuple(os.path.abspath(each) for each in named if os.path.isfile(each))
+    return tuple(os.path.abspath(each) for each in named if os.path.exists(each))
 
 
 def as_path(path: Any) -> Path:

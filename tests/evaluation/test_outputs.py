@@ -8,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from cpet_gym import InputError
@@ -95,6 +96,12 @@ def test_not_even_force_replaces_the_log(link, monkeypatch, folder, log_file):
         with pytest.raises(InputError, match="is an input"):
             write(folder / "log.png", force=True)
     assert (folder / "log.png").read_bytes() == log_file.read_bytes()
+
+
+def test_nor_a_part_of_a_log_that_is_a_folder(cpet):
+    Path("parts").mkdir()
+    pd.read_csv("log.csv").to_parquet("parts/0.parquet")
+    assert "is an input" in cpet("analyze", "parts", "--html", "parts/0.parquet", "--force")[2]
 
 
 def test_a_forced_report_spares_a_suites_log(cpet):
