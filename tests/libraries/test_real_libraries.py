@@ -7,7 +7,9 @@ import torch
 
 from agents import PolicyAgent
 from cpet_gym import ENVIRONMENTS, TASKS, InputError
+from docs.tools import recipes
 from evaluation import analyze, evaluate, plan
+from examples.my_agent import MyAgent
 
 TASK = "CPETLB-NudgesIdentify-v0"
 
@@ -144,3 +146,33 @@ def test_polars_and_duckdb_tables_give_what_their_file_gives(tmp_path):
     assert analyze(**arrays, covariate=frame.select("before")).differences == named.differences
     with pytest.raises(InputError, match="collect"):
         analyze(frame.lazy())
+
+
+@pytest.mark.parametrize("kind", ["key", "PRNGKey"])
+def test_an_agent_that_starts_each_trial_with_the_same_jax_key_is_refused(kind):
+    make = getattr(pytest.importorskip("jax").random, kind)
+
+    class Fixed(MyAgent):
+        def __init__(self):
+            super().__init__()
+            self.key = make(0)
+
+    class Seeded(Fixed):
+        def reset(self, problem, rng):
+            super().reset(problem, rng)
+            self.key = make(rng.integers(2**31))
+
+    with pytest.raises(InputError, match=r"the generator self\.key in the same state"):
+        evaluate("CPETLB-Compliance-v0", Fixed, 1)
+    assert evaluate("CPETLB-Compliance-v0", Seeded, 1)[0].trials
+
+
+def test_rllib_plays_an_episode_of_the_task_that_the_recipe_registers(monkeypatch):
+    """An environment runner needs no cluster, so none is started."""
+    monkeypatch.setenv("RAY_ENABLE_AUTO_CONNECT", "0")
+    runners = pytest.importorskip("ray.rllib.env.single_agent_env_runner")
+    names = {}
+    exec(recipes.scripts()["RLlib"], names)
+    (episode,) = runners.SingleAgentEnvRunner(config=names["config"]).sample(num_episodes=1)
+    assert (len(episode), episode.get_infos(-1)["pulls"]) == (64, 1280)
+    assert np.count_nonzero(episode.get_rewards()) > 1  # Its settings ask for the dense reward.
