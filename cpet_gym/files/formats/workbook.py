@@ -32,7 +32,8 @@ def read_workbook(
     try:
         book = calamine.CalamineWorkbook.from_filelike(file)
         names = book.sheet_names if sheet is None else [sheet_named(book.sheet_names, sheet)]
-        sheets = [_opened(name, book.get_sheet_by_name(name), wanted) for name in names]
+        contents = {name: book.get_sheet_by_name(name, load_merged_cells=True) for name in names}
+        sheets = [_opened(name, content, wanted) for name, content in contents.items()]
     except calamine.CalamineError as error:
         raise InputError(
             f"this is not an xlsx workbook, or it is damaged: {shown(str(error), 120)}"
@@ -95,7 +96,7 @@ def _choose(sheets: list[_Sheet], wanted: Wanted, sheet: str | int | None) -> _S
 def _fill_merged_labels(rows: list[list[Any]], sheet: _Sheet, header: Header) -> None:
     """A label merged down several rows is stored only in the first."""
     columns = {header.positions[role] for role, form in header.forms.items() if form != "number"}
-    for (top, left), (bottom, right) in getattr(sheet.content, "merged_cell_ranges", None) or ():
+    for (top, left), (bottom, right) in sheet.content.merged_cell_ranges:
         if left == right and left in columns and top > sheet.header_row:
             for row in rows[top + 1 : bottom + 1]:
                 row[left] = rows[top][left]
