@@ -15,6 +15,20 @@ from cpet_gym.support.errors import InputError
 
 MAX_SETTINGS_BYTES = 1 << 26
 
+MAX_DEPTH = 32
+"""Lists and tables within each other. A suite needs fewer than ten."""
+
+_TOO_DEEP = f"lists or tables are nested too deeply: the limit is {MAX_DEPTH} levels"
+# A string that is never closed matches too, so that no text is scanned twice.
+_TOML_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+    r"|#[^\n]*+",
+    re.DOTALL,
+)
+_DEEP_TOML_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{MAX_DEPTH - 1}}}")
 _JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*+")(\s*:)?|[{}]')
 
 
@@ -49,9 +63,10 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
                 f"{error} (Windows-1252 was assumed. Save the file as UTF-8.)"
             ) from None
         except RecursionError:
-            raise InputError("lists or tables are nested too deeply") from None
+            raise InputError(_TOO_DEEP) from None
         except ValueError:
             raise InputError("a number has too many digits") from None
+        _refuse_deep(settings)
     if source.guessed_line and not repr(settings).isascii():
         warnings.warn(
             f"{name!r}: line {source.guessed_line} is not UTF-8, so Windows-1252 was assumed. "
@@ -62,7 +77,20 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
     return settings
 
 
+def _refuse_deep(settings: dict[str, Any]) -> None:
+    """Whatever copies or prints the settings would otherwise run out of stack."""
+    level: list[Any] = [settings]
+    for _ in range(MAX_DEPTH):
+        contents = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [item for items in contents for item in items if isinstance(item, dict | list)]
+    if level:
+        raise InputError(_TOO_DEEP)
+
+
 def _from_toml(text: str) -> dict[str, Any]:
+    # The parser's time and memory grow as the square of a key's dots, so those are counted first.
+    if _DEEP_TOML_KEY.search(_TOML_STRING_OR_COMMENT.sub("_", text)):
+        raise InputError(_TOO_DEEP)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -86,7 +114,7 @@ def _from_json(text: str) -> dict[str, Any]:
         line = min(error.lineno, text.rstrip().count("\n") + 1)
         raise _syntax_error("JSON", error.msg.removesuffix(" at"), text, line) from None
     if not isinstance(settings, dict):
-        raise InputError(f'the top level must be a table, {{"name": value}}, not {shown(settings)}')
+        raise InputError('the top level must be a table, as in {"name": value}')
     _refuse_repeated_keys(text)
     return settings
 

@@ -1,5 +1,7 @@
 """Instance and suite files in any encoding, and their errors."""
 
+import tracemalloc
+
 import pytest
 
 from cpet_gym.files import GuessWarning, read_settings
@@ -55,3 +57,36 @@ def test_a_fault_is_named_with_the_file_and_the_line(name, text, message, save):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent.toml': no such file"):
         read_settings(tmp_path / "absent.toml")
+
+
+NESTED = {
+    "key.toml": lambda levels: "a." * (levels - 1) + "a = 1",
+    "quoted key.toml": lambda levels: "'a' . " * (levels - 1) + '"#" = 1',
+    "header.toml": lambda levels: "[" + "a." * (levels - 2) + "a]",
+    "header of a list.toml": lambda levels: "[[" + "a." * (levels - 3) + "a]]",
+    "header and key.toml": lambda levels: "[" + "a." * 15 + "a]\n" + "b." * (levels - 17) + "b=1",
+    "inline tables.toml": lambda levels: "a = {" * (levels - 1) + "}" * (levels - 1),
+    "inline key.toml": lambda levels: "a = {" + "a." * (levels - 2) + "a = 1}",
+    "lists.toml": lambda levels: "a = " + "[" * (levels - 1) + "]" * (levels - 1),
+    "tables.json": lambda levels: '{"a":' * levels + "1" + "}" * levels,
+    "lists.json": lambda levels: '{"a":' + "[" * (levels - 1) + "]" * (levels - 1) + "}",
+}
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_nesting_is_read_to_the_limit_and_refused_cheaply_past_it(name, save):
+    assert list(read_settings(save(NESTED[name](32), name))) == ["a"]
+    for levels in (33, 3000):
+        tracemalloc.start()
+        with pytest.raises(InputError, match="nested too deeply: the limit is 32"):
+            read_settings(save(NESTED[name](levels), name))
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert peak < 5e6
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_dots_in_text_comments_and_numbers_are_no_nesting(quote, save):
+    dotted = "a." * 50
+    text = f"# it's {dotted}\nname = {quote}{dotted}{quote}\ntheta = {[0.5] * 50}\n"
+    assert read_settings(save(text, "a.toml")) == {"name": dotted, "theta": [0.5] * 50}
