@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import numbers
+import re
 import shlex
 from collections.abc import Sequence
+
+# Libraries put what they could not read in quotes, on a line of its own, or after "got 4:".
+_CONTENT = re.compile(r"""\n| b?['"]|(?<=\d): """)
 
 
 class GuessWarning(UserWarning):
@@ -21,6 +25,15 @@ def listed(values: Sequence[object], most: int = 20) -> str:
     """The first few of `values`, each as `shown`."""
     rest = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(shown(value) for value in values[:most]) + rest
+
+
+def cause(error: Exception) -> str:
+    """A library's message, cut where it starts to quote the data, which may be personal.
+
+    >>> print(cause(ValueError("Expected 3 columns, got 4: ann@example.org,mail,1,5")))
+    'Expected 3 columns, got 4'
+    """
+    return shown(_CONTENT.split(str(error))[0] or "cut short", 120)
 
 
 def option(name: str, value: str) -> str:

@@ -24,6 +24,10 @@ SEVERAL_ROLES = ("encouragement", "treatment", "strata", "covariate")
 """Those that may have more than one column."""
 
 _UPTAKE = re.compile(r"treat|uptake|\btook\b|\btaken\b|complie|\breceived\b")
+# An e-mail address, or a number that is no year. A header seldom has either.
+_USERS_VALUE = re.compile(r".*\w@[\w-]+\.\w.*|(?!(19|20)\d\d$)[-+]?[\d.,]*\d")
+
+_IN_MEMORY = "the table"
 
 _Where = TypeVar("_Where")
 
@@ -99,7 +103,7 @@ class Wanted:
                 best, most = (where, cells), score
         return best
 
-    def locate(self, cells: Iterable[object], sample: Sample, place: str = "the table") -> Header:
+    def locate(self, cells: Iterable[object], sample: Sample, place: str = _IN_MEMORY) -> Header:
         """The header made of `cells`, which messages call `place`."""
         names = [str(cell) for cell in cells]
         sample = functools.cache(sample)
@@ -181,6 +185,14 @@ class Wanted:
             raise InputError(
                 f"no {role} column {shown(name)}. For several columns, repeat the flag: {flags} "
                 f"(in Python, {role}={parts})."
+            )
+        # Text and sheets may lack a header, and then `names` are one user's values.
+        is_guessed = place != _IN_MEMORY and not self.matches(names)
+        if is_guessed and any(map(_USERS_VALUE.fullmatch, present)):
+            raise InputError(
+                f"no {role} column {shown(name)}, and {place} looks like a row of data. Add a "
+                "header that names the columns. If that is the header, name a column with "
+                f"--{role.replace('_', '-')} (in Python, {role}=)."
             )
         nearest = self._nearest(name, names)
         hint = f" Did you mean {shown(nearest)}?" if nearest else ""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from cpet_gym.files.chunk import Chunk, Coded
-from cpet_gym.files.messages import listed
+from cpet_gym.files.messages import shown
 from cpet_gym.stats.rows import Codes, Factor
 from cpet_gym.support.arrays import Bools
 from cpet_gym.support.errors import InputError
@@ -111,8 +111,7 @@ class Numbering:
                 if text and numbers.setdefault(text, len(numbers)) == self._limit:
                     raise TooManyLabelsError(
                         f"{chunk.place(row)}: the {self._title} passes the limit of "
-                        f"{self._limit:,} distinct labels ({listed(list(numbers), 3)}). "
-                        f"{self._advice}"
+                        f"{self._limit:,} distinct labels with {shown(text)}. {self._advice}"
                     )
         kind: Any = np.int8 if self._limit < 128 else np.int32
         return np.array([numbers.get(text, BLANK) for text in texts], dtype=kind)[column.codes]

@@ -289,19 +289,22 @@ def rows_of(block: Block, delimiter: str, header: Header) -> tuple[list[int], li
     )
     for line, cells in zip(numbers, rows, strict=True):
         if len(cells) < named and any(map(tidy, cells)):
-            raise _ragged(line, cells, delimiter, named)
+            raise _ragged(line, len(cells), delimiter, header.names[:named])
         if len(cells) > width and any(map(tidy, cells[width:] if may_trail else cells)):
-            raise _ragged(line, cells, delimiter, width)
+            raise _ragged(line, len(cells), delimiter, header.names)
         cells.extend([""] * (width - len(cells)))
     return numbers, rows
 
 
-def _ragged(line: int, cells: list[str], delimiter: str, width: int) -> InputError:
-    if len(cells) < width:
+def _ragged(line: int, fields: int, delimiter: str, names: Sequence[str]) -> InputError:
+    """No cell is shown: in such a row any of them may have moved, and may be personal."""
+    if fields < len(names):
+        fault = f"it ends before the column {shown(names[fields])}"
         advice = f"Keep the {delimiter!r} before a blank value, and delete lines that are not data."
     else:
+        fault = f"it goes on after the column {shown(names[-1])}"
         advice = f"Put quotes round a label or a number that holds {delimiter!r}."
     return InputError(
-        f"line {line} has {len(cells)} field{'s' * (len(cells) != 1)} where the header has "
-        f"{width}: {shown(delimiter.join(cells))}. {advice}"
+        f"line {line} has {fields} field{'s' * (fields != 1)} where the header has "
+        f"{len(names)}: {fault}. {advice}"
     )

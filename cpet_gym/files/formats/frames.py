@@ -15,7 +15,7 @@ from cpet_gym.files.chunk import CHUNK_ROWS, Chunk, Coded, Column, Moments
 from cpet_gym.files.columns import keys, times
 from cpet_gym.files.columns.header import SAMPLE_ROWS, Header, Wanted
 from cpet_gym.files.columns.roles import Form
-from cpet_gym.files.messages import shown
+from cpet_gym.files.messages import cause, shown
 from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
@@ -132,7 +132,7 @@ def _arrow_errors(problem: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise InputError(f"{problem}: {shown(str(error), 120)}") from None
+        raise InputError(f"{problem}: {cause(error)}") from None
 
 
 def _is_arrow(value: object) -> bool:
@@ -158,7 +158,7 @@ def _sliceable(values: Any, name: str) -> Any:
         or not (isinstance(values, Sequence) or hasattr(values, "__array__"))
         or getattr(values, "ndim", 1) != 1
     ):
-        what = f"shape {values.shape}" if hasattr(values, "shape") else shown(values)
+        what = f"shape {values.shape}" if hasattr(values, "shape") else type(values).__name__
         raise InputError(f"the column {shown(name)} must be a list or a 1-D array, not {what}")
     return list(values) if isinstance(values, Sequence) and not isinstance(values, list) else values
 

@@ -19,7 +19,7 @@ from cpet_gym.files.columns.numbers import number
 from cpet_gym.files.formats.frames import chunks_of, read_table
 from cpet_gym.files.formats.text import Stream
 from cpet_gym.files.formats.workbook import sheet_named
-from cpet_gym.files.messages import listed, option, shown
+from cpet_gym.files.messages import cause, listed, option, shown
 from cpet_gym.support.errors import InputError
 
 SUFFIXES = {
@@ -183,6 +183,4 @@ def _library(name: str, program: str) -> Any:
 
 
 def _damaged(program: str, error: Exception) -> InputError:
-    return InputError(
-        f"this is no {program} data file, or it is damaged: {shown(str(error) or 'cut short', 120)}"
-    )
+    return InputError(f"this is no {program} data file, or it is damaged: {cause(error)}")

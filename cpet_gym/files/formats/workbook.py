@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 from cpet_gym.files.chunk import CHUNK_ROWS, Chunk
 from cpet_gym.files.columns.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted, folded
 from cpet_gym.files.columns.labels import label
-from cpet_gym.files.messages import listed, option, shown
+from cpet_gym.files.messages import cause, listed, option, shown
 from cpet_gym.support.errors import InputError
 
 
@@ -36,7 +36,7 @@ def read_workbook(
         sheets = [_opened(name, content, wanted) for name, content in contents.items()]
     except calamine.CalamineError as error:
         raise InputError(
-            f"this is not an xlsx workbook, or it is damaged: {shown(str(error), 120)}"
+            f"this is not an xlsx workbook, or it is damaged: {cause(error)}"
         ) from None
     chosen = _choose([found for found in sheets if found], wanted, sheet)
     where = f"sheet {shown(chosen.name)}"

@@ -217,3 +217,25 @@ def test_real_trials_match_their_reference_crosstabs(name):
     table = [dict(zip(log.treatments, row, strict=True)) for row in log.counts.tolist()]
     assert dict(zip(log.encouragements, table, strict=True)) == reference["crosstab"]
     assert (log.rows, log.dropped) == (reference["rows"], 0)
+
+
+MAILED = "email," + HEADER
+PEOPLE = "".join(f"user{i}@example.org,a,x,1\n" for i in range(101))
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message", "addresses"),
+    [
+        (MAILED + "ann@example.org,a,x,1,5\n", {}, "line 2 .* after the column 'outcome'", 0),
+        (MAILED + "ann@example.org,a\n", {}, "line 2 .* before the column 'treatment'", 0),
+        (MAILED + "ann@example.org,a,x,lots\n", {}, "line 2: the outcome 'lots'", 0),
+        (PEOPLE, {}, "line 1 looks like a row of data", 0),
+        (PEOPLE.replace(",", ":"), {}, "line 1 looks like a row of data", 0),
+        (MAILED + PEOPLE, {"treatment": "email"}, "line 102: .* 'email' .*'user100@", 1),
+    ],
+    ids=["long", "short", "bad cell", "no header", "no known delimiter", "ids as labels"],
+)
+def test_a_refusal_shows_no_cell_but_the_bad_one(text, options, message, addresses, save):
+    with pytest.raises(InputError, match=message) as caught:
+        read_log(save(text), **options)
+    assert str(caught.value).count("@") == addresses

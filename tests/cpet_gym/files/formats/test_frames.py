@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from pyarrow import parquet
+from pyarrow import csv, parquet
 
 from cpet_gym.files import read_log
 from cpet_gym.support.errors import InputError
@@ -141,3 +141,15 @@ def test_any_table_with_arrows_stream_is_read():
         read_log(Streaming(pa.table(typed)[:0]))
     with pytest.raises(InputError, match="does not give a table"):
         read_log(pa.chunked_array([[1, 2]]))
+
+
+def test_a_librarys_message_is_cut_before_the_row_that_it_quotes():
+    text = "email,encouragement,treatment,outcome\n" + "u,a,x,1\n" * 2000 + "ann@example.org,a\n"
+    stream = csv.open_csv(pa.BufferReader(text.encode()), csv.ReadOptions(block_size=1000))
+    with pytest.raises(InputError, match=r"Expected 4 columns, got 2'$"):
+        read_log(stream)
+
+
+def test_a_column_that_is_no_list_is_named_by_its_type():
+    with pytest.raises(InputError, match=r"'outcome' must be a list or a 1-D array, not dict$"):
+        read_log({"encouragement": ["a"], "treatment": ["x"], "outcome": {"ann@example.org": 1}})
