@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,12 @@ from cpet_gym.files.columns.header import Header, Wanted, folded
 from cpet_gym.files.columns.roles import names_a_count
 from cpet_gym.files.formats import statistical
 from cpet_gym.files.formats.csv import read_delimited
-from cpet_gym.files.formats.frames import read_parquet, read_table
+from cpet_gym.files.formats.frames import (
+    is_parquet_folder,
+    read_parquet,
+    read_parquet_folder,
+    read_table,
+)
 from cpet_gym.files.formats.text import Stream, Text, check_encoding, opened, path_text
 from cpet_gym.files.formats.workbook import read_workbook
 from cpet_gym.files.messages import GuessWarning, listed, option, shown
@@ -63,9 +69,9 @@ def read_log(
     docs/reference/files.md gives the rules.
 
     Args:
-        source: The path of a CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS or R file or of a pipe, a
-            data frame (pandas, or any that offers Arrow's stream interface), or a mapping of column
-            names to arrays.
+        source: The path of a CSV, TSV, xlsx, ods, Parquet, Stata, SPSS, SAS or R file, of a folder
+            of Parquet files or of a pipe, a data frame (pandas, or any that offers Arrow's stream
+            interface), or a mapping of column names to arrays.
         encouragement: The column of what each user was offered.
         treatment: The column of what each user took.
         outcome: The column of numbers, yes/no or true/false.
@@ -190,14 +196,24 @@ class Reader:
         if isinstance(source, str | os.PathLike):
             path = path_text(source)
             where = f"{path!r}: "
-            with opened(path) as stream:
-                rows = self._file(stream, path)
+            rows = self._path(path)
         else:
             self._refuse_sheet()
             rows = self._build(*read_table(source, self.wanted))
         for doubt in self._doubts:
             warnings.warn(where + doubt, GuessWarning, stacklevel=3)
         return rows
+
+    def _path(self, path: str) -> Rows:
+        folder = os.path.expanduser(path)
+        if not (os.path.isdir(folder) and is_parquet_folder(Path(folder))):
+            with opened(path) as stream:
+                return self._file(stream, path)
+        try:
+            self._refuse_sheet()
+            return self._build(*read_parquet_folder(Path(folder), self.wanted))
+        except InputError as error:
+            raise InputError(f"{path!r}: {error}") from None
 
     def _file(self, stream: Stream, path: str) -> Rows:
         """Read by content, not by name: a pipe has none, and exports are often misnamed."""

@@ -27,7 +27,14 @@ def of_values(values: Iterable[object]) -> Keys:
     >>> keys[0] == keys[1] == keys[2] != keys[3], keys[4]
     (True, 0)
     """
-    return _of_texts([label(value) for value in values])
+    return _of_texts([label(_as_text(value)) for value in values])
+
+
+def _as_text(value: object) -> object:
+    """A binary id, such as a UUID's 16 bytes, in hexadecimal: no byte of it is a stray one."""
+    if isinstance(value, bytes) and not value.decode(errors="surrogateescape").isprintable():
+        return value.hex()
+    return value
 
 
 def of_integers(values: np.ndarray) -> Keys:

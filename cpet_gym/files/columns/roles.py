@@ -28,6 +28,9 @@ FORMS: dict[str, Form] = {
     "suspect": "day",
 }
 
+UNASKED = ("id", "suspect", "trait", "spare", "clock")
+"""The kinds of role that nobody names. Their columns never stop a read."""
+
 MANY_PEOPLE = 50
 """A column named just `customer` is an id if its first rows hold this many values. With fewer, it
 may be a kind of customer."""

@@ -28,6 +28,10 @@ UNIX_RANGE = (3e8, 7e9)
 UNIX_UNITS = (1.0, 1e3, 1e6, 1e9)
 """Unix times come in seconds, milliseconds, microseconds or nanoseconds."""
 
+CALENDAR = (-62_135_596_800 + DAY, 253_402_300_800 - DAY)
+"""The seconds since 1970 that lie in the years 1 to 9999 in every time zone. A typed date beyond
+them, as databases store "infinity", is missing."""
+
 BATCH_GAP = 5 * MINUTE
 """Times that follow each other more closely than this are not the starts of batches."""
 

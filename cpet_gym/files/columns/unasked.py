@@ -17,6 +17,9 @@ from cpet_gym.stats.rows import combine
 
 Sample = Callable[[int], Sequence[object]]
 
+UNREADABLE_SAMPLE = (None,)
+"""Stands for the first values of a column that cannot be read, such as one of lists."""
+
 MAX_WATCHED = 8
 MAX_IDS = 2
 """The most columns that are read only to be checked: of any one other kind, and of ids."""
@@ -30,7 +33,7 @@ SIZE_CORRELATION = 0.5
 
 def watched(names: Sequence[str], positions: Mapping[str, int], sample: Sample) -> dict[str, int]:
     """Roles for the free columns that look like a user's id, a period or a stratum."""
-    free = _free(names, positions)
+    free = [i for i in _free(names, positions) if sample(i) is not UNREADABLE_SAMPLE]
     ids = [i for i in free if roles.is_id(names[i], sample(i))]
     suspects = [i for i in free if i not in ids and roles.is_suspect(names[i], sample(i))]
     found = {f"id:{i}": i for i in ids[:MAX_IDS]}

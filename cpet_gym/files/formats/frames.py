@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import functools
 import itertools
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from cpet_gym.files.chunk import CHUNK_ROWS, Chunk, Coded, Column, Moments
-from cpet_gym.files.columns import keys, times
+from cpet_gym.files.columns import keys, roles, times
 from cpet_gym.files.columns.header import SAMPLE_ROWS, Header, Wanted
 from cpet_gym.files.columns.roles import Form
+from cpet_gym.files.columns.unasked import UNREADABLE_SAMPLE
 from cpet_gym.files.messages import cause, shown
 from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats
@@ -23,6 +24,13 @@ from cpet_gym.support.errors import InputError
 _ISO_DAY = len("2030-01-31")
 _CLOCK_TEXT = r"(?P<clock>[T ]\d{1,2}:\d\d(?::\d\d)?)(?:[.,]\d+)?(?P<rest>.*)$"
 """A time of day, less the fraction of a second that would make every value distinct."""
+
+_PER_SECOND = dict(zip(("s", "ms", "us", "ns"), times.UNIX_UNITS, strict=True))
+_COLUMN_ERRORS = (TypeError, ValueError, LookupError, OverflowError, NotImplementedError)
+"""What Arrow, pandas and numpy raise for a column that holds no plain values."""
+
+_TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
+"""The folder of such a table keeps the files of rows that were since changed or deleted."""
 
 
 def read_table(source: Any, wanted: Wanted) -> tuple[Header, Iterator[Chunk]]:
@@ -40,7 +48,7 @@ def read_table(source: Any, wanted: Wanted) -> tuple[Header, Iterator[Chunk]]:
             "interface, such as those of polars and DuckDB, or a mapping of column names to "
             f"arrays, not {type(source).__name__}.{lazy}"
         )
-    header = wanted.locate(names, lambda i: _sample(column(i)))
+    header = wanted.locate(names, lambda i: _sample([column(i)]))
     return header, chunks_of(header, {role: column(i) for role, i in header.positions.items()})
 
 
@@ -57,7 +65,7 @@ def _read_stream(source: Any, wanted: Wanted) -> tuple[Header, Iterator[Chunk]]:
             if sum(map(len, first)) >= SAMPLE_ROWS:
                 break
         top = pa.Table.from_batches(first, stream.schema)
-    header = wanted.locate(top.column_names, lambda i: _sample(top.column(i)))
+    header = wanted.locate(top.column_names, lambda i: _sample([top.column(i)]))
     return header, _batch_chunks(header, itertools.chain(first, stream), header.positions, problem)
 
 
@@ -77,11 +85,14 @@ def _batch_chunks(
 def chunks_of(header: Header, columns: Mapping[str, Any]) -> Iterator[Chunk]:
     """The rows of each role's column."""
     columns = {role: _sliceable(values, header.name(role)) for role, values in columns.items()}
-    lengths = {len(values) for values in columns.values()}
-    if len(lengths) > 1:
+    size = len(columns["outcome"])
+    for role in header.of_kind(*roles.UNASKED):
+        if len(columns[role]) != size:
+            columns[role] = [None] * size
+    if any(len(values) != size for values in columns.values()):
         sizes = (f"{shown(header.name(role))} has {len(c):,}" for role, c in columns.items())
         raise InputError(f"the columns must have one length, but {', '.join(sizes)}")
-    for start in range(0, max(lengths), CHUNK_ROWS):
+    for start in range(0, size, CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)
         yield _chunk(header, {r: getattr(c, "iloc", c)[rows] for r, c in columns.items()}, start)
 
@@ -93,36 +104,73 @@ def read_parquet(file: BinaryIO, wanted: Wanted) -> tuple[Header, Iterator[Chunk
     problem = "the Parquet file is damaged or cut short"
     with _arrow_errors(problem):
         metadata = parquet.read_metadata(file)
-        schema = metadata.schema.to_arrow_schema()
+        names = metadata.schema.to_arrow_schema().names
 
-    def sample(position: int) -> Sequence[object]:
-        field = schema.field(position)
-        if re.match("(large_|fixed_size_)?list|struct|map", str(field.type)):
-            return []
-        with _arrow_errors(problem):
-            reader = parquet.ParquetFile(file, metadata=metadata, buffer_size=1 << 20)
-            batches = reader.iter_batches(SAMPLE_ROWS, columns=[field.name], use_threads=False)
-            return next((_sample(batch[0]) for batch in batches), [])
-
-    header = wanted.locate(schema.names, sample)
-    used = {role: header.name(role) for role in header.positions}
-    with _arrow_errors(problem):
+    def batches(columns: list[str], size: int, labels: list[str]) -> Iterator[Any]:
         reader = parquet.ParquetFile(
             file,
             metadata=metadata,
-            read_dictionary=[
-                name
-                for role, name in used.items()
-                if header.forms[role] == "label" and name in metadata.schema.names
-            ],
+            read_dictionary=[name for name in labels if name in metadata.schema.names],
             # Without these a whole row group is held at once.
             buffer_size=1 << 20,
             pre_buffer=False,
         )
-        batches = reader.iter_batches(
-            CHUNK_ROWS, columns=sorted(set(used.values())), use_threads=False
-        )
-    return header, _batch_chunks(header, batches, used, problem)
+        yield from reader.iter_batches(size, columns=columns, use_threads=False)
+
+    return _read_by_name(names, batches, wanted, problem)
+
+
+def is_parquet_folder(folder: Path) -> bool:
+    """Whether this is a folder of Parquet files, or of partitions such as `week=3`."""
+    return any(folder.glob("*.parquet")) or any(folder.glob("*=*"))
+
+
+def read_parquet_folder(folder: Path, wanted: Wanted) -> tuple[Header, Iterator[Chunk]]:
+    """The header and the rows of all its files. A partition's name gives a column."""
+    import pyarrow as pa
+    from pyarrow import dataset
+
+    for log, kind in _TABLE_LOGS.items():
+        if (folder / log).exists():
+            raise InputError(
+                f"this is a {kind} table, whose files may hold rows that were since deleted. "
+                "Export its present rows as Parquet or CSV."
+            )
+    problem = "a file in this directory is not Parquet, or is damaged"
+    with _arrow_errors(problem):
+        parts = dataset.dataset(folder, format="parquet", partitioning="hive")
+
+    def batches(columns: list[str], size: int, _: list[str]) -> Iterator[Any]:
+        for part in parts.get_fragments():
+            # Each file keeps its own types. A cast to those of the first could change values.
+            fields = {field.name: field for field in (*parts.schema, *part.physical_schema)}
+            schema = pa.schema(fields.values())
+            yield from part.to_batches(schema, columns, batch_size=size, use_threads=False)
+
+    return _read_by_name(parts.schema.names, batches, wanted, problem)
+
+
+def _read_by_name(
+    names: list[str],
+    batches: Callable[[list[str], int, list[str]], Iterator[Any]],
+    wanted: Wanted,
+    problem: str,
+) -> tuple[Header, Iterator[Chunk]]:
+    """The header and the rows of a source that reads only the columns that it is asked for.
+
+    Args:
+        batches: Takes the columns' names, the rows in a batch, and the names of those with labels.
+    """
+
+    def sample(position: int) -> Sequence[object]:
+        name = names[position]
+        return _sample(batch.column(name) for batch in batches([name], SAMPLE_ROWS, []))
+
+    header = wanted.locate(names, sample)
+    used = {role: header.name(role) for role in header.positions}
+    labels = [name for role, name in used.items() if header.forms[role] == "label"]
+    found = batches(sorted(set(used.values())), CHUNK_ROWS, labels)
+    return header, _batch_chunks(header, found, used, problem)
 
 
 @contextmanager
@@ -139,15 +187,20 @@ def _is_arrow(value: object) -> bool:
     return type(value).__module__.startswith("pyarrow")
 
 
-def _sample(values: Any) -> Sequence[object]:
-    """A column's first values; none if it is no column of plain values."""
+def _sample(parts: Iterable[Any]) -> Sequence[object]:
+    """The first values of a column that comes in `parts`."""
+    found: list[object] = []
     try:
-        values = _sliceable(values, "")
-        top = _column(getattr(values, "iloc", values)[:SAMPLE_ROWS], "label")
-    except (InputError, TypeError, NotImplementedError):
-        return []
-    assert isinstance(top, Coded)
-    return [top.values[code] for code in top.codes]
+        for part in parts:
+            values = _sliceable(part, "")
+            top = _column(getattr(values, "iloc", values)[: SAMPLE_ROWS - len(found)], "label")
+            assert isinstance(top, Coded)
+            found += [top.values[code] for code in top.codes]
+            if len(found) == SAMPLE_ROWS:
+                break
+    except (*_COLUMN_ERRORS, OSError):
+        return UNREADABLE_SAMPLE
+    return found
 
 
 def _sliceable(values: Any, name: str) -> Any:
@@ -168,10 +221,13 @@ def _chunk(header: Header, parts: Mapping[str, Any], start: int) -> Chunk:
     for role, values in parts.items():
         try:
             columns[role] = _column(values, header.forms[role])
-        except (TypeError, NotImplementedError):
-            raise InputError(
-                f"the column {shown(header.name(role))} must hold one number or text in each row"
-            ) from None
+        except _COLUMN_ERRORS as error:
+            if roles.kind(role) not in roles.UNASKED:
+                raise InputError(
+                    f"the column {shown(header.name(role))} must hold one number or text in each "
+                    f"row: {cause(error)}"
+                ) from None
+            columns[role] = Coded(np.zeros(len(values), dtype=np.int64), [None])
     return Chunk(columns, functools.partial(_place, start))
 
 
@@ -194,7 +250,7 @@ def _column(values: Any, form: Form) -> Column:
         if form == "moment" and dtype.kind in "iuf":
             return times.moments_at(times.unix_seconds(np.asarray(values, dtype=np.float64)))
     is_arrow_backed = hasattr(getattr(values, "array", None), "__arrow_array__")
-    if form in ("key", "day", "moment") and is_arrow_backed:
+    if is_arrow_backed and (form in ("key", "day", "moment") or hasattr(dtype, "pyarrow_dtype")):
         return arrow_column(values.array.__arrow_array__(), form)
     if hasattr(values, "iloc"):
         if numeric and values.dtype.kind in "biuf":
@@ -234,9 +290,17 @@ def arrow_column(array: Any, form: Form) -> Column:
     kind = array.type
     if pa.types.is_nested(kind):
         raise TypeError("nested values")
+    if isinstance(kind, pa.BaseExtensionType):
+        # What is stored tells ids apart, but need not be what a value means.
+        return arrow_column(array.storage, form) if form == "key" else Coded.of(array.to_pylist())
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:
+        array = array.cast(pa.decimal128(kind.precision, kind.scale))  # Only these can be coded.
+    array = _in_calendar(array)
     text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
     if form == "key" and len(array) and (text or pa.types.is_integer(kind)):
         return keys.of_arrow(array)
+    if form == "key" and len(array) and getattr(kind, "unit", None) == "ns":
+        return keys.of_arrow(array.cast(pa.int64()))  # As labels, they would lose three digits.
     if form == "day" and (text or pa.types.is_timestamp(kind)):
         return _days(array.cast(pa.string()))
     is_number = pa.types.is_floating(kind) or pa.types.is_integer(kind)
@@ -249,6 +313,34 @@ def arrow_column(array: Any, form: Form) -> Column:
     if kind == pa.float32():
         array = array.cast(pa.string())  # Widening would spell 0.1 as 0.10000000149.
     return _coded(array)
+
+
+def _in_calendar(array: Any) -> Any:
+    """`array`, with nulls for any dates or times that are infinite."""
+    import pyarrow as pa
+
+    if pa.types.is_date32(array.type):
+        seconds = _floats(array.view(pa.int32())) * times.DAY
+    elif pa.types.is_timestamp(array.type):
+        seconds = _seconds(array)
+    else:
+        return array
+    beyond = (seconds < times.CALENDAR[0]) | (seconds > times.CALENDAR[1])
+    return array.take(pa.array(np.arange(len(array)), mask=beyond)) if beyond.any() else array
+
+
+def _python_values(array: Any) -> list[Any]:
+    """Python's times go down to microseconds, so finer ones are cut to that."""
+    import pyarrow as pa
+
+    kind, array = array.type, _in_calendar(array)
+    if getattr(kind, "unit", None) != "ns":
+        return array.to_pylist()
+    if pa.types.is_timestamp(kind):
+        coarser = pa.timestamp("us", kind.tz)
+    else:
+        coarser = pa.time64("us") if pa.types.is_time(kind) else pa.duration("us")
+    return array.cast(coarser, safe=False).to_pylist()
 
 
 def _floats(array: Any) -> Floats:
@@ -264,7 +356,7 @@ def _coded(array: Any) -> Coded:
 
     if not pa.types.is_dictionary(array.type):
         array = array.dictionary_encode()
-    values, indices = array.dictionary.to_pylist(), array.indices
+    values, indices = _python_values(array.dictionary), array.indices
     stored = str(indices.type)
     codes = _buffer_values(indices, stored, "i8", len(values))
     return Coded(codes, [*values, None] if indices.null_count else values)
@@ -309,8 +401,7 @@ def _moments(array: Any) -> Moments | None:
 def _seconds(stamps: Any) -> Floats:
     import pyarrow as pa
 
-    per_second = dict(zip(("s", "ms", "us", "ns"), times.UNIX_UNITS, strict=True))
-    return _floats(stamps.cast(pa.int64())) / per_second[stamps.type.unit]
+    return _floats(stamps.cast(pa.int64())) / _PER_SECOND[stamps.type.unit]
 
 
 def _buffer_values(array: Any, stored: str, wanted: str, missing: float) -> Any:

@@ -1,5 +1,8 @@
 """Typed tables, in memory and in Parquet, give the same log as text does."""
 
+import subprocess
+import sys
+import uuid
 from decimal import Decimal
 
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 from pyarrow import csv, parquet
 
 from cpet_gym.files import read_log
+from cpet_gym.files.log import read_rows
 from cpet_gym.support.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("any_block_size")
@@ -153,3 +157,112 @@ def test_a_librarys_message_is_cut_before_the_row_that_it_quotes():
 def test_a_column_that_is_no_list_is_named_by_its_type():
     with pytest.raises(InputError, match=r"'outcome' must be a list or a 1-D array, not dict$"):
         read_log({"encouragement": ["a"], "treatment": ["x"], "outcome": {"ann@example.org": 1}})
+
+
+MAIN = {"encouragement": ["encouragement"], "treatment": ["treatment"], "outcome": "outcome"}
+SIX = {"encouragement": ["a", "b"] * 3, "treatment": ["x"] * 6, "outcome": [1.0, 2, 3, 4, 5, 6]}
+MARCH_4 = 21_977
+"""2030-03-04, in days from 1970."""
+
+ODD_COLUMNS = {
+    "struct": lambda: pa.array([{"a": 1}] * 6),
+    "list": lambda: pa.array([[1]] * 6),
+    "uuid": lambda: pa.array([uuid.UUID(int=i).bytes for i in range(6)], pa.uuid()),
+    "decimal32": lambda: pa.array([Decimal("1.5")] * 6, pa.decimal32(3, 1)),
+    "infinite date": lambda: pa.array([MARCH_4] * 5 + [2**31 - 1], pa.date32()),
+    "infinite time": lambda: pa.array([-(2**63) + 1] + [0] * 5, pa.timestamp("us")),
+    "unknown zone": lambda: pa.array([0] * 6, pa.timestamp("us", "Mars/Base")),
+    "endless duration": lambda: pa.array([1] * 5 + [2**62], pa.duration("s")),
+    "not UTF-8": lambda: pa.array([b"a"] * 5 + [b"\xff"]).view(pa.string()),
+}
+
+
+@pytest.fixture(params=["arrow", "parquet"])
+def stored(request, tmp_path):
+    def to_parquet(table):
+        parquet.write_table(table, tmp_path / "log.parquet")
+        return tmp_path / "log.parquet"
+
+    return to_parquet if request.param == "parquet" else lambda table: table
+
+
+@pytest.mark.parametrize("kind", ODD_COLUMNS)
+def test_a_column_that_nobody_asked_for_never_stops_a_read(kind, stored, monkeypatch):
+    # The odd value may come after the rows that decide which columns are watched.
+    monkeypatch.setattr("cpet_gym.files.formats.frames.SAMPLE_ROWS", 4)
+    table = pa.table(SIX)
+    for name in ("extra", "user_id", "date", "country", "country"):
+        table = table.append_column(name, ODD_COLUMNS[kind]())
+    assert read_rows(stored(table), **MAIN).outcome.tolist() == SIX["outcome"]
+
+
+@pytest.mark.parametrize("name", ["user_id", "date", "batch"])
+@pytest.mark.parametrize("odd", [[[1]] * 6, {"a": 1}, np.ones((6, 2))], ids=type)
+def test_nor_does_such_a_column_of_a_mapping(name, odd):
+    assert read_rows({**SIX, name: odd}, **MAIN).log.rows == 6
+
+
+def test_only_the_wanted_columns_need_one_length():
+    assert read_rows({**SIX, "site": ["north"]}, **MAIN).log.rows == 6
+
+
+def test_nanoseconds_are_read_without_pandas(tmp_path):
+    stamps = pa.array([MARCH_4 * 86_400 * 10**9 + 1] * 6, pa.timestamp("ns"))
+    spans = {"wait": pa.array([1] * 6, pa.duration("ns")), "at": pa.array([1] * 6, pa.time64("ns"))}
+    parquet.write_table(pa.table({**SIX, **spans, "t": stamps}), path := tmp_path / "log.parquet")
+    code = f"""
+import sys
+class NoPandas:
+    def find_spec(name, *_):
+        if name == "pandas":
+            raise ImportError
+sys.meta_path.insert(0, NoPandas)
+from cpet_gym.files.log import read_rows
+print(read_rows(sys.argv[1], **{MAIN}, period="t").period.labels)
+"""
+    found = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
+    assert found.stdout == "('2030-03-04',)\n", found.stderr
+
+
+@pytest.mark.parametrize("kind", [pa.uuid(), pa.binary(16)], ids=str)
+def test_a_uuid_is_an_id(kind, stored):
+    # Tab, line feed and carriage return would all be spaces in text.
+    ids = [uuid.UUID(int=i).bytes for i in (9, 10, 13, 9, 0)]
+    table = pa.table({**SIX, "shop": pa.array([*ids, None], kind)})
+    clusters = read_rows(stored(table), **MAIN, cluster="shop").cluster.tolist()
+    assert [clusters.index(key) for key in clusters] == [0, 1, 2, 0, 4]
+
+
+def test_an_infinite_date_is_missing_and_a_narrow_decimal_is_a_number(stored):
+    odd = {"day": ODD_COLUMNS["infinite date"](), "outcome": ODD_COLUMNS["decimal32"]()}
+    rows = read_rows(stored(pa.table(SIX | odd)), **MAIN, period="day")
+    assert (rows.period.labels, rows.log.dropped, rows.log.offset) == (("2030-03-04",), 1, 1.5)
+
+
+def test_a_wanted_column_of_lists_is_refused_by_name(stored):
+    with pytest.raises(InputError, match=r"'shop' must hold one number or text.*nested"):
+        read_rows(stored(pa.table({**SIX, "shop": [[1]] * 6})), **MAIN, cluster="shop")
+
+
+def test_a_partitioned_folder_is_one_log(rows, tmp_path, assert_holds):
+    table = pa.table(pd.DataFrame([*rows, (None, "None", 1.0)], columns=NAMES))
+    parquet.write_to_dataset(table, tmp_path, partition_cols=["encouragement", "treatment"])
+    (tmp_path / "_SUCCESS").touch()
+    assert_holds(read_log(tmp_path), rows, dropped=1)
+
+
+def test_each_file_of_a_folder_keeps_its_own_types(tmp_path):
+    parquet.write_table(pa.table(SIX | {"outcome": [True] * 6}), tmp_path / "part-0.parquet")
+    parquet.write_table(pa.table(SIX), tmp_path / "part-1.parquet")
+    log = read_log(tmp_path)
+    assert (log.means + log.offset).tolist() == [[2], [2.5]]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("_delta_log", "a Delta table"), ("week1.csv", "is not Parquet")]
+)
+def test_a_folder_that_holds_more_than_its_rows_is_refused(name, message, tmp_path):
+    parquet.write_table(pa.table(SIX), tmp_path / "part-0.parquet")
+    (tmp_path / name).write_text("a,b\n1,2\n")
+    with pytest.raises(InputError, match=f"{tmp_path.name}': .*{message}"):
+        read_log(tmp_path)
