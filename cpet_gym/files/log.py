@@ -17,9 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from cpet_gym.files.chunk import Chunk
+from cpet_gym.files.chunk import Chunk, Coded
 from cpet_gym.files.columns.header import Header, Wanted, folded
-from cpet_gym.files.columns.roles import names_a_count
+from cpet_gym.files.columns.labels import hides_characters
+from cpet_gym.files.columns.roles import UNASKED, names_a_count
 from cpet_gym.files.formats import statistical
 from cpet_gym.files.formats.csv import read_delimited
 from cpet_gym.files.formats.frames import (
@@ -264,10 +265,25 @@ class Reader:
         is_counted = "count" in header.positions or any(map(_is_count, header.unused))
         merging: Merging = "none" if is_counted and self.wanted.watches else self.merging
         builder = LogBuilder(header, self._marks, self.meanings, merging)
+        asked = [role for role in header.positions if role not in header.of_kind(*UNASKED)]
+        cleaned: set[str] = set()
         for chunk in chunks:
             builder.add(chunk)
+            for role in asked:
+                column = chunk.columns[role]
+                if isinstance(column, Coded) and hides_characters(column.values):
+                    cleaned.add(header.name(role))
         self._doubts += _unused(header, self.wanted.watches)
-        return builder.finish()
+        rows = builder.finish()
+        if not cleaned:
+            return rows
+        note = (
+            f"In {listed(sorted(cleaned))}, colour codes or invisible characters were left out, "
+            "and labels that differ only by them were merged."
+        )
+        if not self.wanted.watches:  # Only an analysis shows its rows' notes.
+            self._doubts.append(note)
+        return replace(rows, notes=(*rows.notes, note))
 
     def _refuse_sheet(self) -> None:
         if self.sheet is not None:

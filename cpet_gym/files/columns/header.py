@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from cpet_gym.files.columns import roles, unasked
-from cpet_gym.files.columns.labels import label, tidy
+from cpet_gym.files.columns.labels import label, tidy, visible
 from cpet_gym.files.columns.unasked import MAX_WATCHED as MAX_WATCHED
 from cpet_gym.files.columns.unasked import Sample as Sample
 from cpet_gym.files.messages import flag, listed, shown
@@ -34,7 +34,8 @@ _Where = TypeVar("_Where")
 
 def folded(name: object) -> str:
     """`name` without what people vary in a header: case, spaces and underscores."""
-    return tidy(unicodedata.normalize("NFKC", str(name)).replace("_", " ")).casefold()
+    text = unicodedata.normalize("NFKC", visible(str(name)))
+    return tidy(text.replace("_", " ")).casefold()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cpet_gym.files.columns.labels import MISSING_LABELS, label
+from cpet_gym.files.columns.labels import MISSING_LABELS, hides_characters, label
 from cpet_gym.stats.rows import Keys
 from cpet_gym.support.arrays import Ints
 
@@ -51,21 +51,40 @@ def of_arrow(array: Any) -> Keys:
     import pyarrow as pa
 
     array = array.cast(pa.string())
-    validity, offsets, data = array.buffers()
-    ends = np.frombuffer(offsets, np.int32, array.offset + len(array) + 1)[array.offset :]
-    content = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
-    ends = (ends - ends[0]).astype(np.int64)
+    content, ends = _bytes_of(array)
     keys = _hashed(content, ends)
     keys[np.isin(keys, _missing_keys())] = MISSING
     # Only ids with spaces, accents or a decimal zero can have a label that is spelled otherwise.
     marked = _UNTIDY[content]
     marked[:-1] |= (content[1:] == ord("0")) & ((content[:-1] | 2) == ord("."))
     rows = np.unique(ends.searchsorted(np.flatnonzero(marked), "right") - 1)
-    keys[rows] = of_values(content[ends[i] : ends[i + 1]].tobytes() for i in rows.tolist())
+    keys[rows] = of_values(
+        content[ends[i] : ends[i + 1]].tobytes().decode(errors="backslashreplace")
+        for i in rows.tolist()
+    )
     if array.null_count:
-        bits = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
+        bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
         keys[bits[array.offset :][: len(array)] == 0] = MISSING
     return keys
+
+
+def are_plain(texts: Any) -> bool:
+    """Whether an Arrow array of text has no hidden characters."""
+    import pyarrow as pa
+
+    content, _ = _bytes_of(texts.cast(pa.string()))
+    is_printable_ascii = not len(content) or (
+        ord(" ") <= content.min() <= content.max() <= ord("~")
+    )
+    return is_printable_ascii or not hides_characters([content.tobytes().decode(errors="replace")])
+
+
+def _bytes_of(texts: Any) -> tuple[np.ndarray, Ints]:
+    """All the bytes of an Arrow array of text, and where each value starts and ends."""
+    _, offsets, data = texts.buffers()
+    ends = np.frombuffer(offsets, np.int32, texts.offset + len(texts) + 1)[texts.offset :]
+    content = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
+    return content, (ends - ends[0]).astype(np.int64)
 
 
 @functools.cache

@@ -28,6 +28,16 @@ MISSING_LABELS = frozenset(
 
 # Full-width digits become plain ones, and invisible marks go.
 _PLAIN = str.maketrans("０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060")
+_HIDDEN = re.compile(
+    # A terminal's codes: colours and moves, links and titles, and character sets.
+    r"(?:\x1b\[|\x9b)[0-?]*+[ -/]*+[@-~]|\x1b\][^\x07\x1b]*+(?:\x07|\x1b\\)|\x1b[()][0-~]"
+    # Control characters, but for those that are spaces.
+    r"|[\x00-\x08\x0e-\x1b\x7f-\x84\x86-\x9f]"
+    # Soft hyphens, marks of direction, fillers and the like.
+    r"|[\xad\u034f\u061c\u115f\u1160\u180e\u202a-\u202e\u2061-\u206f\u3164\uffa0\ufff9-\ufffb]"
+    # Joiners, selectors and tags shape emoji and some scripts, but never Latin letters.
+    r"|(?<![^\x00-\u024f])[\u200c\u200d\ufe00-\ufe0f\U000e0000-\U000e01ef]+"
+)
 # Three zeros could be a thousand.
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]00?")
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
@@ -45,6 +55,21 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
+def visible(text: str) -> str:
+    r"""`text` without colour codes, control characters and others that do not show.
+
+    >>> visible("\x1b[1;31mmail\x1b[0m\0")
+    'mail'
+    """
+    return text if text.isascii() and text.isprintable() else _HIDDEN.sub("", text)
+
+
+def hides_characters(values: Sequence[object]) -> bool:
+    """Whether any of these cells is text that `visible` changes."""
+    text = " ".join([value for value in values if isinstance(value, str)])
+    return visible(text) != text
+
+
 def label(value: object) -> str:
     """The label that a cell holds, the same from every format; empty where it is missing.
 
@@ -59,7 +84,7 @@ def label(value: object) -> str:
         value = int(value)
     elif isinstance(value, datetime.date | np.datetime64):
         return "" if value != value else str(value).removesuffix(" 00:00:00")
-    text = tidy(str(value))
+    text = tidy(visible(str(value)))
     if text.lower() in MISSING_LABELS:
         return ""
     whole = _WHOLE.fullmatch(text)

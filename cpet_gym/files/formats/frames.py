@@ -255,9 +255,13 @@ def _column(values: Any, form: Form) -> Column:
     if hasattr(values, "iloc"):
         if numeric and values.dtype.kind in "biuf":
             return values.to_numpy(dtype=np.float64, na_value=np.nan)
+        size = len(values)
+        if dtype == np.dtype(object) or getattr(dtype, "storage", None) == "python":
+            # pandas 2 compares text only up to a NUL, unless the column also has a blank.
+            values = type(values)(np.append(values.to_numpy(object), np.nan), dtype=object)
         codes, distinct = values.factorize()
         # Missing values have the code −1, which picks the last entry.
-        return Coded(codes % (len(distinct) + 1), [*_cells(distinct.to_numpy()), None])
+        return Coded(codes[:size] % (len(distinct) + 1), [*_cells(distinct.to_numpy()), None])
     if isinstance(values, np.ma.MaskedArray):
         return Coded.of(values.tolist())
     if numeric and isinstance(values, list) and set(map(type, values)) <= {float, bool}:
@@ -297,6 +301,8 @@ def arrow_column(array: Any, form: Form) -> Column:
         array = array.cast(pa.decimal128(kind.precision, kind.scale))  # Only these can be coded.
     array = _in_calendar(array)
     text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    if text and form in ("key", "moment") and len(array) and not keys.are_plain(array):
+        return _coded(array)  # Slower, but each cell is then cleaned as a label is.
     if form == "key" and len(array) and (text or pa.types.is_integer(kind)):
         return keys.of_arrow(array)
     if form == "key" and len(array) and getattr(kind, "unit", None) == "ns":
