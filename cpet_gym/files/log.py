@@ -79,7 +79,7 @@ def read_log(
         count: The column of how many users a row stands for. By default it is the column named
             `count`, if there is one. With `""`, each row is one user.
         keep_rows: Whether to fill `ExperimentLog.distinct`.
-        encoding: A text file's encoding, where no byte-order mark gives it.
+        encoding: The encoding of the file's text, where the file does not give it.
         decimal: `"."` or `","`, where the values leave the decimal mark open.
         sheet: A workbook's sheet or an R file's data frame, by name or by number from 1.
 
@@ -232,12 +232,15 @@ class Reader:
             )
         maker = statistical.maker(stream.head, path)
         if maker == "R":
-            table = statistical.read_r(stream, wanted, self.sheet)
+            table = statistical.read_r(stream, wanted, self.sheet, self.encoding)
             return self._build(*statistical.read_labelled(table, wanted, self._doubts))
         self._refuse_sheet()
         if maker:
             table = statistical.read_stat(stream, maker, path, self.encoding)
-            return self._build(*statistical.read_labelled(table, wanted, self._doubts))
+            rows = self._build(*statistical.read_labelled(table, wanted, self._doubts))
+            if self.encoding is None and statistical.lacks_code_page(stream.head, maker):
+                self._doubt_spelling(rows, "the file names no encoding")
+            return rows
         if stream.head.startswith(b"PAR1\x15") or path.lower().endswith((".parquet", ".pq")):
             return self._build(*read_parquet(stream.seekable_file(), wanted))
         return self._text(Text(stream, self.encoding, _ENCODING_ADVICE))
@@ -249,16 +252,19 @@ class Reader:
             if text.guessed_line is None or str(error).isascii():
                 raise
             raise InputError(f"{error} (Windows-1252 was assumed. {_ENCODING_ADVICE})") from None
-        # The guess matters only where it spelled a label.
+        if text.guessed_line:
+            self._doubt_spelling(rows, f"line {text.guessed_line} is not UTF-8")
+        return rows
+
+    def _doubt_spelling(self, rows: Rows, reason: str) -> None:
+        """A guessed code page matters only where it spelled a label."""
         labels = rows.encouragement.labels + rows.treatment.labels
         spelled = sorted({n for n in labels if not n.isascii()})
-        if text.guessed_line and spelled:
+        if spelled:
             self._doubts.append(
-                f"line {text.guessed_line} is not UTF-8, so Windows-1252 was assumed, which gives "
-                f"{listed(spelled, 3)}. If that is wrong, name the encoding, as in "
-                f"{option('encoding', 'cp1250')}."
+                f"{reason}, so Windows-1252 was assumed, which gives {listed(spelled, 3)}. If that "
+                f"is wrong, name the encoding, as in {option('encoding', 'cp1250')}."
             )
-        return rows
 
     def _build(self, header: Header, chunks: Iterator[Chunk]) -> Rows:
         # Only the rows as they were written show whether each is a whole group.
