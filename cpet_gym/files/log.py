@@ -42,7 +42,8 @@ from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 
 LOG_SUFFIXES = (
-    *(".csv", ".tsv", ".tab", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq"),
+    *(".csv", ".tsv", ".tab", ".txt", ".gz", ".parquet", ".pq"),
+    *(".xlsx", ".xlsm", ".xls", ".ods"),
     *statistical.SUFFIXES,
 )
 """The endings, in lower case, that mean a log. `.xls` is here to get its own refusal."""
@@ -225,7 +226,8 @@ class Reader:
                 "CSV."
             )
         if stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return self._build(*read_workbook(stream.seekable_file(), wanted, self.sheet))
+            file = stream.seekable_file()
+            return self._build(*read_workbook(file, wanted, self.sheet, self.decimal))
         if path.lower().endswith((".xlsx", ".xlsm")):
             raise InputError(
                 "this is not an xlsx workbook, or it is damaged. If it is text, name it .csv."

@@ -1,15 +1,29 @@
-"""Read a sheet of an xlsx workbook."""
+"""Read a sheet of an xlsx or ods workbook.
+
+calamine gives each cell's value but not its format, so percentages are looked up in the file's XML.
+"""
 
 from __future__ import annotations
 
+import re
+import zipfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
+from xml.etree import ElementTree
 
 from cpet_gym.files.chunk import CHUNK_ROWS, Chunk
 from cpet_gym.files.columns.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted, folded
 from cpet_gym.files.columns.labels import label
 from cpet_gym.files.messages import cause, listed, option, shown
 from cpet_gym.support.errors import InputError
+
+_PERCENT_FORMATS = {"9": "0%", "10": "0.00%"}
+"""Those that are built into xlsx, by their number."""
+
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*\]')
+"""The parts of a number format in which a percent sign does not multiply by 100."""
+
+_LOST_IN_ODS = re.compile(rb'value-type="percentage"|number-rows-spanned="(?!1")')
 
 
 class _Sheet(NamedTuple):
@@ -20,31 +34,49 @@ class _Sheet(NamedTuple):
 
 
 def read_workbook(
-    file: BinaryIO, wanted: Wanted, sheet: str | int | None
+    file: BinaryIO, wanted: Wanted, sheet: str | int | None, decimal: str | None = None
 ) -> tuple[Header, Iterator[Chunk]]:
-    """The header and the rows of `sheet`, or of the one sheet that has the wanted columns."""
+    """The header and the rows of `sheet`, or of the one sheet that has the wanted columns.
+
+    Args:
+        decimal: The mark that the user named, with which a percentage is then written.
+    """
     try:
         import python_calamine as calamine
     except ImportError:
         raise InputError(
-            'reading xlsx needs python-calamine: pip install ".[xlsx]", or save the sheet as CSV'
+            'reading a workbook needs python-calamine: pip install ".[xlsx]", or save it as CSV'
         ) from None
     try:
+        archive = zipfile.ZipFile(file)
+        is_ods = "content.xml" in archive.namelist()
+        if is_ods and _LOST_IN_ODS.search(archive.read("content.xml")):
+            raise InputError(
+                "this ods workbook has percentages or cells merged down rows, which cannot be read "
+                "from ods. Save it as .xlsx."
+            )
+        file.seek(0)
         book = calamine.CalamineWorkbook.from_filelike(file)
         names = book.sheet_names if sheet is None else [sheet_named(book.sheet_names, sheet)]
-        contents = {name: book.get_sheet_by_name(name, load_merged_cells=True) for name in names}
+        contents = {n: book.get_sheet_by_name(n, load_merged_cells=not is_ods) for n in names}
         sheets = [_opened(name, content, wanted) for name, content in contents.items()]
-    except calamine.CalamineError as error:
+        chosen = _choose([found for found in sheets if found], wanted, sheet)
+        rows = chosen.content.to_python(skip_empty_area=False)
+        for row, column in _percent_cells(archive, chosen.name):
+            # A formula with no saved value may lie beyond the last row or column.
+            value = rows[row][column] if row < len(rows) and column < len(rows[row]) else None
+            if type(value) in (int, float):
+                rows[row][column] = _as_percentage(value, decimal or ".")
+    except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError) as error:
         raise InputError(
             f"this is not an xlsx workbook, or it is damaged: {cause(error)}"
         ) from None
-    chosen = _choose([found for found in sheets if found], wanted, sheet)
     where = f"sheet {shown(chosen.name)}"
-    rows = chosen.content.to_python(skip_empty_area=False)
     top = [row for row in rows[chosen.header_row + 1 :][:SAMPLE_ROWS] if any(row)]
     place = f"{where}, row {chosen.header_row + 1}"
     header = wanted.locate(chosen.names, lambda i: [row[i] for row in top], place)
-    _fill_merged_labels(rows, chosen, header)
+    if not is_ods:
+        _fill_merged_labels(rows, chosen, header)
 
     def chunk(start: int) -> Chunk:
         part = rows[start : start + CHUNK_ROWS]
@@ -100,3 +132,47 @@ def _fill_merged_labels(rows: list[list[Any]], sheet: _Sheet, header: Header) ->
         if left == right and left in columns and top > sheet.header_row:
             for row in rows[top + 1 : bottom + 1]:
                 row[left] = rows[top][left]
+
+
+def _as_percentage(share: Any, mark: str) -> str:
+    """As a CSV file has it. The 15 digits are Excel's, and hide the product's rounding error."""
+    return f"{100 * share:.15g}%".replace(".", mark)
+
+
+def _percent_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int]]:
+    """The row and the column of each cell that is shown as a percentage. It holds 0.12 for 12%."""
+    styles = "|".join(_percent_styles(archive))
+    if not styles:
+        return
+    # A search is many times faster than a parser, which would visit every cell.
+    filled_cell = rf"""<(?:\w+:)?c(\s[^>]*?\bs=["'](?:{styles})["'][^>]*)(?<!/)>(?!</)"""
+    for attributes in re.findall(filled_cell.encode(), archive.read(_part_of(archive, sheet))):
+        address = re.search(rb"""\br=["']([A-Z]+)(\d+)""", attributes)
+        if address is None:
+            raise InputError("its percentages have no cell addresses. Save it again, or as CSV.")
+        column = 0
+        for letter in address[1]:
+            column = 26 * column + letter - ord("A") + 1
+        yield int(address[2]) - 1, column - 1
+
+
+def _percent_styles(archive: zipfile.ZipFile) -> list[str]:
+    """The numbers of the cell styles that show a percentage."""
+    if "xl/styles.xml" not in archive.namelist():
+        return []
+    root = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    formats = dict(_PERCENT_FORMATS)
+    for own in root.iterfind("{*}numFmts/{*}numFmt"):
+        formats[own.get("numFmtId", "")] = _LITERAL.sub("", own.get("formatCode", ""))
+    used = [style.get("numFmtId", "") for style in root.iterfind("{*}cellXfs/{*}xf")]
+    return [str(place) for place, number in enumerate(used) if "%" in formats.get(number, "")]
+
+
+def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
+    """The name in the archive of a sheet's XML."""
+    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+    entry = next(each for each in book.iterfind("{*}sheets/*") if each.get("name") == sheet)
+    link = next(value for key, value in entry.items() if key.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+    return target.removeprefix("/") if target.startswith("/") else f"xl/{target}"
