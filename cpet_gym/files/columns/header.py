@@ -197,6 +197,8 @@ class Wanted:
             )
         nearest = self._nearest(name, names)
         hint = f" Did you mean {shown(nearest)}?" if nearest else ""
+        if is_guessed and len(present) < len(MAIN_ROLES):
+            hint += f" At most {MAX_TITLE_LINES} lines may stand above the header."
         raise InputError(
             f"no {role} column {shown(name)}.{hint} The columns of {place} are: "
             f"{listed(present) or 'none'}. Name one with --{role.replace('_', '-')} (in Python, "

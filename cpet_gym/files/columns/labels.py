@@ -40,7 +40,7 @@ _HIDDEN = re.compile(
 )
 # Three zeros could be a thousand.
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]00?")
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]++[.,]?[0-9]*+|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _TOTAL = re.compile(
     r"((.* )?(sub-?)?totals?( .*)?|sum|summe|gesamt\w*|somme|totaal|totale|mean|average):?", re.I
 )

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from cpet_gym.files.chunk import Coded
 from cpet_gym.files.columns import roles, times
 from cpet_gym.files.columns.labels import label
 from cpet_gym.files.columns.numbers import number
@@ -125,7 +126,7 @@ def _is_grid(columns: Sequence[Sequence[object]]) -> bool:
     """
     if len({len(values) for values in columns}) != 1:
         return False
-    coded = [np.unique([*map(label, values)], return_inverse=True)[1] for values in columns]
+    coded = [Coded.of(map(label, values)).codes for values in columns]
     size = len(coded[0])
     groups = np.zeros(size, dtype=np.int64)
     for codes in sorted(coded, key=np.max):

@@ -21,7 +21,7 @@ from cpet_gym.files.columns.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, 
 from cpet_gym.files.columns.labels import tidy
 from cpet_gym.files.columns.numbers import MISSING_NUMBERS
 from cpet_gym.files.formats.frames import arrow_column
-from cpet_gym.files.formats.text import Block, Text, count_breaks
+from cpet_gym.files.formats.text import MAX_LINE_BYTES, Block, Text, count_breaks
 from cpet_gym.files.messages import shown
 from cpet_gym.files.rows.decimal_marks import DecimalMarks
 from cpet_gym.support.errors import InputError
@@ -34,12 +34,15 @@ _MANY_VALUES = 200
 _THREADS = 2
 
 MAX_QUOTED_BYTES = 1 << 22
+"""A quoted field of several lines may be this long. Past it, the quote is probably a stray one."""
 
 
 def read_delimited(
     text: Text, wanted: Wanted, marks: DecimalMarks
 ) -> tuple[Header, Iterator[Chunk]]:
     """The header of delimited text, and the rows under it."""
+    # The module's own limit of 128 KB is shared by the whole process, so it is only ever raised.
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
     blocks = text.blocks()
     lines: list[str] = []
     for block in blocks:
@@ -217,7 +220,10 @@ def whole_records(blocks: Iterable[Block], delimiter: str) -> Iterator[Block]:
         opening = block.line + count_breaks(block.data[:position])
         held = block
         if len(block.data) - position > MAX_QUOTED_BYTES:
-            break
+            raise InputError(
+                f'line {opening}: a quote (") opens a field and is not closed within '
+                f"{MAX_QUOTED_BYTES >> 20} MB, the limit for a field of several lines"
+            )
         if len(block.data) > MAX_QUOTED_BYTES:
             # Every block may end inside quotes. Records before the open one need not wait.
             *_, (last, _) = _numbered(
@@ -263,11 +269,7 @@ def _numbered(block: Block, delimiter: str) -> Iterator[tuple[int, list[str]]]:
                 list(split(lines[start : reader.line_num], delimiter, strict=True))
             yield block.line + start, cells
             start = reader.line_num
-    except csv.Error as error:
-        if "limit" in str(error) and reader.line_num <= start + 1:
-            raise InputError(
-                f"line {block.line + start}: a field has over {csv.field_size_limit():,} characters"
-            ) from None
+    except csv.Error:
         raise _unclosed(block.line + start) from None
 
 

@@ -73,7 +73,7 @@ class LogBuilder:
             raise InputError(f"no row is complete: all {dropped:,.0f} users lack {lacking}")
         total = columns["count"].sum() if "count" in columns else 0
         if total > MAX_SAMPLES:
-            raise InputError(f"the counts add up to {total:.3g}; the limit is {MAX_SAMPLES:.0e}")
+            raise InputError(f"the counts add up to {total:,.0f}; the limit is {MAX_SAMPLES:,}")
         self._refuse_labelled_total()
         for (role, text), users in self._half_blank_totals.items():
             if text in self._columns.numberings[role].numbers:

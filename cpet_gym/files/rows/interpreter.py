@@ -244,7 +244,8 @@ class Interpreter:
             return Numbering(title, 2, "With --good, it must have two values.", _spelled)
         if kind == "covariate":
             advice = "Pass a category with so many values as --strata."
-            return Numbering(title, MAX_COVARIATES, advice, lambda v: label(v) or _BLANK_LABEL)
+            # A category's first value needs no slope.
+            return Numbering(title, MAX_COVARIATES + 1, advice, lambda v: label(v) or _BLANK_LABEL)
         if kind in ("segment", "trait"):
             advice = "Merge its values into fewer kinds of user."
             return Numbering(title, MAX_SEGMENTS, advice, lambda v: label(v) or _BLANK_LABEL)

@@ -1,5 +1,8 @@
 """The columns that say how an experiment was run, and cells as people write them."""
 
+import time
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -170,3 +173,27 @@ def test_the_starts_of_batches_are_not_cut_to_days():
     assert not roles.are_moments(["2030-01-01 09:00:00", "2030-01-01 10:00:00"])
     assert not roles.are_moments(["2030-01-01 09:13", "2030-01-01 15:47"] * 50)
     assert roles.are_moments([f"2030-01-01 09:{minute}" for minute in range(10, 60)] * 9)
+
+
+def test_a_category_may_have_200_slopes():
+    def read(values):
+        table = {"z": ["a"] * values, "y": [1] * values, "v": [f"c{i}" for i in range(values)]}
+        return read_rows(table, encouragement=["z"], treatment=["z"], outcome="y", covariate=["v"])
+
+    assert len(read(201).covariates["v"].labels) == 201
+    with pytest.raises(InputError, match="limit of 201 distinct labels"):
+        read(202)
+
+
+def test_one_long_cell_in_a_spare_column_costs_little():
+    # The outcome grows with `k`, so the rows are examined as a table of groups.
+    sizes, notes = [*range(1, 1001)], ["1" * 100_000 + "x", *["short"] * 999]
+    table = {"z": ["a", "b"] * 500, "y": sizes, "k": sizes, "note": notes}
+    tracemalloc.start()
+    start = time.process_time()
+    rows = read_rows(table, encouragement=["z"], treatment=["z"], outcome="y")
+    seconds, (_, peak) = time.process_time() - start, tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert rows.log.rows == 1000
+    assert peak < 1e8
+    assert seconds < 10

@@ -208,3 +208,34 @@ def test_a_pipe_is_read(rows, tmp_path, assert_holds):
     writer.start()
     assert_holds(read_log(pipe), rows)
     writer.join()
+
+
+@pytest.mark.parametrize(
+    "note", ["x" * 200_000, '"' + "line\n" * 40_000 + '"'], ids=["one line", "many lines"]
+)
+def test_a_field_may_be_longer_than_128_kb(note, save, monkeypatch):
+    monkeypatch.setattr("cpet_gym.files.formats.text.BLOCK_BYTES", 50_000)
+    # A row of spaces sends the rows to the slower parser.
+    log = read_log(save(f"{HEADER[:-1]},note\na,x,1,{note}\n  \na,x,3,\n"))
+    assert (log.means + log.offset).tolist() == [[2]]
+
+
+@pytest.mark.parametrize(
+    ("limit", "note", "message"),
+    [
+        ("text.MAX_LINE_BYTES", "x" * 2**21, "line 152 is longer than 1 MB"),
+        ("csv.MAX_QUOTED_BYTES", '"' + "line\n" * 2**19 + '"', "line 152: .* closed within 1 MB"),
+    ],
+    ids=["line", "field"],
+)
+def test_a_line_or_a_field_past_its_limit_names_the_limit(limit, note, message, save, monkeypatch):
+    monkeypatch.setattr("cpet_gym.files.formats.text.BLOCK_BYTES", 2**18)
+    monkeypatch.setattr(f"cpet_gym.files.formats.{limit}", 2**20)
+    with pytest.raises(InputError, match=message):
+        read_log(save(f"{HEADER}{FILLER}{note},x,1\n"))
+
+
+def test_a_hundred_lines_may_stand_above_the_header(save):
+    assert read_log(save("note\n" * 100 + HEADER + FILLER)).rows == 150
+    with pytest.raises(InputError, match="At most 100 lines may stand above the header"):
+        read_log(save("note\n" * 101 + HEADER + FILLER))
