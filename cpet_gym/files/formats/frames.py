@@ -255,13 +255,14 @@ def _column(values: Any, form: Form) -> Column:
     if hasattr(values, "iloc"):
         if numeric and values.dtype.kind in "biuf":
             return values.to_numpy(dtype=np.float64, na_value=np.nan)
-        size = len(values)
-        if dtype == np.dtype(object) or getattr(dtype, "storage", None) == "python":
-            # pandas 2 compares text only up to a NUL, unless the column also has a blank.
-            values = type(values)(np.append(values.to_numpy(object), np.nan), dtype=object)
+        if _stops_at_nul(dtype):
+            import pyarrow as pa
+
+            with suppress(*_COLUMN_ERRORS):  # Only a column that is all text is at risk.
+                return _coded(pa.array(values, pa.string()))
         codes, distinct = values.factorize()
         # Missing values have the code −1, which picks the last entry.
-        return Coded(codes[:size] % (len(distinct) + 1), [*_cells(distinct.to_numpy()), None])
+        return Coded(codes % (len(distinct) + 1), [*_cells(distinct.to_numpy()), None])
     if isinstance(values, np.ma.MaskedArray):
         return Coded.of(values.tolist())
     if numeric and isinstance(values, list) and set(map(type, values)) <= {float, bool}:
@@ -272,6 +273,14 @@ def _column(values: Any, form: Form) -> Column:
         distinct, codes = np.unique(values, return_inverse=True)
         return Coded(codes, _cells(distinct))
     return Coded.of(values.tolist() if isinstance(values, np.ndarray) else values)
+
+
+def _stops_at_nul(dtype: Any) -> bool:
+    """Before 3.1, pandas takes Python strings that agree up to a NUL for the same."""
+    import pandas as pd
+
+    holds_objects = dtype == np.dtype(object) or getattr(dtype, "storage", None) == "python"
+    return holds_objects and pd.__version__ < "3.1"
 
 
 def _cells(values: np.ndarray) -> list[Any]:

@@ -67,7 +67,7 @@ def read_workbook(
             value = rows[row][column] if row < len(rows) and column < len(rows[row]) else None
             if type(value) in (int, float):
                 rows[row][column] = _as_percentage(value, decimal or ".")
-    except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError) as error:
+    except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
         raise InputError(
             f"this is not an xlsx workbook, or it is damaged: {cause(error)}"
         ) from None
@@ -144,9 +144,12 @@ def _percent_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, 
     styles = "|".join(_percent_styles(archive))
     if not styles:
         return
-    # A search is many times faster than a parser, which would visit every cell.
-    filled_cell = rf"""<(?:\w+:)?c(\s[^>]*?\bs=["'](?:{styles})["'][^>]*)(?<!/)>(?!</)"""
-    for attributes in re.findall(filled_cell.encode(), archive.read(_part_of(archive, sheet))):
+    # Searches are many times faster than a parser. The first spares a sheet that has none.
+    xml, style = archive.read(_part_of(archive, sheet)), rf"""s=["'](?:{styles})["']"""
+    if not re.search(style.encode(), xml):
+        return
+    filled_cell = rf"<(?:\w+:)?c(\s[^>]*?\b{style}[^>]*)(?<!/)>(?!</)"
+    for attributes in re.findall(filled_cell.encode(), xml):
         address = re.search(rb"""\br=["']([A-Z]+)(\d+)""", attributes)
         if address is None:
             raise InputError("its percentages have no cell addresses. Save it again, or as CSV.")
