@@ -105,19 +105,24 @@ def read_parquet(file: BinaryIO, wanted: Wanted) -> tuple[Header, Iterator[Chunk
     with _arrow_errors(problem):
         metadata = parquet.read_metadata(file)
         names = metadata.schema.to_arrow_schema().names
-
-    def batches(columns: list[str], size: int, labels: list[str]) -> Iterator[Any]:
-        reader = parquet.ParquetFile(
-            file,
-            metadata=metadata,
-            read_dictionary=[name for name in labels if name in metadata.schema.names],
-            # Without these a whole row group is held at once.
-            buffer_size=1 << 20,
-            pre_buffer=False,
-        )
-        yield from reader.iter_batches(size, columns=columns, use_threads=False)
-
+    batches = functools.partial(_parquet_batches, file, metadata)
     return _read_by_name(names, batches, wanted, problem)
+
+
+def _parquet_batches(
+    file: BinaryIO | str, metadata: Any, columns: list[str], size: int, labels: list[str]
+) -> Iterator[Any]:
+    from pyarrow import parquet
+
+    reader = parquet.ParquetFile(
+        file,
+        metadata=metadata,
+        read_dictionary=[name for name in labels if name in metadata.schema.names],
+        # Without these a whole row group is held at once.
+        buffer_size=1 << 20,
+        pre_buffer=False,
+    )
+    yield from reader.iter_batches(size, columns=columns, use_threads=False)
 
 
 def is_parquet_folder(folder: Path) -> bool:
@@ -140,12 +145,16 @@ def read_parquet_folder(folder: Path, wanted: Wanted) -> tuple[Header, Iterator[
     with _arrow_errors(problem):
         parts = dataset.dataset(folder, format="parquet", partitioning="hive")
 
-    def batches(columns: list[str], size: int, _: list[str]) -> Iterator[Any]:
+    def batches(columns: list[str], size: int, labels: list[str]) -> Iterator[Any]:
+        # Arrow's own scanner reads far ahead, and casts each file to the types of the first.
         for part in parts.get_fragments():
-            # Each file keeps its own types. A cast to those of the first could change values.
-            fields = {field.name: field for field in (*parts.schema, *part.physical_schema)}
-            schema = pa.schema(fields.values())
-            yield from part.to_batches(schema, columns, batch_size=size, use_threads=False)
+            partition = dataset.get_partition_keys(part.partition_expression)
+            stored = [name for name in columns if name in part.physical_schema.names]
+            for batch in _parquet_batches(part.path, part.metadata, stored, size, labels):
+                found = {name: batch.column(name) for name in stored}
+                for name in set(columns) - set(stored):
+                    found[name] = pa.repeat(partition.get(name), len(batch))
+                yield pa.record_batch(found)
 
     return _read_by_name(parts.schema.names, batches, wanted, problem)
 

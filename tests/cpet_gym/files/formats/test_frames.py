@@ -251,6 +251,12 @@ def test_a_partitioned_folder_is_one_log(rows, tmp_path, assert_holds):
     assert_holds(read_log(tmp_path), rows, dropped=1)
 
 
+def test_a_partition_named_period_is_the_period(tmp_path):
+    table = pa.table({**SIX, "period": [1, 1, 1, 2, 2, 2]})
+    parquet.write_to_dataset(table, tmp_path, partition_cols=["period"])
+    assert read_rows(tmp_path, **MAIN).period.labels == ("1", "2")
+
+
 def test_each_file_of_a_folder_keeps_its_own_types(tmp_path):
     parquet.write_table(pa.table(SIX | {"outcome": [True] * 6}), tmp_path / "part-0.parquet")
     parquet.write_table(pa.table(SIX), tmp_path / "part-1.parquet")
