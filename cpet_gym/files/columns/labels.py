@@ -79,12 +79,15 @@ def label(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, bytes):
-        value = value.decode(errors="backslashreplace")
+        # Bytes need not be text, and then any of them tells values apart. Only padding goes.
+        value = value.rstrip(b"\0").decode(errors="backslashreplace")
+    elif isinstance(value, str):
+        value = visible(value)
     elif isinstance(value, float | np.floating | Decimal) and float(value).is_integer():
         value = int(value)
     elif isinstance(value, datetime.date | np.datetime64):
         return "" if value != value else str(value).removesuffix(" 00:00:00")
-    text = tidy(visible(str(value)))
+    text = tidy(str(value))
     if text.lower() in MISSING_LABELS:
         return ""
     whole = _WHOLE.fullmatch(text)

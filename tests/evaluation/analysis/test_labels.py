@@ -94,3 +94,9 @@ def test_joiners_that_shape_a_label_stay():
 def test_a_number_with_a_control_character_is_still_refused():
     with pytest.raises(InputError, match=r"the outcome '1\\x005' is not a number"):
         read_log({"encouragement": ["a"], "treatment": [0], "outcome": ["1\x005"]})
+
+
+def test_binary_labels_lose_only_their_padding():
+    labels = [b"mail\0\0", b"mail", b"\xff\x01", b"\xff\x02"]
+    log = read_log({"encouragement": labels, "treatment": [0] * 4, "outcome": [1] * 4})
+    assert log.counts.ravel().tolist() == [1, 1, 2]
