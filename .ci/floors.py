@@ -43,7 +43,9 @@ def floors(sb3: bool) -> list[str]:
     pins = [requirement.replace(">=", "==") for requirement in wanted]
     # sb3-contrib is released in step with stable-baselines3.
     contrib = [p.replace("stable-baselines3", "sb3-contrib") for p in pins if "baselines3" in p]
-    return pins + contrib
+    # Any other torch that stable-baselines3 allows may be a CUDA build of several gigabytes.
+    torch = [each for each in project["optional-dependencies"]["test"] if each.startswith("torch")]
+    return pins + contrib + (torch if sb3 else [])
 
 
 def _skipped_if_left_out(report: Any) -> Any:

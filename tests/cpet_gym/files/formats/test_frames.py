@@ -180,6 +180,8 @@ ODD_COLUMNS = {
 @pytest.fixture(params=["arrow", "parquet"])
 def stored(request, tmp_path):
     def to_parquet(table):
+        if pa.decimal32(3, 1) in table.schema.types and int(pa.__version__.split(".")[0]) < 22:
+            pytest.skip("this pyarrow cannot write decimal32 to Parquet")
         parquet.write_table(table, tmp_path / "log.parquet")
         return tmp_path / "log.parquet"
 
