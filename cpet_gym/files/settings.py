@@ -107,8 +107,10 @@ def _from_json(text: str) -> dict[str, Any]:
     try:
         settings = json.loads(text)
     except json.JSONDecodeError as error:
-        before = text[: error.pos].rstrip()
-        if before.endswith(",") and text[error.pos : error.pos + 1] in ("]", "}"):
+        # Python 3.13 points at the comma, and earlier versions at the bracket after it.
+        position = error.pos + error.msg.startswith("Illegal trailing comma")
+        before = text[:position].rstrip()
+        if before.endswith(",") and text[position:].lstrip().startswith(("]", "}")):
             line = before.count("\n") + 1
             raise _syntax_error("JSON", "a comma follows the last item", text, line) from None
         line = min(error.lineno, text.rstrip().count("\n") + 1)

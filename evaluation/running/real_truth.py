@@ -14,11 +14,12 @@ import numpy as np
 
 from cpet_gym import Batch, InputError, Instance
 from cpet_gym.envs.sampler import KEPT_ROWS, Sampler
-from cpet_gym.model.goals import Goal
+from cpet_gym.model.goals import Answer, Goal
 from cpet_gym.noise import ShiftedNoise
 from cpet_gym.support.arrays import Floats, apportion
 from evaluation.inputs.environments import instance_of
 from evaluation.running.assumptions import meddlers
+from evaluation.theory import truth
 
 _SURE = 8
 """A z-score that chance does not reach, in millions of comparisons."""
@@ -75,18 +76,28 @@ def as_wrapped(env: gym.Env, instance: Instance, goal: Goal, sampler: Sampler) -
     if fit is None or not (fit.is_exact or fit.is_reversed):
         return instance
 
-    asked = goal.in_a_segment
-    directions, levels = asked.claims(asked.answer(instance.values), instance.targets)
-    is_kept = (directions @ fit.theta >= levels - fit.rounding).all()
-    if fit.is_exact and is_kept and not (fit.is_reversed and goal.kind == "each"):
-        return instance
-    if not fit.is_exact or instance.segments is not None:
+    # A fit that is pooled over segments tells each one's θ only if the treatments are as drawn.
+    if not fit.is_exact or (instance.segments is not None and not fit.keeps_treatments):
         advice = "Put that change into the instance, as its with_theta does"
         raise _refusal(env, f"changed the right answer, in a way that is not known. {advice}")
-    theta = _with_ties_restored(fit.theta, fit.rounding)
-    return replace(
-        instance, theta=theta, noise=ShiftedNoise(instance.noise, theta - instance.theta)
-    )
+    met = _moved(instance, instance.theta, fit)
+    if instance.segments is not None and goal.kind == "each":
+        answer: Answer = tuple(part.best for part in instance.segments.parts)
+    else:
+        answer = goal.answer(instance.values)
+    return instance if truth.shortfall(met, goal, answer) <= fit.rounding else met
+
+
+def _moved(instance: Instance, pooled: Floats, fit: _Fit) -> Instance:
+    """`instance`, or one of its segments, with the θ that the wrappers show. It serves to score."""
+    if (segments := instance.segments) is not None:
+        segments = replace(segments, parts=tuple(_moved(p, pooled, fit) for p in segments.parts))
+        return replace(instance, theta=segments.shares @ segments.theta, segments=segments)
+    theta = fit.theta + fit.slope * (instance.theta - pooled)
+    # Entries that differ only by the fit's rounding are a tie, and take the first one's value.
+    theta = theta[(np.abs(theta[:, None] - theta) <= fit.rounding).argmax(axis=1)]
+    noise = ShiftedNoise(instance.noise, theta - instance.theta)
+    return replace(instance, theta=theta, noise=noise)
 
 
 class _Fit(NamedTuple):
@@ -94,11 +105,15 @@ class _Fit(NamedTuple):
 
     Attributes:
         theta: The effects on the outcome that they show, if the fit `is_exact`.
+        slope: How far that outcome rises with the drawn one.
+        keeps_treatments: Whether they show `x` as it was drawn.
         is_reversed: Whether that outcome clearly falls as the drawn one rises.
         rounding: A difference of outcomes that is too small to be real.
     """
 
     theta: Floats
+    slope: float
+    keeps_treatments: bool
     is_exact: bool
     is_reversed: bool
     rounding: float
@@ -124,7 +139,8 @@ def _fit(instance: Instance, sampler: Sampler) -> _Fit | None:
     misfit = float(np.linalg.norm(outcomes - columns @ fitted) / np.sqrt(spare))
     rounding = _ROUNDING * float(np.abs(outcomes).max())
     is_reversed = fitted[-1] < -_SURE * max(misfit, rounding) * np.linalg.norm(inverse[-1])
-    return _Fit(fitted[: len(instance.theta)], misfit <= rounding, bool(is_reversed), rounding)
+    theta, keeps = fitted[: len(instance.theta)], np.array_equal(shown[:, :-1], drawn[:, :-1])
+    return _Fit(theta, fitted[-1], keeps, misfit <= rounding, bool(is_reversed), rounding)
 
 
 def _fit_on_a_copy(env: gym.Env, instance: Instance) -> _Fit | None:
@@ -135,11 +151,6 @@ def _fit_on_a_copy(env: gym.Env, instance: Instance) -> _Fit | None:
         return None
     sampler.pull(apportion(np.ones(len(instance.instruments)), KEPT_ROWS))
     return _fit(instance, sampler)
-
-
-def _with_ties_restored(theta: Floats, rounding: float) -> Floats:
-    """Entries that differ only by the fit's rounding take the first one's value."""
-    return theta[(np.abs(theta[:, None] - theta) <= rounding).argmax(axis=1)]
 
 
 def _refusal(env: gym.Env, flaw: str) -> InputError:

@@ -50,6 +50,8 @@ def contents():
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_command_replaces_its_own_file_and_a_users_only_by_force(name, cpet):
     file, command = Path(name), COMMANDS[name]
+    if command[0] == "train":
+        pytest.importorskip("stable_baselines3")
     file.write_bytes(MINE)
     before = contents()
     status, out, err = cpet(*command)
@@ -81,6 +83,7 @@ def test_reproduce_refuses_before_its_trials(cpet):
 
 @pytest.mark.parametrize("link", [shutil.move, os.link, os.symlink])
 def test_not_even_force_replaces_the_log(link, monkeypatch, folder, log_file):
+    pytest.importorskip("stable_baselines3")
     link("log.csv", "log.png")
     log = "log.csv" if Path("log.csv").exists() else "log.png"
     Path("replay.toml").write_text(f'env = "CPETLB-Replay-v0"\nlog = "{log}"')
@@ -152,6 +155,7 @@ def test_a_full_disk_leaves_the_old_file_whole(name, cpet, full_disk):
 
 
 def test_a_full_disk_leaves_the_old_policy_whole(cpet, full_disk):
+    pytest.importorskip("stable_baselines3")
     assert cpet(*TRAIN)[0] == 0
     before = contents()
     with full_disk():

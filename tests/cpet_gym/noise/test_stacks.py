@@ -95,7 +95,7 @@ def test_a_users_subclass_or_replaced_method_is_never_stacked():
     patched = GaussianCells(*arguments)
     assert stacks.stack_key(patched) is not None
     patched.sums_about = lambda rng, means, counts: (means, 0 * means)
-    own = replace(instances.compliance(np.eye(2), [0, 1], [0, 0]), noise=Own(*arguments))
+    own = replace(instances.compliance(np.eye(2), [1, 1], [0, 0]), noise=Own(*arguments))
     shifted = families.Around(own)(np.random.default_rng(0)).noise
     assert [stacks.stack_key(noise) for noise in (patched, own.noise, shifted)] == [None] * 3
 

@@ -134,10 +134,15 @@ def test_whether_the_answer_changes_depends_on_the_goal():
 def test_a_wrapper_that_reverses_the_outcome_in_a_way_that_is_not_known_is_refused():
     with pytest.raises(InputError, match="TransformReward changed the right answer"):
         score(on_outcomes(lambda y: np.exp(-y)), budget=300)
-    with pytest.raises(InputError, match="TransformReward changed the right answer"):
-        evaluate(
-            on_outcomes(lambda y: -y)(CPETEnv(instances.segments())), "track-iv", 1, budget=300
-        )
+
+
+def test_each_segment_is_scored_on_the_effects_that_the_wrappers_show():
+    instance = instances.segments()
+    worst = tuple(int(part.theta.argmin()) for part in instance.segments.parts)
+    env = on_outcomes(lambda y: -y)(CPETEnv(instance))
+    trials = evaluate(env, "track-iv", 6, goal="each", budget=1000)[0].trials
+    assert [trial.correct for trial in trials] == [t.recommendation == worst for t in trials]
+    assert any(trial.correct for trial in trials)
 
 
 def test_a_wrapper_that_draws_a_new_instance_is_refused():
