@@ -1,5 +1,6 @@
 import contextlib
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,16 @@ def log_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("logs") / "log.csv"
     path.write_text("\n".join(lines) + "\n")
     return path
+
+
+@pytest.fixture(scope="session")
+def recorded_draws():
+    """Whether numpy draws as it did when the project's seeded figures were recorded.
+
+    From 2.5 on, about one binomial draw in ten thousand differs, and so do all that follow it.
+    """
+    draws = np.random.default_rng(0).binomial(2000, 0.3, 200_000)
+    return zlib.crc32(draws.astype("<i8").tobytes()) == 3024747205
 
 
 @pytest.fixture

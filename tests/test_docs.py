@@ -15,8 +15,10 @@ def fenced(language, text, mark=None):
 
 
 @pytest.mark.parametrize("page", all_pages(), ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_examples_run_and_print_what_the_page_shows(page):
+def test_examples_run_and_print_what_the_page_shows(page, recorded_draws):
     for shown, real in stale_outputs(page.read_text("utf-8")):
+        if not recorded_draws and outputs.matches(shown.text, real, any_numbers=True):
+            continue
         assert shown.text == real, f"line {shown.line}: run python -m docs.tools.refresh {page}"
 
 

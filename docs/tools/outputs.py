@@ -9,9 +9,9 @@ _NUMBER = r"[-+−]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?"
 _TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<space> +)|(?P<rule>─+|━+|-{{3,}})|.")
 
 
-def matches(shown: str, real: str) -> bool:
+def matches(shown: str, real: str, any_numbers: bool = False) -> bool:
     """Whether `shown` is `real`, but for its elisions and the widths of its columns."""
-    return _align(_lines(shown), _lines(real), any_numbers=False) is not None
+    return _align(_lines(shown), _lines(real), any_numbers) is not None
 
 
 def updated(shown: str, real: str) -> str:
