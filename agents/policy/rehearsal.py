@@ -19,7 +19,7 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from agents.policy.seeding import seeded
-from agents.policy.standin import StandIn, seed_layers
+from agents.policy.standin import Copies, StandIn, peel, seed_layers
 from cpet_gym.tasks.rules import Task
 
 _MOST_STEPS = 2_000
@@ -70,12 +70,13 @@ class Scripted(StandIn):
         if not (self.has_ended or (self.full_info and self.truth is not None)):
             return {}
         pulls = len(self.pulled) * self.task.pulls_per_action
-        return {"recommendation": self.recommendation, "is_success": False, "pulls": pulls}
+        info = {"recommendation": self.recommendation, "is_success": False, "pulls": pulls}
+        return info if self.task.costs is None else info | {"cost": float(pulls)}
 
 
 @dataclass
 class _Episode:
-    """What came of playing one action throughout.
+    """What came of one made-up episode.
 
     Attributes:
         pulls: For each move, the task's actions so far.
@@ -101,6 +102,11 @@ class _Episode:
     def pay(self) -> tuple[Any, ...]:
         """All that tells the policy how it did."""
         return *self.rewards, self.info.get("is_success")
+
+    @property
+    def worth(self) -> float:
+        """All of that in one number."""
+        return sum(self.rewards) + bool(self.info.get("is_success"))
 
 
 def own_answer(wrappers: bytes, truth: Any) -> str | None:
@@ -129,7 +135,8 @@ def own_answer(wrappers: bytes, truth: Any) -> str | None:
             return "ask the policy for another action after the last pull"
         if each.info.get("recommendation", each.task.recommendation) != each.task.recommendation:
             return "report a recommendation of their own"
-    if any(each.task.was_read for each in episodes) and _pay_for_answers(episodes):
+    reads_truth = any(each.task.was_read for each in episodes)
+    if reads_truth and (_pay_unequally(episodes) or _judge_the_last(wrappers, truth, actions)):
         return "judge the policy's action against the truth, as an answer"
     if _has_idle_part(space, actions, play) or _has_an_action_for_each_target(space, episodes):
         return "add a part to the action that changes no pull, as an answer would"
@@ -151,14 +158,27 @@ def acts_alike(trained: bytes, in_trial: bytes, truth: Any) -> bool:
     return not data_equivalence(record(in_trial, None), without)
 
 
-def _pay_for_answers(episodes: list[_Episode]) -> bool:
-    """Whether equal pulls are paid unequally, or only the last step's pay follows the action."""
+def _pay_unequally(episodes: list[_Episode]) -> bool:
+    """Whether two actions that lead to the same pulls are paid differently."""
     pay_for: dict[tuple[Any, ...], tuple[Any, ...]] = {}
-    if any(pay_for.setdefault(each.effect, each.pay) != each.pay for each in episodes):
-        return True
-    whole = [each for each in episodes if each.task.has_ended and len(each.rewards) > 1]
-    earlier = {reward for each in whole for reward in each.rewards[:-1]}
-    return len(earlier) == 1 and len({each.pay[-2:] for each in whole}) > 1
+    return any(pay_for.setdefault(each.effect, each.pay) != each.pay for each in episodes)
+
+
+def _judge_the_last(wrappers: bytes, truth: Any, actions: list[Any]) -> bool:
+    """Whether an action earns more for coming last, by an amount that depends on the truth.
+
+    A price or a regret of the pulls is the same whichever of two comes last. An answer is not.
+    """
+    usual, other_truth = actions[0], truth.with_theta(np.roll(truth.theta, 1))
+    last = len(_play(wrappers, truth, usual).pulls) - 1
+
+    def gain(action: Any, known: Any) -> float:
+        late, early = (_play(wrappers, known, usual, (move, action)) for move in (last, last - 1))
+        return late.worth - early.worth
+
+    return last > 0 and any(
+        not np.isclose(gain(action, truth), gain(action, other_truth)) for action in actions[1:]
+    )
 
 
 def _has_idle_part(space: Any, actions: list[Any], play: Callable[[Any], _Episode]) -> bool:
@@ -206,21 +226,50 @@ def _some_actions(space: gym.Space[Any]) -> list[Any]:
     return [space.sample() for _ in range(_ACTIONS)]
 
 
-def _play(wrappers: bytes, truth: Any, action: Any) -> _Episode:
-    """One episode on a fresh copy. Every generator starts alike, so that episodes compare."""
+def _play(wrappers: bytes, truth: Any, action: Any, once: tuple[int, Any] = (-1, None)) -> _Episode:
+    """One episode on a fresh copy. Every generator starts alike, so that episodes compare.
+
+    Args:
+        once: A move's number, and the action to take there in place of `action`.
+    """
     env = pickle.loads(wrappers)
     episode = _Episode(task := env.unwrapped)
     task.truth, task.np_random = truth, np.random.default_rng(0)
-    seed_layers(env, lambda: 0)
+    seed_layers(env, lambda: np.random.default_rng(0), lambda: 0)
     with seeded(0), np.errstate(all="ignore"):
         observation, _ = env.reset()
         task.was_restarted = False
         while not (episode.has_ended or task.has_ended) and len(episode.pulls) < _MOST_STEPS:
             episode.shown.append(copy.deepcopy(observation))
-            observation, reward, *ends, episode.info = env.step(copy.deepcopy(action))
+            move = copy.deepcopy(once[1] if len(episode.pulls) == once[0] else action)
+            observation, reward, *ends, episode.info = env.step(_allowed(env, move))
             episode.pulls.append(len(task.pulled))
             episode.rewards.append(float(reward))
             episode.has_ended = any(ends)
             if task.was_restarted:
                 break
     return episode
+
+
+def _allowed(env: Any, action: Any) -> Any:
+    """`action`, or the first that the wrappers' masks allow."""
+    if not (
+        isinstance(env.action_space, gym.spaces.Discrete) and env.has_wrapper_attr("action_masks")
+    ):
+        return action
+    masks = np.asarray(env.get_wrapper_attr("action_masks")())
+    return action if masks[action] else int(masks.argmax())
+
+
+def finish_as_a_vector(wrappers: bytes) -> None:
+    """Play one episode through vector wrappers, without the truth. Raises whatever they do."""
+    outer = pickle.loads(wrappers)
+    copies = next(layer for layer in peel(outer) if isinstance(layer, Copies))
+    copies.shows_end = True
+    action = _some_actions(getattr(outer, "single_action_space", outer.action_space))[0]
+    with seeded(0), np.errstate(all="ignore"):
+        outer.reset()
+        for _ in range(_MOST_STEPS):
+            outer.step(copies.rows(action))
+            if copies.ended:
+                return

@@ -26,6 +26,9 @@ _MOST_OBJECTS, _MOST_ITEMS = 10_000, 1_000
 """The search for generators looks at this many objects, nearest first, and at this many items of
 any one. Beyond that lie data, such as a replay buffer."""
 
+_LONG = 32
+"""A longer list that starts with a number or a text is taken to hold only such data."""
+
 _PLAIN = (str, bytes, int, float, type(None), np.ndarray, np.generic, CodeType, ModuleType)
 """Kinds that hold no generator. A module's members are reached through the code that names them."""
 
@@ -38,21 +41,29 @@ def seeded(seed: int | None) -> Iterator[None]:
     """
     with _TURN, contextlib.ExitStack() as stack:
         if seed is not None:
-            stack.callback(random.setstate, random.getstate())
-            random.seed(seed)
-            stack.callback(np.random.set_state, np.random.get_state(legacy=False))  # noqa: NPY002
-            np.random.seed(seed % 2**32)  # noqa: NPY002
-            if (torch := sys.modules.get("torch")) is not None:
-                for source in (torch.default_generator, *torch.cuda.default_generators):
-                    stack.callback(source.set_state, source.get_state())
-                    source.manual_seed(seed)
+            _seed_globals(seed, stack)
         yield
+
+
+def _seed_globals(seed: int, stack: contextlib.ExitStack) -> None:
+    stack.callback(random.setstate, random.getstate())
+    random.seed(seed)
+    stack.callback(np.random.set_state, np.random.get_state(legacy=False))  # noqa: NPY002
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    if (torch := sys.modules.get("torch")) is not None:
+        for source in (torch.default_generator, *torch.cuda.default_generators):
+            stack.callback(source.set_state, source.get_state())
+            source.manual_seed(seed)
 
 
 @contextlib.contextmanager
 def own_seeded(holders: Mapping[str, Any], seed: int) -> Iterator[None]:
-    """`seeded`, and the same for each generator that `holders` keep, with a stream for each."""
-    with seeded(_seed_of("", seed)), contextlib.ExitStack() as stack:
+    """`seeded`, and the same for each generator that `holders` keep, with a stream for each.
+
+    It makes no thread wait, since an agent may start threads of its own that ask a policy.
+    """
+    with contextlib.ExitStack() as stack:
+        _seed_globals(_seed_of("", seed), stack)
         for name, source in generators(holders).items():
             stack.callback(_set_state, source, _state(source))
             reseed(source, _seed_of(name, seed))
@@ -141,12 +152,14 @@ def _set_state(source: Any, state: Any) -> None:
 def _reached(holders: Mapping[str, Any], with_globals: bool = True) -> Iterator[tuple[str, Any]]:
     """The objects that `holders` reach, nearest first, each with its path."""
     waiting, seen = deque(holders.items()), {id(each): each for each in holders.values()}
+    looked_at = 0
     while waiting:
         name, thing = waiting.popleft()
         yield name, thing
-        if _is_generator(thing) or len(seen) > _MOST_OBJECTS:
+        if _is_generator(thing) or looked_at > _MOST_OBJECTS:
             continue
         for step, part in itertools.islice(_parts(thing, with_globals), _MOST_ITEMS):
+            looked_at += 1
             if id(part) not in seen and not issubclass(type(part), _PLAIN):
                 seen[id(part)] = part
                 waiting.append((name + step, part))
@@ -159,6 +172,8 @@ def _parts(thing: Any, with_globals: bool) -> Iterable[tuple[str, Any]]:
         labels = (key if isinstance(key, str | int) else None for key in thing)
         return zip((f"[{label!r}]" for label in labels), thing.values(), strict=False)
     if issubclass(kind, list | tuple | deque):
+        if len(thing) > _LONG and isinstance(thing[0], _PLAIN):
+            return ()
         return ((f"[{place}]", item) for place, item in enumerate(thing))
     if kind is FunctionType:
         return _used_by(thing, with_globals)

@@ -55,7 +55,12 @@ class Copies:
     """One environment under vector wrappers, which see it in each of their rows.
 
     It has the methods of both Gymnasium's vectors and stable-baselines3's.
+
+    Attributes:
+        shows_end: Whether the wrappers hear that an episode has ended. In a trial they need not.
     """
+
+    shows_end = False
 
     def __init__(self, env: gym.Env, attributes: Mapping[str, Any]) -> None:
         self.envs, self.unwrapped, self.num_envs, self.ended = [env], self, 1, False
@@ -71,10 +76,14 @@ class Copies:
         return (observations, {}) if self.gymnasium else observations
 
     def step(self, actions: Any) -> Any:
-        observation, reward, terminated, truncated, _ = self.envs[0].step(actions[0])
-        self.ended, going = terminated or truncated, self.rows(False)
-        rest: Any = (going, {}) if self.gymnasium else ([{} for _ in going],)
-        return self.rows(observation), self.rows(reward), going, *rest
+        observation, reward, terminated, truncated, info = self.envs[0].step(actions[0])
+        self.ended = terminated or truncated
+        ends = self.rows(self.ended and self.shows_end)
+        info = info | {"terminal_observation": observation} if ends[0] else {}
+        rest: Any = ([dict(info) for _ in ends],)
+        if self.gymnasium:
+            rest = self.rows(False), self.rows(info | {f"_{key}": True for key in info})
+        return self.rows(observation), self.rows(reward), ends, *rest
 
     def step_async(self, actions: Any) -> None:
         self._actions = actions
@@ -110,7 +119,7 @@ class Rig:
         self.observations = getattr(outer, "single_observation_space", outer.observation_space)
         self.actions = getattr(outer, "single_action_space", outer.action_space)
         self.masks = any(hasattr(e, "action_masks") for e in self.layers if isinstance(e, gym.Env))
-        seed_layers(outer, lambda: int(rng.integers(2**31)))
+        seed_layers(outer, lambda: rng.spawn(1)[0], lambda: int(rng.integers(2**31)))
         self.relays = all(_relays(e) for e in self.layers if isinstance(e, gym.Wrapper))
         self.observation: Any = None
         self._begin(_RESET)
@@ -172,14 +181,18 @@ class Rig:
         return copies.ended
 
 
-def seed_layers(outer: Any, next_seed: Callable[[], int]) -> None:
+def seed_layers(outer: Any, next_rng: Callable[[], Any], next_seed: Callable[[], int]) -> None:
     """Seed the generators of copied wrappers, which would otherwise repeat in every episode."""
+    kept = generators({"env": outer}, with_globals=False)
     for layer in peel(outer):
-        for name, value in vars(layer).items():
-            if name.endswith("action_space") and isinstance(value, gym.Space):
+        for name, value in list(vars(layer).items()):
+            if isinstance(value, np.random.Generator):
+                setattr(layer, name, next_rng())
+            elif name.endswith("action_space") and isinstance(value, gym.Space):
                 value.seed(next_seed())
-    for source in generators({"env": outer}, with_globals=False).values():
-        reseed(source, next_seed())
+    # Those of other kinds, and those that lie deeper. Some have just been replaced, and lie idle.
+    for source in kept.values():
+        reseed(source, int(next_rng().integers(2**63)))
 
 
 def peel(env: Any) -> Iterator[Any]:

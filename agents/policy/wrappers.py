@@ -8,6 +8,7 @@ import pickle
 import re
 import reprlib
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,9 @@ _WATCHERS = frozenset(
 _REWARDING = frozenset({"ClipReward", "NormalizeReward", "TransformReward"})
 _LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib")
 _OURS = ("cpet_gym", "evaluation")
+_Scripting = Callable[[list[Any]], bytes]
+"""From some of the wrappers to their pickle over a made-up task."""
+
 _SPACES = ("observation_space", "action_space", "single_observation_space", "single_action_space")
 
 
@@ -120,25 +124,16 @@ def read(env: Any, normalize: Any = None, task: Task | None = None, new: bool = 
 def _check_meaning(task: Task, layers: list[Any], left_out: list[Any]) -> None:
     """Refuse wrappers under which the score of a trial would not be the policy's own."""
     *above, core = layers
-    trained = [e for e in above if isinstance(e, gym.Env) and _name(e) not in _WATCHERS]
-    if not trained:
-        return
-    truth = getattr(core.unwrapped, "instance", None)
-    in_trial = [layer for layer in trained if layer not in left_out]
+    trained = [layer for layer in above if not _is_passive(layer) or _shapes_reward(layer)]
+    singles = [layer for layer in trained if isinstance(layer, gym.Env)]
+    truth = getattr(getattr(core, "unwrapped", None), "instance", None)
 
     def scripted(chain: list[Any]) -> bytes:
         return _over(rehearsal.Scripted(task, vars(core).get("full_info", False)), layers, chain)
 
-    try:
-        flaw = rehearsal.own_answer(scripted(trained), truth)
-    except Exception:  # A wrapper that only keeps a log, or shapes the reward, may fail here.
-        try:
-            acting = [layer for layer in in_trial if not _is_passive(layer)]
-            flaw = rehearsal.own_answer(scripted(acting), truth)
-        except Exception as error:
-            flaw = None
-            if trained[0].action_space != task.action_space():
-                flaw = f"change the actions, and fail before the episode's end ({error!r})"
+    flaw = _own_answer(scripted, singles, task, truth) if singles else None
+    if flaw is None and any(_name(layer) is None for layer in trained if layer not in singles):
+        flaw = _vector_flaw(scripted, [layer for layer in trained if not _is_passive(layer)])
     if flaw is not None:
         raise InputError(
             f"the policy's wrappers ({_listed(trained)}) {flaw}. A trial takes only pulls from a "
@@ -148,14 +143,41 @@ def _check_meaning(task: Task, layers: list[Any], left_out: list[Any]) -> None:
             "without that wrapper"
         )
     is_alike = True
-    with contextlib.suppress(Exception):
-        is_alike = rehearsal.acts_alike(scripted(trained), scripted(in_trial), truth)
+    with contextlib.suppress(Exception):  # What cannot be copied cannot be compared.
+        in_trial = [layer for layer in singles if layer not in left_out]
+        is_alike = not singles or rehearsal.acts_alike(scripted(singles), scripted(in_trial), truth)
     if not is_alike:
         raise InputError(
-            f"the policy's wrappers ({_listed(left_out or trained)}) change its observations or "
+            f"the policy's wrappers ({_listed(left_out or singles)}) change its observations or "
             "actions in a way that a trial cannot repeat. There they get the task's observations, "
             "but neither its instance nor its info"
         )
+
+
+def _own_answer(scripted: _Scripting, singles: list[Any], task: Task, truth: Any) -> str | None:
+    """`rehearsal.own_answer`. If that fails, again without those that may only log or reward."""
+    acting = [e for e in singles if not (_is_passive(e) or _may_only_watch(e))]
+    for chain in (singles, acting):
+        try:
+            return rehearsal.own_answer(scripted(chain), truth)
+        except Exception as error:
+            cause = repr(error)
+    if singles[0].action_space == task.action_space():
+        return None
+    return f"change the actions, and fail before the episode's end ({cause})"
+
+
+def _vector_flaw(scripted: _Scripting, chain: list[Any]) -> str | None:
+    """A user's vector wrapper is given no truth, so it must reach an episode's end without it."""
+    try:
+        wrappers = scripted(chain)
+    except Exception:
+        return None  # It cannot be copied, and so is left out with a warning.
+    try:
+        rehearsal.finish_as_a_vector(wrappers)
+    except Exception as error:
+        return f"cannot end an episode without the truth ({error!r}), as if they judged an answer"
+    return None
 
 
 def _recorded(task: Task, layers: list[Any], kept: list[Any]) -> Wrappers:

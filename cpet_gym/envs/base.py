@@ -99,7 +99,8 @@ class CPETEnv(gym.Env[Floats, Any]):
         self.exact = checks.flag("exact", exact)
         self.render_mode = render_mode
         self._tally = None if render_mode is None else Tally(instance.instrument_labels)
-        self.last_row, self.last_outcome = np.zeros(len(instance.theta) + 1), 0.0
+        self.last_outcome = 0.0
+        self.last_row: Floats | None = None  # Kept only once a sampler has put a row here.
         self._parent: np.random.Generator | None = None
         self._ahead: dict[int, list[tuple[Floats, float]]] = {}
         self._blocks: dict[int, int] = {}
@@ -159,7 +160,9 @@ class CPETEnv(gym.Env[Floats, Any]):
             observation, reward = self._ahead[operator.index(action)].pop()
         except (KeyError, IndexError, TypeError):
             observation, reward = self._refill(action).pop()
-        self.last_row, self.last_outcome = observation, reward
+        self.last_outcome = reward
+        if self.last_row is not None:
+            self.last_row = observation.copy()
         if self._tally is not None:
             self._tally.add(int(action), 1, reward)
         return observation, reward, False, False, {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
 
@@ -25,8 +26,9 @@ MAX_STEPS = 5_000_000
 """Single steps in a trial without a budget."""
 
 _CHUNK = 65_536
-KEPT_ROWS = 1_000
-"""Enough rows to see what wrappers do to each treatment, with up to 200 of them."""
+_FIRST_ROWS, _ROWS_IN_A_CELL, _MOST_ROWS = 500, 10, 20_000
+"""To see what wrappers do, a trial keeps its first rows, and later ones until it has a few of each
+instrument and treatment."""
 
 _HARMLESS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
 
@@ -52,7 +54,7 @@ class Sampler:
 
     Attributes:
         step: Takes an action and returns `(observation, y, ...)`.
-        drawn, shown: The first rows `(x, y)` that went through wrappers: as the environment drew
+        drawn, shown: Some rows `(x, y)` that went through wrappers: as the environment drew
             them, and as the agent saw them.
     """
 
@@ -61,10 +63,12 @@ class Sampler:
         self._limited, self._steps = limited, 0
         self.drawn: list[Floats] = []
         self.shown: list[Floats] = []
+        self._kept: Counter[tuple[int, Any]] = Counter()
         self._wrappers = [type(layer).__name__ for layer in user_layers(env)]
         (env if self._wrappers else self._core).reset(seed=seed)
         if self._wrappers:
             self._order = self._core.side_stream()
+            self._core.last_row = np.zeros(len(self._core.instance.theta) + 1)
         self._segments, self._width = (
             self._core.instance.segments,
             len(self._core.instance.theta) + 1,
@@ -126,16 +130,21 @@ class Sampler:
         # `y` is both the reward and the observation's last entry: follow the one that was changed.
         if outcome != self._core.last_outcome:
             row[-1] = outcome
-        if len(self.drawn) < KEPT_ROWS:
-            self.drawn.append(self._core.last_row[: self._width].copy())
-            self.drawn[-1][-1] = self._core.last_outcome  # A wrapper may have edited the row.
-            self.shown.append(row.copy())
+        self._keep(action, row)
         if terminated or truncated:
             # The episode ends, but the experiment's days go on.
             clock = self._core.time, self._core.path
             self._env.reset()
             self._core.time, self._core.path = clock
         return row, float(row[-1])
+
+    def _keep(self, action: int, row: Floats) -> None:
+        cell = action, row[:-1].argmax()
+        self._kept[cell] += 1
+        is_new = self._kept[cell] <= _ROWS_IN_A_CELL and len(self.shown) < _MOST_ROWS
+        if is_new or len(self.shown) < _FIRST_ROWS:
+            self.drawn.append(cast(Floats, self._core.last_row)[: self._width])
+            self.shown.append(row.copy())
 
 
 def stack_key(env: gym.Env) -> Hashable | None:

@@ -29,8 +29,8 @@ from cpet_gym.support.errors import InputError
 _ROUNDING = 1e-10
 """A variance below this share of the outcome's is only rounding error."""
 
-_MEANS_AGREE = 1e-6
-"""Two means agree within this share of the noise's standard deviation, which allows for float32."""
+_FLOAT32, _UNSEEN = 1e-6, 1e-3
+"""Two means agree within float32's rounding, up to this share of the noise's standard deviation."""
 
 _SUM_ROUNDING = 1e-12
 """They may also differ by this share of the terms that they sum, as under a large offset."""
@@ -114,7 +114,7 @@ class Instance(ReadOnlyArrays):
             instruments, targets, _ = check_geometry(self.instruments, self.targets, None)
             gamma = checks.array("gamma", self.gamma, (None, None))
             mean = np.tensordot(self.segments.shares, self.segments.gamma, 1)
-            if gamma.shape != mean.shape or np.abs(gamma - mean).max() > _MEANS_AGREE:
+            if gamma.shape != mean.shape or np.abs(gamma - mean).max() > _FLOAT32:
                 raise InputError("gamma must be the segments' mean")
             if not np.allclose(self.theta, self.segments.shares @ self.segments.theta):
                 raise InputError("theta must be the segments' mean. To move it, use with_theta")
@@ -141,7 +141,8 @@ class Instance(ReadOnlyArrays):
         implied = np.column_stack([self.arms, self.arms @ self.theta + self.noise.misfit])
         terms = np.abs(self.arms).max() * np.append(np.ones(shape[1] - 1), np.abs(self.theta).sum())
         spread = np.sqrt(declared.scatter.diagonal(axis1=1, axis2=2).max(axis=0))
-        agree = np.abs(declared.means - implied) <= _MEANS_AGREE * spread + _SUM_ROUNDING * terms
+        in_float32 = np.minimum(_FLOAT32 * np.maximum(terms, spread), _UNSEEN * spread)
+        agree = np.abs(declared.means - implied) <= in_float32 + _SUM_ROUNDING * terms
         if self.caveats and not np.any(self.noise.misfit):
             agree[:, -1] = True  # It says that the model fails, and not by how much.
         if agree.all():

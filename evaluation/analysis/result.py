@@ -11,7 +11,7 @@ from evaluation.analysis.present.page import to_html
 from evaluation.analysis.present.picture import draw
 from evaluation.analysis.present.report import as_text
 from evaluation.support.console import for_console
-from evaluation.support.disk import Outputs, as_path
+from evaluation.support.disk import Outputs, as_file
 from evaluation.support.plotting import save
 
 __all__ = ["Analysis", "UnidentifiedLogError", "Verdict"]
@@ -35,7 +35,7 @@ class Analysis(Findings):
 
         `force` is as for `plot`.
         """
-        Outputs(force, self.inputs).write({as_path(path): to_html(self).encode()})
+        Outputs(force, self.inputs).write({as_file(path): to_html(self).encode()})
 
 
 class UnidentifiedLogError(NotIdentifiedError):

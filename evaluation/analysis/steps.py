@@ -148,7 +148,7 @@ def analyze(
     history = arguments.flag("history", history) or html is not None
     outputs = disk.Outputs(force, disk.files_among(log))
     if html is not None:
-        outputs.check(disk.as_path(html))
+        outputs.check(disk.as_file(html))
 
     loaded = load(log, flags)
     settings.check_horizon(loaded.rows.log.rows)

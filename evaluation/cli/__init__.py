@@ -59,12 +59,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(arguments: Sequence[str] | None) -> None:
+    if sys.stdout is None:
+        raise RunError("cannot write the output: it is closed")
     try:
         try:
             # On Windows, Typer would expand `*` itself, and `seed*.zip` would be no group.
             build_app()(args=arguments, prog_name="cpet", windows_expand_args=False)
         finally:
-            print(end="", flush=True)
+            sys.stdout.flush()
     except BrokenPipeError:  # The reader has had enough, as `head` does.
         _drop_unwritten()
         sys.exit(1)

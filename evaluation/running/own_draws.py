@@ -34,15 +34,13 @@ def seeded(agent: object, env: gym.Env, seed: int) -> contextlib.AbstractContext
     return seeding.own_seeded(holders, seed) if holders else contextlib.nullcontext()
 
 
-def check_reset(name: str, agent: object, reset: Callable[[int], Any]) -> None:
+def check_reset(name: str, build: Callable[[], Any], reset: Callable[[Any, int], Any]) -> None:
     """Refuse an agent whose `reset` undoes that, and leaves a generator alike for any seed."""
-    holders = users_code(agent)
-    if not holders:
-        return
     found = []
     for seed in (0, 1):
+        holders = users_code(agent := build())
         with seeding.own_seeded(holders, seed):
-            reset(seed)
+            reset(agent, seed)
             # A policy is not built afresh, so its key moves on from one trial to the next.
             found.append(seeding.states(holders, with_keys="self" in holders))
     for path, state in found[0].items():
@@ -50,5 +48,6 @@ def check_reset(name: str, agent: object, reset: Callable[[int], Any]) -> None:
             raise ProtocolError(
                 f"{name} leaves the generator {path} in the same state at the start of every "
                 "trial, so its trials would not be independent. Seed it from the rng that "
-                "reset(problem, rng) is given, or do not seed it in reset"
+                "reset(problem, rng) is given, or do not seed it in reset. If its draws are meant "
+                "to be fixed, keep them and not the generator"
             )

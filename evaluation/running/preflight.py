@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import gymnasium as gym
 
+from agents import Agent
 from agents.interface.lockstep import is_built_in
 from cpet_gym import Instance
 from cpet_gym.model.goals import Goal
@@ -94,14 +95,18 @@ class Case:
         with one_thread():
             result, caveats = self._blank(contender.name), self.caveats
             problem = assumptions.problem_of(self.instance, settings, self.env)
+
+            def reset(agent: Agent, seed: int) -> None:
+                prepare(agent, contender.name, self.instance, problem, seed)
+
             try:
                 agent = contender.build()
                 result, built = _declared(result, agent), True
-                reset = partial(prepare, agent, contender.name, self.instance, problem)
-                own_draws.check_reset(contender.name, agent, reset)
+                if own_draws.users_code(agent):
+                    own_draws.check_reset(contender.name, contender.build, reset)
                 seed = trial_seeds(settings.seed, 0)[1]
                 with own_draws.seeded(agent, self.env, seed):
-                    reset(seed)
+                    reset(agent, seed)
                 reasons = assumptions.doubts(self.env, problem, agent)
                 width = stack_width(self.env, problem, agent)
                 return _declared(result, agent).doubted(reasons), width

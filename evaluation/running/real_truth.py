@@ -5,7 +5,6 @@ An instance declares that truth. A user's noise may draw from another, and wrapp
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,13 +12,11 @@ import gymnasium as gym
 import numpy as np
 
 from cpet_gym import Batch, InputError, Instance
-from cpet_gym.envs.sampler import KEPT_ROWS, Sampler
-from cpet_gym.model.goals import Answer, Goal
+from cpet_gym.envs.sampler import Sampler
 from cpet_gym.noise import ShiftedNoise
-from cpet_gym.support.arrays import Floats, apportion
+from cpet_gym.support.arrays import Floats
 from evaluation.inputs.environments import instance_of
 from evaluation.running.assumptions import meddlers
-from evaluation.theory import truth
 
 _SURE = 8
 """A z-score that chance does not reach, in millions of comparisons."""
@@ -31,7 +28,11 @@ _LEAST_PROBE = 50
 _ROUNDING = 1e-6
 """A difference below this share of a number's size may be float32's rounding."""
 
-_LEAST_SPARE = 10
+_EXACT, _SUM_ROUNDING = 1e-4, 1e-12
+"""A fit is exact if it misses by this share of the outcomes' spread, which allows for float32. Its
+own sums round by this share of their size."""
+
+_LEAST_SPARE = 4
 """A fit needs this many more rows than columns to show whether it is exact."""
 
 
@@ -64,28 +65,22 @@ def _diagonals(matrices: Floats) -> Floats:
     return matrices.diagonal(axis1=-2, axis2=-1)
 
 
-def as_wrapped(env: gym.Env, instance: Instance, goal: Goal, sampler: Sampler) -> Instance:
-    """The instance to score a finished trial on: another, if wrappers changed the right answer."""
+def as_wrapped(env: gym.Env, instance: Instance, sampler: Sampler) -> Instance:
+    """The instance to score a finished trial on: another, if wrappers changed the effects."""
     if instance_of(env) is not instance:
         raise _refusal(env, "replaced the instance. For a new one in each trial, pass a family")
-    if not sampler.drawn:
+    if np.array_equal(sampler.drawn, sampler.shown):
         return instance
-    fit = _fit(instance, sampler)
-    if fit is None and len(sampler.drawn) < KEPT_ROWS:
-        fit = _fit_on_a_copy(env, instance)
+    fit = _fit(instance, np.array(sampler.drawn), np.array(sampler.shown))
     if fit is None or not (fit.is_exact or fit.is_reversed):
         return instance
-
+    if fit.is_exact and np.abs(fit.theta - instance.theta).max() <= fit.rounding:
+        return instance
     # A fit that is pooled over segments tells each one's θ only if the treatments are as drawn.
     if not fit.is_exact or (instance.segments is not None and not fit.keeps_treatments):
         advice = "Put that change into the instance, as its with_theta does"
         raise _refusal(env, f"changed the right answer, in a way that is not known. {advice}")
-    met = _moved(instance, instance.theta, fit)
-    if instance.segments is not None and goal.kind == "each":
-        answer: Answer = tuple(part.best for part in instance.segments.parts)
-    else:
-        answer = goal.answer(instance.values)
-    return instance if truth.shortfall(met, goal, answer) <= fit.rounding else met
+    return _moved(instance, instance.theta, fit)
 
 
 def _moved(instance: Instance, pooled: Floats, fit: _Fit) -> Instance:
@@ -108,7 +103,7 @@ class _Fit(NamedTuple):
         slope: How far that outcome rises with the drawn one.
         keeps_treatments: Whether they show `x` as it was drawn.
         is_reversed: Whether that outcome clearly falls as the drawn one rises.
-        rounding: A difference of outcomes that is too small to be real.
+        rounding: A difference of effects that is too small to be real.
     """
 
     theta: Floats
@@ -119,38 +114,35 @@ class _Fit(NamedTuple):
     rounding: float
 
 
-def _fit(instance: Instance, sampler: Sampler) -> _Fit | None:
+def _fit(instance: Instance, drawn: Floats, shown: Floats) -> _Fit | None:
     """Regress the outcome shown on the treatment shown and the true noise ε, if the rows allow.
 
     Holding ε fixed takes out the confounding. So an exact fit gives the wrapped world's θ.
     """
-    drawn, shown = np.array(sampler.drawn), np.array(sampler.shown)
+    keeps = np.array_equal(shown[:, :-1], drawn[:, :-1])
+    taken = shown[:, :-1].any(axis=0)
     noise = drawn[:, -1] - drawn[:, :-1] @ instance.theta
     level = np.ones((len(noise), 0 if instance.one_hot else 1))
-    columns, outcomes = np.column_stack([shown[:, :-1], level, noise]), shown[:, -1]
+    columns, outcomes = np.column_stack([shown[:, :-1][:, taken], level, noise]), shown[:, -1]
     spare = len(columns) - columns.shape[1]
-    if spare < _LEAST_SPARE or not np.isfinite(shown).all():
+    if spare < _LEAST_SPARE or not (np.isfinite(shown).all() and (keeps or taken.all())):
         return None
-    # A treatment that nobody took shows no effect. A world without noise has no column for it.
-    if np.linalg.matrix_rank(columns) < columns.shape[1] - (not noise.any()):
+    if np.linalg.matrix_rank(columns) < columns.shape[1]:
         return None
+
     inverse = np.linalg.pinv(columns)
     fitted = inverse @ outcomes
-    misfit = float(np.linalg.norm(outcomes - columns @ fitted) / np.sqrt(spare))
-    rounding = _ROUNDING * float(np.abs(outcomes).max())
-    is_reversed = fitted[-1] < -_SURE * max(misfit, rounding) * np.linalg.norm(inverse[-1])
-    theta, keeps = fitted[: len(instance.theta)], np.array_equal(shown[:, :-1], drawn[:, :-1])
-    return _Fit(theta, fitted[-1], keeps, misfit <= rounding, bool(is_reversed), rounding)
+    slope, misfit = fitted[-1], np.linalg.norm(outcomes - columns @ fitted) / np.sqrt(spare)
+    rounding = _SURE * misfit + _SUM_ROUNDING * np.abs(outcomes).max()
+    error = rounding * np.linalg.norm(inverse[-1])
+    if abs(slope) <= error:
+        return None  # As under a clip that has cut every row so far.
 
-
-def _fit_on_a_copy(env: gym.Env, instance: Instance) -> _Fit | None:
-    """`_fit`, where a trial was too short to tell. None if the wrappers cannot be copied."""
-    try:
-        sampler = Sampler(copy.deepcopy(env, {id(instance): instance}), seed=0, limited=False)
-    except TypeError:
-        return None
-    sampler.pull(apportion(np.ones(len(instance.instruments)), KEPT_ROWS))
-    return _fit(instance, sampler)
+    # A treatment that nobody took is taken to move as most of the others do.
+    theta, found = slope * instance.theta, fitted[: taken.sum()]
+    theta += np.median(found - theta[taken])
+    theta[taken] = found
+    return _Fit(theta, slope, keeps, misfit <= _EXACT * outcomes.std(), slope < 0, rounding)
 
 
 def _refusal(env: gym.Env, flaw: str) -> InputError:

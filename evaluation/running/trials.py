@@ -250,9 +250,7 @@ class _Job:
                 source = Sampler(setting.env, start.seed, limited=self._settings.budget is None)
                 ledger, in_blocks = self._ledger(start), plays_blocks(agent)
                 play(Alone(self._contender.name, agent, source, start.shape, in_blocks), [ledger])
-                met = real_truth.as_wrapped(
-                    setting.env, setting.instance, setting.problem.goal, source
-                )
+            met = real_truth.as_wrapped(setting.env, setting.instance, source)
             if met is setting.instance:
                 return self._record(start, ledger)
             ledger.rescore(met)

@@ -19,7 +19,7 @@ import gymnasium as gym
 import numpy as np
 
 from agents import PolicyAgent
-from agents.policy.seeding import generators
+from agents.policy.seeding import generators, states
 from cpet_gym.support import moved
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
@@ -264,8 +264,12 @@ def _walked_marks(contender: Contender, agent: Any, left_out: LeftOut | None) ->
 
 
 def _seeds_itself(agent: Any, twin: Any) -> bool:
-    """Whether it is built with a generator. Up to 0.3.0, all its trials then had the same draws."""
-    return twin is not agent and bool(generators({"self": agent}, with_globals=False))
+    """Whether it is built with a seeded generator. Up to 0.3.0, its trials had the same draws."""
+    paths = generators({"self": agent}, with_globals=False)
+    if twin is agent or not paths:
+        return False
+    first, second = (states({"self": each}, with_keys=False) for each in (agent, twin))
+    return any(first.get(path) == second.get(path) for path in paths)
 
 
 def _lasting(

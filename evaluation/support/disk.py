@@ -65,8 +65,8 @@ class Outputs:
     def _check(self, path: Path) -> None:
         if path.is_dir():
             raise InputError(f"cannot write {str(path)!r}: it is a folder. Name a file")
-        if path.exists() and self._is_input(path):
-            raise InputError(f"{str(path)!r} is an input, which this would overwrite")
+        if self._is_input(path):
+            raise InputError(f"{str(path)!r} is an input, or in one, which this would overwrite")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(f"cannot write {str(path)!r}: it is read-only")
         if _holds_nothing(path):
@@ -80,7 +80,7 @@ class Outputs:
         tempfile.TemporaryFile(dir=_behind_links(path).parent).close()
 
     def _is_input(self, path: Path) -> bool:
-        places = [path, *_behind_links(path).parents]
+        places = [each for each in (path, *_behind_links(path).parents) if each.exists()]
         inputs = filter(os.path.exists, self.inputs)
         return any(place.samefile(each) for each in inputs for place in places)
 
@@ -97,6 +97,13 @@ def as_path(path: Any) -> Path:
     if not text.strip() or "\0" in text:
         raise InputError(f"{text!r} is not a path")
     return Path(os.path.expanduser(text))
+
+
+def as_file(path: Any) -> Path:
+    """`as_path`, for a file. `Path` would drop the slash with which a user means a folder."""
+    if path_text(path).endswith(("/", os.sep)):
+        raise InputError(f"cannot write {path_text(path)!r}: it names a folder. Name a file")
+    return as_path(path)
 
 
 @contextlib.contextmanager

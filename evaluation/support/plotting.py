@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.text import printable
-from evaluation.support.disk import Outputs, as_path
+from evaluation.support.disk import Outputs, as_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +39,7 @@ def new_figure(width: float = 6.4, height: float = 4.0) -> Figure:
 
 def picture_path(path: str | os.PathLike[str]) -> Path:
     """A user's path for a picture. Refuses an ending that names none of the formats."""
-    found = as_path(path)
+    found = as_file(path)
     if _format(found) not in ("png", "svg", "pdf", "jpg", "jpeg"):
         raise InputError(f"cannot draw {os.fspath(path)!r}: use .png, .svg, .pdf or .jpg")
     return found

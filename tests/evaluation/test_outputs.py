@@ -105,6 +105,11 @@ def test_nor_a_part_of_a_log_that_is_a_folder(cpet):
     Path("parts").mkdir()
     pd.read_csv("log.csv").to_parquet("parts/0.parquet")
     assert "is an input" in cpet("analyze", "parts", "--html", "parts/0.parquet", "--force")[2]
+    assert "is an input, or in one" in cpet("analyze", "parts", "--html", "parts/page.html")[2]
+
+
+def test_a_path_that_ends_in_a_slash_is_no_file(cpet):
+    assert "names a folder" in cpet("analyze", "log.csv", "--html", "pages/")[2]
 
 
 def test_a_forced_report_spares_a_suites_log(cpet):

@@ -24,6 +24,8 @@ from evaluation.analysis.timeline import time_of
 MOST_LOOKS = 24
 """Points in the history of the evidence."""
 
+_MOST_ROWS_OF_A_USER = 1_000
+
 _OTHER_ROLES = (
     "count",
     "period",
@@ -83,6 +85,7 @@ class Findings:
     costs: dict[str, float] | None = None
     next_cost: float | None = None
     source: str = field(default="", compare=False)
+    lone: dict[str, list[str]] = field(default_factory=dict, compare=False)
     inputs: tuple[str, ...] = field(default=(), compare=False)
 
     def __getitem__(self, key: str) -> Any:
@@ -185,7 +188,22 @@ def gather(
         costs=costs,
         next_cost=next_cost,
         source=loaded.source,
+        lone={role: _lone_labels(rows, role) for role in ("encouragement", "treatment")},
     )
+
+
+def _lone_labels(rows: Rows, role: str) -> list[str]:
+    """The labels that only one user has, or one cluster, which may be a user's rows."""
+    if role == "treatment" and rows.dose is not None:
+        return []
+    factor, found = getattr(rows, role), []
+    for code, users in enumerate(rows.users(factor).tolist()):
+        is_lone = users == 1
+        if rows.cluster is not None and 1 < users <= _MOST_ROWS_OF_A_USER:
+            is_lone = len(np.unique(rows.cluster[factor.codes == code])) == 1
+        if is_lone:
+            found.append(factor.labels[code])
+    return found
 
 
 def _segments(comparison: Comparison, decision: Decision, batch: NextBatch) -> dict[str, Any]:

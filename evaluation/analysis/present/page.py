@@ -24,6 +24,8 @@ from evaluation.support.tables import Table
 
 _MOST_LEADS = 30
 
+_MANY_USERS = 30
+
 _WIDEST_LOOK = 8
 """The time chart starts once the intervals are at most this many times as wide as the last one.
 Wider ones would leave no room to read the rest."""
@@ -40,7 +42,7 @@ _HEADLINES = {
 
 def to_html(analysis: Findings) -> str:
     """The verdict and its assumptions, then the effects, history, uptake, checks and tables."""
-    analysis = _without_lone_users(analysis)
+    analysis = _without_tiny_groups(_without_lone_users(analysis))
     names, outcome = analysis.names(str), analysis.columns.get("outcome", "outcome")
     leads = [analysis.dose] if analysis.dose else [*analysis.leads().values()]
     offers = analysis.rollout["differences"] if analysis.rollout else []
@@ -71,10 +73,7 @@ def _without_lone_users(analysis: Findings) -> Findings:
 
     Its mean is that user's own outcome, and the page is passed on.
     """
-    arms = [name for name, row in analysis.encouragements.items() if row["users"] == 1]
-    taken = [name for name, row in analysis.treatments.items() if row["users"] == 1]
-    if analysis.columns.get("dose"):
-        taken = []
+    arms, taken = (analysis.lone.get(role, []) for role in ("encouragement", "treatment"))
     if not (arms or taken):
         return analysis
 
@@ -99,6 +98,27 @@ def _without_lone_users(analysis: Findings) -> Findings:
     if analysis.itt_relative_to in arms or analysis.relative_to in taken:
         changes["encouragements"] = {}  # Every table is relative to that user.
     return replace(analysis, **changes)
+
+
+def _without_tiny_groups(analysis: Findings) -> Findings:
+    """The findings, less a segment's or an early look's figures that may rest on one user.
+
+    With one user on a side, the interval is unbounded. Among a few, the estimate then shows that
+    user's outcome.
+    """
+
+    def is_safe(row: dict[str, Any], users: int) -> bool:
+        is_bounded = all(map(math.isfinite, row["interval"]))
+        is_lone = not {row.get("first"), row.get("second")}.isdisjoint(lone)
+        return (is_bounded or users >= _MANY_USERS) and not is_lone
+
+    lone, segments, targeting = analysis.lone.get("treatment", []), {}, analysis.targeting
+    for name, own in analysis.segments.items():
+        segments[name] = own
+        if not all(is_safe(row, own["users"]) for row in own["differences"]):
+            segments[name], targeting = own | {"leader": None, "differences": []}, None
+    history = [point for point in analysis.history if is_safe(point, point["users"])]
+    return replace(analysis, segments=segments, targeting=targeting, history=history)
 
 
 def _headline(analysis: Findings) -> str:

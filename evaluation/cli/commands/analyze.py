@@ -75,7 +75,7 @@ def command(
     """Turn a real experiment's log into a verdict, checks of the data and the next batch."""
     arguments = given(locals())
     picture, _ = arguments.pop("plot", None), arguments.pop("as_json", None)
-    outputs = [*map(disk.as_path, html or ()), *map(picture_path, plot or ())]
+    outputs = [*map(disk.as_file, html or ()), *map(picture_path, plot or ())]
     disk.Outputs(force, disk.files_among(log)).check(*outputs)
     try:
         analysis = analyze(**arguments)

@@ -55,6 +55,23 @@ class AnswerStep(gym.Wrapper):
         return observation, 0.0, False, False, {}
 
 
+class Priced(gym.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, reward - 0.01 * action, *rest
+
+
+class LastActionAnswers(gym.Wrapper):
+    moves = 0
+
+    def step(self, action):
+        self.moves += 1
+        if self.moves < 12:
+            return self.env.step(action)
+        right = action == self.unwrapped.instance.best
+        return self.observation_space.sample(), float(right), True, False, {}
+
+
 class OwnEstimator(gym.Wrapper):
     def step(self, action):
         observation, reward, ended, cut, info = self.env.step(action)
@@ -88,6 +105,11 @@ OWN_ANSWERS = {
         JUDGED,
     ),
     "the last pull": (answering(spaces.Discrete(K), lambda a: (a, a)), JUDGED),
+    "the last pull, with prices": (
+        lambda env: Priced(Answering(env, spaces.Discrete(K), lambda a: (a, a))),
+        JUDGED,
+    ),
+    "a last action that pulls nothing": (LastActionAnswers, JUDGED),
     "paid at every step": (answering(PAIR, tuple, True), "cannot run in a trial"),
     "actions that end it": (AnswerActions, JUDGED),
     "a step after the last pull": (AnswerStep, "another action after the last pull"),
@@ -109,10 +131,30 @@ def test_so_is_a_live_model_under_vector_wrappers_and_its_file(tmp_path):
     envs = VecNormalize(DummyVecEnv([lambda: Answering(task(), PAIR, tuple)]))
     model = A2C("MlpPolicy", envs, policy_kwargs={"net_arch": []})
     model.save(tmp_path / "model.zip")
-    with pytest.raises(InputError, match=rf"\(Answering\) judge .* {JUDGED}"):
+    with pytest.raises(InputError, match=rf"Answering\) judge .* {JUDGED}"):
         evaluate(TASK, model, 1)
     with pytest.raises(InputError, match="its actions are MultiDiscrete"):
         evaluate(TASK, tmp_path / "model.zip", 1)
+
+
+def test_so_is_one_whose_vector_wrapper_judges_it_but_not_one_that_only_reads_the_info():
+    class Reading(gym.vector.VectorWrapper):
+        def step(self, actions):
+            observations, rewards, ended, cut, infos = self.env.step(actions)
+            if ended.any():
+                rewards = self.pay(actions, infos)
+            return observations, rewards, ended, cut, infos
+
+        def pay(self, actions, infos):
+            return infos["is_success"] * 2.0
+
+    class Judging(Reading):
+        def pay(self, actions, infos):
+            return actions == self.unwrapped.instances.gaps.argmin(axis=1)
+
+    assert PolicyAgent(min, env=Reading(gym.make_vec(TASK, 2))).wrappers.names == ("Reading",)
+    with pytest.raises(InputError, match=r"\(Judging\) cannot end an episode without the truth"):
+        PolicyAgent(min, env=Judging(gym.make_vec(TASK, 2)))
 
 
 @pytest.mark.parametrize("answer", [(1, 0), [1, 0], np.array([1, 0]), {"pull": 1, "answer": 0}])
@@ -139,10 +181,42 @@ class PaidByGap(gym.Wrapper):
         return observation, -gap, ended, cut, info
 
 
+class PaidByRegret(gym.Wrapper):
+    pulled = ()
+
+    def step(self, action):
+        observation, reward, ended, *rest = self.env.step(action)
+        self.pulled += (action,)
+        regret = self.unwrapped.instance.gaps[list(self.pulled)].sum() if ended else 0.0
+        return observation, reward - regret, ended, *rest
+
+
+class Masked(gym.ActionWrapper):
+    action_space = spaces.Discrete(K + 1)
+
+    def action_masks(self):
+        return np.arange(K + 1) > 0
+
+    def action(self, action):
+        assert action > 0
+        return action - 1
+
+
+class LoggingTheFamily(gym.Wrapper):
+    def step(self, action):
+        answer = self.env.step(action)
+        if answer[2]:
+            self.last_family = self.unwrapped.family
+        return answer
+
+
 SCORES = spaces.Box(0, 1, (K,))
 PULLS_ALONE = {
     "a count of repeats": (Repeating, np.array([1, 2])),
     "scores, paid by the gap": (lambda e: PaidByGap(dropping(SCORES, np.argmax)(e)), np.eye(K)[1]),
+    "paid by the pulls' regret": (PaidByRegret, 1),
+    "masks": (Masked, 2),
+    "a log of what a trial lacks": (lambda env: LoggingTheFamily(Masked(env)), 2),
     "spare actions": (dropping(spaces.Discrete(K + 2), lambda a: a % K), K + 1),
 }
 

@@ -282,13 +282,34 @@ def spender(frame, **labels):
         ({"encouragement": "phone", "treatment": "max"}, {"accept": ["outlier", "rare-label"]}),
         ({"encouragement": "phone"}, {"treatment": ""}),
         ({"encouragement": "control"}, {"strata": "town"}),
+        ({"encouragement": "phone", "treatment": "max"}, {"segment": "one"}),
     ],
 )
 def test_the_page_shows_no_single_users_outcome(labels, options, experiment, tmp_path):
-    frame = experiment().assign(town=np.arange(3000) % 2)
-    analyze(spender(frame, **labels), html=tmp_path / "page.html", **options)
-    text = (tmp_path / "page.html").read_text("utf-8").partition("<body>")[2]
+    frame = experiment().assign(town=np.arange(3000) % 2, one="all")
+    text = assert_no_amount(analyze(spender(frame, **labels), **options), tmp_path)
+    assert ("they would be one user" in text) == bool(labels)
+
+
+@pytest.mark.parametrize("role", ["segment", "period"])
+def test_nor_that_of_a_segment_or_a_first_period_of_two_users(role, experiment, tmp_path):
+    frame = experiment().assign(group=1 + np.arange(3000) // 1000)
+    pair = {"encouragement": ["mail", "none"], "treatment": ["pro", "free"], "group": 0}
+    frame = pd.concat([pd.DataFrame(pair | {"outcome": [987_654.0, 0]}), frame])
+    assert_no_amount(analyze(frame, history=True, **{role: "group"}), tmp_path)
+
+
+def test_nor_that_of_one_user_with_two_rows(experiment, tmp_path):
+    frame = experiment().assign(home=np.arange(3000))
+    for _ in range(2):
+        frame = spender(frame, encouragement="phone", home=-1)
+    assert_no_amount(analyze(frame, cluster="home"), tmp_path)
+
+
+def assert_no_amount(found, folder):
+    found.write_html(folder / "page.html")
+    text = (folder / "page.html").read_text("utf-8").partition("<body>")[2]
     numbers = re.findall(r"\d[\d,]*\.?\d*(?:e\+?\d+)?", re.sub("<[^>]*>", " ", text))
     assert len(numbers) > 5
     assert [n for n in numbers if abs(float(n.replace(",", "")) / 987_654 - 1) < 0.01] == []
-    assert ("they would be one user" in text) == bool(labels)
+    return text

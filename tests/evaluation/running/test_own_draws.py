@@ -2,6 +2,7 @@
 
 # ruff: noqa: NPY002
 import random
+import threading
 from functools import partial
 from types import SimpleNamespace
 
@@ -157,6 +158,14 @@ class ReseedingGlobally(Guess):
         self.answer = np.random.randint(3)
 
 
+class CountingEpisodes(Guess):
+    episode = 0
+
+    def reset(self, problem, rng):
+        self.episode += 1
+        self.own = np.random.default_rng(self.episode)
+
+
 class SeedingFromOurs(Guess):
     def reset(self, problem, rng):
         self.own = random.Random(int(rng.integers(2**32)))
@@ -173,7 +182,12 @@ class ReseedingPolicy:
 
 @pytest.mark.parametrize(
     ("agent", "path"),
-    [(Reseeding, "self.own"), (ReseedingGlobally, "np.random"), (ReseedingPolicy(), "policy.own")],
+    [
+        (Reseeding, "self.own"),
+        (CountingEpisodes, "self.own"),
+        (ReseedingGlobally, "np.random"),
+        (ReseedingPolicy(), "policy.own"),
+    ],
 )
 def test_a_reset_that_seeds_with_a_constant_is_refused_with_the_generators_name(agent, path):
     with pytest.raises(ProtocolError, match=f"the generator {path} in the same state"):
@@ -182,6 +196,20 @@ def test_a_reset_that_seeds_with_a_constant_is_refused_with_the_generators_name(
 
 def test_a_reset_that_seeds_from_the_given_generator_is_accepted():
     assert_even(answers(SeedingFromOurs))
+
+
+def test_an_agent_may_ask_a_policy_from_a_thread_of_its_own():
+    class Threaded(Guess):
+        def reset(self, problem, rng):
+            inner = PolicyAgent(lambda seen: 1)
+            asking = threading.Thread(
+                target=lambda: (inner.reset(problem, rng), inner.propose()), daemon=True
+            )
+            asking.start()
+            asking.join(30)
+            self.answer = int(not asking.is_alive())
+
+    assert answers(Threaded, 1, budget=30) == [1]
 
 
 def test_trials_that_were_stored_with_the_same_draws_are_not_resumed(tmp_path, monkeypatch):

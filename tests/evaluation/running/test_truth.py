@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gymnasium import wrappers as w
 
+from agents import BatchAgent
 from cpet_gym import Batch, CPETEnv, InputError, Instance, instances
 from cpet_gym.instances.replay import replay
 from cpet_gym.noise import Noise
@@ -70,6 +71,11 @@ def test_so_is_a_noise_of_another_shape_and_a_gamma_that_is_not_the_segments_mea
         replace(sound := instances.segments(), gamma=sound.gamma[::-1])
 
 
+def test_a_noise_in_float32_agrees_with_its_instance():
+    sound = instances.compliance(theta=1000.9 + THETA)
+    assert replace(sound, theta=sound.theta.astype(np.float32)).best == 0
+
+
 def test_a_caveat_lets_an_instance_break_the_model_on_purpose():
     broken = replace(mine(Plain()), theta=THETA + [0, 0, 0.1], caveats=("the mail acts by itself",))  # noqa: RUF005
     (result,) = evaluate(broken, "track-iv", 1, budget=100)
@@ -95,6 +101,11 @@ def score(wrapper, **options):
     return evaluate(env, "track-iv", 8, hide_gamma=True, **options)[0]
 
 
+def swapped(row):
+    row[[0, 2]] = row[[2, 0]]
+    return row
+
+
 def priced(price):
     return on_rows(lambda row: row - [0, 0, 0, price * row[0]])
 
@@ -105,6 +116,8 @@ BEST_UNDER = {
     "a loss in float32": (on_rows(lambda row: np.float32(row * [1, 1, 1, -1])), 2),
     "a high price": (priced(0.3), 1),
     "other labels": (on_rows(lambda row: row[[2, 1, 0, 3]]), 2),
+    "other labels, in place": (on_rows(swapped), 2),
+    "a large offset": (on_outcomes(lambda y: y + 1e7), 0),
     "other units": (on_outcomes(lambda y: 100 * y + 7), 0),
     "a small price": (priced(0.05), 0),
     "a clip": (on_outcomes(lambda y: np.clip(y, 0, 1)), 0),
@@ -112,12 +125,42 @@ BEST_UNDER = {
 }
 
 
-@pytest.mark.parametrize("budget", [2, 300])
+@pytest.mark.parametrize("budget", [30, 300])
 @pytest.mark.parametrize(("wrapper", "best"), BEST_UNDER.values(), ids=BEST_UNDER)
 def test_a_trial_is_scored_on_the_effects_that_the_wrappers_show(wrapper, best, budget):
     trials = score(wrapper, budget=budget).trials
     assert [trial.correct for trial in trials] == [t.recommendation == best for t in trials]
     assert {trial.samples for trial in trials} == {budget}
+
+
+class InTurn(BatchAgent):
+    """Pulls one instrument after another, and names the last treatment."""
+
+    def start(self):
+        self.turn = 0
+
+    def plan(self):
+        return 600 * (np.arange(3) == self.turn)
+
+    def learn(self, batch):
+        self.turn += 1
+
+    def recommend(self):
+        return 2
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "budget", "shortfall"),
+    [
+        (on_outcomes(lambda y: -y), 1200, 0),
+        (on_outcomes(lambda y: 10 * y), 1200, 3),
+        (on_rows(lambda row: row + np.array([0, 0, 0, 0.3 * row[2]])), 1800, 0),
+    ],
+)
+def test_the_shortfall_is_right_though_a_treatment_comes_late_or_never(wrapper, budget, shortfall):
+    env = wrapper(CPETEnv(instances.compliance(EYE, THETA)))
+    (trial,) = evaluate(env, InTurn, 1, budget=budget)[0].trials
+    assert (trial.correct, trial.shortfall) == (not shortfall, pytest.approx(shortfall))
 
 
 def test_an_agent_that_minimises_through_a_wrapper_is_right():
