@@ -23,12 +23,12 @@ from typing import Any
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
-TOOLS = ("pytest", "hypothesis", "openpyxl", "linearmodels")
+TOOLS = ("pytest", "hypothesis", "openpyxl", "linearmodels", "build", "setuptools>=77")
 HEAVY = ("sb3", "test", "docs", "recipes")
 """The extras that are left out unless asked for."""
 
 LEFT_OUT = re.compile(
-    r"No module named '?(build|cvxpy|playwright|sb3_contrib|sphinx|stable_baselines3|torch)\b"
+    r"No module named '?(cvxpy|playwright|sb3_contrib|sphinx|stable_baselines3|torch)\b"
 )
 
 

@@ -239,7 +239,7 @@ def _from_id(label: str, name: str, arguments: dict[str, Any]) -> Scenario:
         env = gym.make(name, **arguments)
     except UnknownArgumentError as error:
         # Gymnasium raises it anew, with all the arguments added to the message.
-        raise error.__cause__ or error from None
+        raise error.__context__ or error from None
     except (gym.error.Error, ImportError) as error:
         raise InputError(f"cannot make {name!r}: {error}") from error
     scenario = _from_env(label, env)

@@ -78,5 +78,6 @@ def test_a_curve_in_the_middle_of_a_round_matches_normal_theory():
     covariance = contrasts * (instance.variances("nu") / shares) @ contrasts.T
     assert {trial.batches for trial in result.trials} == {1}
     for point in result.curve():
-        law = multivariate_normal(cov=covariance / point["samples"], seed=0, abseps=1e-3)
-        assert point["identification_rate"] == pytest.approx(law.cdf(instance.gaps[1:]), abs=0.07)
+        law = multivariate_normal(cov=covariance / point["samples"], seed=0)
+        chance = (law.rvs(20_000) < instance.gaps[1:]).all(axis=1).mean()
+        assert point["identification_rate"] == pytest.approx(chance, abs=0.07)

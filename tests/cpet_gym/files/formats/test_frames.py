@@ -67,8 +67,10 @@ def test_numeric_labels_are_spelled_as_in_text(convert):
 def test_an_infinite_outcome_names_its_row(convert, rows):
     frame = pd.DataFrame([*rows, ("visit", "None", 0.5)], columns=NAMES)
     frame.loc[150, "outcome"] = np.inf
+    with np.errstate(invalid="ignore"):  # pandas 2 tries each float as an integer.
+        table = convert(frame)
     with pytest.raises(InputError, match=r"row 150 \(counting from 0\): the outcome inf"):
-        read_log(convert(frame))
+        read_log(table)
 
 
 @pytest.mark.parametrize("wrap", [dict, pd.DataFrame, pa.table])
