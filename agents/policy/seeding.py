@@ -117,7 +117,8 @@ def _seed_of(name: str, seed: int) -> int:
 
 def _is_generator(thing: Any) -> bool:
     kinds = [np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random]
-    kinds += [sys.modules["torch"].Generator] if "torch" in sys.modules else []
+    if (torch := sys.modules.get("torch")) is not None:
+        kinds.append(torch.Generator)
     return issubclass(type(thing), tuple(kinds)) and type(thing) is not random.SystemRandom
 
 

@@ -70,7 +70,7 @@ def test_labels_stay_text_in_a_terminal(cpet, log_file, tmp_path):
     path = tmp_path / "log.csv"
     path.write_text(log_file.read_text().replace("basic", "[bold]a\x1b[2J[/x]"))
     _, out, _ = cpet("describe", path)
-    assert r"[bold]a\x1b[2J[/x]" in out
+    assert "[bold]a[/x]" in out
     assert "\x1b" not in out
 
 
