@@ -74,7 +74,10 @@ LIMITS = {
     "labels in a log, with segments": (100, "analyze(log(200_000, n, s=50), segment='s')"),
     "segments in a log": (50, "analyze(log(40_000, 10, s=n), segment='s', next=1000)"),
     "strata in a log": (100_000, "analyze(log(10**6, s=n), strata='s')"),
-    "strata × columns in a log": (99_502, "analyze(log(200_000, 100, s=n), strata='s')"),
+    "strata × columns in a log": (
+        99_502,
+        "analyze(log(200_000, 100, s=n, c=0), strata='s', covariate='c')",
+    ),
     "covariates in a log": (
         200,
         "names = [f'c{i}' for i in range(n)]; "
