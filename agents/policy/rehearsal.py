@@ -242,7 +242,9 @@ def _play(wrappers: bytes, truth: Any, action: Any, once: tuple[int, Any] = (-1,
         while not (episode.has_ended or task.has_ended) and len(episode.pulls) < _MOST_STEPS:
             episode.shown.append(copy.deepcopy(observation))
             move = copy.deepcopy(once[1] if len(episode.pulls) == once[0] else action)
-            observation, reward, *ends, episode.info = env.step(_allowed(env, move))
+            if env.has_wrapper_attr("action_masks"):
+                move = allowed(move, env.get_wrapper_attr("action_masks")())
+            observation, reward, *ends, episode.info = env.step(move)
             episode.pulls.append(len(task.pulled))
             episode.rewards.append(float(reward))
             episode.has_ended = any(ends)
@@ -251,14 +253,11 @@ def _play(wrappers: bytes, truth: Any, action: Any, once: tuple[int, Any] = (-1,
     return episode
 
 
-def _allowed(env: Any, action: Any) -> Any:
-    """`action`, or the first that the wrappers' masks allow."""
-    if not (
-        isinstance(env.action_space, gym.spaces.Discrete) and env.has_wrapper_attr("action_masks")
-    ):
+def allowed(action: Any, masks: Any) -> Any:
+    """`action`, or the first that the masks allow if they rule it out. None means no masks."""
+    if masks is None or not isinstance(action, int | np.integer) or np.ravel(masks)[action]:
         return action
-    masks = np.asarray(env.get_wrapper_attr("action_masks")())
-    return action if masks[action] else int(masks.argmax())
+    return int(np.argmax(masks))
 
 
 def finish_as_a_vector(wrappers: bytes) -> None:

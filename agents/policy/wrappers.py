@@ -68,7 +68,7 @@ class Wrappers:
         rig = self.rig(observation, np.random.default_rng(0), self.task)
         with np.errstate(all="ignore"), contextlib.suppress(Rig.Ended):
             for _ in range(2):
-                rig.advance(lambda *_: rig.actions.sample())
+                rig.advance(lambda _, masks: rehearsal.allowed(rig.actions.sample(), masks))
                 rig.deliver(observation, 0.0)
         return rig
 

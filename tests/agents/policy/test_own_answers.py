@@ -111,7 +111,7 @@ OWN_ANSWERS = {
     ),
     "a last action that pulls nothing": (LastActionAnswers, JUDGED),
     "paid at every step": (answering(PAIR, tuple, True), "cannot run in a trial"),
-    "actions that end it": (AnswerActions, JUDGED),
+    "actions that end it": (AnswerActions, f"{JUDGED}|cannot run in a trial"),
     "a step after the last pull": (AnswerStep, "another action after the last pull"),
     "an estimator of its own": (OwnEstimator, "a recommendation of their own"),
     "a reset at each step": (Restarting, "reset the task in the middle"),
