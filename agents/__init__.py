@@ -7,7 +7,7 @@ from agents.interface.protocol import Agent
 from agents.interface.stepping import Stepper
 from agents.policy import PolicyAgent
 from agents.registry import make, names, register
-from cpet_gym.support import import_hooks, moved
+from cpet_gym.support import import_hooks
 
 __all__ = [
     "Agent",
@@ -23,5 +23,4 @@ __all__ = [
     "register",
 ]
 
-__getattr__ = moved.forward(__name__)
 import_hooks.explain_hidden_files()

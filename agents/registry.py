@@ -9,7 +9,7 @@ from typing import Any
 
 from agents import adaptive, paper, policy, rivals
 from agents.interface.protocol import Agent
-from cpet_gym.support import checks, moved
+from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, unknown_name
 
 ENTRY_POINT_GROUP = "cpet_gym.agents"
@@ -59,6 +59,3 @@ def make(name: str, **options: Any) -> Agent:
     CPEG(noise_bound=1, omega=0.1)
     """
     return checks.call(lookup(name), options, name)
-
-
-__getattr__ = moved.forward(__name__)

@@ -1,15 +1,13 @@
 """Confounded pure exploration as Gymnasium environments. Importing this registers the ids."""
 
-from cpet_gym import instances
+from cpet_gym import families, instances
 from cpet_gym.envs import ENVIRONMENTS, CPETEnv, CPETVectorEnv
-from cpet_gym.instances import families
 from cpet_gym.model.drift import Drift
 from cpet_gym.model.goals import Goal
 from cpet_gym.model.instance import Instance
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.experiment_log import ExperimentLog
-from cpet_gym.support import import_hooks, moved
 from cpet_gym.support.errors import (
     InputError,
     NotApplicableError,
@@ -43,11 +41,7 @@ __all__ = [
     "Problem",
     "ProtocolError",
     "Task",
-    "TrialLog",
     "WeakInstrumentWarning",
     "families",
     "instances",
 ]
-
-__getattr__ = moved.forward(__name__)
-import_hooks.serve_old_paths()

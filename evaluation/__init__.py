@@ -1,7 +1,7 @@
 """The judge: run agents, and report how often and how soon they are right."""
 
 # ruff: noqa: E402
-from cpet_gym.support import home, moved
+from cpet_gym.support import home
 
 home.require_agents()
 
@@ -38,5 +38,3 @@ __all__ = [
     "sweep",
     "write_report",
 ]
-
-__getattr__ = moved.forward(__name__)

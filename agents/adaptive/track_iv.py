@@ -19,11 +19,7 @@ from typing import ClassVar
 import numpy as np
 
 from agents.adaptive.base import GrowingAgent
-from agents.adaptive.tracker import BUDGET_GROWTH as BUDGET_GROWTH
-from agents.adaptive.tracker import FIRST_BUDGET_SHARE as FIRST_BUDGET_SHARE
-from agents.adaptive.tracker import HARMLESS_HIDDEN as HARMLESS_HIDDEN
-from agents.adaptive.tracker import SegmentTracker
-from agents.adaptive.tracker import Tracker as Tracker
+from agents.adaptive.tracker import SegmentTracker, Tracker
 from agents.inference.evidence import Evidence, Look
 from agents.inference.model import Model
 from agents.inference.rare_users import RAREST

@@ -10,7 +10,8 @@ from agents.design.minimax import (
     xy_optimal,
 )
 from agents.design.result import CERTIFIED_GAP, Design, UncertifiedDesignWarning
-from agents.design.rounding import OMEGA, apportion, minimum_samples, round_design
+from agents.design.rounding import OMEGA, minimum_samples, round_design
+from cpet_gym.support.arrays import apportion
 
 __all__ = [
     "CERTIFIED_GAP",

@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import REMAINDER_DIGITS as REMAINDER_DIGITS
 from cpet_gym.support.arrays import Ints
-from cpet_gym.support.arrays import apportion as apportion
 from cpet_gym.support.errors import InputError
 
 OMEGA = 0.1

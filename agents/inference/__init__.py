@@ -14,8 +14,5 @@ from agents.inference.evidence import Evidence
 from agents.inference.fit import Fit, fit, over_identification
 from agents.inference.model import Model
 from agents.inference.thresholds import threshold
-from cpet_gym.support import moved
 
 __all__ = ["Evidence", "Fit", "Model", "fit", "over_identification", "threshold"]
-
-__getattr__ = moved.forward(__name__)

@@ -25,7 +25,6 @@ from agents.inference.thresholds import FIRST_LOOK, AnyTime, Boundary, Given
 from agents.inference.within import WithinBatches
 from cpet_gym.model.goals import Answer
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats, Ints, along, ratio, stack_rows, take_rows
 from cpet_gym.support.limits import MAX_SAMPLES
 
@@ -559,6 +558,3 @@ class Evidence:
         wanted = self.shares() if shares is None else np.asarray(shares)
         look = replace(self.look, owed=self.owed[None])  # A caller may have changed `owed`.
         return look.next_batch(np.array([samples]), wanted[None])[0]
-
-
-__getattr__ = moved.forward(__name__)

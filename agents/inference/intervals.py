@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.inference.thresholds import HALF_THE_CHANCE
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
 
 CHUNK_ENTRIES = 100_000
@@ -376,6 +375,3 @@ def instrument_strength(stage: FirstStage) -> Floats:
     """
     _, spread = stage.mixed(stage.mix.mean(axis=-2, keepdims=True))
     return ratio(1.0, np.linalg.eigvalsh(spread)[..., 0, :, -1].max(axis=-1), np.inf)
-
-
-__getattr__ = moved.forward(__name__)

@@ -12,7 +12,6 @@ from cpet_gym.model.goals import Goal
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats, Ints, rank, ratio, row_space, spanning_rows
 from cpet_gym.support.errors import NotApplicableError
 
@@ -171,6 +170,3 @@ def check_level_free(problem: Problem, agent: str) -> None:
             f"{agent} cannot allow for drift here: the targets' differences are not identified "
             "without the outcome's level. Add an instrument, or pass drift=False if nothing drifts"
         )
-
-
-__getattr__ = moved.forward(__name__)

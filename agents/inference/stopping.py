@@ -20,7 +20,6 @@ from agents.inference.intervals import Contrasts, Sample, instrument_strength, i
 from agents.inference.rare_users import RAREST, Guard
 from agents.inference.thresholds import HALF_THE_CHANCE, Boundary
 from cpet_gym.model.goals import Goal
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
 
 FREE_CLAIMS = 4
@@ -281,6 +280,3 @@ def passes_too(correlation: Floats, score: Floats) -> Floats:
 
     half_angle = np.arccos(np.clip(correlation, -1.0, 1.0)) / 2
     return 2 * ndtr(-score * np.tan(half_angle))
-
-
-__getattr__ = moved.forward(__name__)

@@ -18,8 +18,7 @@ import numpy as np
 
 from agents.policy import archive, batching, fitting, libraries, sb3, wrappers
 from agents.policy.base import Player
-from agents.policy.calling import Caller, is_stock, takes_masks
-from agents.policy.calling import has_predict as has_predict
+from agents.policy.calling import Caller, has_predict, is_stock, takes_masks
 from agents.policy.standin import Rig
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks

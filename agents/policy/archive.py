@@ -12,7 +12,6 @@ from typing import Any
 import cpet_gym
 from agents.policy import sb3
 from agents.policy.sb3 import stable_baselines3
-from agents.policy.sb3 import warn_if_normalised as warn_if_normalised
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rules import Task

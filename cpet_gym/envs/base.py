@@ -19,7 +19,7 @@ from cpet_gym.noise import Noise
 from cpet_gym.noise.drifting import draw_batch, draw_rows
 from cpet_gym.noise.segmented import arrivals
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import checks, moved
+from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError
 
@@ -297,6 +297,3 @@ class CPETEnv(gym.Env[Floats, Any]):
         observation[: len(row)] = row
         observation[len(row) + self.segment] = 1.0
         return observation
-
-
-__getattr__ = moved.forward(__name__)

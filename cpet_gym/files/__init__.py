@@ -6,9 +6,5 @@ docs/reference/files.md gives the rules.
 from cpet_gym.files.log import LOG_SUFFIXES, read_log
 from cpet_gym.files.messages import GuessWarning
 from cpet_gym.files.settings import read_settings
-from cpet_gym.support import moved
 
 __all__ = ["LOG_SUFFIXES", "GuessWarning", "read_log", "read_settings"]
-
-
-__getattr__ = moved.forward(__name__)

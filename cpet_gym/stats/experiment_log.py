@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats, Ints
 
 
@@ -62,6 +61,3 @@ class ExperimentLog:
         """The log as a `Batch`: of `outcome − offset` when `centred`, else of the outcome."""
         batch = Batch.from_cells(self.counts, self.means, self.squares)
         return batch if centred else batch.rescaled(offset=self.offset)
-
-
-__getattr__ = moved.forward(__name__)

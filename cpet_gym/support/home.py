@@ -13,8 +13,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from cpet_gym.support import moved
-
 SHARED_NAMES = ("agents", "evaluation")
 HOME = Path(__file__).resolve().parents[2]
 """The folder that holds our three packages."""
@@ -89,6 +87,3 @@ def call_pickled(pickled: bytes) -> Any:
     """In a worker, whose path is its parent's: unpickle a function of ours, and call it."""
     claim()
     return pickle.loads(pickled)()
-
-
-__getattr__ = moved.forward(__name__)

@@ -1,6 +1,5 @@
-"""Every finder that cpet-gym puts on `sys.meta_path`. There are four, each with a narrow question.
+"""Every finder that cpet-gym puts on `sys.meta_path`. There are three, each with a narrow question.
 
-- `_OldPaths` gives a module that has moved under its released name. `import cpet_gym` installs it.
 - `_HiddenFiles` raises a clear error where our `agents` or `evaluation` hides a user's file.
   `import agents` installs it.
 - `_RepoPackages` finds a user's files inside the private package that their repo is loaded as.
@@ -13,7 +12,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import importlib
 import os
 import sys
 from collections.abc import Iterator
@@ -22,7 +20,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any, Protocol
 
-from cpet_gym.support import home, moved
+from cpet_gym.support import home
 
 _KEPT_REPOS = 32
 """The repos whose modules stay imported. An older one imports its own again if it is used."""
@@ -40,21 +38,6 @@ class Modules(Protocol):
     def load(self, name: str) -> ModuleType: ...
 
     def spec(self, name: str) -> ModuleSpec | None: ...
-
-
-class _OldPaths(MetaPathFinder, Loader):
-    """Gives the new module itself under the old name, so that both share one state."""
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if name not in moved.MODULES:
-            return None
-        # A user's own package may be called `agents` or `evaluation`. Only ours forward.
-        parent = vars(sys.modules[name.rpartition(".")[0]])
-        ours = getattr(parent.get("__getattr__"), "__module__", None) == moved.__name__
-        return ModuleSpec(name, self) if ours else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(moved.MODULES[module.__name__])
 
 
 class _HiddenFiles(MetaPathFinder):
@@ -121,7 +104,6 @@ class _PlainNames(MetaPathFinder, Loader):
         sys.modules[name] = self.given[name] = self.repo.load(name)
 
 
-_old_paths = _OldPaths()
 _hidden_files = _HiddenFiles()
 _repo_packages = _RepoPackages()
 _plain_names = _PlainNames()
@@ -130,11 +112,6 @@ _plain_names = _PlainNames()
 def _install(hook: MetaPathFinder) -> None:
     if hook not in sys.meta_path:
         sys.meta_path.insert(0, hook)
-
-
-def serve_old_paths() -> None:
-    """From now on, each module in `moved.MODULES` imports under its released name too."""
-    _install(_old_paths)
 
 
 def explain_hidden_files() -> None:

@@ -17,7 +17,6 @@ from cpet_gym.noise import BernoulliCells, GaussianCells, LocationCells, Noise, 
 from cpet_gym.noise.drifting import Clocks, draw_user_by_user
 from cpet_gym.noise.matched import LocationUsers
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats, Ints, put_rows, take_rows
 from cpet_gym.tasks.rules import Task
 from cpet_gym.tasks.single import IdentifyEnv, check_fits, estimator_noise, next_instance
@@ -323,6 +322,3 @@ def _nudges(rng: np.random.Generator, count: int, family: families.Nudges, task:
     paths = np.concatenate(made)[kinds.argsort().argsort()]
     source = _Source(noises, Clocks.started([families.DRIFT], paths))
     return truth, source, _Recipe(family.built, (*tables, kinds))
-
-
-__getattr__ = moved.forward(__name__)

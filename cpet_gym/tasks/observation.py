@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats
 from cpet_gym.tasks.comparisons import Comparisons
 
@@ -168,6 +167,3 @@ class Standing:
             arms / np.abs(arms).max(axis=-1, keepdims=True, initial=TINY),
         )
         return np.concatenate(parts, axis=-1, dtype=np.float32)
-
-
-__getattr__ = moved.forward(__name__)

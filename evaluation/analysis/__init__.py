@@ -1,10 +1,6 @@
 """From a real experiment's log to a verdict and the next batch."""
 
-from cpet_gym.support import moved
 from evaluation.analysis.result import Analysis, UnidentifiedLogError
 from evaluation.analysis.steps import analyze
 
 __all__ = ["Analysis", "UnidentifiedLogError", "analyze"]
-
-
-__getattr__ = moved.forward(__name__)

@@ -14,7 +14,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from agents.inference import stopping
-from agents.inference.rare_users import DOUBTFUL as DOUBTFUL
 from agents.inference.rare_users import disagree
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats

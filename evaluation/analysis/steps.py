@@ -18,7 +18,6 @@ from typing import Any
 
 from agents.inference.rare_users import RAREST
 from cpet_gym.support import checks as arguments
-from cpet_gym.support import moved
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.decide import Comparison, decide
 from evaluation.analysis.loading import FLAG_NAMES, Loaded, LogFlags, load
@@ -187,6 +186,3 @@ def conclude(
         with_history=history,
     )
     return Analysis(**vars(findings))
-
-
-__getattr__ = moved.forward(__name__)

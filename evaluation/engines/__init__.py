@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
-from cpet_gym.support import checks, moved
+from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from evaluation.engines import cluster, local
 from evaluation.engines.jobs import Done, Job
@@ -49,6 +49,3 @@ def choose(jobs: int = 1, scheduler: Any = None) -> Engine:
 def workers_of(engine: Engine) -> int:
     """About how many jobs the engine runs at once."""
     return engine.workers if isinstance(engine, _Parallel) else 1
-
-
-__getattr__ = moved.forward(__name__)

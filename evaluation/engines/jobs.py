@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Protocol
 
-from cpet_gym.support import moved
 from evaluation.scores.records import Outcome
 from evaluation.support.threads import one_thread
 
@@ -65,6 +64,3 @@ def run_packed(key: int, packed: bytes, numbers: Sequence[int]) -> Done:
 @lru_cache(1)
 def _unpack(packed: bytes) -> Work:
     return pickle.loads(packed)
-
-
-__getattr__ = moved.forward(__name__)

@@ -24,7 +24,7 @@ from agents.interface.lockstep import is_built_in
 from agents.policy import PolicyAgent, archive, libraries
 from agents.policy.calling import has_predict, is_module, required
 from cpet_gym import Task
-from cpet_gym.support import checks, import_hooks, moved
+from cpet_gym.support import checks, import_hooks
 from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.literals import format_call, listed, parse_call
 from evaluation.inputs.lookup import Place, Repos, locate, repo_at
@@ -334,6 +334,3 @@ def _with_env(options: dict[str, Any]) -> dict[str, Any]:
             except (gym.error.Error, ImportError) as error:
                 raise InputError(f"cannot make the policy's env {name!r}: {error}") from None
     return options
-
-
-__getattr__ = moved.forward(__name__)

@@ -31,7 +31,7 @@ from cpet_gym.envs.sampler import user_layers
 from cpet_gym.instances import challenges, hard, ties
 from cpet_gym.model.costs import checked_costs
 from cpet_gym.model.goals import Goal
-from cpet_gym.support import checks, moved
+from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, UnknownArgumentError, unknown_name
 from cpet_gym.support.literals import format_call, parse_call
 from cpet_gym.tasks.rules import Task
@@ -290,6 +290,3 @@ def _from_env(label: str | None, env: gym.Env) -> Scenario:
         options["costs"] = task.costs
     scenario = Scenario(name, None, game.family, task.budget, task.hide_gamma, game.exact, options)
     return replace(scenario, pull_cost=task.pull_cost, task=task, costs=task.costs)
-
-
-__getattr__ = moved.forward(__name__)

@@ -20,7 +20,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from cpet_gym.support import home, import_hooks, moved, origins
+from cpet_gym.support import home, import_hooks, origins
 
 
 @dataclass(frozen=True)
@@ -178,5 +178,4 @@ class _Loader(SourceFileLoader):
         """What the user's `agents` lacks comes from ours, so that they can subclass our agents."""
         if name.startswith("__") or self.repo.find(f"{package}.{name}") is not None:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        ours = vars(importlib.import_module(package))
-        return ours[name] if name in ours else moved.forward(package)(name)
+        return getattr(importlib.import_module(package), name)

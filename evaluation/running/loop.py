@@ -19,7 +19,7 @@ from cpet_gym import Instance, Problem
 from cpet_gym.envs.sampler import MAX_STEPS, Sampler, SamplerStack
 from cpet_gym.model.goals import Answer
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support import checks, moved
+from cpet_gym.support import checks
 from cpet_gym.support.arrays import Ints, along, by_trial, scaled_to, take_rows
 from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.limits import MAX_SAMPLES
@@ -322,6 +322,3 @@ class Together:
         self._sampler.keep(rows)
         self.pulls, self._owed = self.pulls[rows], take_rows(self._owed, rows)
         self._pending, self._answers = take_rows(self._pending, rows), None
-
-
-__getattr__ = moved.forward(__name__)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cpet_gym.support import checks, moved
+from cpet_gym.support import checks
 from evaluation.engines import Done, Engine, Job, workers_of
 from evaluation.inputs.agents import Contender
 from evaluation.running.greedy import warn_if_undecided
@@ -260,6 +260,3 @@ class _Cell:
         self.outcomes.update((outcome.number, outcome) for outcome in kept)
         self.owed -= len(kept)
         return kept
-
-
-__getattr__ = moved.forward(__name__)

@@ -10,7 +10,6 @@ from typing import Any
 
 from rich.console import Group
 
-from cpet_gym.support import moved
 from cpet_gym.support.limits import MAX_SAMPLES
 from evaluation.support.tables import Table, rendered, stacked
 
@@ -210,6 +209,3 @@ def _notes(row: dict[str, Any], most: int) -> Iterable[str]:
             f"{percent(row['beyond_tolerance_rate'])} of trials; mean shortfall "
             f"{row['mean_shortfall']:.3g}."
         )
-
-
-__getattr__ = moved.forward(__name__)

@@ -1,9 +1,6 @@
 """Results on disk: a manifest, and a journal of trials that survives any interruption."""
 
-from cpet_gym.support import moved
 from evaluation.store.folder import Writer, load, open_writer
 from evaluation.store.manifest import Manifest
 
 __all__ = ["Manifest", "Writer", "load", "open_writer"]
-
-__getattr__ = moved.forward(__name__)

@@ -20,7 +20,6 @@ import numpy as np
 
 from agents import PolicyAgent
 from agents.policy.seeding import generators, states
-from cpet_gym.support import moved
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.store import sources
@@ -344,6 +343,3 @@ def updated(before: Marks, now: Marks) -> Marks:
         return now
     # Those of another version of Python stay, for a run under that version.
     return {key: mark for key, mark in before.items() if not key.startswith(_ATTRIBUTE)} | now
-
-
-__getattr__ = moved.forward(__name__)

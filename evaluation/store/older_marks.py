@@ -16,7 +16,7 @@ from typing import Any
 import gymnasium as gym
 
 from agents import PolicyAgent
-from cpet_gym.support import moved, origins
+from cpet_gym.support import origins
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario
 from evaluation.store import fingerprints, sources, walker
@@ -125,6 +125,3 @@ def _set_by_reset(kind: type) -> frozenset[str]:
                 waiting += origins.names(unit) - met
                 met |= origins.names(unit)
     return frozenset(found)
-
-
-__getattr__ = moved.forward(__name__)

@@ -24,7 +24,7 @@ import numpy as np
 
 from agents.policy.calling import is_module
 from agents.policy.standin import peel
-from cpet_gym.support import moved, origins
+from cpet_gym.support import origins
 from cpet_gym.support.origins import names, units
 from evaluation.store.sources import source_digest
 
@@ -306,6 +306,3 @@ def _is_namespace(module: ModuleType) -> bool:
 
 def _title(kind: type) -> str:
     return f"{kind.__module__}.{kind.__name__}"
-
-
-__getattr__ = moved.forward(__name__)

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 from agents import registry
-from cpet_gym.support import moved
 from evaluation.scores.boards import by_board
 from evaluation.scores.comparison import compare
 from evaluation.scores.results import Results
@@ -74,6 +73,3 @@ def _table(
     if any(row["form"] == "confidence" and not row["audited"] for rows in boards for row in rows):
         summary += " Error rates are not audited."
     return Table(title, summary, _HEADERS, cells, 3, notes, _HEADERS[3:5])
-
-
-__getattr__ = moved.forward(__name__)

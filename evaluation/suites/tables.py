@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
 
-from cpet_gym.support import moved
 from evaluation.scores.finding import INTERVAL_LEVEL
 from evaluation.scores.results import Result, Results
 from evaluation.scores.tables import (
@@ -244,6 +243,3 @@ def _brief(cases: list[str]) -> list[str]:
     """The names without their budgets, unless those tell them apart."""
     names = [re.sub(r", budget=\d+", "", case) for case in cases]
     return names if len(set(names)) == len(names) else cases
-
-
-__getattr__ = moved.forward(__name__)

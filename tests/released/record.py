@@ -1,13 +1,11 @@
-"""Print the `interface.json` of the release that is first on the path.
+"""Print the interface of a release, for the tests to hold later code to.
 
-PYTHONPATH=RELEASE python tests/released/record.py COMMIT > data/VERSION/interface.json
+python -m tests.released.record COMMIT > tests/released/interface.json
 """
 
-import ast
 import inspect
 import json
 import sys
-from pathlib import Path
 
 import gymnasium as gym
 import typer
@@ -15,38 +13,25 @@ import typer
 import agents
 import cpet_gym
 from agents import registry
+from docs.tools import api
 from evaluation.cli import build_app
 
-PACKAGES = ("cpet_gym", "agents", "evaluation")
 
-
-def public_names(file):
-    """The names without a leading underscore that a module defines or lists in `__all__`."""
-    names = set()
-    for statement in ast.parse(file.read_text("utf-8")).body:
-        if isinstance(statement, ast.FunctionDef | ast.ClassDef):
-            names.add(statement.name)
-        elif isinstance(statement, ast.AnnAssign | ast.Assign):
-            targets = getattr(statement, "targets", None) or [statement.target]
-            nodes = [node for target in targets for node in ast.walk(target)]
-            stored = [node for node in nodes if isinstance(node, ast.Name)]
-            assigned = {node.id for node in stored if isinstance(node.ctx, ast.Store)}
-            names |= assigned
-            if "__all__" in assigned:
-                names |= set(ast.literal_eval(statement.value))
-    return sorted(name for name in names if not name.startswith("_"))
-
-
-def modules():
-    """Each module below the three packages, with its public names."""
-    root = Path(cpet_gym.__file__).parent.parent
+def offered():
+    """Each public name, with the name, kind and optionality of each of its parameters."""
     found = {}
-    for package in PACKAGES:
-        for file in sorted((root / package).rglob("*.py")):
-            name = ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
-            if name != package:
-                found[name] = public_names(file)
+    for name, thing in api.public_names().items():
+        found[name] = described(thing)
+        for member in api.members(thing):
+            found[f"{name}.{member}"] = described(getattr(thing, member))
     return found
+
+
+def described(thing):
+    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, BaseException)):
+        return []
+    given = inspect.signature(thing).parameters.values()
+    return [[p.name, p.kind.name, p.default is not p.empty] for p in given]
 
 
 def parameters(function):
@@ -58,7 +43,7 @@ def interface(commit):
     specs = {name: spec for name, spec in gym.registry.items() if name.startswith("CPETLB-")}
     return {
         "commit": commit,
-        "modules": modules(),
+        "names": offered(),
         "flags": {
             name: [flag for option in command.params for flag in option.opts if flag[0] == "-"]
             for name, command in commands.items()
@@ -78,7 +63,7 @@ def interface(commit):
 
 
 def one_entry_a_line(content):
-    """JSON in which each module, command, agent and id takes one line."""
+    """JSON in which each name, command, agent and id takes one line."""
     sections = []
     for title, section in content.items():
         text = json.dumps(section)

@@ -1,9 +1,9 @@
-"""A program written against a release keeps working."""
+"""A program that follows the docs of the last release keeps working. See `record.py`."""
 
-import importlib
 import inspect
 import json
 import pkgutil
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -14,21 +14,8 @@ import agents
 import cpet_gym
 from evaluation.cli import build_app
 
+INTERFACE = json.loads(Path(__file__).with_name("interface.json").read_text("utf-8"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-
-WITHDRAWN = {
-    "agents.inference.evidence.DECISIVE_CELL",
-    "agents.inference.evidence.HIDDEN_CELL",
-    "agents.inference.evidence.NEGLIGIBLE_CELL",
-    "agents.inference.evidence.RARE_CELL",
-    "cpet_gym.files.cells.Cells",
-    *(f"cpet_gym.tasks.laws.{kind}Law" for kind in ("", "Any", "Binary", "Drifting", "Gaussian")),
-    *(f"cpet_gym.tasks.laws.{name}" for name in ("LevelLaw", "LinearLaw", "SphereLaw")),
-    *("cpet_gym.tasks.laws.Moments", "cpet_gym.tasks.laws.law_of", "cpet_gym.tasks.quick.Geometry"),
-    *("evaluation.analysis.page.write_page", "evaluation.analysis.verdict.refuse_overwrite"),
-    *("evaluation.store.disk", "evaluation.support.origins"),
-}
-"""Inner parts of moved modules that no release offered, and that have no successor."""
 
 
 def broken_calls(released, function):
@@ -48,15 +35,14 @@ def broken_calls(released, function):
             yield f"{name} is new and required"
 
 
-def test_every_released_name_takes_its_released_parameters(release):
-    names = json.loads((release / "names.json").read_text("utf-8"))["names"]
+def test_every_released_name_takes_its_released_parameters():
+    names = INTERFACE["names"]
     faults = {}
     for name, parameters in names.items():
         found = pkgutil.resolve_name(name)
         if parameters and (broken := list(broken_calls(parameters, found))):
             faults[name] = broken
     assert len(names) > 200
-    assert WITHDRAWN.isdisjoint(names)
     assert faults == {}
 
 
@@ -75,41 +61,23 @@ def test_the_check_of_parameters_sees_each_kind_of_break(function, fault):
     assert list(broken_calls(released, function)) == [fault]
 
 
-def test_every_released_module_imports_and_hangs_on_its_package(interface):
-    for name in interface["modules"].keys() - WITHDRAWN:
-        package, _, leaf = name.rpartition(".")
-        assert importlib.import_module(name).__doc__, name
-        assert hasattr(importlib.import_module(package), leaf), name
-
-
-def test_a_module_that_moved_has_its_public_names_under_the_old_path(interface):
-    lost = set()
-    for path, names in interface["modules"].items():
-        if path in WITHDRAWN:
-            continue
-        module = importlib.import_module(path)
-        if module.__name__ != path or not hasattr(module, "__file__"):
-            lost |= {f"{path}.{name}" for name in names if not hasattr(module, name)}
-    assert sorted(lost - WITHDRAWN) == []
-
-
-def test_every_released_flag_is_still_taken(interface):
+def test_every_released_flag_is_still_taken():
     commands = typer.main.get_command(build_app()).commands
-    for name, flags in interface["flags"].items():
+    for name, flags in INTERFACE["flags"].items():
         assert set(flags) <= {flag for option in commands[name].params for flag in option.opts}
 
 
-def test_every_released_agent_keeps_its_name_and_its_options_in_order(interface):
-    for name, options in interface["agents"].items():
+def test_every_released_agent_keeps_its_name_and_its_options_in_order():
+    for name, options in INTERFACE["agents"].items():
         now = inspect.signature(type(agents.make(name))).parameters
         assert list(now)[: len(options)] == options, name
 
 
-def test_every_released_id_keeps_its_arguments_and_its_stored_entry_point(interface):
-    for name, arguments in interface["environments"].items():
+def test_every_released_id_keeps_its_arguments_and_its_stored_entry_point():
+    for name, arguments in INTERFACE["environments"].items():
         now = inspect.signature(cpet_gym.ENVIRONMENTS[name].build).parameters
         assert list(now)[: len(arguments)] == arguments
-    for name, entry_point in interface["entry_points"].items():
+    for name, entry_point in INTERFACE["entry_points"].items():
         assert load_env_creator(entry_point) is load_env_creator(gym.spec(name).entry_point)
-    for name, entry_point in interface["vector_entry_points"].items():
+    for name, entry_point in INTERFACE["vector_entry_points"].items():
         assert load_env_creator(entry_point) == load_env_creator(gym.spec(name).vector_entry_point)

@@ -12,8 +12,7 @@ from typing import TypeVar
 
 from cpet_gym.files.columns import roles, unasked
 from cpet_gym.files.columns.labels import label, tidy, visible
-from cpet_gym.files.columns.unasked import MAX_WATCHED as MAX_WATCHED
-from cpet_gym.files.columns.unasked import Sample as Sample
+from cpet_gym.files.columns.unasked import Sample
 from cpet_gym.files.messages import flag, listed, shown
 from cpet_gym.support.errors import InputError
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from cpet_gym.files.columns import times
 from cpet_gym.files.columns.labels import label
-from cpet_gym.support import moved
 
 Form: TypeAlias = Literal["number", "label", "day", "moment", "key"]
 """How a column is handed over: as numbers, as labels, as labels less the time of day, as those with
@@ -166,6 +165,3 @@ def _is_complete(sample: Sequence[object]) -> bool:
     A time that more users lack is that of something that only the others did.
     """
     return [label(value) for value in sample[:20]].count("") <= min(1, len(sample) // 3)
-
-
-__getattr__ = moved.forward(__name__)

@@ -17,7 +17,6 @@ from cpet_gym.files.columns.header import SAMPLE_ROWS, Header, Wanted
 from cpet_gym.files.columns.roles import Form
 from cpet_gym.files.columns.unasked import UNREADABLE_SAMPLE
 from cpet_gym.files.messages import cause, shown
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
 
@@ -444,6 +443,3 @@ def _buffer_values(array: Any, stored: str, wanted: str, missing: float) -> Any:
         valid = np.unpackbits(packed, bitorder="little")[array.offset % 8 :][: len(array)]
         values[valid == 0] = missing
     return values
-
-
-__getattr__ = moved.forward(__name__)

@@ -20,7 +20,6 @@ from cpet_gym.files.columns.labels import tidy
 from cpet_gym.files.columns.numbers import UNREADABLE, number, unit
 from cpet_gym.files.messages import option, shown
 from cpet_gym.files.rows.tally import Tally
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import Bools, Floats
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_MAGNITUDE, MAX_SAMPLES
@@ -205,6 +204,3 @@ class DecimalMarks:
                     f"{comma[role][row]:g}"
                 )
         return ""
-
-
-__getattr__ = moved.forward(__name__)

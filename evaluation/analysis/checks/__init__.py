@@ -6,7 +6,6 @@ import functools
 from collections.abc import Mapping
 
 from cpet_gym.stats.rows import Rows
-from cpet_gym.support import moved
 from evaluation.analysis.checks import assignment, effects, groups, outcomes, units, values
 from evaluation.analysis.checks.flaw import Flaw
 
@@ -46,6 +45,3 @@ def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: boo
         *values.outliers(rows),
         *effects.effect_differs(rows, clumping),
     ]
-
-
-__getattr__ = moved.forward(__name__)

@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from cpet_gym.files.messages import listed
+from cpet_gym.files.messages import flag, listed
 from cpet_gym.stats.rows import BLOCK_ROWS, Codes, Factor, Rows, blocks, combine
 from cpet_gym.support.arrays import Floats, Ints, ratio
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.checks.values import rare
 from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
 from evaluation.analysis.labels import blank_meanings

@@ -13,12 +13,13 @@ from functools import partial
 
 import numpy as np
 
+from cpet_gym.files.messages import flag
 from cpet_gym.stats import iv
 from cpet_gym.stats.rows import BLOCK_ROWS, Factor, Rows, blocks, combine
 from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.limits import MAX_SEGMENTS
 from evaluation.analysis.checks.assignment import ALARM, binned, split_along
-from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
 from evaluation.analysis.timeline import is_time
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cpet_gym.files.messages import flag as flag
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats
 

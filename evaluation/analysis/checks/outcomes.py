@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from cpet_gym.files.messages import flag
 from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats, ratio
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, tabulated
-from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.fit.regression import strata_of
 from evaluation.analysis.prepare import advised_cap
 from evaluation.analysis.timeline import FEWEST_PERIODS, assignment_time

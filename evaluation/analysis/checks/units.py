@@ -10,9 +10,10 @@ import numpy as np
 
 from cpet_gym.files.columns import keys, roles
 from cpet_gym.files.columns.header import folded
+from cpet_gym.files.messages import flag
 from cpet_gym.stats.rows import Rows
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, pearson
-from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.fit.regression import strata_of
 from evaluation.analysis.labels import only_offers
 from evaluation.analysis.users import Users, has_repeats

@@ -10,10 +10,10 @@ from functools import partial, reduce
 import numpy as np
 
 from cpet_gym.files.chunk import LABEL_ROLES
+from cpet_gym.files.messages import flag
 from cpet_gym.files.rows.tally import EXTREMES
 from cpet_gym.stats.rows import Factor, Rows, blocks
-from cpet_gym.support import moved
-from evaluation.analysis.checks.flaw import Flaw, flag
+from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.labels import are_numbers
 from evaluation.analysis.prepare import advised_cap, without
 
@@ -145,6 +145,3 @@ def _less(rows: Rows, label: tuple[str, str]) -> Rows:
 
 def _stem(text: str) -> str:
     return re.sub(r"\d+|(?<![^\W_])[^\W\d_](?![^\W\d_])", "", text)
-
-
-__getattr__ = moved.forward(__name__)

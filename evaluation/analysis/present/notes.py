@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from agents.estimators import promoted_targets
+from agents.inference.rare_users import DOUBTFUL
 from cpet_gym.files.messages import flag
 from cpet_gym.stats.rows import Factor, Rows
 from evaluation.analysis.checks.assignment import (
@@ -17,7 +18,7 @@ from evaluation.analysis.checks.assignment import (
     split_along,
     tabulated,
 )
-from evaluation.analysis.decide import DOUBTFUL, Comparison
+from evaluation.analysis.decide import Comparison
 from evaluation.analysis.fit.estimates import naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.present.terms import Names, listed

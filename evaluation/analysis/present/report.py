@@ -9,7 +9,6 @@ from typing import Any
 from rich.console import Group
 
 from cpet_gym.stats.rows import DOSE_LABELS
-from cpet_gym.support import moved
 from evaluation.analysis.present.findings import Findings
 from evaluation.analysis.present.terms import Numbers, interval_name, listed
 from evaluation.scores.tables import percent
@@ -253,6 +252,3 @@ def _name(analysis: Findings, role: str) -> str:
 def _test(test: dict[str, Any]) -> str:
     p = "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.2g}"
     return f"χ²({test['df']}) = {test['statistic']:,.2f}, {p}"
-
-
-__getattr__ = moved.forward(__name__)

@@ -11,7 +11,6 @@ import numpy as np
 from cpet_gym.files.messages import flag
 from cpet_gym.instances.replay import check_identified
 from cpet_gym.stats.rows import Rows
-from cpet_gym.support import moved
 from cpet_gym.support.arrays import rank
 from cpet_gym.support.errors import InputError
 from evaluation.analysis import labels
@@ -302,6 +301,3 @@ def _more(comparison: Comparison, needed: int | None) -> str:
     if comparison.scores.min() < 1:
         return f"{words}, but the lead is so unsure that it may be far more or far fewer."
     return f"{words}."
-
-
-__getattr__ = moved.forward(__name__)

@@ -74,7 +74,6 @@ def pulls(agents, **options):
 def test_a_users_agents_package_reaches_its_own_files_and_ours_stay_ours(repo, agent, jobs):
     repo(REPO)
     assert pulls([agent, "round-robin"], jobs=jobs) == [(1, 2, 4), (4, 4, 4)]
-    assert importlib.import_module("agents.base").BatchAgent.__module__ == "agents.interface.base"
     assert not hasattr(importlib.import_module("agents.policy"), "Sizes")
 
 
@@ -89,9 +88,9 @@ LAYOUTS = {
         "agents/a.py:rule",
         {"agents/base.py": "N = 2", "agents/a.py": f"from agents.base import N\n{RULE}"},
     ),
-    "our old module, which it lacks": (
+    "a module of ours, which it lacks": (
         "agents/a.py:rule",
-        {"agents/a.py": f"from agents.base import BatchAgent\nN = 2\n{RULE}"},
+        {"agents/a.py": f"from agents.inference import Model\nN = 2\n{RULE}"},
     ),
     "plain folders": (
         "lab/deep/a.py:rule",
