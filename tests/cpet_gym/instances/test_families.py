@@ -4,7 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from cpet_gym import ENVIRONMENTS, Batch, InputError, families, instances
+from cpet_gym import ENVIRONMENTS, Batch, InputError, instances
+from cpet_gym.instances import families
 from cpet_gym.instances.families import Around
 from evaluation import evaluate
 
