@@ -12,7 +12,7 @@ import inspect
 import json
 import sys
 import warnings
-from collections.abc import Callable, Set
+from collections.abc import Set
 from typing import Any
 
 import gymnasium as gym
@@ -24,12 +24,12 @@ from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.store import sources
 from evaluation.store.sources import digest
-from evaluation.store.walker import LeftOut, Walker, declared
+from evaluation.store.walker import Walker, declared
 
 Marks = dict[str, str]
 
 SCHEME = "scheme"
-"""The mark that says how the others were taken. Releases up to 0.2.0 stored none."""
+"""The mark that says how the others were taken. Releases up to 0.2.0 read less, and stored none."""
 
 _THIS_SCHEME = "3"
 
@@ -47,7 +47,6 @@ _GLOBAL = "global "
 _CONTENTS = "weights or data"
 _WRAPPERS = "wrappers or their statistics"
 _ONCE_RESET = "attributes, once reset"
-_WEIGHTS = "holds weights"
 _UNREAD = "unread"
 _GENERATOR = "own generator, which is now seeded for each trial"
 _MEMBERS = "number of members"
@@ -56,18 +55,23 @@ _REWARD_STATE = frozenset({"ret_rms", "returns", "old_reward", "class_attributes
 """Attributes of a policy's wrappers that never reach the policy."""
 
 
-def of_scenario(scenario: Scenario, describe: Callable[[gym.Wrapper], Any] | None = None) -> str:
-    """A digest of the model's numbers, not of a file: comments and line ends may change.
-
-    Args:
-        describe: Gives JSON data that stands for a wrapper's arguments.
-    """
+def of_scenario(scenario: Scenario) -> str:
+    """A digest of the model's numbers, not of a file: comments and line ends may change."""
     draws = range(1 if scenario.family is None else _FAMILY_DRAWS)
-    facts = [_facts(scenario.environment(seed), describe or _wrapper_digest) for seed in draws]
-    return digest(json.dumps(facts).encode())
+    return digest(json.dumps([_facts(scenario.environment(seed)) for seed in draws]).encode())
 
 
-def _facts(env: gym.Env, describe: Callable[[gym.Wrapper], Any]) -> list[Any]:
+def wrappers_of(env: gym.Env) -> list[gym.Wrapper]:
+    """The wrappers that count, from the outside in: all but those that `gym.make` adds."""
+    found = []
+    while isinstance(env, gym.Wrapper):
+        if not type(env).__module__.startswith("gymnasium.wrappers.common"):
+            found.append(env)
+        env = env.env
+    return found
+
+
+def _facts(env: gym.Env) -> list[Any]:
     instance = instance_of(env)
     noise, moments = instance.noise, instance.noise.population()
     bounds = np.array([noise.noise_bound, noise.eta_bound, noise.epsilon_bound], dtype=float)
@@ -77,12 +81,8 @@ def _facts(env: gym.Env, describe: Callable[[gym.Wrapper], Any]) -> list[Any]:
         each = [part.noise.population() for part in instance.segments.parts]
         arrays += [instance.segments.shares, instance.segments.theta]
         arrays += [np.array([own.means for own in each]), np.array([own.scatter for own in each])]
-    wrappers = []
-    while isinstance(env, gym.Wrapper):
-        if not type(env).__module__.startswith("gymnasium.wrappers.common"):
-            wrappers.append([type(env).__name__, describe(env)])
-        env = env.env
-    kinds = [type(noise).__name__, getattr(env, "exact", False), wrappers]
+    wrappers = [[type(each).__name__, _wrapper_digest(each)] for each in wrappers_of(env)]
+    kinds = [type(noise).__name__, getattr(env.unwrapped, "exact", False), wrappers]
     kinds += [] if instance.drift is None else [repr(instance.drift)]
     return [*map(_rounded, arrays), instance.instrument_labels, *kinds]
 
@@ -93,13 +93,9 @@ def _rounded(array: np.ndarray) -> list[Any]:
     return [array.shape, f"{scale:.{_DIGITS}g}", digest(steps.tobytes())]
 
 
-def recorded_arguments(wrapper: gym.Wrapper) -> dict[str, Any]:
-    """The arguments that Gymnasium's own wrappers record, whatever they then call them."""
-    return getattr(wrapper, "_saved_kwargs", None) or {}
-
-
 def _wrapper_digest(wrapper: gym.Wrapper) -> str:
-    arguments = recorded_arguments(wrapper) or kept_arguments(wrapper)
+    # Gymnasium's own wrappers record their arguments, whatever they then call them.
+    arguments = getattr(wrapper, "_saved_kwargs", None) or _kept_arguments(wrapper)
     # The environment below is left out: its statistics move as trials run.
     return _reached({name: value for name, value in arguments.items() if value is not wrapper.env})
 
@@ -110,7 +106,7 @@ def _reached(thing: Any) -> str:
     return walker.digest((walker.digest(thing), walker.globals(), walker.source()))
 
 
-def kept_arguments(thing: object) -> dict[str, Any]:
+def _kept_arguments(thing: object) -> dict[str, Any]:
     """The constructor's arguments that `thing` keeps as `name` or `_name`."""
     found = {}
     with contextlib.suppress(ValueError, TypeError):  # It has no signature.
@@ -121,10 +117,10 @@ def kept_arguments(thing: object) -> dict[str, Any]:
     return found
 
 
-def of_agent(contender: Contender, left_out: LeftOut | None = None) -> Marks:
-    """The marks of an agent as it is built, before any reset. `left_out` is as for `Walker`."""
+def of_agent(contender: Contender) -> Marks:
+    """The marks of an agent as it is built, before any reset."""
     if contender.members:
-        return _of_group([of_agent(member, left_out) for member in contender.members])
+        return _of_group([of_agent(member) for member in contender.members])
     marks = {SCHEME: _THIS_SCHEME}
     if contender.digest is not None:
         marks["file or policy"] = contender.digest
@@ -141,7 +137,7 @@ def of_agent(contender: Contender, left_out: LeftOut | None = None) -> Marks:
     if contender.digest is None:
         marks |= _source_marks(agent)
     if isinstance(agent, PolicyAgent) or not _is_ours(agent):
-        marks |= _walked_marks(contender, agent, left_out)
+        marks |= _walked_marks(contender, agent)
     return marks
 
 
@@ -202,13 +198,13 @@ def _source_marks(agent: Any) -> Marks:
 
 
 def _option_marks(agent: Any) -> Marks:
-    options, marks = kept_arguments(agent), {}
+    options, marks = _kept_arguments(agent), {}
     if isinstance(agent, PolicyAgent):
         options.pop("policy", None)
         options["task"] = agent.task and agent.task.settings()
     for name, value in options.items():
         try:
-            marks[f"option {name}"] = as_text(value)
+            marks[f"option {name}"] = _as_text(value)
         except (TypeError, ValueError):
             # What a user's agent holds is read with its attributes.
             if _is_ours(agent):
@@ -216,7 +212,7 @@ def _option_marks(agent: Any) -> Marks:
     return marks
 
 
-def as_text(value: Any) -> str:
+def _as_text(value: Any) -> str:
     """A mark for numbers, texts, lists and arrays. Raises `TypeError` for any other object."""
     text = json.dumps(value, sort_keys=True, default=_as_list)
     return text if len(text) <= _LONGEST_MARK else digest(text.encode())
@@ -228,14 +224,12 @@ def _as_list(value: Any) -> Any:
     return value.tolist()
 
 
-def _walked_marks(contender: Contender, agent: Any, left_out: LeftOut | None) -> Marks:
+def _walked_marks(contender: Contender, agent: Any) -> Marks:
     """The marks of all that a policy, or a user's agent, can reach."""
     folder, marks = _folder(contender), {}
-    walker, second = Walker(folder, left_out), Walker(folder, left_out)
+    walker, second = Walker(folder), Walker(folder)
     if isinstance(agent, PolicyAgent):
         marks[_CONTENTS] = walker.digest((type(agent), agent.policy))
-        # Every release has read a network's own weights.
-        walker.holds_weights &= not hasattr(agent.policy, "state_dict")
         if agent.wrappers.names:
             rigs = agent.wrappers.rehearsed(), agent.wrappers.rehearsed()
             layers = [
@@ -255,15 +249,13 @@ def _walked_marks(contender: Contender, agent: Any, left_out: LeftOut | None) ->
     code = walker.code()
     if code is not None:
         marks[f"code, as {sys.implementation.cache_tag} compiles it"] = code
-    if walker.holds_weights:
-        marks[_WEIGHTS] = "yes"
     if walker.unread:
         marks[_UNREAD] = ", ".join(sorted(walker.unread))
     return marks
 
 
 def _seeds_itself(agent: Any, twin: Any) -> bool:
-    """Whether it is built with a seeded generator. Up to 0.3.0, its trials had the same draws."""
+    """Whether it is built with a seeded generator. Trials stored without this mark repeat draws."""
     paths = generators({"self": agent}, with_globals=False)
     if twin is agent or not paths:
         return False
@@ -290,9 +282,14 @@ def was_walked(marks: Marks) -> bool:
     return _CONTENTS in marks
 
 
+def is_built_in(marks: Marks) -> bool:
+    """Whether these are the marks of an agent that its revision and its options define."""
+    return "class" in marks and not was_walked(marks)
+
+
 def difference(name: str, before: Marks, now: Marks) -> str | None:
     """What has changed in the agent `name`, or None. Warns of what it cannot vouch for."""
-    ignored: tuple[str, ...] = (_UNREAD, _WEIGHTS, _ONCE_RESET)
+    ignored: tuple[str, ...] = (_UNREAD, _ONCE_RESET)
     if _ONCE_RESET in now and now[_ONCE_RESET] == before.get(_ONCE_RESET):
         ignored += (_ATTRIBUTE,)
     for key, mark in before.items():
@@ -300,8 +297,8 @@ def difference(name: str, before: Marks, now: Marks) -> str | None:
             return key
     if "class" not in before or "class" not in now:
         return None
-    # A release that read less left keys out. Otherwise, one is absent because its value is None.
-    kinds = (_WRAPPERS, _GENERATOR, *((_GLOBAL, _ATTRIBUTE) if was_walked(before) else ()))
+    # A mark of these kinds is absent where the value is None, so its coming or going is a change.
+    kinds = (_WRAPPERS, _GENERATOR, _GLOBAL, _ATTRIBUTE)
     for key in sorted(before.keys() ^ now.keys()):
         if key.startswith(kinds) and not key.startswith(ignored):
             return key
@@ -312,26 +309,7 @@ def difference(name: str, before: Marks, now: Marks) -> str | None:
             "checked, give it an attribute `fingerprint`: text that changes whenever it does",
             stacklevel=2,
         )
-    elif _WEIGHTS in now and not was_walked(before):
-        warnings.warn(
-            f"the stored trials of {name!r} are kept, but an earlier cpet-gym stored them without "
-            "all of its weights. If those have changed, use another folder",
-            stacklevel=2,
-        )
     return None
-
-
-def warn_if_unrecorded(name: str, before: Marks, now: Marks) -> None:
-    """Warn of the attributes in today's marks that 0.2.0's marks of the same agent left out."""
-    keys = [key for key in now if key.startswith(_ATTRIBUTE) and key not in before]
-    names = [key.removeprefix(_ATTRIBUTE) for key in keys]
-    unrecorded = [each for each in names if f"option {each.lstrip('_')}" not in before]
-    if unrecorded and was_walked(before):
-        warnings.warn(
-            f"the stored trials of {name!r} are kept, but an earlier cpet-gym stored them without "
-            f"its {', '.join(unrecorded)}. If you have changed that, use another folder",
-            stacklevel=2,
-        )
 
 
 def updated(before: Marks, now: Marks) -> Marks:
@@ -339,7 +317,5 @@ def updated(before: Marks, now: Marks) -> Marks:
     if "class" not in now:
         # It could not be built, so this run knows less of it than the folder does.
         return before or now
-    if SCHEME not in before:
-        return now
     # Those of another version of Python stay, for a run under that version.
     return {key: mark for key, mark in before.items() if not key.startswith(_ATTRIBUTE)} | now

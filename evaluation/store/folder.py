@@ -136,7 +136,9 @@ def open_writer(folder: str | os.PathLike[str], wanted: Manifest) -> Iterator[Wr
     _existing(path)
     with _locked(path):
         before = _existing(path)
-        stored = wanted if before is None else before.revised(wanted, path).extended(wanted, path)
+        stored = wanted
+        if before is not None:
+            stored = before.revised(wanted, path).migrated(wanted, path).extended(wanted, path)
         found = journal.read(path, len(stored.results))
         if stored != before:
             disk.replace_file(path / manifest.NAME, stored.text().encode())

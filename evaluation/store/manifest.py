@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,9 @@ _LATER_SETTINGS = {
 _OF_THE_SUITE = ("about", "board", "suite_trials", "board_cases", "audited")
 """What a suite says of a case, and may change without changing its trials."""
 
+_EARLIER_RELEASE = "earlier release"
+"""A mark, and part of the label, of an agent whose trials `Manifest.migrated` has set aside."""
+
 
 @dataclass(frozen=True)
 class Manifest:
@@ -50,9 +53,8 @@ class Manifest:
         libraries: Each set of versions that has written here.
         caveats: For a run about to start, how each case may depart from the model. They also
             apply to the trials that a folder already holds.
-        older_cases: For a run about to start, its cases' fingerprints as earlier releases took
-            them, where the folder may hold those.
-        older_agents: The same for its agents.
+        older_cases, older_agents: For a run about to start, those whose older fingerprints it could
+            not check: cases with wrappers, and agents that are not built in. See `migrated`.
         partial: For a run about to start, whether it knowingly leaves out some of the cases.
     """
 
@@ -63,8 +65,8 @@ class Manifest:
     agents: dict[str, dict[str, str]]
     libraries: list[dict[str, str]] = field(default_factory=lambda: [libraries.versions()])
     caveats: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
-    older_cases: Mapping[str, str] = field(default_factory=dict, compare=False)
-    older_agents: Mapping[str, dict[str, str]] = field(default_factory=dict, compare=False)
+    older_cases: Collection[str] = field(default=(), compare=False)
+    older_agents: Collection[str] = field(default=(), compare=False)
     partial: bool = field(default=False, compare=False)
 
     def positions(self) -> dict[tuple[str, str], int]:
@@ -106,13 +108,45 @@ class Manifest:
                     f"as {names[name]!r}, and revision {now} runs beside them",
                     stacklevel=2,
                 )
+        return self._renamed(names)
+
+    def migrated(self, new: Manifest, folder: Path) -> Manifest:
+        """This manifest, with the trials that `new` cannot vouch for under a label of their own.
+
+        Releases up to 0.2.0 read too little of a user's agent or wrapper to tell whether it has
+        changed. So those trials stay whole and get no more, and the agent starts again beside them.
+        """
+        older = [name for name, marks in self.agents.items() if fingerprints.SCHEME not in marks]
+        unchecked = {}
+        # A later release's run has brought the cases' fingerprints up to date, with its agents'.
+        if len(older) == len(self.agents):
+            unchecked = {case: new.cases[case] for case in new.older_cases if case in self.cases}
+        agents, names = dict(self.agents), {}
+        for name in older:
+            if _EARLIER_RELEASE in agents[name] or not (unchecked or name in new.older_agents):
+                continue
+            revision = agents[name].get("revision", "1")
+            detail = "" if revision == "1" else f", revision {revision}"
+            names[name] = f"{name} ({_EARLIER_RELEASE}{detail})"
+            agents[name] = agents[name] | {_EARLIER_RELEASE: "yes"}
+        if names:
+            warnings.warn(
+                f"{str(folder)!r} holds trials from a release that did not record enough of your "
+                "agents or wrappers to tell whether they have changed. Those trials are kept as "
+                f"{', '.join(map(repr, names.values()))}, and new ones run beside them",
+                stacklevel=2,
+            )
+        return replace(self, agents=agents, cases=self.cases | unchecked)._renamed(names)
+
+    def _renamed(self, names: Mapping[str, str]) -> Manifest:
         results = [replace(r, agent=names.get(r.agent, r.agent)) for r in self.results]
         agents = {names.get(name, name): marks for name, marks in self.agents.items()}
         return replace(self, results=results, agents=agents)
 
     def retired(self, agent: str) -> bool:
-        """Whether this is the label of an agent's other revision, which gets no more trials."""
-        return agent.endswith(_label("", self.agents.get(agent, {}).get("revision", "1")))
+        """Whether this label's trials are of another revision or release, and get no more."""
+        marks = self.agents.get(agent, {})
+        return _EARLIER_RELEASE in marks or agent.endswith(_label("", marks.get("revision", "1")))
 
     def extended(self, new: Manifest, folder: Path) -> Manifest:
         """This manifest with what `new` adds. Refuses a run whose trials would not belong here."""
@@ -178,20 +212,15 @@ class Manifest:
             for key, before in dataclasses.asdict(stored.settings).items():
                 if before != (now := getattr(asked[name].settings, key)):
                     return f"{key}{where} is {before} there, and {now} here{elsewhere}"
-            if self.cases[name] not in (new.cases[name], new.older_cases.get(name)):
+            if self.cases[name] != new.cases[name]:
                 return f"the instance {name!r} has changed. Restore it, or use another folder"
         for name, marks in new.agents.items():
-            before = self.agents.get(name, {})
-            is_older = fingerprints.SCHEME not in before
-            comparable = new.older_agents.get(name, marks) if is_older else marks
-            what = fingerprints.difference(name, before, comparable)
+            what = fingerprints.difference(name, self.agents.get(name, {}), marks)
             if what is not None:
                 return (
                     f"the agent {name!r} has changed (its {what}). Restore it, give the new one "
                     "another name or file name, or use another folder"
                 )
-            if is_older:
-                fingerprints.warn_if_unrecorded(name, before, marks)
         return None
 
 

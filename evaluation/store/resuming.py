@@ -6,17 +6,14 @@ a cache, is no change, so this process remembers it for the next run into the sa
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cpet_gym.support.errors import InputError
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario
 from evaluation.scores.results import Result
-from evaluation.store import fingerprints, manifest, older_marks
+from evaluation.store import fingerprints
 from evaluation.store.fingerprints import Marks
 from evaluation.store.manifest import Manifest
 from evaluation.support import disk
@@ -36,18 +33,9 @@ class Fingerprints:
         self._contenders = contenders
         self._scenarios: dict[str, Scenario] = {}
         self._folder = disk.as_path(out).absolute()
-        self._stored = _stored_manifest(self._folder)
         self._cases: Marks = {}
-        self.agents = {
+        self._agents = {
             each.name: self._unmoved(each.name, fingerprints.of_agent(each)) for each in contenders
-        }
-        stored = {} if self._stored is None else self._stored.agents
-        # The folder may hold an agent under a longer label, as that of another revision.
-        older = [label for label, marks in stored.items() if fingerprints.SCHEME not in marks]
-        self._older_agents = {
-            each.name: older_marks.of_agent(each)
-            for each in contenders
-            if any(label.startswith(each.name) for label in older)
         }
 
     def manifest(
@@ -61,23 +49,21 @@ class Fingerprints:
         cases = self._unmoved(_CASES, _of_cases(scenarios))
         self._scenarios |= scenarios
         self._cases |= cases
-        stored = {} if self._stored is None else self._stored.cases
-        with one_thread():
-            older_cases = {
-                name: older_marks.of_scenario(scenario)
-                for name, scenario in scenarios.items()
-                if name in stored and stored[name] != cases[name]
-            }
         agents = {
-            each.name: self.agents[each.name] | fingerprints.once_reset(each) for each in entering
+            each.name: self._agents[each.name] | fingerprints.once_reset(each) for each in entering
         }
-        wanted = Manifest(suite, seed, results, cases, agents)
-        return replace(wanted, older_cases=older_cases, older_agents=self._older_agents)
+        wrapped = [
+            name
+            for name, scenario in scenarios.items()
+            if scenario.env is not None and fingerprints.wrappers_of(scenario.env)
+        ]
+        own = [name for name, marks in agents.items() if not fingerprints.is_built_in(marks)]
+        return Manifest(suite, seed, results, cases, agents, older_cases=wrapped, older_agents=own)
 
     def close(self) -> None:
         """Note what the run has moved."""
         for contender in self._contenders:
-            before = self.agents[contender.name]
+            before = self._agents[contender.name]
             if fingerprints.was_walked(before):
                 after = fingerprints.of_agent(contender)
                 if fingerprints.was_walked(after):
@@ -101,24 +87,6 @@ class Fingerprints:
                 moves[key, after.get(key)] = before.get(key)
 
 
-@contextlib.contextmanager
-def of_agents(contenders: Sequence[Contender], out: Any) -> Iterator[dict[str, Marks]]:
-    """Each agent's marks by its name, for a run into the folder `out` inside this context."""
-    if out is None:
-        yield {}
-        return
-    with contextlib.closing(Fingerprints(contenders, out)) as taken:
-        yield taken.agents
-
-
 def _of_cases(scenarios: Mapping[str, Scenario]) -> Marks:
     with one_thread():
         return {name: fingerprints.of_scenario(scenario) for name, scenario in scenarios.items()}
-
-
-def _stored_manifest(folder: Path) -> Manifest | None:
-    """None for a new folder, and for a faulty one, which the writer will refuse."""
-    try:
-        return manifest.read(folder)
-    except InputError:
-        return None

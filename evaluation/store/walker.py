@@ -15,7 +15,7 @@ import hashlib
 import inspect
 import os
 from collections import deque
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Mapping, Set
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -49,25 +49,20 @@ _MAX_OBJECTS = 200_000
 _MODULE_DEPTH = 5
 """How many dots a global such as `package.settings.RATE` may have. Modules can hold each other."""
 
-LeftOut = Callable[[object], Set[str]]
-
 
 class Walker:
     """Reads one agent, or one wrapper's arguments.
 
     Args:
         folder: Paths count from here, so that a repo may move.
-        left_out: Names an object's attributes that count only if they hold a network.
 
     Attributes:
         unread: What could not be read.
-        holds_weights: Whether it met a network, an array or a file of weights.
     """
 
-    def __init__(self, folder: str = "", left_out: LeftOut | None = None) -> None:
+    def __init__(self, folder: str = "") -> None:
         self.unread: set[str] = set()
-        self.holds_weights = False
-        self._folder, self._left_out = folder, left_out
+        self._folder = folder
         self._functions: list[tuple[FunctionType, set[str]]] = []
         self._out = hashlib.sha256()
         self._seen: dict[int, tuple[str, Any]] = {}
@@ -89,13 +84,8 @@ class Walker:
             slots = (name for name, v in vars(kind).items() if inspect.ismemberdescriptor(v))
             if "__slots__" in vars(kind):
                 found |= {name: getattr(thing, name, None) for name in slots}
-        left_out = frozenset() if self._left_out is None else self._left_out(thing)
-        digests = {}
-        for name, value in sorted(found.items()):
-            if _is_idle(value) or name in skipped or (name in left_out and not is_module(value)):
-                continue
-            digests[name] = self.digest(value)
-        return digests
+        counted = sorted(name for name in found.keys() - skipped if not _is_idle(found[name]))
+        return {name: self.digest(found[name]) for name in counted}
 
     def globals(self) -> dict[str, str]:
         """A digest of each global variable that the code met so far reads, directly or not."""
@@ -191,7 +181,6 @@ class Walker:
             for path in (text, os.path.join(self._folder, text)):
                 with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:
                     self._write(hashlib.file_digest(file, "sha256").digest())
-                    self.holds_weights = True
                     break
 
     def _collection(self, things: Any) -> None:
@@ -209,7 +198,7 @@ class Walker:
             thing = thing.detach().cpu()
             thing = thing.dequantize() if thing.is_quantized else thing.to_dense()
             thing = thing.double() if thing.is_floating_point() else thing
-        self.holds_weights, array = True, np.asarray(thing)
+        array = np.asarray(thing)
         self._write(array.shape, array.dtype.str)
         if array.dtype.hasobject:
             self._read(array.tolist())
@@ -240,7 +229,7 @@ class Walker:
         self._write(function.__name__)
         if own:
             self._functions.append((function, self._bytecode(unit)))
-            for name in sorted(operands(unit, "LOAD_GLOBAL") & scope.keys()):
+            for name in sorted(_globals_read(unit) & scope.keys()):
                 self._note_global(name, scope[name], used)
         # A library's decorator keeps the user's function in its closure, beside its own state.
         for name, cell in zip(unit.co_freevars, function.__closure__ or (), strict=True):
@@ -286,10 +275,9 @@ def declared(thing: Any) -> str | None:
     return None
 
 
-def operands(unit: CodeType, operation: str) -> set[str]:
-    """The names on which compiled code carries out `operation`, such as `LOAD_GLOBAL`."""
+def _globals_read(unit: CodeType) -> set[str]:
     steps = (step for each in units(unit) for step in dis.get_instructions(each))
-    return {step.argval for step in steps if step.opname == operation}
+    return {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
 
 
 def _is_idle(thing: Any) -> bool:

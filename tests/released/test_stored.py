@@ -56,20 +56,39 @@ def own_folder(release, tmp_path):
     return shutil.copytree(release / "own_results", tmp_path / "own")
 
 
+def has_whole_fingerprints(release):
+    return release.name not in ("0.1.0", "0.2.0")
+
+
 @pytest.mark.filterwarnings("ignore:.*other versions")
-def test_a_released_folder_of_a_users_agents_resumes_and_says_what_it_never_stored(own_folder):
-    with pytest.warns(UserWarning, match="an earlier cpet-gym stored them without"):
+def test_a_released_folder_of_a_users_agents_resumes_and_loses_no_trial(release, own_folder):
+    before = load(own_folder)
+    kept = "{}" if has_whole_fingerprints(release) else "{} (earlier release)"
+    with warnings.catch_warnings(record=True, action="always") as caught:
         own.run(own_folder, trials=2)
+    assert any("are kept as" in str(each.message) for each in caught) == (kept != "{}")
     with warnings.catch_warnings(action="error", category=UserWarning):
         results = own.run(own_folder, trials=3)
     assert [len(result.trials) for result in results] == [3, 3, 3]
+    after = load(own_folder)
+    assert [after[kept.format(old.agent)].trials[:1] for old in before] == [
+        old.trials for old in before
+    ]
+    assert not any(result.missing for result in after)
 
 
-@pytest.mark.filterwarnings("ignore:.*other versions", "ignore:the stored trials")
+@pytest.mark.filterwarnings("ignore:.*other versions", "ignore:.*are kept as")
 @pytest.mark.parametrize("changed", ["factor", "size", "action", "best"])
-def test_a_released_folder_of_a_users_agents_refuses_a_changed_one(own_folder, changed):
-    with pytest.raises(InputError, match="has changed"):
-        own.run(own_folder, trials=2, **{changed: 2})
+def test_a_changed_agent_or_wrapper_never_joins_its_released_trials(release, own_folder, changed):
+    if has_whole_fingerprints(release):
+        with pytest.raises(InputError, match="has changed"):
+            own.run(own_folder, trials=2, **{changed: 2})
+        return
+    own.run(own_folder, trials=2, **{changed: 2})
+    found = [(result.retired, result.trials) for result in load(own_folder)]
+    assert [len(trials) for retired, trials in found if retired] == [1, 1, 1]
+    fresh = own.run(None, trials=2, **{changed: 2})
+    assert [trials for retired, trials in found if not retired] == [r.trials for r in fresh]
 
 
 def scripted_observations(env):

@@ -17,7 +17,7 @@ from stable_baselines3 import A2C
 
 import agents
 from cpet_gym import InputError, instances
-from evaluation import evaluate
+from evaluation import evaluate, load
 
 ENV = "CPETLB-Compliance-v0"
 
@@ -307,17 +307,40 @@ def test_what_cannot_be_read_is_not_resumed_silently(tmp_path):
             run(2)
 
 
-def test_a_folder_of_an_earlier_release_resumes_and_warns_of_weights_that_it_never_read(tmp_path):
-    contenders = {"plain": always(1), "weighted": closing_over(network(1))}
-    evaluate(ENV, contenders, 1, budget=2, out=tmp_path)
-    manifest = json.loads((tmp_path / "manifest.json").read_text())
+def as_an_earlier_release_stored_it(folder):
+    manifest = json.loads((folder / "manifest.json").read_text())
     for name, marks in manifest["agents"].items():
-        released = (key for key in marks if key.split()[0] in ("class", "option", "policy"))
+        released = (key for key in marks if key.split()[0] in ("class", "option", "revision"))
         manifest["agents"][name] = {key: marks[key] for key in released}
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
-    with pytest.warns(UserWarning, match="'weighted' are kept, but an earlier") as caught:
-        evaluate(ENV, contenders, 2, budget=2, out=tmp_path)
-    assert len(caught) == 1
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+
+
+@pytest.mark.filterwarnings("error")
+def test_in_an_earlier_releases_folder_a_users_agent_starts_again_and_ours_resumes(tmp_path):
+    evaluate(ENV, {"mine": always(1), "late": always(1), "ours": "cpeg"}, 1, budget=2, out=tmp_path)
+    as_an_earlier_release_stored_it(tmp_path)
+    with pytest.raises(InputError, match=r"has changed \(its option omega"):
+        evaluate(ENV, {"ours": "cpeg(omega=0.5)"}, 2, budget=2, out=tmp_path)
+    for name in ("mine", "late"):
+        with pytest.warns(UserWarning, match=rf"kept as '{name} \(earlier release\)', and new"):
+            evaluate(ENV, {name: always(2), "ours": "cpeg"}, 2, budget=2, out=tmp_path)
+    found = {r.agent: [t.pulls[1] for t in r.trials] for r in load(tmp_path) if r.agent != "ours"}
+    kept = {"mine (earlier release)": [2], "late (earlier release)": [2]}
+    assert found == kept | {"mine": [0, 0], "late": [0, 0]}
+    assert len((tmp_path / "trials.jsonl").read_text().splitlines()) == 8
+
+
+@pytest.mark.filterwarnings("ignore:.*are kept as")
+def test_each_revision_of_an_earlier_releases_agent_keeps_its_own_trials(tmp_path, monkeypatch):
+    def run(revision, trials):
+        monkeypatch.setattr(Even, "revision", revision, raising=False)
+        evaluate(ENV, Even(1), trials, budget=3, out=tmp_path)
+
+    run(1, trials=1), run(2, trials=2)
+    as_an_earlier_release_stored_it(tmp_path)
+    run(2, trials=3), run(1, trials=4)
+    found = [(len(result.trials), result.retired) for result in load(tmp_path)]
+    assert found == [(1, True), (2, True), (3, True), (4, False)]
 
 
 def test_a_change_of_drift_is_a_change_of_instance(tmp_path):
