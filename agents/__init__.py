@@ -7,7 +7,7 @@ from agents.interface.protocol import Agent
 from agents.interface.stepping import Stepper
 from agents.policy import PolicyAgent
 from agents.registry import make, names, register
-from cpet_gym.support import import_hooks
+from cpet_gym.support import home
 
 __all__ = [
     "Agent",
@@ -23,4 +23,4 @@ __all__ = [
     "register",
 ]
 
-import_hooks.explain_hidden_files()
+home.install(home.hidden_files)

@@ -10,6 +10,8 @@ import importlib.util
 import os
 import pickle
 import sys
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +33,7 @@ def claim() -> None:
 def _claim(name: str) -> None:
     if (module := sys.modules.get(name)) is not None:
         if _is_foreign(getattr(module, "__file__", None)):
-            raise clash(name, module.__file__)
+            raise _clash(name, module.__file__)
         if getattr(module, "__file__", None):
             return
     spec = importlib.util.spec_from_file_location(name, HOME / name / "__init__.py")
@@ -48,7 +50,7 @@ def require_agents() -> None:
     """Import our `agents`, or raise an `ImportError` that says whose is in the way."""
     spec = None if "agents" in sys.modules else importlib.util.find_spec("agents")
     if spec is not None and _is_foreign(spec.origin):
-        raise clash("agents", spec.origin)
+        raise _clash("agents", spec.origin)
     _claim("agents")
 
 
@@ -65,7 +67,7 @@ def _above(file: str) -> Path:
     return Path(file).absolute().parent.parent
 
 
-def clash(name: str, file: str | None) -> ImportError:
+def _clash(name: str, file: str | None) -> ImportError:
     """The error for a user's `file`, which is or lies in a package named as one of ours."""
     return ImportError(
         f"your {file!r} and cpet-gym both use the name {name!r}, and a Python process can import "
@@ -75,6 +77,30 @@ def clash(name: str, file: str | None) -> ImportError:
         f'my_module:MyAgent")`. Or rename your {name!r}',
         name=name,
     )
+
+
+class _HiddenFiles(MetaPathFinder):
+    """Says so when an import means a user's file in a folder that our package hides."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        top, _, rest = name.partition(".")
+        is_just_below_ours = top in SHARED_NAMES and rest and "." not in rest
+        if not is_just_below_ours or PathFinder.find_spec(name, path):
+            return None
+        for folder in sys.path:
+            file = os.path.join(folder, top, f"{rest}.py")
+            if os.path.isfile(file) and not is_checkout(folder):
+                raise _clash(top, os.path.abspath(file))
+        return None
+
+
+hidden_files = _HiddenFiles()
+
+
+def install(finder: MetaPathFinder) -> None:
+    """Let `finder` answer imports before Python's own finders do."""
+    if finder not in sys.meta_path:
+        sys.meta_path.insert(0, finder)
 
 
 def main() -> None:

@@ -24,11 +24,11 @@ from agents.interface.lockstep import is_built_in
 from agents.policy import PolicyAgent, archive, libraries
 from agents.policy.calling import has_predict, is_module, required
 from cpet_gym import Task
-from cpet_gym.support import checks, import_hooks
+from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.literals import format_call, listed, parse_call
 from evaluation.inputs.lookup import Place, Repos, locate, repo_at
-from evaluation.inputs.repo import Repo
+from evaluation.inputs.repo import Repo, reaching
 
 _METHODS = ("reset", "propose", "update", "recommend")
 _POLICY_FILE = re.compile(r"(.*\.zip)\s*(\(.*)?", re.I | re.S)
@@ -288,7 +288,7 @@ def _from_policy_file(
     content: bytes, name: str, options: dict[str, Any], repo: Repo
 ) -> tuple[PolicyAgent, bool]:
     options = _with_env(options)
-    with import_hooks.reaching(repo):
+    with reaching(repo):
         return PolicyAgent.from_bytes(content, name, options), True
 
 

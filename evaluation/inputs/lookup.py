@@ -12,9 +12,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cpet_gym.support import home, import_hooks, origins
+from cpet_gym.support import home, origins
 from cpet_gym.support.errors import InputError, unknown_name
-from evaluation.inputs.repo import Repo, Source
+from evaluation.inputs.repo import Repo, Source, installed, is_alias, reaching
 
 _IN_MODULE = re.compile(r"(\w+(?:\.\w+)*):(\w+(?:\.\w+)*\s*(?:\(.*)?)", re.S)
 
@@ -44,7 +44,7 @@ class Place:
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """Lets pickles and libraries, which import by the plain name, find the user's modules."""
-        return contextlib.nullcontext() if self.repo is None else import_hooks.reaching(self.repo)
+        return contextlib.nullcontext() if self.repo is None else reaching(self.repo)
 
     def find(self, name: str) -> Any:
         """The object of this name, which may have dots."""
@@ -115,15 +115,15 @@ def _is_package(folder: Path) -> bool:
 def _in_module(name: str, repos: Repos) -> Place:
     top, here = name.partition(".")[0], Path.cwd().resolve()
     shared = top in home.SHARED_NAMES
-    if not shared and name in sys.modules and not import_hooks.is_alias(name):
+    if not shared and name in sys.modules and not is_alias(name):
         return Place(name, live=sys.modules[name] if origins.is_users(name) else None)
     roots = [here, *([here / "src"] if (here / "src" / top).exists() else [])]
-    spec = None if shared else import_hooks.installed(top)
+    spec = None if shared else installed(top)
     if spec is not None and spec.has_location and not origins.is_library(str(spec.origin)):
         roots.append(Path(str(spec.origin)).parents[spec.submodule_search_locations is not None])
     repo = repo_at(repos, *roots)
     source = repo.find(name)
-    if isinstance(source, Source) and source.file is not None:
+    if source is not None and source.file is not None and source.text is not None:
         repo.sources.setdefault(name, source)
         return Place(name, repo, Path(source.file))
     return Place(name)

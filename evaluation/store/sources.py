@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from evaluation.inputs.repo import Repo, Source
+from evaluation.inputs.repo import Repo
 
 _OURS = frozenset({"agents", "cpet_gym", "evaluation"})
 
@@ -56,7 +56,7 @@ def imported_files(repo: Repo, path: Path) -> dict[str, str]:
     while waiting:
         name = waiting.pop()
         source = repo.find(name)
-        if not isinstance(source, Source) or source.file is None:
+        if source is None or source.file is None or source.text is None:
             continue
         if source.file != str(path):
             with contextlib.suppress(ValueError):  # It is on another drive.

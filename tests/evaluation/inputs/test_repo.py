@@ -13,9 +13,9 @@ import pytest
 
 from agents import PolicyAgent
 from cpet_gym import InputError
-from cpet_gym.support import import_hooks
 from evaluation import evaluate
 from evaluation.inputs.agents import resolve_agent
+from evaluation.inputs.repo import Repo, reaching
 
 ENV = "CPETLB-Compliance-v0"
 REPO = {
@@ -47,6 +47,11 @@ class Mine(Base):
 }
 
 
+def forget_plain_names():
+    with reaching(Repo([])):
+        pass
+
+
 @pytest.fixture
 def repo(tmp_path, monkeypatch):
     """Write files into the working folder."""
@@ -59,7 +64,7 @@ def repo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     yield write
-    import_hooks.switch(None)
+    forget_plain_names()
     for name, module in list(sys.modules.items()):
         if str(vars(module).get("__file__")).startswith(str(tmp_path)):
             del sys.modules[name]
@@ -247,9 +252,9 @@ def test_a_saved_model_finds_its_network_and_its_environment_in_the_working_fold
     train.Features.__module__ = "agents.policy"
     options = {"features_extractor_class": train.Features, "net_arch": []}
     model = A2C("MlpPolicy", train.make_env(2), policy_kwargs=options)
-    with import_hooks.reaching(own):
+    with reaching(own):
         model.save("model.zip")
-    import_hooks.switch(None)
+    forget_plain_names()
     saved = 'model.zip(env="train.py:make_env(frames=2)", deterministic=False)'
     from_file, live = evaluate(task, [saved, PolicyAgent(model, deterministic=False)], 2)
     assert from_file.trials == live.trials
