@@ -1,9 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PUBLISHED := leaderboard audit stopping_rule samples floor paper drift segments rl learned \
-	reward_trap analyze_errors exports plan speed harness design analyze
 
-.PHONY: run test lint docs recipes figures
+.PHONY: run test lint docs recipes figures all-figures
 
 run: .venv/.core
 	$(BIN)/cpet run examples/plans.toml --hide-gamma --budget 40000 --trials 50 \
@@ -24,13 +22,14 @@ docs: .venv/.docs
 	$(BIN)/python -m docs.tools.site
 	@echo 'Open site/index.html'
 
-# This takes hours, and the speeds need an idle machine. If it is interrupted, it resumes.
+# Only the tables whose agents or other marks have changed. If it is interrupted, it resumes.
 figures: .venv/.test
+	$(BIN)/python benchmarks/publish.py
+
+# This takes hours, and the speeds need an idle machine.
+all-figures: .venv/.test
 	$(BIN)/pip install -q pyfixest
-	for script in $(PUBLISHED); do \
-		$(BIN)/python benchmarks/$$script.py --publish --out runs/$$script || exit; \
-	done
-	$(BIN)/python -m docs.tools.tables
+	$(BIN)/python benchmarks/publish.py --fresh
 
 # Other RL libraries hold back some of our dependencies, so they get an environment of their own.
 recipes: .venv-recipes/.installed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from pathlib import Path
 
 from measure import report
@@ -48,18 +49,23 @@ def check(findings: list[Finding]) -> None:
 @rests_on("audit", *GUARANTEED)
 def agents(run: Run) -> Figures:
     """Each agent with its default options."""
-    rows, findings = [], []
-    for name in sorted(GUARANTEED, key=lambda name: registry.lookup(name).guarantee):
-        kind, cells = registry.lookup(name), []
+    findings: list[Finding] = []
+
+    def cells(name: str) -> list[str]:
+        kind, rates = registry.lookup(name), []
         for hidden in (False, True):
             is_left_out = getattr(kind, "needs_gamma", False) if hidden else name in IGNORE_GAMMA
             if is_left_out:
-                cells.append("-")
+                rates.append("-")
                 continue
             findings.append(run.audit(name, hide_gamma=hidden))
-            cells.append(cell(findings[-1]))
-        rows.append([code(name), kind.guarantee, *cells])
-    check(findings)
+            rates.append(cell(findings[-1]))
+        return [kind.guarantee, *rates]
+
+    names = sorted(GUARANTEED, key=lambda name: registry.lookup(name).guarantee)
+    rows = [run.row(code(name), ["audit", name], partial(cells, name)) for name in names]
+    if findings:
+        check(findings)
     method = "each cell is `cpet audit --agent NAME`, with or without `--hide-gamma`"
     return Figures(["Agent", "Guarantee", "Γ known", "Γ hidden"], rows, method, left=2)
 

@@ -1,6 +1,6 @@
 """The built-in agents on every built-in suite: the trials that ship, and the boards that they give.
 
-The part `trials` runs them all, which takes hours. All other parts but `again` read what ships.
+The part `trials` runs them, which takes hours for all. All other parts but `again` read what ships.
 """
 
 from __future__ import annotations
@@ -12,16 +12,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from measure import report
-from publishing import Figures, Run, code, main, rests_on
+from publishing import Figures, Run, changed, code, current_trials, main, published, rests_on
 
 from agents import registry
 from evaluation import Results, benchmark, write_report
 from evaluation.store import packed
-from evaluation.suites import read_suite, stored, tables
+from evaluation.suites import Suite, read_suite, stored, tables
+from evaluation.support import disk
 
 SUITES = ("core", "tasks", "literature", "paper")
-MOST_MEGABYTES = 2
 
 STORED_TABLES = {"confidence": "core", "budget": "core", "tasks": "tasks"}
 """The parts that only read the trials that ship, and the suite of each."""
@@ -37,25 +36,26 @@ TITLES = {
 """The headers that are not just a board's name with a capital."""
 
 
-def agents_of(suite: str) -> list[str]:
+def agents_of(suite: Suite) -> list[str]:
     """Every built-in agent. The suite's baselines come first, and so are the ones in its charts."""
-    return list(dict.fromkeys([*read_suite(suite).baselines, *registry.built_in()]))
+    return list(dict.fromkeys([*suite.baselines, *registry.built_in()]))
 
 
 def trials(run: Run) -> None:
-    """Run each agent into a folder of its own, so that a new revision reruns only that one."""
-    megabytes = 0.0
-    for suite in SUITES:
-        name, results = read_suite(suite).name, []
+    """Run each agent whose trials do not ship yet, or are those of an earlier revision."""
+    has_new_audit = bool(changed(published("leaderboard.confidence"), ["audit"]))
+    for suite in map(read_suite, SUITES):
+        path = stored.path_of(suite.name)
+        reuses = run.reuses and not (suite.audit and has_new_audit)
+        shipped, results = current_trials(path) if reuses else [], []
         for agent in agents_of(suite):
-            out = run.out / name / agent
-            results += benchmark(name, [agent], seed=stored.SEED, jobs=run.jobs, out=out)
-        content = packed.pack(Results(results, name, stored.SEED))
-        path = stored.path_of(name) if run.publish else run.out / f"{name}.npz"
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(content)
-        megabytes += len(content) / 1e6
-    report("megabytes of stored trials", megabytes, at_most=MOST_MEGABYTES)
+            own = [result for result in shipped if result.agent == agent]
+            out = run.out / suite.name / agent
+            results += own or benchmark(
+                suite.name, [agent], seed=stored.SEED, jobs=run.jobs, out=out
+            )
+        content = packed.pack(Results(results, suite.name, stored.SEED))
+        disk.replace_file(path if run.publish else run.out / path.name, content)
 
 
 @cache
@@ -133,8 +133,7 @@ def fresh_cell(part: str, agent: str, column: int, run: Run) -> str:
 def again(run: Run) -> Figures:
     """The 100 trials of `paper` set one of four close rivals ahead. Try with many more."""
     size, board = 1500, "confidence, gamma known"
-    out = run.folder("again", [registry.lookup(name).revision for name in CLOSE_RIVALS])
-    results = benchmark("paper", CLOSE_RIVALS, size, 5, board=board, jobs=run.jobs, out=out)
+    results = run.benchmark("paper", CLOSE_RIVALS, trials=size, seed=5, board=board)
     (rows,) = tables.boards(results)
     headers, cells = [code(row["agent"]) for row in rows], [cell(row) for row in rows]
     return Figures(headers, [cells], f"samples over the floor, in {size:,} fresh trials", left=0)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
 from measure import report
 from publishing import Figures, Run, code, main, many, rests_on
 
-from evaluation.reproduce import reproduce
+from evaluation import Results
 from evaluation.reproduce.experiments import HIDDEN, KNOWN, MOTIVATING
-from evaluation.reproduce.folder import Reproduction
-from evaluation.reproduce.measurements import select
+from evaluation.reproduce.folder import HORIZON, TRIALS, Reproduction, write
+from evaluation.reproduce.measurements import measure, select
+from evaluation.support import disk
 
 AGENTS = (*KNOWN, *MOTIVATING, "cpeug")
 
@@ -25,7 +27,13 @@ SEPARATE = {
 
 @cache
 def reproduction(run: Run) -> Reproduction:
-    return reproduce(run.pictures / "paper", jobs=run.jobs, force=True)
+    def evaluate(*arguments: Any, progress: object, **options: Any) -> Results:
+        return run.evaluate(*arguments, **options)
+
+    folder = run.pictures / "paper"
+    disk.make_folder(folder)
+    tables = measure(TRIALS, HORIZON, 0, evaluate, progress=lambda *_: None)
+    return write(tables, folder, disk.Outputs(force=True))
 
 
 def means(run: Run, experiment: str, setting: float | str) -> list[float]:

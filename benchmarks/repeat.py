@@ -69,7 +69,7 @@ def figures_now(cell: Cell, out: Path, jobs: int) -> list[str]:
     figures = [texts[cell.column]]
     script, part = cell.table.split(".")
     if script == "leaderboard" and part in leaderboard.STORED_TABLES:
-        run = Run(out / cell.table, jobs, publish=False)
+        run = Run(script, out / cell.table, jobs)
         figures.append(leaderboard.fresh_cell(part, texts[0].strip("`"), cell.column, run))
     return figures
 

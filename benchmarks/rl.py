@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import marks
 import numpy as np
 import torch
 from measure import report
-from publishing import Figures, Run, code, main, many, rests_on
+from publishing import TRAINING, Figures, Run, code, main, many, rests_on
 
 from agents.policy import Greedy, archive
 from evaluation.scores import groups
@@ -48,6 +49,13 @@ METHODS = {
     "dqn": Method("DQN", 500_000, 1, options={"algo": "dqn"}),
     "stop": Method("PPO", 5_000_000, 3, STOP),
 }
+
+
+def folder_of(run: Run) -> Path:
+    """Where the policies are kept. Those from before a change to `TRAINING` are of no use."""
+    folder = run.folder(*map(marks.current, TRAINING))
+    folder.mkdir(exist_ok=True)
+    return folder
 
 
 def kept(folder: Path, name: str, work: Callable[[], Any]) -> Any:
@@ -113,12 +121,13 @@ def points(leads: np.ndarray, seeds: int) -> str:
     return f"{mean:+.1f}±{margin:.1f}"
 
 
-@rests_on("training", "greedy")
+@rests_on(*TRAINING)
 def budget(run: Run) -> Figures:
     """Each way to train, on the task with a fixed budget."""
-    found = {name: contest(run.out, name)[:, 0] for name in METHODS if not METHODS[name].rules}
+    folder = folder_of(run)
+    found = {name: contest(folder, name)[:, 0] for name in METHODS if not METHODS[name].rules}
     _, greedy, even = found["short"]
-    seeds, told = METHODS["short"].seeds, oracle(run.out)
+    seeds, told = METHODS["short"].seeds, oracle(folder)
     rows = [
         [code("round-robin"), "", "", f"{even.mean():.1%}", points(even - greedy, seeds)],
         [code("greedy"), "", "", f"{greedy.mean():.1%}", ""],
@@ -133,10 +142,10 @@ def budget(run: Run) -> Figures:
     return Figures(headers, rows, f"{COPIES * ROUNDS:,} test instances for each seed")
 
 
-@rests_on("training", "greedy")
+@rests_on(*TRAINING)
 def stop(run: Run) -> Figures:
     """The task with a stop action, and a cost for each pull."""
-    method, found = METHODS["stop"], contest(run.out, "stop")
+    method, found = METHODS["stop"], contest(folder_of(run), "stop")
     rows = []
     for name, own in zip((method.label, "`greedy`", "`round-robin`"), found, strict=True):
         right, pulls, returns = own.mean(axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from publishing import Figures, Run, code, main, many, most_errors, over_floor, rests_on
 
 from cpet_gym import instances
-from evaluation import benchmark, floor
+from evaluation import Results, benchmark, floor
 from evaluation.scores.tables import count
 from evaluation.suites import read_suite
 from evaluation.support import disk, plotting
@@ -138,8 +138,8 @@ def rare_outcomes(run: Run) -> Figures:
 def literature(run: Run) -> Figures:
     """The suite's stored baselines, two variants, and the figures of others."""
     variants = ["track-iv(growth=0.03)", "lingame(optimism=True)"]
-    out = run.folder("literature")
-    results = benchmark("literature-v1", variants, stored=True, jobs=run.jobs, out=out)
+    shipped = benchmark("literature-v1", stored=True)
+    results = Results([*run.benchmark("literature-v1", variants), *shipped])
     cases = [case.name for case in read_suite("literature-v1").cases]
 
     rows = [["The floor", *(many(results[case, "rage"].summary()["floor"]) for case in cases)]]

@@ -4,11 +4,14 @@
 """
 
 import time
+from functools import partial
 
+import marks
 import numpy as np
 import pandas as pd
 from measure import report
 from publishing import (
+    TRAINING,
     Figures,
     bounded,
     code,
@@ -37,6 +40,7 @@ POOLING = ("top-two", "lingape", "lingame", "frank-wolfe", "certified-iv", "sequ
 TRIALS = 1000
 SEED = 2033
 TRAINING_STEPS = 6_000_000
+HAND_WRITTEN = ("greedy", "track-iv", "round-robin")
 
 
 def trials_of(run, env, agents, trials=TRIALS, **options):
@@ -133,23 +137,26 @@ def coverage(_run):
     return Figures(list(kinds), [rates], f"{TRIALS:,} logs each", left=0)
 
 
-@rests_on("training", "greedy", "track-iv", "round-robin")
+@rests_on("training", *HAND_WRITTEN)
 def train(run):
     """Two trained policies, beside the hand-written agents."""
-    policies = {}
-    for seed in range(2):
-        path = run.out / f"targeting-{seed}.zip"
-        policies[f"Trained, seed {seed}"] = str(path)
+
+    def cells(agent):
+        (row,) = trials_of(run, TASK, [agent], 5 * TRIALS).summary()
+        mean, high = row["mean_return"], row["return_interval"][1]
+        right, cost = percent(row["identification_rate"]), many(row["mean_cost"])
+        return [f"{mean:.3f}±{high - mean:.3f}", right, cost]
+
+    def trained(seed):
+        path = run.folder("policy", seed, *map(marks.current, TRAINING)).with_suffix(".zip")
         if not path.exists():
             start = time.process_time()
             train_policy(TASK, steps=TRAINING_STEPS, out=path, seed=seed)
             report(f"CPU minutes for seed {seed}", (time.process_time() - start) / 60, at_most=10)
-    written = {code(name): name for name in ("greedy", "track-iv", "round-robin")}
-    rows = []
-    for row in trials_of(run, TASK, policies | written, 5 * TRIALS).summary():
-        mean, high = row["mean_return"], row["return_interval"][1]
-        cells = [percent(row["identification_rate"]), many(row["mean_cost"])]
-        rows.append([row["agent"], f"{mean:.3f}±{high - mean:.3f}", *cells])
+        return cells(str(path))
+
+    rows = [run.row(f"Trained, seed {seed}", TRAINING, partial(trained, seed)) for seed in (0, 1)]
+    rows += [run.row(code(name), [name], partial(cells, name)) for name in HAND_WRITTEN]
     method = f"{5 * TRIALS:,} test episodes, after {many(TRAINING_STEPS)} steps of `cpet train`"
     return Figures(["Agent", "Return", "Right", "Mean cost"], rows, method)
 

@@ -1,6 +1,7 @@
 """The manual's tables are the benchmarks' stored output, and that output is current."""
 
 import importlib
+import itertools
 import math
 import re
 import sys
@@ -13,6 +14,7 @@ import pytest
 from agents import registry
 from docs.tools import ROOT, tables
 from docs.tools.pages import PageError, all_pages
+from evaluation import evaluate
 
 STORED = tables.stored()
 PAGES = {page.relative_to(ROOT).as_posix(): page.read_text("utf-8") for page in all_pages()}
@@ -52,10 +54,73 @@ def test_no_table_has_outlived_the_code_that_it_rests_on(name, script, recorded_
     marks = {each: script("marks").current(each) for each in rests_on}
     if not recorded_draws:  # These two are digests of simulated trials.
         marks |= {each: output["marks"].get(each) for each in marks.keys() & {"audit", "planning"}}
-    assert output["marks"] == marks, f"run {output['command']} --publish"
+    assert output["marks"] == marks, "run make figures"
     if marks:  # Times rest on the machine, and have none.
         named = set(re.findall(r"`([a-z-]+)[`(]", str(output["table"])))
         assert named & set(registry.built_in()) <= {*marks, "round-robin"}
+
+
+def test_a_revised_agent_makes_stale_only_the_tables_that_rest_on_it(script, monkeypatch):
+    marks = {name: mark for output in STORED.values() for name, mark in output["marks"].items()}
+    monkeypatch.setattr(script("marks"), "current", marks.get)
+    assert script("publish").stale_parts() == {}
+    marks["rage"] += " and a half"
+    assert script("publish").stale_parts() == {
+        "leaderboard": ["trials", "budget", "confidence", "tasks", "picture"],
+        "audit": ["agents"],
+        "samples": ["jump_around", "literature"],
+    }
+
+
+@pytest.fixture
+def publish(script, monkeypatch, tmp_path):
+    """Publishes a part from a fresh clone, in a scratch folder. Gives the agents that it ran."""
+    publishing, ran = script("publishing"), []
+    monkeypatch.setattr(publishing, "RESULTS", tmp_path)
+    monkeypatch.setattr(publishing, "TRIALS", tmp_path)
+    monkeypatch.setattr(script("marks"), "current", script("marks").current.__wrapped__)
+
+    def noted(env, agents, *arguments, out, **options):
+        ran.extend(agents)
+        return evaluate(env, agents, *arguments, **options)
+
+    def run(part, fresh=False):
+        ran.clear()
+        call = publishing.Run("script", tmp_path, jobs=1, publish=True, fresh=fresh)
+        figures = call.measure(publishing.rests_on("cpeg", "uniform")(part))
+        call.store_trials(is_whole=True)
+        return list(ran), figures.rows
+
+    monkeypatch.setattr(publishing, "evaluate", noted)
+    return run
+
+
+def test_publishing_again_runs_only_the_agent_that_was_revised(publish, script, monkeypatch):
+    agents = ["cpeg", "cpeg(omega=0.5)", "uniform"]
+
+    def part(run):
+        results = run.evaluate("family:compliance", agents, 3)
+        rows = [[r.agent, script("publishing").over_floor(r)] for r in results]
+        return script("publishing").Figures(["Agent", "Over the floor"], rows)
+
+    ran, rows = publish(part)
+    assert ran == agents
+    assert publish(part) == ([], rows)
+    monkeypatch.setattr(registry.lookup("cpeg"), "revision", 99)
+    assert publish(part) == (agents[:2], rows)
+    assert publish(part, fresh=True) == (agents, rows)
+
+
+def test_a_published_row_stands_until_one_of_its_own_marks_changes(publish, script, monkeypatch):
+    measured = map(str, itertools.count())
+
+    def part(run):
+        rows = [run.row(name, [name], lambda: [next(measured)]) for name in ("cpeg", "uniform")]
+        return script("publishing").Figures(["Agent", "Measured"], rows)
+
+    assert publish(part)[1] == publish(part)[1] == [["cpeg", "0"], ["uniform", "1"]]
+    monkeypatch.setattr(registry.lookup("uniform"), "revision", 99)
+    assert publish(part)[1] == [["cpeg", "0"], ["uniform", "2"]]
 
 
 def test_a_changed_design_changes_the_mark_of_the_analysis(script, monkeypatch):
@@ -87,7 +152,7 @@ def test_only_a_time_or_a_size_may_repeat_with_other_digits(script):
 def test_a_drawn_figure_of_the_leaderboard_comes_from_trials_run_now(script, monkeypatch, tmp_path):
     """The agent breaks, while the trials that ship stay as they were."""
     monkeypatch.setattr(registry.lookup("ab-naive"), "_pick", lambda self, batch: 1)
-    run = script("publishing").Run(tmp_path, jobs=1, publish=False)
+    run = script("publishing").Run("leaderboard", tmp_path, jobs=1)
     score, _ = script("leaderboard").fresh_cell("tasks", "ab-naive", 1, run).split("±")
     # The task shuffles its six treatments, so a fixed answer is right one time in six.
     assert float(score) == pytest.approx(100 / 6, abs=4)

@@ -6,13 +6,18 @@ import csv
 import io
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from cpet_gym.support import checks
 from evaluation.reproduce.claims import Claim, judge
 from evaluation.reproduce.figures import PICTURES, draw
 from evaluation.reproduce.measurements import Progress, Row, Tables, measure
+from evaluation.running.api import evaluate
 from evaluation.support import disk, plotting
+
+TRIALS, HORIZON = 100, 100_000
+"""The paper's own: runs of each agent, and pulls in the motivating example."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +36,8 @@ class Reproduction:
 
 def reproduce(
     out: str | os.PathLike[str],
-    trials: int = 100,
-    horizon: int = 100_000,
+    trials: int = TRIALS,
+    horizon: int = HORIZON,
     seed: int = 0,
     *,
     jobs: int = 1,
@@ -58,7 +63,14 @@ def reproduce(
     disk.make_folder(folder)
     names = ["claims.csv", *(name + ending for name in PICTURES for ending in (".csv", ".png"))]
     outputs.check(*(folder / name for name in names))
-    tables = measure(trials, horizon, seed, jobs, progress or (lambda *_: None))
+    run = partial(evaluate, jobs=jobs)
+    return write(
+        measure(trials, horizon, seed, run, progress or (lambda *_: None)), folder, outputs
+    )
+
+
+def write(tables: Tables, folder: Path, outputs: disk.Outputs) -> Reproduction:
+    """Judge the claims on these tables, and write every file."""
     claims = judge(tables)
     verdicts = [{"claim": c.claim, "verdict": c.verdict, "evidence": c.evidence} for c in claims]
     contents = {

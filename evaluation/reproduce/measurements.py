@@ -12,8 +12,7 @@ from agents.estimators import psi_iv
 from cpet_gym import CPETEnv, instances
 from evaluation.inputs.seeds import trial_seeds
 from evaluation.reproduce.experiments import DELTA, Run, runs
-from evaluation.running.api import evaluate
-from evaluation.scores.results import Result
+from evaluation.scores.results import Result, Results
 from evaluation.scores.statistics import rate_interval
 
 Row: TypeAlias = dict[str, Any]
@@ -21,8 +20,15 @@ Tables: TypeAlias = dict[str, list[Row]]
 Progress: TypeAlias = Callable[[str, int, int], None]
 
 
-def measure(trials: int, horizon: int, seed: int, jobs: int, progress: Progress) -> Tables:
-    """One table for each experiment. `progress` gets its name, and the trials done and in all."""
+def measure(
+    trials: int, horizon: int, seed: int, evaluate: Callable[..., Results], progress: Progress
+) -> Tables:
+    """One table for each experiment.
+
+    Args:
+        evaluate: Runs the trials, as `evaluation.evaluate` does.
+        progress: Gets an experiment's name, and the trials done and in all.
+    """
     tables = _membership(trials, horizon, seed)
     planned = runs(horizon)
     sizes = [trials * run.repeats * len(run.agents) for run in planned]
@@ -36,12 +42,11 @@ def measure(trials: int, horizon: int, seed: int, jobs: int, progress: Progress)
             run.env,
             run.agents,
             trials * run.repeats,
-            DELTA,
-            seed,
-            run.budget,
-            run.hide_gamma,
+            delta=DELTA,
+            seed=seed,
+            budget=run.budget,
+            hide_gamma=run.hide_gamma,
             checkpoints=run.checkpoints,
-            jobs=jobs,
             progress=update,
         )
         reduce = _curve_rows if run.checkpoints else _sample_rows

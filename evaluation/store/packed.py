@@ -59,8 +59,7 @@ def pack(results: Results) -> bytes:
     # The reader takes the trials case by case.
     results = replace(results, results=list(itertools.chain(*results.by_case().values())))
     blanks = [replace(result, trials=[]) for result in results]
-    agents: dict[str, Any] = {result.agent: registry.built_in()[result.agent] for result in results}
-    marks = {name: {"revision": str(kind.revision)} for name, kind in agents.items()}
+    marks = {result.agent: {"revision": str(revision_of(result.agent))} for result in results}
     header = Manifest(
         results.suite, results.seed, blanks, dict.fromkeys(results.by_case(), ""), marks
     )
@@ -91,6 +90,11 @@ def pack(results: Results) -> bytes:
     text = np.frombuffer(header.text().encode(), np.uint8)
     np.savez_compressed(stream, version=VERSION, manifest=text, **arrays)
     return stream.getvalue()
+
+
+def revision_of(agent: str) -> int | None:
+    """The present revision of a built-in agent, which may have options. None for any other."""
+    return getattr(registry.built_in().get(agent.partition("(")[0]), "revision", None)
 
 
 def _pulls_to_keep(result: Result) -> list[tuple[int, ...]]:

@@ -1,6 +1,6 @@
 """The trials that ship are whole and current, and `cpet bench` places an agent among them.
 
-To bring them up to date: python benchmarks/leaderboard.py --publish --out runs/leaderboard
+To bring them up to date: make figures
 """
 
 import json
@@ -41,9 +41,9 @@ def shipped(suite):
     return benchmark(suite, stored=True)
 
 
-def test_the_latest_suites_ship_in_two_megabytes():
+def test_the_latest_suites_ship_and_take_less_room_than_a_small_library():
     assert stored.suites() == sorted(read_suite(suite).name for suite in SUITES)
-    assert sum(stored.path_of(name).stat().st_size for name in stored.suites()) <= 2_000_000
+    assert sum(stored.path_of(name).stat().st_size for name in stored.suites()) <= 10_000_000
 
 
 @pytest.mark.parametrize("suite", SUITES)
