@@ -83,13 +83,23 @@ def test_every_environment_has_a_section():
     assert sorted(re.findall(r"^## .*\n\n`(.*?)`", text, re.M)) == sorted([*ENVIRONMENTS, *TASKS])
 
 
+def test_the_pages_and_examples_import_only_public_names():
+    files = [*all_pages(), *ROOT.glob("examples/*.py")]
+    text = "".join(file.read_text("utf-8") for file in files)
+    imports = re.findall(r"^from ((?:cpet_gym|agents|evaluation)\S*) import ([\w, ]+)", text, re.M)
+    used = {f"{module}.{name.strip()}" for module, names in imports for name in names.split(",")}
+    modules = {name.rpartition(".")[0] for name in api.public_names()}
+    assert len(used) > 15
+    assert used - api.public_names().keys() - modules == {"agents.base.Base"}  # A user's own.
+
+
 def test_every_public_name_has_a_docstring():
     assert api.undocumented() == []
 
 
 def test_a_missing_docstring_is_noticed(monkeypatch):
-    monkeypatch.setattr(api.public_names()["evaluation"]["evaluate"], "__doc__", None)
-    monkeypatch.setattr(api.public_names()["cpet_gym"]["Batch"].rescaled, "__doc__", None)
+    monkeypatch.setattr(api.public_names()["evaluation.evaluate"], "__doc__", None)
+    monkeypatch.setattr(api.public_names()["cpet_gym.Batch"].rescaled, "__doc__", None)
     assert {"evaluation.evaluate", "cpet_gym.Batch.rescaled"} <= set(api.undocumented())
 
 

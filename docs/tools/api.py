@@ -1,71 +1,108 @@
-"""The API reference: every name in a package's `__all__`, from its docstring."""
+"""The API reference: the names that docs/reference/api.md lists, each with its docstring."""
 
 from __future__ import annotations
 
-import ast
 import functools
 import importlib
 import inspect
-import pkgutil
+import re
 from collections.abc import Iterator
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
+
+from docs.tools import ROOT
 
 PACKAGES = ("cpet_gym", "agents", "evaluation")
 
+_ROW = re.compile(r"^\| (.+?) \| (`.+?`) \| (`.+`) \|$", re.M)
+
+
+class Row(NamedTuple):
+    """A row of the list. Each of its modules offers each of its names."""
+
+    purpose: str
+    modules: list[str]
+    names: list[str]
+
 
 @functools.cache
-def public_names() -> dict[str, dict[str, Any]]:
-    """The public names of each module. One that is offered twice goes with the shorter path."""
-    found: dict[str, dict[str, Any]] = {}
-    seen: set[int] = set()
-    modules = [module for package in PACKAGES for module in _packages(package)]
-    for module in modules:
-        names = {name: getattr(module, name) for name in _offered(module)}
-        modules += [m for m in names.values() if inspect.ismodule(m) and m not in modules]
-        for name, thing in sorted(names.items(), key=lambda e: e[0] != _name(e[1])):
-            if not inspect.ismodule(thing) and (id(thing) not in seen or not callable(thing)):
-                found.setdefault(module.__name__, {})[name] = thing
-                seen.add(id(thing))
-    order = sorted(found, key=lambda name: (PACKAGES.index(name.split(".")[0]), name))
-    return {name: found[name] for name in order}
+def parts() -> dict[str, list[Row]]:
+    """The rows under each heading of the list."""
+    text, found = (ROOT / "docs/reference/api.md").read_text("utf-8"), {}
+    for part in text.split("\n## ")[1:]:
+        rows = [Row(row[0], _in_code(row[1]), _in_code(row[2])) for row in _ROW.findall(part)]
+        found[part.partition("\n")[0]] = rows
+    return found
+
+
+def _in_code(cell: str) -> list[str]:
+    return re.findall(r"`(.+?)`", cell)
+
+
+@functools.cache
+def public_names() -> dict[str, Any]:
+    """Each public thing, under each of its dotted names."""
+    return {
+        f"{module}.{name}": getattr(importlib.import_module(module), name)
+        for rows in parts().values()
+        for row in rows
+        for module in row.modules
+        for name in row.names
+    }
 
 
 def undocumented() -> list[str]:
     """The public functions, classes, methods and properties that have no docstring."""
     missing = []
-    for module, names in public_names().items():
-        for name, thing in names.items():
-            # A dataclass without a docstring is given its signature as one.
-            if _name(thing) and (thing.__doc__ or f"{name}(").startswith(f"{name}("):
-                missing.append(f"{module}.{name}")
-            for member in _members(thing) if inspect.isclass(thing) else ():
-                if not inspect.getdoc(getattr(thing, member)):
-                    missing.append(f"{module}.{name}.{member}")
+    for path, thing in public_names().items():
+        # A dataclass without a docstring is given its signature as one.
+        signature = f"{_name(thing)}("
+        if _name(thing) and (thing.__doc__ or signature).startswith(signature):
+            missing.append(path)
+        bare = [member for member in members(thing) if not inspect.getdoc(getattr(thing, member))]
+        missing += [f"{path}.{member}" for member in bare]
     return missing
 
 
-def page(module: str) -> str:
-    """The Markdown page of one module."""
-    lines = [f"# {module}", "", inspect.getdoc(importlib.import_module(module)) or "", ""]
-    entries = sorted(public_names()[module].items(), key=lambda entry: entry[0].lower())
-    for name, thing in entries:
-        if inspect.isclass(thing):
-            inherited = f"   :inherited-members: {', '.join(_documented_elsewhere(thing))}"
-            lines += ["```{eval-rst}", f".. autoclass:: {module}.{name}", inherited, "```", ""]
-        elif _name(thing):
-            lines += ["```{eval-rst}", f".. autofunction:: {module}.{name}", "```", ""]
-        elif isinstance(thing, dict | tuple | list):
-            held = ", ".join(f"`{_name(item) or item}`" for item in thing)
-            lines += [f"```{{py:data}} {module}.{name}", f"Holds {held}.", "```", ""]
-        else:
-            lines += ["```{eval-rst}", f".. autodata:: {module}.{name}", "```", ""]
-    return "\n".join(lines)
+def pages() -> dict[str, str]:
+    """The Markdown page of each part of the list, by its file's name."""
+    found = {}
+    for title, rows in parts().items():
+        lines = [f"# {title}", ""]
+        for row in rows:
+            lines += [f"## {row.purpose}", "", f"From `{row.modules[0]}`.", ""]
+            lines += [_entry(f"{row.modules[0]}.{name}") for name in row.names]
+        file = title.lower().replace("'", "").replace(" ", "-")
+        found[f"{file}.md"] = "\n".join(lines)
+    return found
+
+
+def linked(text: str) -> str:
+    """The list's page, in which each name is a link to its entry."""
+
+    def row(match: re.Match[str]) -> str:
+        module = _in_code(match[2])[0]
+        links = [f"{{py:obj}}`~{module}.{name}`" for name in _in_code(match[3])]
+        return f"| {match[1]} | {match[2]} | {', '.join(links)} |"
+
+    return _ROW.sub(row, text)
+
+
+def _entry(path: str) -> str:
+    thing = public_names()[path]
+    if isinstance(thing, dict | tuple | list):
+        held = ", ".join(f"`{_name(item) or item}`" for item in thing)
+        return f"```{{py:data}} {path}\nHolds {held}.\n```\n"
+    if inspect.isclass(thing):
+        inherited = ", ".join(_documented_elsewhere(thing))
+        directive = f".. autoclass:: {path}\n   :inherited-members: {inherited}"
+    else:
+        directive = f".. {'autofunction' if _name(thing) else 'autodata'}:: {path}"
+    return f"```{{eval-rst}}\n{directive}\n```\n"
 
 
 def _documented_elsewhere(kind: type) -> list[str]:
     """The bases whose members a class's entry leaves out: public ones, and other libraries'."""
-    public = [thing for names in public_names().values() for thing in names.values()]
+    public = public_names().values()
     return [
         base.__name__
         for base in kind.__mro__[1:]
@@ -77,22 +114,8 @@ def _name(thing: Any) -> str | None:
     return thing.__name__ if inspect.isclass(thing) or inspect.isroutine(thing) else None
 
 
-def _packages(name: str) -> Iterator[ModuleType]:
-    yield (package := importlib.import_module(name))
-    for found in pkgutil.iter_modules(package.__path__, f"{name}."):
-        if found.ispkg and hasattr(inner := importlib.import_module(found.name), "__all__"):
-            yield inner
-
-
-def _offered(module: ModuleType) -> list[str]:
-    if hasattr(module, "__all__"):
-        return module.__all__
-    defined = ast.parse(inspect.getsource(module)).body
-    names = [node.name for node in defined if isinstance(node, ast.FunctionDef | ast.ClassDef)]
-    return [name for name in names if not name.startswith("_")]
-
-
-def _members(kind: type) -> Iterator[str]:
-    for name, member in vars(kind).items():
+def members(thing: Any) -> Iterator[str]:
+    """The public methods and properties that a class itself defines."""
+    for name, member in vars(thing).items() if inspect.isclass(thing) else ():
         if not name.startswith("_") and (inspect.isroutine(member) or isinstance(member, property)):
             yield name

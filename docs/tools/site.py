@@ -43,10 +43,10 @@ def stage(folder: Path) -> None:
     )
     for section in SECTIONS:
         pages[f"{section}/index.md"] = _section_index(section, pages)
-    modules = {f"api/{module}.md": api.page(module) for module in api.public_names()}
-    pages["reference/api.md"] += _contents(modules)
+    entries = {f"api/{name}": text for name, text in api.pages().items()}
+    pages["reference/api.md"] = api.linked(pages["reference/api.md"]) + _toctree(list(entries))
     pages["reference/commands.md"] += "\n" + commands.sections()
-    pages |= {f"reference/{name}": text for name, text in modules.items()}
+    pages |= {f"reference/{name}": text for name, text in entries.items()}
     for name, text in pages.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, "utf-8")

@@ -17,7 +17,7 @@ from evaluation.running.api import evaluate
 from evaluation.support import disk, plotting
 
 TRIALS, HORIZON = 100, 100_000
-"""The paper's own: runs of each agent, and pulls in the motivating example."""
+"""By default: runs of each agent, and pulls in the motivating example."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,8 @@ def reproduce(
     names = ["claims.csv", *(name + ending for name in PICTURES for ending in (".csv", ".png"))]
     outputs.check(*(folder / name for name in names))
     run = partial(evaluate, jobs=jobs)
-    return write(
-        measure(trials, horizon, seed, run, progress or (lambda *_: None)), folder, outputs
-    )
+    tables = measure(trials, horizon, seed, run, progress or (lambda *_: None))
+    return write(tables, folder, outputs)
 
 
 def write(tables: Tables, folder: Path, outputs: disk.Outputs) -> Reproduction:

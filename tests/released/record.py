@@ -28,7 +28,8 @@ def offered():
 
 
 def described(thing):
-    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, BaseException)):
+    is_class = inspect.isclass(thing) and not issubclass(thing, BaseException)
+    if not (is_class or inspect.isfunction(thing) or inspect.ismethod(thing)):
         return []
     given = inspect.signature(thing).parameters.values()
     return [[p.name, p.kind.name, p.default is not p.empty] for p in given]

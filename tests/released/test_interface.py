@@ -12,6 +12,7 @@ from gymnasium.envs.registration import load_env_creator
 
 import agents
 import cpet_gym
+from docs.tools import api
 from evaluation.cli import build_app
 
 INTERFACE = json.loads(Path(__file__).with_name("interface.json").read_text("utf-8"))
@@ -44,6 +45,14 @@ def test_every_released_name_takes_its_released_parameters():
             faults[name] = broken
     assert len(names) > 200
     assert faults == {}
+
+
+def test_every_released_name_is_still_in_the_public_list():
+    released = {name: pkgutil.resolve_name(name) for name in INTERFACE["names"]}
+    for name, thing in released.items():
+        owner = pkgutil.resolve_name(name.rpartition(".")[0])
+        if inspect.ismodule(owner) and not inspect.ismodule(thing):
+            assert name in api.public_names()
 
 
 @pytest.mark.parametrize(
