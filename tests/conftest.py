@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import shutil
 import zlib
 from pathlib import Path
@@ -13,6 +14,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_collection_finish():
+    """The libraries and the tests' own objects last to the end, so no collection need scan them."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -66,6 +66,7 @@ class Repo:
         self.package = f"cpet_user_{uuid.uuid4().hex[:12]}"
         self.sources: dict[str, Source] = {}
         self.borrowed: dict[str, ModuleType] = {}
+        self._added_folders: dict[tuple[str, ...], list[str]] = {}
         importlib.invalidate_caches()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -99,13 +100,15 @@ class Repo:
 
     def _top_folders(self, name: str) -> list[str]:
         """Where a top-level module may be: the roots, and what the user's code put on the path."""
-        on_path = [os.path.realpath(folder) for folder in sys.path if isinstance(folder, str)]
-        folders = [*self.roots, *filter(self._is_added_folder, on_path)]
+        path = tuple(folder for folder in sys.path if isinstance(folder, str))
+        if path not in self._added_folders:  # Each trial asks, and the disk is slow.
+            self._added_folders[path] = [*filter(self._is_added, map(os.path.realpath, path))]
+        folders = [*self.roots, *self._added_folders[path]]
         if name in home.SHARED_NAMES:
             return [folder for folder in folders if not home.is_checkout(folder)]
         return folders
 
-    def _is_added_folder(self, folder: str) -> bool:
+    def _is_added(self, folder: str) -> bool:
         """Whether a folder on the path is the user's: below a root, or with an `agents` in it."""
         if folder in self.roots or origins.is_library(folder) or home.is_checkout(folder):
             return False

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cpet_gym.support import origins
 from evaluation.inputs.repo import Repo
 
 _OURS = frozenset({"agents", "cpet_gym", "evaluation"})
@@ -57,6 +58,8 @@ def imported_files(repo: Repo, path: Path) -> dict[str, str]:
         name = waiting.pop()
         source = repo.find(name)
         if source is None or source.file is None or source.text is None:
+            continue
+        if origins.is_library(source.file):  # As cpet_gym is, when the user works in a clone.
             continue
         if source.file != str(path):
             with contextlib.suppress(ValueError):  # It is on another drive.

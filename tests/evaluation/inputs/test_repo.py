@@ -219,6 +219,13 @@ def test_each_file_that_an_agent_imports_counts_towards_a_change(repo, edited):
         run(3)
 
 
+def test_in_a_clone_our_own_files_do_not_count_towards_a_change(root, tmp_path, monkeypatch):
+    monkeypatch.chdir(root)
+    evaluate(ENV, "examples/my_agent.py:MyAgent", 1, out=tmp_path)
+    (marks,) = json.loads((tmp_path / "manifest.json").read_text())["agents"].values()
+    assert [key for key in marks if key.startswith("file ")] == ["file or policy"]
+
+
 @pytest.mark.parametrize(
     ("agent", "cause"),
     [
