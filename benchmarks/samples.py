@@ -138,9 +138,10 @@ def rare_outcomes(run: Run) -> Figures:
 def literature(run: Run) -> Figures:
     """The suite's stored baselines, two variants, and the figures of others."""
     variants = ["track-iv(growth=0.03)", "lingame(optimism=True)"]
-    shipped = benchmark("literature-v1", stored=True)
-    results = Results([*run.benchmark("literature-v1", variants), *shipped])
-    cases = [case.name for case in read_suite("literature-v1").cases]
+    suite = read_suite("literature-v1")
+    shipped = [r for r in benchmark(suite.name, stored=True) if r.agent in suite.baselines]
+    results = Results([*run.benchmark(suite.name, variants), *shipped])
+    cases = [case.name for case in suite.cases]
 
     rows = [["The floor", *(many(results[case, "rage"].summary()["floor"]) for case in cases)]]
     for name, means in OUTSIDE.items():

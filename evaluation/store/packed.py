@@ -56,6 +56,9 @@ def pack(results: Results) -> bytes:
     for result in results:
         if result.failures or result.missing:
             raise InputError(f"{result.agent} has not finished every trial of {result.case}")
+    for case, own in results.by_case().items():
+        if not all(_same_instances(result, _fullest(own)) for result in own):
+            raise InputError(f"the agents met other instances of {case}: run them all afresh")
     # The reader takes the trials case by case.
     results = replace(results, results=list(itertools.chain(*results.by_case().values())))
     blanks = [replace(result, trials=[]) for result in results]

@@ -149,3 +149,10 @@ def test_trials_of_other_instances_are_never_paired(suite, file):
     own = Results([replace(same, trials=other.trials)])
     with pytest.warns(UserWarning, match="instances of 'family' are not those of this run"):
         assert packed.beside(own, file) == own
+
+
+def test_agents_that_met_other_instances_are_not_stored_under_one_set_of_floors(suite):
+    first, second = benchmark(suite, AGENTS[:2], 3, case="family")
+    moved = [replace(trial, floor=2 * trial.floor) for trial in second.trials]
+    with pytest.raises(InputError, match="met other instances of family"):
+        packed.pack(Results([first, replace(second, trials=moved)]))
