@@ -25,7 +25,7 @@ class TaskAgent(StackingAgent):
     """
 
     def start(self) -> None:
-        self.episode = Episode(self.choose_task(), self.problem, self.rng)
+        self.episode = Episode.on(self.choose_task(), self.problem, self.rng)
         if self.episode.task.drifts:
             try:
                 check_level_free(self.problem, self._title)
@@ -39,7 +39,7 @@ class TaskAgent(StackingAgent):
 
     def learn(self, batch: Batch) -> None:
         self.episode.add(batch)
-        self.done = not self.episode.remaining
+        self.done = not self.episode.remaining.any()
 
     def recommend(self) -> int:
         return self._answers(self.pending)
@@ -52,7 +52,7 @@ class TaskAgent(StackingAgent):
         self.episode = Episode.stack([agent.episode for agent in agents])
 
     def _keep(self, rows: Ints) -> None:
-        self.episode.keep(rows)
+        self.episode = self.episode.take(rows)
 
     def _answers(self, pending: Batch | None) -> Any:
         if pending is None:
@@ -116,11 +116,14 @@ class Player(TaskAgent):
             self.done = stops
 
     def _decide(self) -> Ints:
-        action = self.act(self.episode.observation())
-        try:
-            return self.episode.counts(action)
-        except InputError as error:
-            raise ProtocolError(f"the policy's {error}") from None
+        episode = self.episode
+        action = self.act(episode.observation())
+        if not episode.is_stack:
+            try:
+                action = episode.task.index(action)
+            except InputError as error:
+                raise ProtocolError(f"the policy's {error}") from None
+        return episode.grant(action).table(episode.task)
 
 
 def plays_blocks(agent: object) -> bool:

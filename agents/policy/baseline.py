@@ -26,5 +26,5 @@ class RoundRobin(TaskAgent):
 
     def plan(self) -> Ints:
         shape = self.problem.counts_shape
-        each, spare = divmod(self.episode.remaining, math.prod(shape))
+        each, spare = divmod(self.episode.remaining.max(), math.prod(shape))
         return each + (np.arange(math.prod(shape), dtype=np.int64) < spare).reshape(shape)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cpet_gym.tasks.rows import COLUMNS, OWN
+from cpet_gym.tasks.rows import LAYOUTS
 
 SPREAD = 3.0
 """Scales the centred observation to about unit size."""
@@ -31,8 +31,9 @@ def network_actions(weights: Mapping[str, Any], observations: np.ndarray, stop: 
             values = values @ weights[f"{name}.{index}.weight"].T + weights[f"{name}.{index}.bias"]
         return values
 
-    rows = SPREAD * (observations.reshape(*observations.shape[:-1], -1, len(COLUMNS)) - 0.5)
-    own, shared = rows[..., : len(OWN)], rows[..., 0, len(OWN) :]
+    width, n_own = LAYOUTS[2].width, len(LAYOUTS[2].own)
+    rows = SPREAD * (observations.reshape(*observations.shape[:-1], -1, width) - 0.5)
+    own, shared = rows[..., :n_own], rows[..., 0, n_own:]
     summary = np.concatenate([own.mean(axis=-2), own.max(axis=-2), shared], axis=-1)
     # As a matrix of one row, each summary is rounded alike however many observations there are.
     summary = summary[..., None, :]

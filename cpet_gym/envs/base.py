@@ -26,15 +26,6 @@ from cpet_gym.support.errors import InputError
 _FIRST_BLOCK, _LARGEST_BLOCK = 32, 512
 
 
-def observation_space(dimension: int, segments: int = 0) -> gym.Space[Any]:
-    """The space of `(x, y)` and any segment.
-
-    Its bounds are finite, so that checkers and RL libraries accept it.
-    """
-    limit = float(np.finfo(np.float32).max)
-    return gym.spaces.Box(-limit, limit, (dimension + 1 + segments,), np.float64)
-
-
 def noise_stream(parent: np.random.Generator) -> np.random.Generator:
     """The generator of an environment's noise, given its `np_random`.
 
@@ -57,6 +48,31 @@ def refuse_config(first: Any) -> None:
             '    ray.tune.register_env("task", lambda config: gym.make("cpet_gym:ID", **config))\n'
             '    PPOConfig().environment("task", env_config={...})'
         )
+
+
+def checked_action(action: Any, n_actions: int) -> int:
+    """`action` as an `int`, if it is one of so many."""
+    try:
+        index = operator.index(action)
+    except TypeError:
+        index = -1
+    if not 0 <= index < n_actions:
+        raise InputError(
+            f"action must be a whole number from 0 to {n_actions - 1}, not {reprlib.repr(action)}"
+        ) from None
+    return index
+
+
+def check_same_shape(first: Instance, instance: Instance) -> None:
+    """Refuse an instance that needs other spaces than the `first` one."""
+    old, new = ((len(each.instruments), *each.targets.shape) for each in (first, instance))
+    if new != old:
+        raise InputError(
+            f"the instances must all have one shape (instruments, targets, d), but {new} "
+            f"follows {old}"
+        )
+    if len(instance.segments or ()) != len(first.segments or ()):
+        raise InputError("the instances must all have the same number of segments")
 
 
 class CPETEnv(gym.Env[Floats, Any]):
@@ -120,8 +136,10 @@ class CPETEnv(gym.Env[Floats, Any]):
 
     @cached_property
     def observation_space(self) -> gym.Space[Any]:  # type: ignore[override]
-        """The space of `(x, y)`."""
-        return observation_space(len(self._instance.theta), len(self._instance.segments or ()))
+        """That of `(x, y)` and any segment. Checkers and RL libraries need its bounds finite."""
+        limit = float(np.finfo(np.float32).max)
+        size = len(self._instance.theta) + 1 + len(self._instance.segments or ())
+        return gym.spaces.Box(-limit, limit, (size,), np.float64)
 
     @property
     def instance(self) -> Instance:
@@ -130,16 +148,7 @@ class CPETEnv(gym.Env[Floats, Any]):
 
     def replace_instance(self, instance: Instance) -> None:
         """Draw from another instance of the same shape from now on. Call `reset` next."""
-        old, new = (
-            (len(each.instruments), *each.targets.shape) for each in (self._instance, instance)
-        )
-        if new != old:
-            raise InputError(
-                f"the instances must all have one shape (instruments, targets, d), but {new} "
-                f"follows {old}"
-            )
-        if len(instance.segments or ()) != len(self._instance.segments or ()):
-            raise InputError("the instances must all have the same number of segments")
+        check_same_shape(self._instance, instance)
         self._instance = instance
         self._forget_draws()
         self.time, self.path = 0, np.zeros(0)
@@ -235,15 +244,7 @@ class CPETEnv(gym.Env[Floats, Any]):
         self._today, self._arriving = {}, []
 
     def _refill(self, action: Any) -> list[tuple[Floats, float]]:
-        try:
-            index = operator.index(action)
-        except TypeError:
-            index = -1
-        if not 0 <= index < self._size:
-            raise InputError(
-                f"action must be a whole number from 0 to {self._size - 1}, "
-                f"not {reprlib.repr(action)}"
-            ) from None
+        index = checked_action(action, self._size)
         noise, segments = self._instance.noise, self._instance.segments
         if segments is not None:
             row, outcome = self._next_row(segments.noise.pairs, self.segment * self._size + index)

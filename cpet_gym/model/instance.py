@@ -23,7 +23,7 @@ from cpet_gym.noise.cells import CellNoise, MeanCells
 from cpet_gym.noise.shifted import with_theta
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, ReadOnlyArrays, frozen
+from cpet_gym.support.arrays import Floats, ReadOnlyArrays, frozen, times
 from cpet_gym.support.errors import InputError
 
 _ROUNDING = 1e-10
@@ -201,9 +201,7 @@ class Instance(ReadOnlyArrays):
     @cached_property
     def gaps(self) -> Floats:
         """`(T,)` shortfall of each target from the best; zero where it is only rounding error."""
-        gaps = self.values.max() - self.values
-        rounding = 4 * np.finfo(float).eps * (np.abs(self.targets) @ np.abs(self.theta)).max()
-        return frozen(np.where(gaps > rounding, gaps, 0.0))
+        return frozen(gaps_of(self.targets, self.theta))
 
     @property
     def tied(self) -> bool:
@@ -285,6 +283,14 @@ class Instance(ReadOnlyArrays):
 
 
 Builder = Callable[..., Instance]
+
+
+def gaps_of(targets: Floats, theta: Floats) -> Floats:
+    """`Instance.gaps`, for `(T, d)` targets and a `(d,)` θ with any leading axes."""
+    values, sizes = times(targets, theta), times(np.abs(targets), np.abs(theta))
+    gaps = values.max(axis=-1, keepdims=True) - values
+    rounding = 4 * np.finfo(float).eps * sizes.max(axis=-1, keepdims=True)
+    return np.where(gaps > rounding, gaps, 0.0)
 
 
 def _cell_variances(noise: CellNoise) -> tuple[Floats, Floats]:

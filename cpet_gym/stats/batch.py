@@ -173,7 +173,7 @@ class Batch:
 def cell_moments(weights: Floats, means: Floats, squares: Floats) -> tuple[Floats, Floats]:
     """Means and scatter of one-hot `x` and `y`, from `(K, d)` cell weights, means and squares."""
     *leading, d = weights.shape
-    weights, means, squares = (each.reshape(-1, d) for each in (weights, means, squares))
+    weights, means, squares = weights.reshape(-1, d), means.reshape(-1, d), squares.reshape(-1, d)
     size = len(weights)
     totals = weights.sum(axis=1, keepdims=True)
     moments = np.empty((size, d + 1))

@@ -154,20 +154,14 @@ def whiten(gram: Floats, moments: Floats) -> Floats:
     return axes.mT @ moments / np.sqrt(spreads)[..., None]
 
 
-def covariance_root(arms: Floats, weights: Floats | Ints) -> Floats | None:
-    """`R` with `RRᵀ = (armsᵀ · weights · arms)⁻¹`, or None if that one matrix is singular."""
-    solution = solve(weigh(weights, arms))
-    return solution.root if solution.full else None
-
-
 def ridged(gram: Floats, moment: Floats, ridge: Floats | float) -> tuple[Floats, Floats]:
     """θ̂ and its covariance at unit noise, from `(d, d)` `rowsᵀrows` and `(d,)` `rowsᵀresponse`.
 
     The ridge gives an answer at any rank, with a huge variance where θ is not identified. It is
     several times cheaper than `solve`, and grows only as far as rounding error demands.
     """
-    shifted = gram.copy()
-    diagonal = np.einsum("...ii->...i", shifted)
+    shifted, d = gram.copy(), gram.shape[-1]
+    diagonal = shifted.reshape(*gram.shape[:-2], d * d)[..., :: d + 1]
     diagonal += ridge + 1e-12 * diagonal
     covariance = np.asarray(np.linalg.inv(shifted), dtype=np.float64)
-    return (covariance @ moment[..., None])[..., 0], covariance
+    return times(covariance, moment), covariance

@@ -18,30 +18,12 @@ from cpet_gym.noise.drifting import Clocks, draw_user_by_user
 from cpet_gym.noise.matched import LocationUsers
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Floats, Ints, put_rows, take_rows
+from cpet_gym.tasks.game import Truth
 from cpet_gym.tasks.rules import Task
-from cpet_gym.tasks.single import IdentifyEnv, check_fits, estimator_noise, next_instance
+from cpet_gym.tasks.single import IdentifyEnv, check_fits, next_instance
 
 MAX_SINGLY = 1000
 """The most pulls in an action for which every user may be drawn."""
-
-
-@dataclass
-class Truth:
-    """What the task needs of instances, beside their noise. Every field has a row for each.
-
-    Attributes:
-        arms: `(K, d)` mean treatments. With segments, those of the `S·K` pairs.
-        targets: `(T, d)`.
-        theta: `(d,)`.
-        noise: `(K,)` variance of the noise that the estimator meets, for the dense reward.
-        shares: `(S,)` the segments' shares of the users, or None.
-    """
-
-    arms: Floats
-    targets: Floats
-    theta: Floats
-    noise: Floats
-    shares: Any = None
 
 
 @dataclass
@@ -114,15 +96,13 @@ class InstanceStack:
     """Each copy's instance. The built-in families are drawn in one go, and others call by call.
 
     Attributes:
-        truth: The instances, as arrays.
-        gaps: `(copies, T)` shortfall of each target from the best.
+        truth: The instances, with a row for each copy. Its arrays are overwritten in place.
     """
 
     def __init__(self, env: IdentifyEnv, copies: int) -> None:
         self._env, self._task = env, env.task
         self._singly = env.task.pulls_per_action <= MAX_SINGLY
         self.truth = take_rows(self._truth_of(env.instance), np.zeros(copies, dtype=np.int64))
-        self.gaps = np.zeros((copies, env.task.n_targets))
         self._sources: dict[Hashable, _Source] = {}
         self._kinds = np.zeros(copies, dtype=np.int64)
         # Each copy's `Instance`. Until one is asked for, it may be a `_Recipe` and a row in that.
@@ -145,7 +125,7 @@ class InstanceStack:
             seeds = _seeds(rng, len(copies))
         for index, seed in enumerate(seeds):
             instance = families.draw(family, seed, split)
-            check_fits(self._task, instance)
+            check_fits(self._task, self._env.instance, instance)
             source = self._source_of(instance, rng)
             self._put(copies[index : index + 1], self._truth_of(instance), source, instance)
         return None
@@ -215,14 +195,8 @@ class InstanceStack:
         return _Source(envs=np.array([env]))
 
     def _truth_of(self, instance: Instance) -> Truth:
-        noise = np.zeros(len(instance.arms))
-        if self._env.reward == "dense":
-            noise = estimator_noise(self._task, instance)
-        fields = [instance.arms, instance.targets, instance.theta, noise]
-        if instance.segments is not None:
-            fields[0] = np.concatenate([part.arms for part in instance.segments.parts])
-            fields.append(instance.segments.shares)
-        return Truth(*(field[None] for field in fields))
+        """Its truth, as a stack of one."""
+        return take_rows(Truth.of(instance, self._task, self._env.reward == "dense"), np.newaxis)
 
     def _put(self, copies: Ints, truth: Truth, source: _Source, origin: Instance | _Recipe) -> None:
         self._origins[copies], self._rows[copies] = origin, np.arange(len(copies))
@@ -232,10 +206,6 @@ class InstanceStack:
         self._kinds[copies] = list(self._sources).index(kind)
         self._sources[kind].put(copies, source)
         put_rows(self.truth, copies, truth)
-        values = (truth.targets @ truth.theta[..., None])[..., 0]
-        gaps = values.max(axis=1, keepdims=True) - values
-        sizes = np.abs(truth.targets) @ np.abs(truth.theta[..., None])
-        self.gaps[copies] = gaps * (gaps > 4 * np.finfo(float).eps * sizes.max(axis=1))
 
 
 def _always_exact(noise: Noise) -> bool:
@@ -266,8 +236,8 @@ def _seeds(rng: np.random.Generator, count: int) -> list[int]:
     return rng.integers(families.N_SEEDS, size=count, dtype=np.uint64).tolist()
 
 
-def _compliance(gamma: Floats, theta: Floats, noise: Floats) -> Truth:
-    return Truth(gamma, np.eye(theta.shape[1])[None], theta, noise)
+def _compliance(gamma: Floats, theta: Floats, noise: Floats, shares: Any = None) -> Truth:
+    return Truth(gamma, np.eye(theta.shape[1])[None], theta, noise, shares)
 
 
 def _levels(rng: np.random.Generator, count: int, levels: families.Levels, task: Task) -> _Drawn:
@@ -303,10 +273,11 @@ def _targeting(
     shares, gamma, theta, bias = tables = family.tables(rng, count)
     means, noise = _cells(gamma, theta, bias, family.noise_sd, task)
     pairs, sd = (count, -1, task.dimension), np.full(count, float(family.noise_sd))
-    gamma, means = gamma.reshape(pairs), means.reshape(pairs)
-    noises = stacks.from_arrays(GaussianCells, gamma=gamma, means=means, noise_sd=sd)
+    noises = stacks.from_arrays(
+        GaussianCells, gamma=gamma.reshape(pairs), means=means.reshape(pairs), noise_sd=sd
+    )
     theta, noise = ((shares[..., None] * each).sum(axis=1) for each in (theta, noise))
-    truth = replace(_compliance(gamma, theta, noise), shares=shares)
+    truth = _compliance(gamma, theta, noise, shares)
     return truth, _Source(noises), _Recipe(family.built, tables)
 
 

@@ -1,30 +1,30 @@
-"""The rules of the identification task, shared by its environment and by agents that play it."""
+"""The rules of the identification task that a player knows. Agents and environments share them."""
 
 from __future__ import annotations
 
-import copy
 import math
-import operator
 import reprlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Protocol
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from cpet_gym.envs.base import checked_action
 from cpet_gym.model.costs import checked_costs
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Bools, Floats, Ints, stack_rows, take_rows
+from cpet_gym.support.arrays import Floats, Ints, stack_rows, take_rows
 from cpet_gym.support.errors import InputError, NotApplicableError
 from cpet_gym.support.limits import MAX_BLOCKS, MAX_SEGMENTS
-from cpet_gym.tasks.comparisons import Comparisons
-from cpet_gym.tasks.observation import OBSERVATION_VERSIONS, Standing, observation_parts
+from cpet_gym.tasks.estimator import Comparisons, Standing, at, estimate, estimate_for_everyone
+from cpet_gym.tasks.observation import Observation, observation_parts, observe
 from cpet_gym.tasks.rows import LAYOUTS, observe_rows
-from cpet_gym.tasks.segments import StandingOfEveryone, draw_blocks
+
+OBSERVATION_VERSIONS = (1, *LAYOUTS)
 
 ACTIONS_PER_INSTRUMENT = 4
 """Without `pulls_per_action`, an episode has this many actions for each instrument in each
@@ -198,6 +198,10 @@ class Task:
         """`K`, and one more with the stop action."""
         return self.n_instruments + self.stop
 
+    def index(self, action: Any) -> int:
+        """`action` as an `int`, if the task has it."""
+        return checked_action(action, self.n_actions)
+
     def action_space(self) -> gym.Space[Any]:
         """`Discrete(n_actions)`."""
         return gym.spaces.Discrete(self.n_actions)
@@ -212,14 +216,21 @@ class Task:
         setattr(space, _STAMP, self.settings())
         return space
 
-    def observe(self, standing: Standing, partner: Any = None) -> NDArray[np.float32]:
+    def observe(self, standing: Standing, partner: Any = None) -> Observation:
         """What a policy sees of `standing`. Under drift, `partner` is the latest action."""
         if self.observation_version == 1:
-            return standing.observation(self.budget, self.pulls_per_action)
-        rules = self.budget, self.pulls_per_action, self.pull_cost
+            return observe(standing, self.budget, self.pulls_per_action)
+        columns = LAYOUTS[self.observation_version]
         costs = None if self.costs is None else np.array(self.costs)
-        rows = observe_rows(standing, *rules, partner, costs, self.observation_version)
+        rows = observe_rows(
+            standing, columns, self.budget, self.pulls_per_action, self.pull_cost, costs, partner
+        )
         return rows.reshape(*rows.shape[:-2], -1)
+
+    def draw_blocks(self, rng: np.random.Generator, shares: Floats) -> NDArray[np.int8]:
+        """`(n_steps + 1,)` the segment of each step's users, for `(S,)` shares or `(n, S)`."""
+        draws = rng.random((*shares.shape[:-1], self.n_steps + 1, 1))
+        return (draws >= shares.cumsum(axis=-1)[..., None, :-1]).sum(axis=-1, dtype=np.int8)
 
 
 def _segments_and_costs(problem: Problem) -> dict[str, Any]:
@@ -231,121 +242,142 @@ def _at_least(pulls: float, budget: int, rules: dict[str, Any]) -> int:
     return min(max(math.ceil(pulls), 2 if rules["drifts"] else 1), budget)
 
 
-class Layout(Protocol):
-    """The part of a `Problem` that an episode needs."""
-
-    @property
-    def instruments(self) -> Floats: ...
-    @property
-    def targets(self) -> Floats: ...
-    @property
-    def gamma(self) -> Floats | None: ...
-
-
-class Episode:
-    """One play of a task, from the player's side: it holds a `Problem`'s geometry and the pulls.
-
-    `Episode.stack` joins plays that have had equally many pulls. Every array, action and answer
-    then has a leading axis of plays.
-
-    Args:
-        problem: With segments, a whole `Problem`.
-        rng: With segments, it draws the segment of each action's users.
+class Grant(NamedTuple):
+    """The pulls that an action stands for. They have one side, or under drift two.
 
     Attributes:
-        seen: All pulls so far.
-        remaining: Pulls left in the budget.
-        partner: Under drift, the instrument that shares the next action's pulls: the one chosen
-            last, and at first instrument 0. None without drift.
+        instruments: The chosen one, and then any partner. With segments, instrument `k` of segment
+            `s` is number `s·K + k`.
+        sizes: The pulls of each.
     """
 
-    _PER_PLAY = ("seen", "_targets", "_arms", "_comparisons", "_shares", "_blocks")
+    instruments: tuple[Any, ...]
+    sizes: tuple[Any, ...]
 
-    def __init__(self, task: Task, problem: Layout, rng: np.random.Generator | None = None) -> None:
-        gamma = None if task.hide_gamma else problem.gamma
-        self._arms = None if gamma is None else problem.instruments @ gamma
+    def table(self, task: Task) -> Ints:
+        """The same pulls by instrument: `(K,)`, or with segments `(S, K)`."""
+        plays, shape = self.sizes[0].shape, task.counts_shape
+        counts = np.zeros((*plays, math.prod(shape)), dtype=np.int64)
+        each_play = [np.arange(size) for size in plays]
+        for instrument, size in zip(self.instruments, self.sizes, strict=True):
+            counts[*each_play, instrument] += size
+        return counts.reshape(plays + shape)
+
+
+@dataclass(eq=False)
+class Episode:
+    """One play of a task, as its player knows it. Every array may have a leading axis of plays.
+
+    Attributes:
+        targets: `(T, d)`.
+        arms: `(K, d)` mean treatments, or with segments `(S, K, d)`. None when Γ is hidden.
+        shares, blocks: With segments, their `(S,)` shares of the users, and `Task.draw_blocks`.
+        seen: All pulls so far.
+        spent: Their number, up to the budget.
+        comparisons: Under drift, the same pulls batch by batch.
+        partner: Under drift, the instrument that shares the next action's pulls: the one chosen
+            last. At first, and without drift, it is instrument 0.
+    """
+
+    task: Task
+    targets: Floats
+    arms: Floats | None
+    shares: Any
+    blocks: Any
+    seen: Batch
+    spent: Any
+    comparisons: Comparisons | None
+    partner: Any
+    _evidence: Standing | None = field(default=None, init=False)  # `replace` leaves it out.
+
+    @classmethod
+    def start(
+        cls, task: Task, targets: Floats, arms: Floats | None, shares: Any, blocks: Any
+    ) -> Self:
+        """An episode before its first pull. If the task hides Γ, it does not keep `arms`."""
+        plays = targets.shape[:-2]
+        seen = cls._no_pulls(task, plays)
+        return cls(
+            task=task,
+            targets=targets,
+            arms=None if task.hide_gamma else arms,
+            shares=shares,
+            blocks=blocks,
+            seen=seen,
+            spent=np.zeros(plays, dtype=np.int64),
+            comparisons=Comparisons.of(seen) if task.drifts else None,
+            partner=np.zeros(plays, dtype=np.int64),
+        )
+
+    @staticmethod
+    def _no_pulls(task: Task, plays: tuple[int, ...]) -> Batch:
+        return Batch.empty(task.n_instruments, task.dimension, plays + task.counts_shape[:-1])
+
+    @classmethod
+    def on(cls, task: Task, problem: Problem, rng: np.random.Generator | None = None) -> Self:
+        """An agent's episode on `problem`. With segments, `rng` draws those of its steps."""
+        arms = None if problem.gamma is None else problem.instruments @ problem.gamma
+        shares, blocks = problem.segments, None
+        if task.n_segments and shares is not None:
+            blocks = task.draw_blocks(np.random.default_rng(rng), shares)
         # In row order, as a stack has them, since the order affects rounding.
-        self.task, self._targets = task, np.ascontiguousarray(problem.targets)
-        self._instruments = np.arange(task.n_instruments)
-        self._evidence: Standing | None = None
-        self.seen = Batch.empty(task.n_instruments, task.dimension, task.counts_shape[:-1])
-        self._shares: Any = None
-        self._blocks: Any = None
-        if task.n_segments:
-            assert isinstance(problem, Problem)
-            self._shares = problem.segments
-            self._blocks = draw_blocks(np.random.default_rng(rng), self._shares, task.n_steps + 1)
-        self.remaining = task.budget
-        self.partner: Any = 0 if task.drifts else None
-        self._comparisons = Comparisons.of(self.seen) if task.drifts else None
+        return cls.start(task, np.ascontiguousarray(problem.targets), arms, shares, blocks)
 
     @staticmethod
     def stack(episodes: Sequence[Episode]) -> Episode:
         """These plays of one task, as one."""
-        stacked = copy.copy(episodes[0])
-        for name in Episode._PER_PLAY:
-            setattr(stacked, name, stack_rows([getattr(episode, name) for episode in episodes]))
-        if stacked.task.drifts:
-            stacked.partner = np.array([episode.partner for episode in episodes])
-        stacked._evidence = None
-        return stacked
+        return stack_rows([replace(each) for each in episodes])
 
-    def keep(self, rows: Ints) -> None:
-        """Go on with only these plays of a stack."""
-        for name in (*self._PER_PLAY, "partner"):
-            setattr(self, name, take_rows(getattr(self, name), rows))
-        self._evidence = None
+    def take(self, rows: Ints) -> Self:
+        """A copy of these plays of a stack."""
+        return take_rows(replace(self), rows)
 
     @property
     def is_stack(self) -> bool:
         """Whether there is a leading axis of plays."""
-        return self.seen.counts.ndim > len(self.task.counts_shape)
+        return self.targets.ndim > 2
+
+    @property
+    def remaining(self) -> Any:
+        """Pulls left in the budget."""
+        return self.task.budget - self.spent
 
     @property
     def segment(self) -> Any:
         """With segments, that of the next action's users."""
-        steps = -((self.remaining - self.task.budget) // self.task.pulls_per_action)
-        return self._blocks[..., steps]
+        steps = -(-self.spent // self.task.pulls_per_action)
+        return at(self.blocks, steps).astype(np.int64)
 
-    def index(self, action: Any) -> int:
-        """`action` as an `int`, if the task has it."""
-        try:
-            index = operator.index(action)
-        except TypeError:
-            index = -1
-        if not 0 <= index < self.task.n_actions:
-            raise InputError(
-                f"action must be a whole number from 0 to {self.task.n_actions - 1}, "
-                f"not {reprlib.repr(action)}"
-            )
-        return index
-
-    def counts(self, action: Any) -> Ints:
-        """The pulls that `action` stands for: none, if it is the stop action."""
-        chosen = self._instruments == (action[:, None] if self.is_stack else self.index(action))
-        pulls = min(self.task.pulls_per_action, self.remaining)
-        if self.task.n_segments:
-            has_arrived = np.arange(self.task.n_segments) == self.segment[..., None]
-            chosen = has_arrived[..., None] & chosen[..., None, :]
-        if self.partner is None:
-            return np.where(chosen, pulls, 0)
-        shares = self._is_partner() & chosen.any(axis=-1, keepdims=True)
-        return np.where(chosen, pulls - pulls // 2, 0) + np.where(shares, pulls // 2, 0)
-
-    def _is_partner(self) -> Bools:
-        return self._instruments == np.asarray(self.partner)[..., None]
+    def grant(self, action: Any, idle: Any = np.False_) -> Grant:
+        """The pulls that a valid action stands for: none for the stop action, or where `idle`."""
+        task = self.task
+        is_pull = ~idle & (action < task.n_instruments)
+        size = np.minimum(task.pulls_per_action, self.remaining) * is_pull
+        chosen = action * is_pull  # The stop action becomes no pulls of instrument 0.
+        if task.n_segments:
+            chosen = chosen + task.n_instruments * self.segment
+        if not task.drifts:
+            return Grant((chosen,), (size,))
+        half = size // 2 * (chosen != self.partner)
+        return Grant((chosen, self.partner), (size - half, half))
 
     def add(self, batch: Batch) -> None:
         """Take in more pulls."""
         self.seen += batch
-        pulls = batch.counts[0] if self.is_stack else batch.counts
-        self.remaining = max(self.remaining - int(pulls.sum()), 0)
-        if self._comparisons is not None:
-            self._comparisons += Comparisons.of(batch)
-            others = np.where(self._is_partner(), 0, batch.counts)
-            partner = np.where(others.any(axis=-1), others.argmax(axis=-1), self.partner)
-            self.partner = partner if partner.ndim else int(partner)
+        self._move_on(batch.counts.sum(axis=(-2, -1) if self.task.n_segments else -1))
+        if self.task.drifts:
+            self._compare(batch)
+
+    def _move_on(self, pulls: Any) -> None:
+        self.spent = np.minimum(self.spent + pulls, self.task.budget)
         self._evidence = None
+
+    def _compare(self, batch: Batch) -> None:
+        """Keep the comparisons within a batch. Its new instrument, if any, is the next partner."""
+        assert self.comparisons is not None
+        self.comparisons += Comparisons.of(batch)
+        others = batch.counts * (np.arange(self.task.n_instruments) != self.partner[..., None])
+        self.partner = np.where(others.any(axis=-1), others.argmax(axis=-1), self.partner)
 
     @property
     def evidence(self) -> Standing:
@@ -356,15 +388,15 @@ class Episode:
 
     def evidence_with(self, pending: Batch | None) -> Standing:
         """The estimate if the pulls in `pending` are counted too."""
-        batch, comparisons = self.seen, self._comparisons
+        batch, comparisons = self.seen, self.comparisons
         if pending is not None:
             batch += pending
             if comparisons is not None:
                 comparisons += Comparisons.of(pending)
         if self.task.n_segments:
-            return StandingOfEveryone(batch, self._targets, self._arms, self._shares, self.segment)
-        return Standing(batch, self._targets, self._arms, comparisons)
+            return estimate_for_everyone(batch, self.targets, self.arms, self.shares, self.segment)
+        return estimate(batch, self.targets, self.arms, comparisons)
 
-    def observation(self) -> NDArray[np.float32]:
+    def observation(self) -> Observation:
         """What the policy sees."""
-        return self.task.observe(self.evidence, self.partner)
+        return self.task.observe(self.evidence, self.partner if self.task.drifts else None)

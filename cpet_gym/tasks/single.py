@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import math
 import reprlib
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
-from cpet_gym.envs.base import CPETEnv, refuse_config
+from cpet_gym.envs.base import CPETEnv, check_same_shape, refuse_config
 from cpet_gym.envs.sampler import Sampler, user_layers
 from cpet_gym.instances import families
 from cpet_gym.instances.families import Family
 from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError, unknown_name
-from cpet_gym.tasks.rules import Episode, Task
+from cpet_gym.tasks.game import Game, Truth
+from cpet_gym.tasks.observation import Observation
+from cpet_gym.tasks.rules import Episode, Grant, Task
 
 DEFAULT_BUDGET = 600
 REWARDS = ("sparse", "dense")
 
-Observation = NDArray[np.float32]
 Step = tuple[Observation, float, bool, bool, dict[str, Any]]
 
 
@@ -36,15 +34,9 @@ def reset_options(options: Any, *others: str) -> dict[str, Any]:
     return options
 
 
-def check_fits(task: Task, instance: Instance) -> None:
-    """Refuse an instance that the rules, which follow the family's first one, do not cover."""
-    if (shape := (len(instance.instruments), *instance.targets.shape)) != task.shape:
-        raise InputError(
-            f"the instances must all have one shape (instruments, targets, d), but {shape} "
-            f"follows {task.shape}"
-        )
-    if len(instance.segments or ()) != task.n_segments:
-        raise InputError("a family's instances must all have the same number of segments")
+def check_fits(task: Task, first: Instance, instance: Instance) -> None:
+    """Refuse an instance that the rules, which follow the family's `first` one, do not cover."""
+    check_same_shape(first, instance)
     if instance.drift and not (task.drifts and (task.hide_gamma or not instance.drift.uptake)):
         raise InputError(
             "a family's instances must all drift alike: this one's level or uptake moves, and the "
@@ -59,17 +51,9 @@ def next_instance(
     # The noise has a stream of its own, so the instances do not depend on the actions.
     drawn = int(core.np_random.integers(families.N_SEEDS, dtype=np.uint64))
     instance = families.draw(family, drawn if seed is None else seed, split)
-    check_fits(task, instance)
+    check_fits(task, core.instance, instance)
     core.replace_instance(instance)
     return instance
-
-
-def estimator_noise(task: Task, instance: Instance) -> Floats:
-    """`(K,)` true variance of the noise that the task's estimator meets, over any segments."""
-    if instance.segments is not None:
-        each = [estimator_noise(task, part) for part in instance.segments.parts]
-        return instance.segments.shares @ np.array(each)
-    return instance.variances("epsilon" if task.hide_gamma else "epsilon_given_x")
 
 
 class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -133,77 +117,46 @@ class IdentifyBest(gym.Wrapper[Observation, Any, Any, Any], gym.utils.RecordCons
         self.task = Task.on(problem, budget, pulls_per_action, **rules)
         self.action_space = self.task.action_space()
         self.observation_space = self.task.observation_space()
-        self._episode: Episode | None = None
+        self._game: Game | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         options = reset_options(options)
-        self._episode = None
+        task, is_dense, self._game = self.task, self.reward == "dense", None
         self.env.reset(seed=seed)
         wanted = options.get("instance_seed")
-        instance = next_instance(self._core, self.family, self.split, self.task, wanted)
+        instance = next_instance(self._core, self.family, self.split, task, wanted)
         self._sampler = Sampler(self.env, None, limited=False)
-        if instance.segments is None:
-            self._episode = Episode(self.task, instance)
-        else:
-            self._episode = Episode(self.task, instance.problem(), self._core.side_stream())
-        self._worth = 0.0
-        if self.reward == "dense":
-            self._noise = estimator_noise(self.task, instance)
-        return self._episode.observation(), self._info(self._episode, None)
+        truth, blocks = Truth.of(instance, task, is_dense), None
+        if task.n_segments:
+            blocks = task.draw_blocks(self._core.side_stream(), truth.shares)
+        targets = np.ascontiguousarray(truth.targets)  # They then round as an agent's do.
+        episode = Episode.start(task, targets, truth.arms, truth.shares, blocks)
+        self._game = Game(episode, truth, is_dense)
+        return episode.observation(), self._info(self._game, False, False)
 
     def step(self, action: Any) -> Step:
-        episode = self._episode
-        if episode is None:
+        game = self._game
+        if game is None:
             raise gym.error.ResetNeeded("call reset() first: no episode is under way")
-        index, cost = episode.index(action), 0.0
-        stopped = index == self.task.n_instruments
-        if not stopped:
-            counts = episode.counts(index)
-            sampler = self._sampler
-            episode.add(sampler.serve(counts) if self.task.n_segments else sampler.pull(counts))
-            cost = float(self.task.cost_of(counts).sum()) if self.task.pull_cost else 0.0
-        terminated, worth, correct = stopped or not episode.remaining, 0.0, None
+        index = np.int64(self.task.index(action))  # numpy is slower on a mix with Python's types.
+        reward, terminated, is_success = game.step(index, self._serve)
         if terminated:
-            self._episode = None
-            correct = bool(self._core.instance.gaps[episode.evidence.leader] == 0)
-            worth = float(correct)
-        if self.reward == "dense" and not (terminated and self.task.stop):
-            worth = self._chance_of_success(episode)
-        reward = worth - self._worth - self.task.pull_cost * cost
-        self._worth = worth
-        return episode.observation(), reward, terminated, False, self._info(episode, correct)
+            self._game = None
+        info = self._info(game, terminated, is_success)
+        return game.episode.observation(), float(reward), bool(terminated), False, info
 
-    def _info(self, episode: Episode, correct: bool | None) -> dict[str, Any]:
-        """`correct` is None until the episode has its answer."""
-        if correct is None and not self.full_info:
+    def _serve(self, episode: Episode, grant: Grant) -> None:
+        if grant.sizes[0]:  # Even a pull of no users would take random numbers.
+            draw = self._sampler.serve if self.task.n_segments else self._sampler.pull
+            episode.add(draw(grant.table(self.task)))
+
+    def _info(self, game: Game, terminated: bool, is_success: bool) -> dict[str, Any]:
+        if not (terminated or self.full_info):
             return {}
-        info = {
-            "recommendation": episode.evidence.leader,
-            "is_success": bool(correct),
-            "pulls": self.task.budget - episode.remaining,
-        }
-        if self.task.costs is not None:
-            info["cost"] = float(self.task.cost_of(episode.evidence.counts))
-        if self.full_info:
-            return {name: np.array(value)[()] for name, value in info.items()}
-        return info
-
-    def _chance_of_success(self, episode: Episode) -> float:
-        """The chance that these counts rank the best target first, were the errors independent."""
-        instance, counts = self._core.instance, episode.evidence.counts
-        # Even without noise, a gap that the pulls do not identify must not count as resolved.
-        noise = max(self._noise @ counts / counts.sum(), 1e-4 * instance.gaps.max() ** 2)
-        variances = episode.evidence.gap_variances(instance.best)
-        return math.prod(
-            (
-                math.erfc(-gap / math.sqrt(2 * noise) / math.sqrt(variance)) / 2
-                for gap, variance in zip(instance.gaps.tolist(), variances.tolist(), strict=True)
-                if gap
-            ),
-            start=1.0,
-        )
+        info = {name: np.array(value)[()] for name, value in game.info(is_success).items()}
+        return info if self.full_info else {name: value.item() for name, value in info.items()}
 
 
 class IdentifyEnv(gym.Env[Observation, Any]):
@@ -264,12 +217,11 @@ class IdentifyEnv(gym.Env[Observation, Any]):
         refuse_config(family)
         self._core = CPETEnv(families.draw(family, 0, split), render_mode, exact)
         rules = budget, pulls_per_action, reward, hide_gamma, split, stop, pull_cost
-        self._game = IdentifyBest(self._core, family, *rules, observation_version, full_info, costs)
-        self.full_info = self._game.full_info
-        self.family, self.task, self.render_mode = family, self._game.task, render_mode
-        self.reward, self.exact, self.split = self._game.reward, self._core.exact, split
-        self.action_space = self._game.action_space
-        self.observation_space = self._game.observation_space
+        wrapper = IdentifyBest(self._core, family, *rules, observation_version, full_info, costs)
+        self._wrapper, self.task, self.render_mode = wrapper, wrapper.task, render_mode
+        self.family, self.split, self.exact = family, split, wrapper.exact
+        self.reward, self.full_info = wrapper.reward, wrapper.full_info
+        self.action_space, self.observation_space = wrapper.action_space, wrapper.observation_space
 
     @property
     def instance(self) -> Instance:
@@ -281,10 +233,10 @@ class IdentifyEnv(gym.Env[Observation, Any]):
     ) -> tuple[Observation, dict[str, Any]]:
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         self._core.np_random = self.np_random
-        return self._game.reset(options=options)
+        return self._wrapper.reset(options=options)
 
     def step(self, action: Any) -> Step:
-        return self._game.step(action)
+        return self._wrapper.step(action)
 
     def render(self) -> Any:
         return self._core.render()

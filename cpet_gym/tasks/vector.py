@@ -12,15 +12,15 @@ from cpet_gym.envs.rendering import Tally
 from cpet_gym.instances.families import Family
 from cpet_gym.model.instance import Instance
 from cpet_gym.noise.drifting import DAYS
-from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.batch import Batch, outer
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Bools, Floats, Ints, take_rows
+from cpet_gym.support.arrays import Bools, Floats, Ints
 from cpet_gym.support.errors import InputError
-from cpet_gym.tasks.comparisons import Comparisons
+from cpet_gym.tasks.game import Game
 from cpet_gym.tasks.instances import MAX_SINGLY, InstanceStack
-from cpet_gym.tasks.observation import Standing
-from cpet_gym.tasks.segments import StandingOfEveryone, draw_blocks
-from cpet_gym.tasks.single import IdentifyEnv, Observation, reset_options
+from cpet_gym.tasks.observation import Observation
+from cpet_gym.tasks.rules import Episode, Grant, Task
+from cpet_gym.tasks.single import IdentifyEnv, reset_options
 
 _KEPT_BYTES = 2**24
 
@@ -37,6 +37,56 @@ _FOR_A_USER = 8
 
 _FOR_AN_INSTANCE = 2000
 """An `Instance` with its noise, which most families make for each copy."""
+
+
+class _Episodes(Episode):
+    """The copies' episodes. A step changes few of their rows, so they are updated in place.
+
+    `seen` holds only the sum of its scatter over the instruments: all that the estimator reads.
+    """
+
+    @staticmethod
+    def _no_pulls(task: Task, plays: tuple[int, ...]) -> Batch:
+        shape, width = plays + task.counts_shape, task.dimension + 1
+        scatter = np.zeros((*shape[:-1], 1, width, width))
+        return Batch(np.zeros(shape, dtype=np.int64), np.zeros((*shape, width)), scatter)
+
+    def add_rows(self, grant: Grant, means: Floats, scatter: Floats) -> None:
+        """`add`, given the `(n, sides, d + 1)` means of a grant's pulls and their scatter."""
+        seen, task, plays = self.seen, self.task, np.arange(len(means))
+        all_counts = seen.counts.reshape(len(plays), -1)
+        all_means = seen.means.reshape(*all_counts.shape, -1)
+        where = (plays, self.segment, 0) if task.n_segments else (slice(None), 0)
+        for side, size in enumerate(grant.sizes):
+            rows = plays, grant.instruments[side]
+            before, old = all_counts[rows], all_means[rows]
+            share, shift = size / np.maximum(before + size, 1), means[:, side] - old
+            all_counts[rows], all_means[rows] = before + size, old + share[:, None] * shift
+            between = outer(shift * (before * share)[:, None], shift)
+            seen.scatter[where] += between + scatter[:, side]
+        self._move_on(sum(grant.sizes))
+        if task.drifts:
+            by_instrument = np.zeros_like(seen.means)
+            for side in (1, 0):  # A choice that is its own partner has all the pulls on side 0.
+                by_instrument[plays, grant.instruments[side]] = means[:, side]
+            self._compare(Batch(grant.table(task), by_instrument, scatter))
+
+    def restart(self, copies: Ints) -> None:
+        """Forget the pulls of these copies."""
+        sums = [] if self.comparisons is None else vars(self.comparisons).values()
+        for values in (*vars(self.seen).values(), *sums, self.spent, self.partner):
+            values[copies] = 0
+        self._evidence = None
+
+
+class _Games(Game):
+    episode: _Episodes
+
+    def cost_of(self, grant: Grant) -> Any:
+        """Under drift, a vector charges the partner's pulls at the chosen instrument's cost."""
+        if self.episode.task.drifts:
+            grant = Grant(grant.instruments[:1], (sum(grant.sizes),))
+        return super().cost_of(grant)
 
 
 class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
@@ -83,27 +133,16 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         self.family, self.task, self.reward = family, single.task, single.reward
         self.instances = InstanceStack(single, self.num_envs)
         self._labels = single.instance.instrument_labels
-        copies, size, width = self.num_envs, self.task.n_instruments, self.task.dimension + 1
         # Once glibc has freed one large block, it keeps that much memory for reuse. Otherwise each
         # step's temporary arrays are handed back to the system, and must be faulted in again.
         np.empty(_KEPT_BYTES, dtype=np.uint8)
-        # With segments, a row for each pair. The scatter is summed over each segment's instruments.
-        segments = max(self.task.n_segments, 1)
-        self._seen = Batch(
-            np.zeros((copies, segments * size), dtype=np.int64),
-            np.zeros((copies, segments * size, width)),
-            np.zeros((copies, segments, width, width)),
-        )
-        blocks = self.task.n_steps + 1 if self.task.n_segments else 0
-        self._blocks = np.zeros((copies, blocks), dtype=np.int8)
-        self._comparisons = Comparisons.of(self._seen) if self.task.drifts else None
-        self._partner, self._spent = np.zeros((2, copies), dtype=np.int64)
-        self._worth, self._ended = np.zeros(copies), np.zeros(copies, dtype=bool)
-
-    @property
-    def worlds(self) -> InstanceStack:
-        """`instances`, under its name in release 0.2.0."""
-        return self.instances
+        task, truth, blocks = self.task, self.instances.truth, None
+        if task.n_segments:
+            blocks = np.zeros((self.num_envs, task.n_steps + 1), dtype=np.int8)
+        # The episodes hold the truth's own arrays, and so follow each new instance.
+        episodes = _Episodes.start(task, truth.targets, truth.arms, truth.shares, blocks)
+        self._games = _Games(episodes, truth, self.reward == "dense", np.zeros(self.num_envs))
+        self._ended = np.zeros(self.num_envs, dtype=bool)
 
     def reset(
         self, *, seed: Seeds = None, options: dict[str, Any] | None = None
@@ -123,30 +162,19 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         mask = self._begin(seed, options)
         self._restart(np.flatnonzero(mask), seeds)
         self._keep_frames(mask)
-        standing, observations = self._observe(slice(None))
-        return observations, self._infos(standing, mask & self._full_info, np.zeros_like(mask))
+        infos = self._infos(mask & self._full_info, np.zeros_like(mask))
+        return self._games.episode.observation(), infos
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
-        task, waiting = self.task, self._ended.copy()
-        chosen = self._checked(actions, bool(waiting.any()))
+        restarted = self._ended.copy()
+        chosen = self._checked(actions, bool(restarted.any()))
         self._steps += 1
-        self._restart(np.flatnonzero(waiting))
-        stopped = (chosen == task.n_instruments) & ~waiting
-        sizes = np.minimum(task.pulls_per_action, task.budget - self._spent) * ~(stopped | waiting)
-        pulled = np.where(sizes > 0, chosen, self._partner)
-        self._pull(pulled, sizes)
-        costs = sizes if task.costs is None else sizes * np.take(task.costs, pulled)
-        standing, observations = self._observe(slice(None))
-        terminated = stopped | (self._spent == task.budget)
+        self._restart(np.flatnonzero(restarted))
+        rewards, terminated, is_success = self._games.step(chosen, self._serve, idle=restarted)
+        observations = self._games.episode.observation()
         truncated = self._steps >= self._limit
-        right = terminated & (self.instances.gaps[np.arange(self.num_envs), standing.leader] == 0)
-        worth = right.astype(np.float64)
-        if self.reward == "dense":
-            settled = waiting | (terminated & task.stop)
-            worth = np.where(settled, worth, self._chance_of_success(standing))
-        rewards, self._worth = worth - self._worth - task.pull_cost * costs, worth
         self._ended = terminated | truncated
-        infos = self._infos(standing, terminated | self._full_info, right)
+        infos = self._infos(terminated | self._full_info, is_success)
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
             infos = self._replace_ended(observations, infos)
         self._keep_frames()
@@ -155,14 +183,15 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
     def instance_of(self, copy: int) -> Instance:
         return self.instances.instance(copy)
 
-    def _infos(self, standing: Standing, shown: Bools, right: Bools) -> dict[str, Any]:
+    def _serve(self, episodes: _Episodes, grant: Grant) -> None:
+        instruments, sizes = np.column_stack(grant.instruments), np.column_stack(grant.sizes)
+        episodes.add_rows(grant, *self.instances.pull(self._rng, instruments, sizes))
+
+    def _infos(self, shown: Bools, is_success: Bools) -> dict[str, Any]:
         """The info of the copies in `shown`, with Gymnasium's mask beside each key."""
         infos: dict[str, Any] = {}
         if shown.any():
-            found = {"recommendation": standing.leader, "is_success": right, "pulls": self._spent}
-            if self.task.costs is not None:
-                found["cost"] = self.task.cost_of(standing.counts)
-            for name, values in found.items():
+            for name, values in self._games.info(is_success).items():
                 infos |= {name: values * shown, f"_{name}": shown.copy()}
         return infos
 
@@ -171,11 +200,9 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         infos = self._final_infos(self._ended, observations, infos)
         copies = np.flatnonzero(self._ended)
         self._restart(copies)
-        observations[copies] = self._observe(copies)[1]
-        if self._full_info:
-            everyone = np.ones(self.num_envs, dtype=bool)
-            infos |= self._infos(self._observe(slice(None))[0], everyone, ~everyone)
-        return infos
+        observations[copies] = self._games.episode.take(copies).observation()
+        shown = np.full(self.num_envs, self._full_info)
+        return infos | self._infos(shown, np.zeros_like(shown))
 
     def _restart(self, copies: Ints, seeds: list[int] | None = None) -> None:
         """Start new episodes in these copies. `seeds` has an instance's number for every copy."""
@@ -183,84 +210,26 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
             return
         self._ended[copies] = True  # So it stays, if the family fails.
         has_core = np.isin(copies, list(self._cores))
-        for copy in copies[has_core].tolist():
+        alone, sharing = copies[has_core].tolist(), copies[~has_core]
+        for copy in alone:
             self.instances.draw_alone(copy, self._cores[copy], seeds[copy] if seeds else None)
-        sharing = copies[~has_core]
         if len(sharing):
             self.instances.draw(self.np_random, sharing, seeds and [seeds[at] for at in sharing])
-        if self.task.n_segments:
-            shares, count = self.instances.truth.shares, self._blocks.shape[1]
-            self._blocks[sharing] = draw_blocks(self._rng, shares[sharing], count)
-            for copy in copies[has_core].tolist():
+
+        task, episodes = self.task, self._games.episode
+        if task.n_segments:
+            episodes.blocks[sharing] = task.draw_blocks(self._rng, episodes.shares[sharing])
+            for copy in alone:
                 own_stream = self._cores[copy].side_stream()
-                self._blocks[copy] = draw_blocks(own_stream, shares[copy], count)
-        sums = [] if self._comparisons is None else vars(self._comparisons).values()
-        own = self._partner, self._spent, self._steps, self._worth, self._ended
-        for values in (*vars(self._seen).values(), *sums, *own):
-            values[copies] = 0
-
-    def _pull(self, chosen: Ints, total: Ints) -> None:
-        """Pull, and merge the result as `Batch` does, but only in the rows that change."""
-        instruments, sizes = chosen[:, None], total[:, None]
-        of_scatter: Any = slice(None), 0
-        if self.task.n_segments:
-            of_scatter = np.arange(self.num_envs), self._segments()
-            instruments = instruments + self.task.n_instruments * of_scatter[1][:, None]
-        if self._comparisons is not None:
-            half = total // 2 * (chosen != self._partner)
-            instruments = np.column_stack([chosen, self._partner])
-            sizes, self._partner = np.column_stack([total - half, half]), chosen
-        means, scatter = self.instances.pull(self._rng, instruments, sizes)
-        self._spent += total
-        seen, copies = self._seen, np.arange(self.num_envs)
-        if self._comparisons is not None:
-            counts, spread = np.zeros_like(seen.counts), np.zeros_like(seen.means)
-            for side in (1, 0):
-                cells = copies, instruments[:, side]
-                counts[cells], spread[cells] = sizes[:, side], means[:, side]
-            self._comparisons += Comparisons.of(Batch(counts, spread, scatter))
-        for side, size in enumerate(sizes.T):
-            cells = copies, instruments[:, side]
-            before, old = seen.counts[cells], seen.means[cells]
-            share, shift = size / np.maximum(before + size, 1), means[:, side] - old
-            seen.counts[cells], seen.means[cells] = before + size, old + share[:, None] * shift
-            between = np.einsum("ni,nj->nij", shift * (before * share)[:, None], shift)
-            seen.scatter[of_scatter] += between + scatter[:, side]
-
-    def _segments(self) -> Ints:
-        """The segment of each copy's next users."""
-        steps = -(-self._spent // self.task.pulls_per_action)
-        return self._blocks[np.arange(self.num_envs), steps].astype(np.int64)
-
-    def _observe(self, copies: Ints | slice) -> tuple[Standing, Observation]:
-        truth, sums = self.instances.truth, self._comparisons
-        seen, targets = take_rows(self._seen, copies), truth.targets[copies]
-        arms = None if self.task.hide_gamma else truth.arms[copies]
-        if not self.task.n_segments:
-            standing = Standing(seen, targets, arms, take_rows(sums, copies))
-            return standing, self.task.observe(standing, sums and self._partner[copies])
-        shape = len(targets), *self.task.counts_shape
-        means, scatter = seen.means.reshape(*shape, -1), seen.scatter[:, :, None]
-        seen = Batch(seen.counts.reshape(shape), means, scatter)
-        arms = None if arms is None else arms.reshape(*shape, -1)
-        standing = StandingOfEveryone(
-            seen, targets, arms, truth.shares[copies], self._segments()[copies]
-        )
-        return standing, self.task.observe(standing)
-
-    def _chance_of_success(self, standing: Standing) -> Floats:
-        from scipy.special import ndtr
-
-        gaps = self.instances.gaps
-        noise = np.vecdot(self.instances.truth.noise, standing.weights) / np.maximum(self._spent, 1)
-        sd = np.sqrt(np.maximum(noise, 1e-4 * gaps.max(axis=1) ** 2))[:, None]
-        errors = sd * np.sqrt(standing.gap_variances(gaps.argmin(axis=1)))
-        return ndtr(np.divide(gaps, errors, np.full(gaps.shape, np.inf), where=gaps > 0)).prod(1)
+                episodes.blocks[copy] = task.draw_blocks(own_stream, episodes.shares[copy])
+        episodes.restart(copies)
+        self._games.worth[copies], self._steps[copies], self._ended[copies] = 0.0, 0, False
 
     def _shown(self, copy: int) -> Tally:
-        tally, by_segment = Tally(self._labels), (-1, self.task.n_instruments)
-        counts = self._seen.counts[copy].reshape(by_segment)
-        sums = counts * self._seen.means[copy, :, -1].reshape(by_segment)
+        seen, by_segment = self._games.episode.seen, (-1, self.task.n_instruments)
+        counts = seen.counts[copy].reshape(by_segment)
+        sums = counts * seen.y_means[copy].reshape(by_segment)
+        tally = Tally(self._labels)
         tally.add(slice(None), counts.sum(axis=0), sums.sum(axis=0))
         return tally
 

@@ -15,7 +15,6 @@ from agents.policy.network import RowDQNPolicy, RowPolicy
 from agents.policy.sb3 import no_learning
 from agents.policy.weights import STOP_ABOVE
 from cpet_gym import Task, instances
-from cpet_gym.tasks.rows import COLUMNS
 from evaluation.inputs.agents import resolve_agent
 from evaluation.inputs.environments import resolve_environment
 from evaluation.running import trials
@@ -79,7 +78,7 @@ def test_a_network_plays_alike_at_any_width(monkeypatch, kind, stop):
 
 
 def test_a_close_choice_is_settled_alone_and_a_clear_one_is_not(monkeypatch):
-    rows = np.random.default_rng(0).random((7, 3, len(COLUMNS)), dtype=np.float32)
+    rows = np.random.default_rng(0).random((7, 3, 20), dtype=np.float32)
     rows[2, 2] = rows[2, 1]
     cases = [
         ([1.0, 2.0, 3.0], -9.0, 2),
@@ -101,7 +100,7 @@ def test_a_close_choice_is_settled_alone_and_a_clear_one_is_not(monkeypatch):
 @pytest.mark.parametrize("kind", [RowPolicy, RowDQNPolicy])
 def test_a_tie_between_equal_rows_falls_as_it_does_alone(kind, size):
     policy, rng = network(kind), np.random.default_rng(0)
-    two_rows = rng.random((60, 2, len(COLUMNS)), dtype=np.float32)
+    two_rows = rng.random((60, 2, 20), dtype=np.float32)
     observations = two_rows[:, rng.integers(2, size=size)].reshape(60, -1)
 
     def alone(observation):

@@ -11,6 +11,7 @@ from cpet_gym import Batch, InputError, NotIdentifiedError, Problem, families, i
 from cpet_gym.instances.challenges import Challenge
 from cpet_gym.model.costs import checked_costs
 from cpet_gym.support.arrays import take_rows
+from cpet_gym.tasks.rules import Episode
 from evaluation import evaluate
 from evaluation.training.episodes import play
 
@@ -192,15 +193,16 @@ def test_the_rows_are_those_of_the_segment_whose_users_are_next():
 
 
 def test_the_estimate_is_the_mean_of_each_segments_2sls():
-    env = gym.make(TASK).unwrapped
+    instance = families.draw(families.Targeting(), 1)
+    env, problem = cpet_gym.CPETEnv(instance), instance.problem(hide_gamma=True)
     env.reset(seed=1)
-    for step in range(80):
-        env.step(step % 9)
-    episode, values = env._game._episode, []
-    for counts, means in zip(episode.seen.counts, episode.seen.means, strict=True):
+    episode = Episode.on(cpet_gym.Task.on(problem, 3240), problem)
+    episode.add(batch := env.pull(np.random.default_rng(0).integers(40, 120, (3, 9))))
+    values = []
+    for counts, means in zip(batch.counts, batch.means, strict=True):
         weighted = np.sqrt(counts)[:, None] * means
         values.append(np.linalg.lstsq(weighted[:, :-1], weighted[:, -1])[0])
-    expected = env.instance.segments.shares @ np.array(values)
+    expected = instance.segments.shares @ np.array(values)
     assert episode.evidence.values == pytest.approx(expected, abs=1e-4)
 
 

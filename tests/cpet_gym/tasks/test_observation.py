@@ -9,7 +9,7 @@ import pytest
 from linearmodels.iv import IV2SLS
 
 from cpet_gym import TASKS, Batch, InputError, Task, instances
-from cpet_gym.tasks.observation import Standing
+from cpet_gym.tasks.estimator import estimate
 from cpet_gym.tasks.rules import Episode
 
 BUILDERS = [
@@ -35,7 +35,7 @@ def sample(instance, n=900):
 
 
 def played(problem, batch):
-    episode = Episode(Task.on(problem, 1000), problem)
+    episode = Episode.on(Task.on(problem, 1000), problem)
     episode.add(batch)
     return episode
 
@@ -45,7 +45,7 @@ def test_with_gamma_hidden_it_is_2sls_with_its_standard_errors(build):
     instance = build()
     actions, x, y, batch = sample(instance)
     fit = IV2SLS(y, None, x, pd.get_dummies(actions, dtype=float)).fit(cov_type="unadjusted")
-    evidence = Standing(batch, instance.targets, None)
+    evidence = estimate(batch, instance.targets, None)
     np.testing.assert_allclose(evidence.values, instance.targets @ fit.params, atol=1e-6)
     np.testing.assert_allclose(evidence.variance * evidence.covariance, fit.cov, 0.01, 1e-9)
 
@@ -57,7 +57,7 @@ def test_with_gamma_known_it_is_a_regression_with_a_control_variate(build):
     d, arms = x.shape[1], instance.arms[actions]
     slope = np.linalg.lstsq(np.c_[x, np.eye(len(batch.counts))[actions]], y)[0][:d]
     theta = np.linalg.lstsq(arms, y - (x - arms) @ slope)[0]
-    evidence = Standing(batch, instance.targets, instance.arms)
+    evidence = estimate(batch, instance.targets, instance.arms)
     np.testing.assert_allclose(evidence.values, instance.targets @ theta, atol=1e-5)
 
 
@@ -67,7 +67,7 @@ def test_a_treatment_in_small_units_is_estimated_as_well_as_any(hidden):
         gamma=np.diag([1, 1e-6]), theta=[1, 2e6], noise_cov=np.diag([1, 1e-12, 1])
     )
     batch = instance.noise.pull(np.random.default_rng(0), np.array([10**5, 10**5]))
-    evidence = Standing(batch, instance.targets, None if hidden else instance.arms)
+    evidence = estimate(batch, instance.targets, None if hidden else instance.arms)
     np.testing.assert_allclose(evidence.values, instance.theta, rtol=0.02)
 
 
@@ -77,7 +77,7 @@ def test_version_1_of_the_observation_on_a_case_worked_by_hand():
     batch = Batch.from_cells(np.diag(counts), np.diag([3.0, 1, 2]), np.diag(4.0 * (counts - 1)))
     problem = instances.compliance(np.eye(3), [0, 0, 1]).problem(hide_gamma=True)
     task = Task.on(problem, budget=64, pulls_per_action=2)
-    episode = Episode(task, problem)
+    episode = Episode.on(task, problem)
     episode.add(batch)
     squared_scores = 2**2 / (4 / 16 + 4 / 4), 1**2 / (4 / 16 + 4 / 2)
     # The closest rival is target 2. Two more pulls take its variance from 1/2 to 1/4.
@@ -116,7 +116,9 @@ def test_the_bounds_which_depend_on_theta_do_not_show():
 def test_it_is_in_its_space_from_the_first_pull_to_a_trillion(version, drifts, build, hidden):
     instance, rng = build(), np.random.default_rng(0)
     problem = instance.problem(hide_gamma=hidden)
-    episode = Episode(Task.on(problem, 10**14, observation_version=version, drifts=drifts), problem)
+    episode = Episode.on(
+        Task.on(problem, 10**14, observation_version=version, drifts=drifts), problem
+    )
     space, basis = episode.task.observation_space(), np.eye(problem.n_instruments, dtype=np.int64)
     for counts in [0 * basis[0], basis[0], basis[0], basis[1], 10**12 * basis[0], basis.sum(0)]:
         episode.add(instance.noise.pull(rng, counts))

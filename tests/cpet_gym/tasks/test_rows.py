@@ -8,12 +8,11 @@ import pytest
 from linearmodels.iv import IV2SLS
 
 from cpet_gym import Batch, InputError, Task, families, instances
-from cpet_gym.tasks.rows import COLUMNS
 from cpet_gym.tasks.rules import Episode
 
 
 def played(problem, *batches, budget=1000, **rules):
-    episode = Episode(Task.on(problem, budget, observation_version=2, **rules), problem)
+    episode = Episode.on(Task.on(problem, budget, observation_version=2, **rules), problem)
     for batch in batches:
         episode.add(batch)
     return episode
@@ -75,7 +74,7 @@ def test_rows_follow_the_instruments_order_and_ignore_the_outcomes_units(hidden)
     instance, rng = families.draw(families.Nudges(7, 3), 0), np.random.default_rng(0)
     batch, order = instance.noise.pull(rng, rng.integers(20, 99, 7)), rng.permutation(7)
     problem = instance.problem(hide_gamma=hidden)
-    rows = played(problem, batch).observation().reshape(7, len(COLUMNS))
+    rows = played(problem, batch).observation().reshape(7, -1)
     moved = Batch(batch.counts[order], batch.means[order], batch.scatter[order]).rescaled(1e-6, 5)
     other = replace(problem, instruments=problem.instruments[order], targets=problem.targets[::-1])
     np.testing.assert_allclose(played(other, moved).observation(), rows[order].ravel(), atol=1e-4)
@@ -102,8 +101,8 @@ def test_under_drift_the_estimate_has_an_effect_for_each_batch(hidden):
     np.testing.assert_allclose(values[1:] - values[0], wanted, atol=1e-4)
     assert 0.8 < episode.evidence.variance < 3
     assert episode.partner == 3
-    assert episode.counts(2).tolist() == [0, 0, 25, 25, 0]
-    assert episode.counts(3).tolist() == [0, 0, 0, 50, 0]
+    assert episode.grant(2).table(episode.task).tolist() == [0, 0, 25, 25, 0]
+    assert episode.grant(3).table(episode.task).tolist() == [0, 0, 0, 50, 0]
 
 
 def test_a_task_keeps_its_settings_and_fits_itself_to_another_size():

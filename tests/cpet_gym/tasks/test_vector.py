@@ -10,36 +10,44 @@ import pytest
 from gymnasium.vector import AutoresetMode
 from scipy.stats import ks_2samp
 
-from cpet_gym import TASKS, Batch, CPETEnv, Drift, IdentifyEnv, InputError, families, instances
-from cpet_gym.tasks.instances import InstanceStack
-from cpet_gym.tasks.single import estimator_noise
-from cpet_gym.tasks.vector import IdentifyVectorEnv
+from cpet_gym import (
+    TASKS,
+    CPETEnv,
+    Drift,
+    IdentifyEnv,
+    IdentifyVectorEnv,
+    InputError,
+    families,
+    instances,
+)
 
 TASK = "CPETLB-JumpAroundIdentify-v0"
 SHORT = {"budget": 50, "pulls_per_action": 20}
 MOVING = instances.drifting(drift="weekly", drift_size=2, day=9, uptake_drift=0.8)
 MODELS = [
-    (instances.compliance(bias=[-1, 0, 2]), "GaussianCells"),
-    (instances.compliance(outcome="binary"), "BernoulliCells"),
-    (instances.jump_around(), "LocationUsers"),
-    (instances.interpolation(), "SphereCells"),
-    (instances.linear_sem(), "GaussianNoise"),
-    (instances.worst_case(), "GaussianNoise"),
-    (instances.revenue(tail=0.3, spend=4), "RevenueCells"),
-    (families.draw(families.Around(instances.jump_around(), 3.0), 0), "ShiftedNoise"),
-    (MOVING, "GaussianCells"),
-    (
-        replace(instances.compliance(outcome="binary"), drift=Drift("walk", 0.1, 5)),
-        "BernoulliCells",
-    ),
-    (replace(instances.linear_sem(), drift=Drift("weekly", 2, 9)), "NoneType"),
+    instances.compliance(bias=[-1, 0, 2]),
+    instances.compliance(outcome="binary"),
+    instances.jump_around(),
+    instances.interpolation(),
+    instances.linear_sem(),
+    instances.worst_case(),
+    instances.revenue(tail=0.3, spend=4),
+    families.draw(families.Around(instances.jump_around(), 3.0), 0),
+    MOVING,
+    replace(instances.compliance(outcome="binary"), drift=Drift("walk", 0.1, 5)),
 ]
+UNSTACKED = replace(instances.linear_sem(), drift=Drift("weekly", 2, 9))
 
 
-def copies_of(instance, count, rng, **options):
-    stack = InstanceStack(IdentifyEnv(lambda _: instance, **options), count)
+def copies_of(instance, count, rng):
+    stack = IdentifyVectorEnv(lambda _: instance, count).instances
     stack.draw(rng, np.arange(count))
     return stack
+
+
+def targets_by_column(rng):
+    """Each instance has targets of its own, which are not stored row by row."""
+    return instances.linear_sem(targets=rng.normal(size=(3, 4)).T, theta=rng.normal(size=3))
 
 
 def alike(first, second):
@@ -51,8 +59,9 @@ def alike(first, second):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((name, {}) for name in TASKS if "Targeting" not in name),  # It has tests of its own.
-        (TASK, {"hide_gamma": True, "stop": True}),
+        *((name, {}) for name in TASKS),
+        (TASK, {"hide_gamma": True, "stop": True, "costs": range(6)}),
+        (TASK, {"family": targets_by_column}),
         (TASK, {"observation_version": 2, "stop": True}),
         ("CPETLB-DriftingIdentify-v0", {"observation_version": 1, "stop": True}),
         (TASK, {"family": families.Around(instances.linear_sem()), "observation_version": 2}),
@@ -62,45 +71,35 @@ def alike(first, second):
 def test_given_the_same_pulls_each_copy_sees_and_earns_what_a_single_task_does(name, options):
     options = options | {"budget": 371, "pulls_per_action": 37, "reward": "dense"}
     envs = gym.make_vec(name, 3, pull_cost=1e-3, autoreset_mode="SameStep", **options)
-    pulls, draw, rng = [], envs.instances.pull, np.random.default_rng(0)
-    envs.instances.pull = lambda *wanted: (
-        pulls.append((*wanted[1:3], *draw(*wanted))) or pulls[-1][2:]
-    )
-    first = envs.reset(seed=0, options={"instance_seed": [5, 6, 7]})[0]
-    size = envs.task.n_instruments
-    actions = np.column_stack([rng.permutation(np.arange(11) % size) for _ in range(3)])
+    first = envs.reset(seed=[1, 2, 3], options={"instance_seed": [5, 6, 7]})[0]
+    task, rng = envs.task, np.random.default_rng(0)
+    actions = np.array([rng.permutation(np.arange(11) % task.n_instruments) for _ in range(3)]).T
     actions[4] = actions[3]
-    actions[-1, 0] = envs.task.n_actions - 1
+    actions[-1, 0] = task.n_actions - 1
     steps = [envs.step(row) for row in actions]
     for index in range(3):
-        env = gym.make(name, pull_cost=1e-3, **options).unwrapped
-        assert np.array_equal(env.reset(options={"instance_seed": 5 + index})[0], first[index])
-        for action, step, (pulled, sizes, means, scatter) in zip(
-            actions, steps, pulls, strict=True
-        ):
-            batch = Batch.empty(size, envs.task.dimension)
-            for side in np.flatnonzero(sizes[index]):
-                at, where = pulled[index, side], (index, side)
-                batch.counts[at], batch.means[at] = sizes[where], means[where]
-                batch.scatter[at] = scatter[where]
-            assert np.array_equal(env._game._episode.counts(action[index]), batch.counts)
-            env._game._sampler.pull = lambda _, batch=batch: batch
-            seen, reward, ended, _, info = env.step(action[index])
+        env = gym.make(name, pull_cost=1e-3, **options)
+        opening = env.reset(seed=1 + index, options={"instance_seed": 5 + index})[0]
+        assert np.array_equal(opening, first[index])
+        for number, (action, step) in enumerate(zip(actions[:, index], steps, strict=True)):
+            seen, reward, ended, _, info = env.step(action)
             theirs = step[4]["final_obs"][index] if ended else step[0][index]
             # Until θ is identified, rounding error breaks the ties between the targets.
-            if env._game._episode is None or env._game._episode.evidence.covariance.max() < 1e3:
+            if len(set(actions[: number + 1, index])) >= task.dimension + task.drifts:
                 np.testing.assert_allclose(theirs, seen, atol=2e-4)
             assert (step[1][index], step[2][index]) == (pytest.approx(reward, abs=1e-6), ended)
         assert info == {key: step[4]["final_info"][key][index] for key in info}
-        assert len(info) == 3
+        assert len(info) == 3 + (task.costs is not None)
 
 
-@pytest.mark.parametrize(("instance", "kind"), MODELS, ids=lambda item: getattr(item, "name", ""))
-def test_each_law_is_that_of_the_base_environment(instance, kind):
+@pytest.mark.parametrize("instance", [*MODELS, UNSTACKED], ids=lambda instance: instance.name)
+def test_each_law_is_that_of_the_base_environment(instance, monkeypatch):
     rng, count = np.random.default_rng(0), 300
     stack = copies_of(instance, count, rng)
-    assert [type(source.noises).__name__ for source in stack._sources.values()] == [kind]
+    if instance is not UNSTACKED:
+        monkeypatch.delattr(CPETEnv, "pull")  # The others are drawn for all copies at once.
     ours = stack.pull(rng, *(np.tile(pair, (count, 1)) for pair in ([2, 1], [30, 3])))
+    monkeypatch.undo()
     env, theirs = CPETEnv(instance), []
     for _ in range(count):
         env.reset(seed=int(rng.integers(2**32)))
@@ -128,10 +127,9 @@ def test_a_family_of_several_models_with_large_actions_is_pulled_copy_by_copy(ex
     envs.reset(seed=0)
     truth, second = envs.instances.truth, np.ones((20, 1), dtype=np.int64)
     means = envs.instances.pull(np.random.default_rng(0), second, 20_000 * second)[0][:, 0]
-    assert len(envs.instances._sources) == 2
+    assert len({envs.instance_of(copy).name for copy in range(20)}) == 2
     np.testing.assert_allclose(means[:, :-1], truth.arms[:, 1], atol=0.02)
     np.testing.assert_allclose(means[:, -1], np.vecdot(truth.arms[:, 1], truth.theta), atol=0.06)
-    assert envs.worlds is envs.instances
 
 
 @pytest.mark.parametrize(
@@ -150,8 +148,9 @@ def test_a_batched_reset_draws_from_the_family(family, hidden):
     drawn, truth = [families.draw(family, seed) for seed in range(250)], envs.instances.truth
     assert alike(truth.theta, np.array([each.theta for each in drawn]))
     assert alike(truth.arms, np.array([each.arms for each in drawn]))
-    assert alike(envs.instances.gaps, np.array([each.gaps for each in drawn]))
-    assert alike(truth.noise, np.array([estimator_noise(envs.task, each) for each in drawn]))
+    assert alike(truth.gaps, np.array([each.gaps for each in drawn]))
+    noise = "epsilon" if hidden else "epsilon_given_x"
+    assert alike(truth.noise, np.array([each.variances(noise) for each in drawn]))
 
 
 @pytest.mark.parametrize(
