@@ -19,7 +19,7 @@ from typing import ClassVar
 import numpy as np
 
 from agents.adaptive.base import GrowingAgent
-from agents.adaptive.tracker import SegmentTracker, Tracker
+from agents.adaptive.tracker import SegmentSteering, Steering, Tracker
 from agents.inference.evidence import Evidence, Look
 from agents.inference.model import Model
 from agents.inference.rare_users import RAREST
@@ -29,7 +29,7 @@ from agents.interface.lockstep import is_built_in
 from cpet_gym.model.goals import ALL_KINDS, KINDS, Answer
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import Floats, Ints, stack_rows, take_rows
+from cpet_gym.support.arrays import Bools, Floats, Ints, stack_rows, take_rows
 from cpet_gym.support.errors import InputError, NotApplicableError
 
 DOUBLING_GROWTH = 0.1
@@ -65,7 +65,7 @@ class TrackIV(GrowingAgent):
     guarantee = "asymptotic"
     goals: ClassVar[tuple[str, ...]] = ALL_KINDS
     handles_segments = True
-    _tracker: ClassVar[type[Tracker]] = Tracker
+    _steering: ClassVar[type[Steering]] = Steering
 
     def __init_subclass__(cls) -> None:
         # A subclass's own methods may expect no axis of segments, so it must say that it has one.
@@ -77,7 +77,7 @@ class TrackIV(GrowingAgent):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("rarest", self.rarest, 1e-9, 1)
-        if not checks.flag("steer", self.steer) and self._tracker is not Tracker:
+        if not checks.flag("steer", self.steer) and self._steering is not Steering:
             raise InputError(f"{self._title} is a way to steer. Use track-iv(steer=False)")
         if self.burn_in is not None:
             self.burn_in = checks.integer("burn_in", self.burn_in, 2, 10**10)
@@ -138,7 +138,8 @@ class TrackIV(GrowingAgent):
 
     def stack(self, agents: Sequence[TrackIV]) -> Tracker:
         """The trials of these agents, in lockstep."""
-        return (self._tracker if self.problem.segments is None else SegmentTracker)(agents)
+        steering = self._steering if self.problem.segments is None else SegmentSteering
+        return Tracker(agents, steering(agents))
 
     @property
     def exhausted(self) -> bool:
@@ -146,11 +147,11 @@ class TrackIV(GrowingAgent):
         return bool(self._trial.exhausted[0])
 
     def plan(self) -> Ints:
-        return self._trial.plan()[0]
+        return self._trial.plan(_OwnSampling(self, self._trial.steering))[0]
 
     def allocate(self, evidence: Evidence, samples: int) -> Ints:
         """The sampling rule."""
-        return self._trial.allocate(evidence.look, np.array([samples]))[0]
+        return self._trial.steering.allocate(evidence.look, np.array([samples]))[0]
 
     def learn(self, batch: Batch) -> None:
         trial = self._trial
@@ -177,7 +178,7 @@ class TrackIV(GrowingAgent):
         """The look at all the data. With segments, it is at the mean over them."""
         trial, pending = self._trial, self.pending
         look = trial.look if pending is None else trial.look_with(Batch.stack([pending]))
-        return trial.for_everyone(look) if isinstance(trial, SegmentTracker) else look
+        return trial.for_everyone(look)
 
     @property
     def _trial(self) -> Tracker:
@@ -210,3 +211,20 @@ class TrackIV(GrowingAgent):
         look = self._look
         extra = look.data.targets.shape[-1] - directions.shape[1]
         return look.bounds(np.pad(directions, [(0, 0), (0, extra)]))
+
+
+@dataclass(frozen=True)
+class _OwnSampling:
+    """The `Sampling` of a trial that runs alone: the agent's methods, or a subclass's own."""
+
+    agent: TrackIV
+    steering: Steering
+
+    def batch_sizes(self, samples: Ints, score: Floats, needed: Floats) -> Ints:
+        return np.array([self.agent.batch_size(score.item(), needed.item())])
+
+    def split(self, look: Look, samples: Ints, is_free: Bools) -> Ints:
+        # An `Evidence` has no axis of segments.
+        if self.agent.problem.segments is not None or not is_free.item():
+            return self.steering.allocate(look, samples)
+        return np.array(self.agent.allocate(Evidence.of(look), samples.item()))[None]

@@ -22,7 +22,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.adaptive.track_iv import Tracker, TrackIV
+from agents.adaptive.track_iv import TrackIV
+from agents.adaptive.tracker import Steering
 from agents.inference.evidence import Look
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
@@ -85,20 +86,18 @@ class _Claims:
         return np.vecdot(self.arms @ covariance, self.arms)
 
 
-class _LinGameTracker(Tracker):
-    """It also holds each trial's learner: its gains so far, and its regret."""
+class _LinGameSteering(Steering):
+    """It holds each trial's learner: its gains so far, and its regret."""
 
     def __init__(self, agents: Sequence[TrackIV]) -> None:
         super().__init__(agents)
-        self._gains = np.zeros(self.look.owed.shape)
+        self._gains = np.zeros((len(agents), self.agent.problem.n_instruments))
         self._regret = np.zeros(len(agents))
 
     def keep(self, rows: Ints) -> None:
-        super().keep(rows)
         self._gains, self._regret = self._gains[rows], self._regret[rows]
 
     def allocate(self, look: Look, samples: Ints) -> Ints:
-        assert isinstance(self.agent, LinGame)
         claims, trials = _Claims(look), np.arange(len(samples))
         all_gains, regret = self._gains, self._regret
 
@@ -148,9 +147,8 @@ def _mixability_gap(weights: Floats, gains: Floats, rate: Floats) -> Floats:
     return np.maximum(top + np.log(mixed) / rate - np.vecdot(weights, gains), 0.0)
 
 
-class _FrankWolfeTracker(Tracker):
+class _FrankWolfeSteering(Steering):
     def allocate(self, look: Look, samples: Ints) -> Ints:
-        assert isinstance(self.agent, FrankWolfe)
         claims, steps = _Claims(look), self.agent.steps
         model, money = look.data.model, _money_for(look, samples)
         counts = model.in_money((look.data.batch.counts + look.owed).astype(np.float64))
@@ -231,7 +229,7 @@ class LinGame(TrackIV):
 
     name = "lingame"
     revision = 3
-    _tracker = _LinGameTracker
+    _steering = _LinGameSteering
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -260,4 +258,4 @@ class FrankWolfe(TrackIV):
     name = "frank-wolfe"
     revision = 3
     steps: ClassVar[int] = ROUNDS // 2
-    _tracker = _FrankWolfeTracker
+    _steering = _FrankWolfeSteering

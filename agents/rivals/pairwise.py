@@ -6,9 +6,12 @@ measures the sampling rule alone.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from agents.adaptive.track_iv import Tracker, TrackIV
+from agents.adaptive.track_iv import TrackIV
+from agents.adaptive.tracker import Steering
 from agents.inference.allocation import hardness_shares, split
 from agents.inference.evidence import Look
 from cpet_gym.support.arrays import Floats, Ints, ratio, times
@@ -20,7 +23,7 @@ DRAWS = 64
 """Draws from the posterior in each step. They stand in for one draw for each pull."""
 
 
-class _LinGapETracker(Tracker):
+class _LinGapESteering(Steering):
     def allocate(self, look: Look, samples: Ints) -> Ints:
         hopes = np.sqrt(look.thresholds) * look.errors - look.gaps
         challenged = look.directions[np.arange(len(samples)), hopes.argmax(axis=-1)]
@@ -28,14 +31,21 @@ class _LinGapETracker(Tracker):
         return look.next_batch(samples, look.or_even(look.data.model.in_pulls(money)))
 
 
-class _TopTwoTracker(Tracker):
+class _TopTwoSteering(Steering):
+    def __init__(self, agents: Sequence[TrackIV]) -> None:
+        super().__init__(agents)
+        self._rngs = [agent.rng for agent in agents]
+
+    def keep(self, rows: Ints) -> None:
+        self._rngs = [self._rngs[row] for row in rows]
+
     def allocate(self, look: Look, samples: Ints) -> Ints:
         fit, targets = look.data.fit, look.data.model.targets
         # In these coordinates, θ̂'s covariance is the identity.
         arms, places = fit.arms @ fit.root, (targets - targets[:, :1]) @ fit.root
         values = look.data.values()
         shape = (STEPS, fit.root.shape[-1], DRAWS)
-        noise = np.array([rng.standard_normal(shape) for rng in self.rngs])
+        noise = np.array([rng.standard_normal(shape) for rng in self._rngs])
 
         free = np.maximum(samples - look.owed.sum(axis=-1), 0)
         # The extra pull lets an instrument that was never tried earn a share.
@@ -92,7 +102,7 @@ class LinGapE(TrackIV):
     """
 
     name = "lingape"
-    _tracker = _LinGapETracker
+    _steering = _LinGapESteering
 
 
 class TopTwo(TrackIV):
@@ -108,4 +118,4 @@ class TopTwo(TrackIV):
 
     name = "top-two"
     goals = ("best",)
-    _tracker = _TopTwoTracker
+    _steering = _TopTwoSteering
