@@ -1,7 +1,8 @@
-"""Make an `Agent` of a policy."""
+"""Make an `Agent` of a policy: find the rules by which it plays a problem, or refuse it."""
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import inspect
 import math
@@ -11,20 +12,30 @@ import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from agents.policy import archive, batching, fitting, libraries, sb3, wrappers
+from agents.policy import archive, batching, libraries, sb3, wrappers
 from agents.policy.base import Player
 from agents.policy.calling import Caller, has_predict, is_stock, takes_masks
 from agents.policy.standin import Rig
+from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 from cpet_gym.tasks.rules import SEGMENTS_VERSION, Task
+
+_DEPTH, _MOST_HELD = 2, 1_000
+"""The search for the models that a function holds goes this deep, and this wide at each depth."""
+
+PASS_ENV = (
+    "Pass the environment that trained it: PolicyAgent(model, env=make_env()), or for a file "
+    "'policy.zip(env=\"train.py:make_env\")'"
+)
 
 
 class PolicyAgent(Player):
@@ -102,14 +113,17 @@ class PolicyAgent(Player):
     def _read_training(self, model: Any, task: Task | None, env: Any, normalize: Any) -> None:
         stamped = Task.from_space(getattr(model, "observation_space", None))
         traces = sb3.traces(model)
-        own = model.get_env() if hasattr(model, "get_vec_normalize_env") else None
-        new = traces.get("num_timesteps") == 0
-        self.wrappers = wrappers.read(own if env is None else env, normalize, task or stamped, new)
+        trained = env
+        if env is None and hasattr(model, "get_vec_normalize_env"):
+            trained = model.get_env()
+        if normalize is not None:
+            trained = sb3.normalised(trained, normalize, task or stamped)
+        self.wrappers = wrappers.read(trained, is_untrained=traces.get("num_timesteps") == 0)
         found, names = self.wrappers.task, self.wrappers.names
         if env is not None and found is None:
             raise InputError(f"env must be an identification task, with any wrappers, not {env}")
         self.task = task or stamped or found
-        self._held = None if self.task else fitting.held_task(model)
+        self._held = None if self.task else _held_task(model)
         if task is None and found not in (None, self.task):
             warnings.warn(
                 f"the policy was built for {stamped}, and its environment is now {found}. It plays "
@@ -119,22 +133,15 @@ class PolicyAgent(Player):
         # Under a normaliser of its own, an off-policy model's last two observations tell nothing.
         is_explained = sb3.is_off_policy(traces) and "NormalizeObservation" in names
         if not (self.wrappers.vec_normalize or is_explained):
-            if sb3.was_normalised(traces):
-                raise InputError(
-                    "the policy was trained under VecNormalize, whose statistics a saved model "
-                    "lacks. Pass the file that VecNormalize.save wrote: PolicyAgent(model, "
-                    "normalize=file), or 'policy.zip(normalize=\"vecnormalize.pkl\")'"
-                )
-            sb3.warn_if_normalised("the policy", traces)
+            _check_not_normalised(traces)
         if not names and self.task is not None and sb3.was_transformed(traces, self.task):
             raise InputError(
                 "the policy was trained under a wrapper that changed its observations, such as "
-                f"NormalizeObservation. {fitting.PASS_ENV}"
+                f"NormalizeObservation. {PASS_ENV}"
             )
-        if takes_masks(self.policy) and not (names and self.wrappers.rehearsed().masks):
+        if takes_masks(self.policy) and not (names and self.wrappers.rehearsed().has_masks):
             warnings.warn(
-                f"no masks apply, so the policy may play actions that training masked. "
-                f"{fitting.PASS_ENV}",
+                f"no masks apply, so the policy may play actions that training masked. {PASS_ENV}",
                 stacklevel=3,
             )
 
@@ -180,9 +187,9 @@ class PolicyAgent(Player):
 
     def choose_task(self) -> Task:
         if (rules := self.task or self._held) is None:
-            task = fitting.offered_rules(self.host, self.problem, self._budget())
+            task = _offered_rules(self.host, self.problem, self._budget())
         else:
-            task = fitting.trained_rules(rules, self.problem, self._any_size)
+            task = _trained_rules(rules, self.problem, self._any_size)
         if self.pulls_per_action is not None:
             task = replace(task, pulls_per_action=min(self.pulls_per_action, task.budget))
         return task
@@ -204,11 +211,11 @@ class PolicyAgent(Player):
             self._rig = self.wrappers.rig(self.episode.observation(), self.rng.spawn(1)[0], task)
             seen, actions = self._rig.observations, self._rig.actions
         if not self._any_size:
-            fitting.check_spaces(self.policy, task, seen, actions)
+            _check_spaces(self.policy, task, seen, actions)
         if self.task is None and is_stock(self.policy):
             raise NotApplicableError(
                 "the policy does not say which task trained it, since a wrapper such as "
-                f"FlattenObservation replaced its observation space. {fitting.PASS_ENV}"
+                f"FlattenObservation replaced its observation space. {PASS_ENV}"
             )
         self.caller = Caller(self.policy, actions, task.stop and self.task is None)
         return self.caller
@@ -260,8 +267,97 @@ class PolicyAgent(Player):
         super().learn(batch)
 
 
+def _check_not_normalised(traces: dict[str, Any]) -> None:
+    was_normalised = sb3.was_normalised(traces)
+    if was_normalised:
+        raise InputError(
+            "the policy was trained under VecNormalize, whose statistics a saved model lacks. Pass "
+            "the file that VecNormalize.save wrote: PolicyAgent(model, normalize=file), or "
+            "'policy.zip(normalize=\"vecnormalize.pkl\")'"
+        )
+    if was_normalised is None:
+        warnings.warn(
+            "the policy was trained under VecNormalize, whose statistics are not applied here. "
+            'Unless it had norm_obs=False, pass them, as in normalize="vecnormalize.pkl"',
+            stacklevel=4,
+        )
+
+
 def _holds_nan(observation: Any) -> bool:
     if isinstance(observation, dict | tuple):
         parts = observation.values() if isinstance(observation, dict) else observation
         return any(map(_holds_nan, parts))
     return bool(np.any(np.asarray(observation != observation)))
+
+
+def _held_task(policy: Any) -> Task | None:
+    """The task of the models that a function or an object holds, if they agree on one."""
+    held: list[Any] = [policy]
+    for _ in range(_DEPTH):
+        held += [part for thing in held for part in _parts(thing)][:_MOST_HELD]
+    spaces = (getattr(thing, "observation_space", None) for thing in held if is_stock(thing))
+    tasks = set(map(Task.from_space, spaces))
+    return tasks.pop() if len(tasks) == 1 else None
+
+
+def _parts(thing: Any) -> list[Any]:
+    if inspect.isfunction(thing):
+        with contextlib.suppress(ValueError):  # A captured variable is still unset.
+            found = inspect.getclosurevars(thing)
+            return [*found.nonlocals.values(), *found.globals.values(), *(thing.__defaults__ or ())]
+    if isinstance(thing, partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if inspect.ismethod(thing):
+        return [thing.__self__]
+    if isinstance(thing, type | ModuleType) or is_stock(thing):
+        return []
+    return [*getattr(thing, "__dict__", {}).values()]
+
+
+def _trained_rules(trained: Task, problem: Problem, any_size: bool) -> Task:
+    """The task `trained` on `problem`. At another budget it keeps its number of actions."""
+    if problem.gamma is None and not trained.hide_gamma:
+        raise NotApplicableError(
+            "the policy was trained with Γ (gamma) known, and this problem hides it: train "
+            "one with --hide-gamma"
+        )
+    shape = (problem.n_instruments, problem.n_targets, problem.dimension)
+    # Rows hold nothing of the targets or the dimension, so only their number can misfit.
+    in_rows = trained.observation_version > 1
+    if shape == trained.shape or (in_rows and (any_size or shape[0] == trained.n_instruments)):
+        return trained.fitted(problem)
+    told = "{} instruments, {} targets and d = {}"
+    raise NotApplicableError(
+        f"the policy does not fit this environment: it was trained with "
+        f"{told.format(*trained.shape)}, and here there are {told.format(*shape)}"
+        + ". If it takes any number of rows, give it the attribute any_size = True"
+        * in_rows
+    )
+
+
+def _offered_rules(host: Task | None, problem: Problem, budget: int) -> Task:
+    """The task for a policy that names none: that of the environment, or else the default."""
+    if host is None:
+        return Task.on(problem, budget)
+    task = host.fitted(problem)
+    stop, hidden = task.stop or problem.pull_cost > 0, problem.gamma is None
+    costs: Any = problem.costs
+    return replace(task, hide_gamma=hidden, pull_cost=problem.pull_cost, stop=stop, costs=costs)
+
+
+def _check_spaces(policy: Any, task: Task, seen: gym.Space[Any], actions: gym.Space[Any]) -> None:
+    """Refuse a policy whose own spaces are not the observations `seen` and the `actions`."""
+    takes, gives = (getattr(policy, name, None) for name in ("observation_space", "action_space"))
+    if isinstance(takes, gym.Space) and takes.shape != seen.shape:
+        advice = f"If wrappers changed it: {PASS_ENV}"
+        if takes.shape == (task.dimension + 1,):
+            advice = "It seems trained on a base environment: use a task, as cpet train does"
+        raise NotApplicableError(
+            f"the policy does not fit this environment: it takes observations of shape "
+            f"{takes.shape}, and the identification task here gives {seen.shape}. {advice}"
+        )
+    if isinstance(gives, gym.Space) and gives != actions:
+        raise NotApplicableError(
+            f"the policy does not fit this environment: its actions are {gives}, and here they "
+            f"are {actions}, for {task.n_instruments} instruments"
+        )

@@ -17,9 +17,10 @@ from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rules import Task
 
 FORMAT = 1
-MANIFEST = "cpet.json"
+MANIFEST, WEIGHTS = "cpet.json", "policy.pth"
 ALGORITHMS = ("ppo", "a2c", "dqn")
 _METHOD_KEYS = ("env", "steps", "reward", "imitated", "hyperparams")
+_NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
 
 
 def pack(model: Any, algo: str, task: Task, training: dict[str, Any]) -> bytes:
@@ -58,16 +59,16 @@ def unpack(content: bytes, name: str) -> Any:
     try:
         members = zipfile.ZipFile(io.BytesIO(content))
         names = set(members.namelist())
-        if sb3.WEIGHTS not in names or not names & {MANIFEST, "data"}:
+        if WEIGHTS not in names or not names & {MANIFEST, "data"}:
             raise InputError(
                 "it is a zip, but stable-baselines3 did not save it: it has no "
-                f"{sb3.WEIGHTS} and data at its top level"
+                f"{WEIGHTS} and data at its top level"
             )
         # A file's own faults come first, since installing the extra would not mend them.
         if MANIFEST in names:
             network = _rebuild(members, _manifest(members.read(MANIFEST)))
         else:
-            network = sb3.saved_network(members)
+            network = _saved_network(members)
     except zipfile.BadZipFile as error:
         cause = f"it is not a zip, or it is damaged ({error})"
     except InputError as error:
@@ -87,7 +88,7 @@ def manifest_of(content: bytes) -> dict[str, Any]:
 def weights_of(content: bytes) -> bytes:
     """The network's weights in a policy file, as they are stored. Empty for any other file."""
     try:
-        return zipfile.ZipFile(io.BytesIO(content)).read(sb3.WEIGHTS)
+        return zipfile.ZipFile(io.BytesIO(content)).read(WEIGHTS)
     except (zipfile.BadZipFile, KeyError):
         return b""
 
@@ -128,4 +129,46 @@ def _rebuild(members: zipfile.ZipFile, manifest: dict[str, Any]) -> Any:
     task = manifest["task"]
     build = policy_class(manifest["algo"], task)
     spaces = task.observation_space(), task.action_space()
-    return sb3.filled(members, build, *spaces, sb3.no_learning, net_arch=manifest["net_arch"])
+    return _filled(members, build, *spaces, no_learning, net_arch=manifest["net_arch"])
+
+
+def _saved_network(members: zipfile.ZipFile) -> Any:
+    """The network of any algorithm, sb3-contrib's included, without the rest of its model."""
+    stable_baselines3()
+    from stable_baselines3.common.save_util import json_to_data
+
+    saved = json.loads(members.read("data"))
+    data = json_to_data(json.dumps({key: saved[key] for key in _NEEDED if key in saved}))
+    if missing := [key for key in _NEEDED[:4] if key not in data]:
+        raise InputError(f"its {' and '.join(missing)} cannot be unpickled here")
+    build, options = data["policy_class"], dict(data["policy_kwargs"])
+    options.pop("device", None)
+    if isinstance(layers := options.get("net_arch"), list) and layers and type(layers[0]) is dict:
+        options["net_arch"] = layers[0]  # As stable-baselines3 wrote it before version 1.8.
+    if data.get("use_sde"):
+        options.setdefault("use_sde", True)
+    # ARS alone learns without gradients, and gives its network no learning rate.
+    rate = [] if "n_delta" in saved else [no_learning]
+    spaces = data["observation_space"], data["action_space"]
+    network = _filled(members, build, *spaces, *rate, **options)
+    sb3.keep_traces(network, saved)
+    return network
+
+
+def _filled(members: zipfile.ZipFile, build: Any, /, *arguments: Any, **options: Any) -> Any:
+    """The network `build(*arguments, **options)`, on the CPU, with the weights in `members`."""
+    import torch
+
+    # Building a network draws its first weights from torch's global generator.
+    with torch.random.fork_rng(devices=[]):
+        network = build(*arguments, **options)
+    weights = torch.load(io.BytesIO(members.read(WEIGHTS)), "cpu", weights_only=True)
+    network.load_state_dict(weights)
+    if not all(torch.isfinite(tensor).all() for tensor in weights.values()):
+        raise InputError("its weights hold NaN or infinite values: the training diverged")
+    return network
+
+
+def no_learning(progress: float) -> float:
+    """The learning rate of a network that is only played."""
+    return 0.0

@@ -7,6 +7,7 @@ same without the truth.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import itertools
 import pickle
@@ -18,8 +19,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
+from agents.policy.chain import Chain, Role, library_name, listed
 from agents.policy.seeding import seeded
-from agents.policy.standin import Copies, StandIn, peel, seed_layers
+from agents.policy.standin import Copies, StandIn, masks_of, peel, seed_layers, spaces_of
+from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rules import Task
 
 _MOST_STEPS = 2_000
@@ -32,6 +35,76 @@ _CHANGES = 16
 """A part of the action is idle if this many changes of it leave the pulls as they were."""
 
 
+def check(chain: Chain, left_out: list[Any]) -> None:
+    """Refuse wrappers under which the score of a trial would not be the policy's own.
+
+    Args:
+        left_out: Those that cannot run in a trial.
+    """
+    trained = chain.having(Role.ACTS, Role.UNKNOWN, Role.REWARDS)
+    singles = [layer for layer in trained if isinstance(layer, gym.Env)]
+    truth = getattr(getattr(chain.core, "unwrapped", None), "instance", None)
+
+    flaw = _flaw_of_singles(chain, singles, truth) if singles else None
+    if flaw is None and any(not library_name(layer) for layer in trained if layer not in singles):
+        flaw = _flaw_of_vectors(chain)
+    if flaw is not None:
+        raise InputError(
+            f"the policy's wrappers ({listed(trained)}) {flaw}. A trial takes only pulls from a "
+            "policy, and scores the answer of the task's estimator, which would not be this "
+            "policy's. To score its own answer, write it as an Agent, whose recommend() gives "
+            "that. To score its pulls alone, pass a function that gives only those, and an env "
+            "without that wrapper"
+        )
+
+    is_alike, in_trial = True, [layer for layer in singles if layer not in left_out]
+    if singles:
+        with contextlib.suppress(Exception):  # What cannot be copied cannot be compared.
+            is_alike = _acts_alike(_scripted(chain, singles), _scripted(chain, in_trial), truth)
+    if not is_alike:
+        raise InputError(
+            f"the policy's wrappers ({listed(left_out or singles)}) change its observations or "
+            "actions in a way that a trial cannot repeat. There they get the task's observations, "
+            "but neither its instance nor its info"
+        )
+
+
+def _flaw_of_singles(chain: Chain, singles: list[Any], truth: Any) -> str | None:
+    """`_own_answer`. If that fails, again without those that may only log or reward."""
+    acting = [layer for layer in chain.having(Role.ACTS) if layer in singles]
+    for kept in (singles, acting):
+        try:
+            return _own_answer(_scripted(chain, kept), truth)
+        except Exception as error:
+            cause = repr(error)
+    if singles[0].action_space == chain.task.action_space():
+        return None
+    return f"change the actions, and fail before the episode's end ({cause})"
+
+
+def _flaw_of_vectors(chain: Chain) -> str | None:
+    """A user's vector wrapper is given no truth, so it must reach an episode's end without it."""
+    try:
+        wrappers = _scripted(chain, chain.having(Role.ACTS, Role.UNKNOWN))
+    except Exception:
+        return None  # It cannot be copied, and so is left out with a warning.
+    try:
+        _play_as_a_vector(wrappers)
+    except Exception as error:
+        return f"cannot end an episode without the truth ({error!r}), as if they judged an answer"
+    return None
+
+
+def _scripted(chain: Chain, kept: list[Any]) -> bytes:
+    """A pickle of the `kept` layers, over a `Scripted` task."""
+    return chain.over(Scripted(chain.task, vars(chain.core).get("full_info", False)), kept)
+
+
+def made_up_observation(task: Task) -> np.ndarray:
+    """One that lies within the task's space."""
+    return np.full(task.observation_space().shape or (), 0.5, np.float32)
+
+
 class Scripted(StandIn):
     """The task, with the same made-up outcomes whatever is pulled.
 
@@ -42,7 +115,7 @@ class Scripted(StandIn):
 
     def __init__(self, task: Task, full_info: bool) -> None:
         super().__init__(task)
-        self.opening = np.full(self.observation_space.shape or (), 0.5, np.float32)
+        self.opening = made_up_observation(task)
         self.truth: Any = None
         self.pulled: list[int] = []
         self.full_info, self.recommendation = full_info, task.n_targets - 1
@@ -109,13 +182,8 @@ class _Episode:
         return sum(self.rewards) + bool(self.info.get("is_success"))
 
 
-def own_answer(wrappers: bytes, truth: Any) -> str | None:
-    """How these wrappers take the answer away from the task's estimator, or None if they do not.
-
-    Args:
-        wrappers: A pickle of the outermost, over a `Scripted` task.
-        truth: An instance of the task.
-    """
+def _own_answer(wrappers: bytes, truth: Any) -> str | None:
+    """How these wrappers take the answer away from the task's estimator, or None if they do not."""
 
     def play(action: Any) -> _Episode:
         return _play(wrappers, truth, action)
@@ -143,7 +211,7 @@ def own_answer(wrappers: bytes, truth: Any) -> str | None:
     return None
 
 
-def acts_alike(trained: bytes, in_trial: bytes, truth: Any) -> bool:
+def _acts_alike(trained: bytes, in_trial: bytes, truth: Any) -> bool:
     """Whether the wrappers of a trial show and pull what those of training do with the truth."""
 
     def record(wrappers: bytes, known: Any) -> Any:
@@ -242,9 +310,7 @@ def _play(wrappers: bytes, truth: Any, action: Any, once: tuple[int, Any] = (-1,
         while not (episode.has_ended or task.has_ended) and len(episode.pulls) < _MOST_STEPS:
             episode.shown.append(copy.deepcopy(observation))
             move = copy.deepcopy(once[1] if len(episode.pulls) == once[0] else action)
-            if env.has_wrapper_attr("action_masks"):
-                move = allowed(move, env.get_wrapper_attr("action_masks")())
-            observation, reward, *ends, episode.info = env.step(move)
+            observation, reward, *ends, episode.info = env.step(allowed(move, masks_of(env)))
             episode.pulls.append(len(task.pulled))
             episode.rewards.append(float(reward))
             episode.has_ended = any(ends)
@@ -260,12 +326,12 @@ def allowed(action: Any, masks: Any) -> Any:
     return int(np.argmax(masks))
 
 
-def finish_as_a_vector(wrappers: bytes) -> None:
+def _play_as_a_vector(wrappers: bytes) -> None:
     """Play one episode through vector wrappers, without the truth. Raises whatever they do."""
     outer = pickle.loads(wrappers)
     copies = next(layer for layer in peel(outer) if isinstance(layer, Copies))
     copies.shows_end = True
-    action = _some_actions(getattr(outer, "single_action_space", outer.action_space))[0]
+    action = _some_actions(spaces_of(outer)[1])[0]
     with seeded(0), np.errstate(all="ignore"):
         outer.reset()
         for _ in range(_MOST_STEPS):

@@ -1,24 +1,28 @@
-"""Networks that stable-baselines3 saved by itself, with no manifest of ours."""
+"""What a stable-baselines3 model shows of the wrappers that it was trained under.
+
+A saved model lacks its environment, but keeps *traces* of it, such as its last observations.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import io
 import json
+import os
+import pickle
+import reprlib
 import warnings
-import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from agents.policy.standin import StandIn, peel
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rules import Task
 
-WEIGHTS = "policy.pth"
-
-_NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
 _TRACES = (
     "_last_obs",
     "_last_original_obs",
@@ -41,49 +45,14 @@ def stable_baselines3() -> ModuleType:
     return stable_baselines3
 
 
-def saved_network(members: zipfile.ZipFile) -> Any:
-    """The network of any algorithm, sb3-contrib's included, without the rest of its model."""
-    stable_baselines3()
+def keep_traces(network: Any, saved: Mapping[str, Any]) -> None:
+    """Let a network remember the traces in its model's file, whose member `data` is `saved`."""
     from stable_baselines3.common.save_util import json_to_data
 
-    saved = json.loads(members.read("data"))
-    data = json_to_data(json.dumps({key: saved[key] for key in _NEEDED if key in saved}))
-    if missing := [key for key in _NEEDED[:4] if key not in data]:
-        raise InputError(f"its {' and '.join(missing)} cannot be unpickled here")
-    build, options = data["policy_class"], dict(data["policy_kwargs"])
-    options.pop("device", None)
-    if isinstance(layers := options.get("net_arch"), list) and layers and type(layers[0]) is dict:
-        options["net_arch"] = layers[0]  # As stable-baselines3 wrote it before version 1.8.
-    if data.get("use_sde"):
-        options.setdefault("use_sde", True)
-    # ARS alone learns without gradients, and gives its network no learning rate.
-    rate = [] if "n_delta" in saved else [no_learning]
-    spaces = data["observation_space"], data["action_space"]
-    network = filled(members, build, *spaces, *rate, **options)
     # Arrays that another numpy pickled may not load, and the network does not need them.
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        traces = json_to_data(json.dumps({key: saved[key] for key in _TRACES if key in saved}))
-        setattr(network, _KEPT_TRACES, traces)
-    return network
-
-
-def filled(members: zipfile.ZipFile, build: Any, /, *arguments: Any, **options: Any) -> Any:
-    """The network `build(*arguments, **options)`, on the CPU, with the weights in `members`."""
-    import torch
-
-    # Building a network draws its first weights from torch's global generator.
-    with torch.random.fork_rng(devices=[]):
-        network = build(*arguments, **options)
-    weights = torch.load(io.BytesIO(members.read(WEIGHTS)), "cpu", weights_only=True)
-    network.load_state_dict(weights)
-    if not all(torch.isfinite(tensor).all() for tensor in weights.values()):
-        raise InputError("its weights hold NaN or infinite values: the training diverged")
-    return network
-
-
-def no_learning(progress: float) -> float:
-    """The learning rate of a network that is only played."""
-    return 0.0
+        found = json_to_data(json.dumps({key: saved[key] for key in _TRACES if key in saved}))
+        setattr(network, _KEPT_TRACES, found)
 
 
 def traces(model: Any) -> dict[str, Any]:
@@ -103,12 +72,15 @@ def was_normalised(model: Mapping[str, Any]) -> bool | None:
         return False
     if not isinstance(last, np.ndarray):
         return False if is_off_policy(model) else None
+    if last.shape != original.shape:  # A wrapper outside a VecNormalize has reshaped them.
+        return None
     # One step leaves some entries as they were, and normalising leaves none but zeros.
     if ((last == original) & (original != 0)).any():
         return False
-    space = model["observation_space"]
-    if all(map(space.contains, original)) and not all(map(space.contains, last)):
-        return True
+    if (space := model.get("observation_space")) is not None:
+        was_inside, is_inside = (all(map(space.contains, each)) for each in (original, last))
+        if was_inside and not is_inside:
+            return True
     # A task's entries lie within ±1, and normalising takes a good share of them beyond. One step
     # does so to an entry or two of a wrapper's, such as a count of the steps.
     beyond, before = (np.count_nonzero(np.abs(each) > 1) for each in (last, original))
@@ -129,11 +101,32 @@ def was_transformed(model: Mapping[str, Any], task: Task) -> bool:
     return bool(np.abs(last).max() > 1 or not np.isin(flags, (0, 1)).all())
 
 
-def warn_if_normalised(name: str, model: Mapping[str, Any]) -> None:
-    """Warn if a model's attributes show that it may have learnt from normalised observations."""
-    if was_normalised(model) is not False:
-        warnings.warn(
-            f"{name} was trained under VecNormalize, whose statistics are not applied here. Unless "
-            'it had norm_obs=False, pass them, as in normalize="vecnormalize.pkl"',
-            stacklevel=3,
+def normalised(env: Any, normalize: Any, task: Task | None) -> Any:
+    """`env` under a copy of a VecNormalize, or of the one that a file holds."""
+    vec_env = stable_baselines3().common.vec_env
+    named = isinstance(normalize, str | os.PathLike)
+    shown = repr(os.fsdecode(normalize)) if named else reprlib.repr(normalize)
+    try:
+        layer = pickle.loads(
+            Path(normalize).expanduser().read_bytes() if named else pickle.dumps(normalize)
         )
+    except Exception as error:  # Unpickling can raise anything.
+        cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+        raise InputError(f"cannot read the VecNormalize statistics {shown}: {cause}") from None
+    if not isinstance(layer, vec_env.VecNormalize):
+        raise InputError(f"normalize must be a VecNormalize or the file that it saved, not {shown}")
+    if env is None:
+        if (task := task or Task.from_space(layer.observation_space)) is None:
+            raise InputError(f"{shown} does not name its task: also pass env, the one below it")
+        env = StandIn(task)
+    env = env.venv if isinstance(env, vec_env.VecNormalize) else env
+    if any(isinstance(other, vec_env.VecNormalize) for other in peel(env)):
+        raise InputError("env has a VecNormalize among its wrappers already: leave normalize out")
+    vector = vec_env.DummyVecEnv([lambda: env]) if isinstance(env, gym.Env) else env
+    if (saved := layer.observation_space.shape) != vector.observation_space.shape:
+        raise InputError(
+            f"{shown} normalises observations of shape {saved}, and env gives "
+            f"{vector.observation_space.shape}: pass the environment that was below it"
+        )
+    layer.set_venv(vector)
+    return layer

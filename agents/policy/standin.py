@@ -1,8 +1,14 @@
 """Run a policy's wrappers inside an agent, over an environment that only relays pulls.
 
 A wrapper calls `env.step` and waits for the outcome, but an agent hands out its pulls and hears of
-them later. So a move is first tried on a copy of the wrappers, to learn which pulls it asks for.
-The wrappers themselves make the move once those have arrived.
+them later. Call one `reset` or `step` of the outermost wrapper a *move*. For each move:
+
+    try it on a copy of the wrappers, until the copy asks for an outcome that has not arrived
+    hand out that action, keep its outcome, and try again
+    once the copy gets through, make the move on the wrappers themselves
+
+Every try has the move's own seed, so it asks for the same actions. A result folder knows wrappers
+by their layers' classes and attributes, which include those of `StandIn` and `Copies`.
 """
 
 from __future__ import annotations
@@ -20,11 +26,17 @@ from agents.policy.seeding import generators, reseed, seeded
 from cpet_gym.support.errors import ProtocolError
 from cpet_gym.tasks.rules import Task
 
-_RELAYING = ("Wrapper", "ObservationWrapper", "FrameStackObservation", "TimeAwareObservation")
-"""Gymnasium's classes whose `step` hands the action on, once and unchanged."""
+_RELAYING = (
+    "FrameStackObservation",
+    "ObservationWrapper",
+    "TimeAwareObservation",
+    "TimeLimit",
+    "Wrapper",
+)
+"""Gymnasium's classes whose `step` hands the action on, once and unchanged. They need no try."""
 
 _MAX_IDLE_MOVES = 1_000
-_RESET = "reset"
+"""Wrappers that pull nothing in this many moves are taken to be stuck."""
 
 
 class _Wanted(BaseException):
@@ -32,7 +44,12 @@ class _Wanted(BaseException):
 
 
 class StandIn(gym.Env[Any, Any]):
-    """The task as a player knows it: its rules and observations, and no truth."""
+    """The task as a player knows it: its rules and observations, and no truth.
+
+    Attributes:
+        opening: The observation that `reset` gives.
+        arrived: The action, observation and reward of each step that `step` has yet to give.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task, self.opening = task, np.zeros(0)
@@ -54,10 +71,14 @@ class StandIn(gym.Env[Any, Any]):
 class Copies:
     """One environment under vector wrappers, which see it in each of their rows.
 
-    It has the methods of both Gymnasium's vectors and stable-baselines3's.
+    Args:
+        attributes: Those of the vector whose place it takes: its spaces and `num_envs`.
 
     Attributes:
-        shows_end: Whether the wrappers hear that an episode has ended. In a trial they need not.
+        gymnasium: Whether that vector was Gymnasium's. If not, it was stable-baselines3's, whose
+            `reset` gives no info, and whose `step` has one flag and a list of infos.
+        ended: Whether the last step ended the episode.
+        shows_end: Whether the wrappers hear of that. In a trial they need not.
     """
 
     shows_end = False
@@ -78,12 +99,15 @@ class Copies:
     def step(self, actions: Any) -> Any:
         observation, reward, terminated, truncated, info = self.envs[0].step(actions[0])
         self.ended = terminated or truncated
-        ends = self.rows(self.ended and self.shows_end)
-        info = info | {"terminal_observation": observation} if ends[0] else {}
-        rest: Any = ([dict(info) for _ in ends],)
-        if self.gymnasium:
-            rest = self.rows(False), self.rows(info | {f"_{key}": True for key in info})
-        return self.rows(observation), self.rows(reward), ends, *rest
+        is_last = self.ended and self.shows_end
+        info = info | {"terminal_observation": observation} if is_last else {}
+        observations, rewards, ends = self.rows((observation, reward, is_last))
+        if not self.gymnasium:
+            return observations, rewards, ends, [dict(info) for _ in ends]
+        masks = {f"_{key}": True for key in info}
+        return observations, rewards, ends, self.rows(False), self.rows(info | masks)
+
+    # stable-baselines3's wrappers also call these.
 
     def step_async(self, actions: Any) -> None:
         self._actions = actions
@@ -96,40 +120,42 @@ class Copies:
 
 
 class Rig:
-    """One episode of a policy's wrappers.
+    """One episode of a policy's wrappers. Call `advance` and `deliver` in turn.
 
     Args:
         outer: The outermost wrapper, over a `StandIn`. It is used up.
         opening: The task's first observation.
 
     Attributes:
+        layers: All from `outer` down to the `StandIn`.
         observations, actions: The spaces that the policy meets.
-        masks: Whether a wrapper offers `action_masks`.
     """
 
     class Ended(Exception):
         """A wrapper has ended the episode."""
 
-    def __init__(self, outer: Any, opening: np.ndarray, rng: np.random.Generator) -> None:
-        self.outer, self.layers, self.rng = outer, list(peel(outer)), rng
-        self.base: StandIn = self.layers[-1]
-        self.base.opening, self.base.np_random = opening, rng.spawn(1)[0]
-        self.single = next(layer for layer in self.layers if isinstance(layer, gym.Env))
-        self.copies = next((layer for layer in self.layers if isinstance(layer, Copies)), None)
-        self.observations = getattr(outer, "single_observation_space", outer.observation_space)
-        self.actions = getattr(outer, "single_action_space", outer.action_space)
-        self.masks = any(hasattr(e, "action_masks") for e in self.layers if isinstance(e, gym.Env))
+    def __init__(
+        self, outer: Any, task: Task, opening: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.layers, self._rng = list(peel(outer)), rng
+        self.observations, self.actions = spaces_of(outer)
+        self._outer, self._stand_in = outer, self.layers[-1]
+        self._copies = next((layer for layer in self.layers if isinstance(layer, Copies)), None)
+        self._singles = [layer for layer in self.layers if isinstance(layer, gym.Env)]
+        self._only_relays = all(map(_relays, self._singles[:-1]))
+
+        self._stand_in.task, self._stand_in.opening = task, opening
+        self._stand_in.np_random = rng.spawn(1)[0]
         seed_layers(outer, lambda: rng.spawn(1)[0], lambda: int(rng.integers(2**31)))
-        self.relays = all(_relays(e) for e in self.layers if isinstance(e, gym.Wrapper))
-        self.observation: Any = None
-        self._begin(_RESET)
+        self._begin_move(is_reset=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _revived, (dumps(vars(self), self.layers),)
 
-    def deliver(self, observation: np.ndarray, reward: float) -> None:
-        """Take the outcome of the action that `advance` gave."""
-        self.base.arrived.append((self._asked, observation, reward))
+    @property
+    def has_masks(self) -> bool:
+        """Whether a wrapper offers `action_masks`."""
+        return self._singles[0].has_wrapper_attr("action_masks")
 
     def advance(self, choose: Callable[[Any, Any], Any]) -> Any:
         """The task's next action. Raises `Ended` if there is none.
@@ -143,42 +169,96 @@ class Rig:
             except _Wanted as wanted:
                 (self._asked,) = wanted.args
                 return self._asked
-            if self._make_move():
-                raise self.Ended
-            masks = self.single.get_wrapper_attr("action_masks")() if self.masks else None
-            self._begin(choose(self.observation, masks if masks is None else np.asarray(masks)))
+            observation = self._make_move()
+            self._begin_move(action=choose(observation, masks_of(self._singles[0])))
         raise ProtocolError(f"{_MAX_IDLE_MOVES:,} actions in a row made the wrappers pull nothing")
 
-    def _begin(self, move: Any) -> None:
-        self._move, self._seed = move, None if self.relays else int(self.rng.integers(2**63))
+    def deliver(self, observation: np.ndarray, reward: float) -> None:
+        """Take the outcome of the action that `advance` gave."""
+        self._stand_in.arrived.append((self._asked, observation, reward))
+
+    def _begin_move(self, is_reset: bool = False, action: Any = None) -> None:
+        self._is_reset, self._action = is_reset, action
+        self._seed = int(self._rng.integers(2**63))
 
     def _try_move(self) -> None:
-        resetting = isinstance(self._move, str)
-        if not self.relays:
-            spaces = [e.observation_space for e in self.layers if isinstance(e, gym.Env)]
-            twin = copy.deepcopy(self.single, {id(space): space for space in spaces})
-            with seeded(self._seed):
-                twin.reset() if resetting else twin.step(self._move)
-        elif not (resetting or self.base.arrived):
-            raise _Wanted(self._move)
+        """Raise `_Wanted` unless all that the move pulls has arrived. This changes no wrapper."""
+        if self._only_relays:
+            if not (self._is_reset or self._stand_in.arrived):
+                raise _Wanted(self._action)
+            return
+        shared = {id(layer.observation_space): layer.observation_space for layer in self._singles}
+        twin = copy.deepcopy(self._singles[0], shared)
+        with seeded(self._seed):
+            if self._is_reset:
+                twin.reset()
+            else:
+                twin.step(self._action)
 
-    def _make_move(self) -> bool:
-        """Whether it ended the episode."""
-        resetting, copies = isinstance(self._move, str), self.copies
-        with seeded(self._seed or int(self.rng.integers(2**63))):
-            try:
-                if resetting:
-                    answer = self.outer.reset()
-                else:
-                    answer = self.outer.step(copies.rows(self._move) if copies else self._move)
-            except _Wanted:
-                raise ProtocolError("the policy's wrappers take steps that vary") from None
-        bare = resetting and copies is not None and not copies.gymnasium
-        self.observation = answer if bare else answer[0]
-        if copies is None:
-            return not resetting and bool(answer[2] or answer[3])
-        self.observation = _each(lambda part: part[0], self.observation)
-        return copies.ended
+    def _make_move(self) -> Any:
+        """The observation that the policy is shown."""
+        try:
+            with seeded(self._seed):
+                shown = self._reset() if self._is_reset else self._step()
+        except _Wanted:
+            raise ProtocolError("the policy's wrappers take steps that vary") from None
+        return shown if self._copies is None else _each(lambda rows: rows[0], shown)
+
+    def _reset(self) -> Any:
+        gives_info = self._copies is None or self._copies.gymnasium
+        return self._outer.reset()[0] if gives_info else self._outer.reset()
+
+    def _step(self) -> Any:
+        if self._copies is None:
+            shown, _, terminated, truncated, _ = self._outer.step(self._action)
+            has_ended = terminated or truncated
+        else:
+            shown = self._outer.step(self._copies.rows(self._action))[0]
+            has_ended = self._copies.ended
+        if has_ended:
+            raise self.Ended
+        return shown
+
+
+def _relays(wrapper: Any) -> bool:
+    step, reset = type(wrapper).step, type(wrapper).reset
+    is_gymnasiums = all(method.__module__.startswith("gymnasium.") for method in (step, reset))
+    return is_gymnasiums and step.__qualname__.partition(".")[0] in _RELAYING
+
+
+def _each(function: Callable[[Any], Any], value: Any) -> Any:
+    """`function` of a value, or of each part of a mapping or a tuple."""
+    if isinstance(value, Mapping):
+        return {key: _each(function, part) for key, part in value.items()}
+    if isinstance(value, tuple):
+        return tuple(_each(function, part) for part in value)
+    return function(value)
+
+
+def peel(env: Any) -> Iterator[Any]:
+    """`env` and all that it wraps, outermost first. Of a vector's copies, it follows the first."""
+    while env is not None:
+        yield env
+        if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+            env = env.env
+        elif isinstance(copies := vars(env).get("envs"), list):
+            env = copies[0]
+        else:
+            env = vars(env).get("venv")
+
+
+def spaces_of(env: Any) -> tuple[gym.Space[Any], gym.Space[Any]]:
+    """The observations and the actions of an environment, or of one copy in a vector."""
+    observations = getattr(env, "single_observation_space", env.observation_space)
+    return observations, getattr(env, "single_action_space", env.action_space)
+
+
+def masks_of(env: gym.Env) -> np.ndarray | None:
+    """The actions that a wrapper allows now, or None if none has `action_masks`."""
+    if not env.has_wrapper_attr("action_masks"):
+        return None
+    masks = env.get_wrapper_attr("action_masks")()
+    return None if masks is None else np.asarray(masks)
 
 
 def seed_layers(outer: Any, next_rng: Callable[[], Any], next_seed: Callable[[], int]) -> None:
@@ -195,20 +275,8 @@ def seed_layers(outer: Any, next_rng: Callable[[], Any], next_seed: Callable[[],
         reseed(source, int(next_rng().integers(2**63)))
 
 
-def peel(env: Any) -> Iterator[Any]:
-    """`env` and all that it wraps, outermost first. Of a vector's copies, it follows the first."""
-    while env is not None:
-        yield env
-        if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-            env = env.env
-        elif isinstance(copies := vars(env).get("envs"), list):
-            env = copies[0]
-        else:
-            env = vars(env).get("venv")
-
-
 def dumps(thing: Any, layers: list[Any], swaps: Mapping[int, Any] | None = None) -> bytes:
-    """A pickle that keeps each layer whole, whatever its class would leave out.
+    """A pickle that keeps each of `layers` whole. `VecNormalize` would leave out what it wraps.
 
     Args:
         swaps: By an object's id, what takes its place wherever it is referred to.
@@ -219,6 +287,7 @@ def dumps(thing: Any, layers: list[Any], swaps: Mapping[int, Any] | None = None)
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
+            """As `__reduce__`: a function, its arguments, a state, and last what sets that."""
             if swaps and id(part) in swaps:
                 return _same, (swaps[id(part)],)
             if id(part) not in whole:
@@ -228,7 +297,8 @@ def dumps(thing: Any, layers: list[Any], swaps: Mapping[int, Any] | None = None)
                 state["class_attributes"] = dict.fromkeys(state["class_attributes"])
             return _blank, (type(part),), state, None, None, _fill
 
-    Pickler(stream := io.BytesIO()).dump(thing)
+    stream = io.BytesIO()
+    Pickler(stream).dump(thing)
     return stream.getvalue()
 
 
@@ -245,19 +315,6 @@ def _fill(thing: Any, state: dict[str, Any]) -> None:
 
 
 def _revived(pickled: bytes) -> Rig:
-    _fill(rig := _blank(Rig), pickle.loads(pickled))
+    rig = _blank(Rig)
+    _fill(rig, pickle.loads(pickled))
     return rig
-
-
-def _relays(layer: Any) -> bool:
-    step, reset = type(layer).step, type(layer).reset
-    stock = all(method.__module__.startswith("gymnasium.") for method in (step, reset))
-    return stock and step.__qualname__.partition(".")[0] in (*_RELAYING, "TimeLimit")
-
-
-def _each(function: Callable[[Any], Any], value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _each(function, part) for key, part in value.items()}
-    if isinstance(value, tuple):
-        return tuple(_each(function, part) for part in value)
-    return function(value)

@@ -150,7 +150,7 @@ def test_so_is_one_whose_vector_wrapper_judges_it_but_not_one_that_only_reads_th
 
     class Judging(Reading):
         def pay(self, actions, infos):
-            return actions == self.unwrapped.instances.gaps.argmin(axis=1)
+            return actions == self.unwrapped.instances.truth.gaps.argmin(axis=1)
 
     assert PolicyAgent(min, env=Reading(gym.make_vec(TASK, 2))).wrappers.names == ("Reading",)
     with pytest.raises(InputError, match=r"\(Judging\) cannot end an episode without the truth"):

@@ -253,6 +253,20 @@ def test_a_file_trained_under_vec_normalize_needs_its_statistics(algorithm, run,
     assert PolicyAgent.load(path).task == task().task
 
 
+def test_last_observations_of_two_shapes_draw_a_warning(tmp_path):
+    """Frames that are stacked outside a VecNormalize are wider than those that it keeps."""
+    trained(stacked(VecNormalize(DummyVecEnv([task]))), tmp_path / "model.zip")
+    with pytest.warns(UserWarning, match="Unless it had norm_obs=False"):
+        PolicyAgent.load(tmp_path / "model.zip")
+
+
+def test_a_normalised_model_without_an_observation_space_is_still_refused():
+    policy = Recorder()
+    policy._last_obs, policy._last_original_obs = np.full((1, 67), 5.0), np.full((1, 67), 0.5)
+    with pytest.raises(InputError, match="trained under VecNormalize, whose statistics a saved"):
+        PolicyAgent(policy)
+
+
 def scaled_up(env):
     return w.TransformObservation(env, lambda seen: 10 * seen, gym.spaces.Box(-10, 10, (67,)))
 
