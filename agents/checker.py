@@ -10,8 +10,7 @@ from typing import Any, get_args
 import gymnasium as gym
 import numpy as np
 
-from agents.interface.answers import declared_goals, exhausted, problem_for, read_answer
-from agents.interface.protocol import Guarantee
+from agents.interface.protocol import Guarantee, declared_goals, exhausted, problem_for, read_answer
 from agents.registry import make
 from cpet_gym.model.goals import Answer, Goal
 from cpet_gym.support import checks

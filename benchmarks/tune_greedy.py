@@ -2,7 +2,7 @@
 
 import gymnasium as gym
 
-from agents.policy.greedy import Greedy
+from agents.policy import Greedy
 from evaluation.training import play
 
 TASK, EPISODES, COST = "CPETLB-NudgesIdentify-v0", 12_000, 1.5e-4

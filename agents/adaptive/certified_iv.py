@@ -17,10 +17,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from agents.adaptive.base import GrowingAgent
-from agents.adaptive.certified.certificate import Certificate
-from agents.adaptive.certified.pairs import miss_size
+from agents.adaptive.certified.certificate import Certificate, miss_size
+from agents.adaptive.certified.ellipsoid import Ellipsoid
 from agents.adaptive.certified.sums import Assumed, Level
-from agents.adaptive.confidence_set import Ellipsoid
 from agents.design import apportion
 from agents.inference.allocation import hardness_shares, over_gaps
 from cpet_gym.model.goals import KINDS, Answer

@@ -147,7 +147,7 @@ class TrackIV(GrowingAgent):
         return bool(self._trial.exhausted[0])
 
     def plan(self) -> Ints:
-        return self._trial.plan(_OwnSampling(self, self._trial.steering))[0]
+        return self._trial.plan()[0]
 
     def allocate(self, evidence: Evidence, samples: int) -> Ints:
         """The sampling rule."""
@@ -185,6 +185,7 @@ class TrackIV(GrowingAgent):
         """This agent's own trial. It is made on first use, since a trial in lockstep needs none."""
         if self._alone is None:
             self._alone = self.stack([self])
+            self._alone.steering = _OwnSteering(self, self._alone.steering)
         if self.seen is not self._tracked:  # A subclass has brought pulls of its own.
             self._tracked = self.seen
             self._alone.count_as_seen(Batch.stack([self.seen]))
@@ -213,12 +214,14 @@ class TrackIV(GrowingAgent):
         return look.bounds(np.pad(directions, [(0, 0), (0, extra)]))
 
 
-@dataclass(frozen=True)
-class _OwnSampling:
-    """The `Sampling` of a trial that runs alone: the agent's methods, or a subclass's own."""
+class _OwnSteering(Steering):
+    """A trial that runs alone asks its agent's methods, so a subclass has its own called."""
 
-    agent: TrackIV
-    steering: Steering
+    def __init__(self, agent: TrackIV, built_in: Steering) -> None:
+        self.agent, self._built_in = agent, built_in
+
+    def allocate(self, look: Look, samples: Ints) -> Ints:
+        return self._built_in.allocate(look, samples)
 
     def batch_sizes(self, samples: Ints, score: Floats, needed: Floats) -> Ints:
         return np.array([self.agent.batch_size(score.item(), needed.item())])
@@ -226,5 +229,5 @@ class _OwnSampling:
     def split(self, look: Look, samples: Ints, is_free: Bools) -> Ints:
         # An `Evidence` has no axis of segments.
         if self.agent.problem.segments is not None or not is_free.item():
-            return self.steering.allocate(look, samples)
+            return self.allocate(look, samples)
         return np.array(self.agent.allocate(Evidence.of(look), samples.item()))[None]

@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -85,10 +85,9 @@ class Tracker:
         """`(n,)` whether the horizon or the last batch has been reached."""
         return self._pace.is_over(_samples(self.look.data), self._looks)
 
-    def plan(self, sampling: Sampling | None = None) -> Ints:
-        """`(n, K)` the next batch, by `sampling` if that is to stand in for the steering."""
-        sampling = sampling or self.steering
-        planned = self._pace.next_batch(self.look, self._looks, self._users, sampling)
+    def plan(self) -> Ints:
+        """`(n, K)` the next batch."""
+        planned = self._pace.next_batch(self.look, self._looks, self._users, self.steering)
         return np.where(along(self.exhausted, planned), 0, planned)
 
     def learn(self, batch: Batch) -> None:
@@ -156,18 +155,8 @@ def _in_all(values: Bools) -> Bools:
 # Where the pulls go
 
 
-class Sampling(Protocol):
-    """The two choices in a batch that are free. What the stopping rule is owed is not."""
-
-    def batch_sizes(self, samples: Ints, score: Floats, needed: Floats) -> Ints:
-        """`(n,)` the pulls to add to `samples`, while a z-score of `score` must reach `needed`."""
-
-    def split(self, look: Look, samples: Ints, is_free: Bools) -> Ints:
-        """`(n, K)` how to split `(n,)` pulls. Unless `is_free`, they are for what is owed."""
-
-
 class Steering:
-    """`track-iv`'s `Sampling`: towards the design that attains ρ* for the estimates.
+    """`track-iv`'s sampling rule: towards the design that attains ρ* for the estimates.
 
     Another sampling rule replaces `allocate`. If it holds anything for each trial, also `keep`.
     """
@@ -185,9 +174,11 @@ class Steering:
         """Go on with only these trials."""
 
     def batch_sizes(self, samples: Ints, score: Floats, needed: Floats) -> Ints:
+        """`(n,)` the pulls to add to `samples`, while a z-score of `score` must reach `needed`."""
         return batch_size(samples, score, needed, self.agent.growth, self.agent.most_growth())
 
     def split(self, look: Look, samples: Ints, is_free: Bools) -> Ints:
+        """`allocate`, as a pace calls it. Unless `is_free`, the pulls are for what is owed."""
         return self.allocate(look, samples)
 
 
@@ -234,7 +225,7 @@ class Growing:
         """`(n,)` whether no more pulls may be asked for."""
         return samples >= self._horizon
 
-    def next_batch(self, look: Look, looks: Ints, users: OneGroup, sampling: Sampling) -> Ints:
+    def next_batch(self, look: Look, looks: Ints, users: OneGroup, steering: Steering) -> Ints:
         """Pay what is owed at the start and to the guard. Otherwise grow by the sampling rule."""
         agent, budget = self.agent, self.agent.problem.budget
         samples, owed = _samples(look.data), users.with_room_for(look.owed)
@@ -242,7 +233,7 @@ class Growing:
         # A budget ends most runs, so there a batch that passes the verdict wastes nothing.
         score = users.of_weakest(look, look.unbiased_score() if budget is None else look.score)
         needed = np.sqrt(users.of_weakest(look, look.threshold))
-        size = np.maximum(sampling.batch_sizes(samples, score, needed), owed)
+        size = np.maximum(steering.batch_sizes(samples, score, needed), owed)
         if budget is not None:
             size = _within_budget(size, owed, samples, budget, agent.growth)
 
@@ -251,7 +242,7 @@ class Growing:
         size = np.where(is_paying, _debt(owed, is_guarded, agent.handles_drift), size)
 
         size = np.minimum(size, _left(samples, self._horizon))
-        planned = sampling.split(look, size, is_free=~is_paying)
+        planned = steering.split(look, size, is_free=~is_paying)
         return _no_dearer(planned, size, owed, look.data)
 
     @property
@@ -272,14 +263,14 @@ class Scheduled:
     def is_over(self, samples: Ints, looks: Ints) -> Bools:
         return (looks >= self.schedule.batches) | (samples >= self.schedule.horizon)
 
-    def next_batch(self, look: Look, looks: Ints, users: OneGroup, sampling: Sampling) -> Ints:
+    def next_batch(self, look: Look, looks: Ints, users: OneGroup, steering: Steering) -> Ints:
         """With few batches, the burn-in cannot wait until the answer is separated."""
         samples, score = _samples(look.data), users.of_weakest(look, look.score)
         left = _left(samples, self.schedule.horizon)
         wanted = self.schedule.total(looks + 1, samples, score, self._claim_delta) - samples
         least = np.maximum(users.with_room_for(look.owed), 1)
         size = np.minimum(np.maximum(wanted, least), left)
-        planned = sampling.split(look, size, is_free=~self.is_over(samples, looks))
+        planned = steering.split(look, size, is_free=~self.is_over(samples, looks))
 
         is_open = look.data.identified & ~look.separated
         if not is_open.any():

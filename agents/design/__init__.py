@@ -1,6 +1,5 @@
 """Optimal experimental designs, each with a certificate, and their rounding to whole pulls."""
 
-from agents.design.cache import clear_cache
 from agents.design.e_optimal import e_optimal
 from agents.design.minimax import (
     design_value,
@@ -9,7 +8,7 @@ from agents.design.minimax import (
     rho_star,
     xy_optimal,
 )
-from agents.design.result import CERTIFIED_GAP, Design, UncertifiedDesignWarning
+from agents.design.result import CERTIFIED_GAP, Design, UncertifiedDesignWarning, clear_cache
 from agents.design.rounding import OMEGA, minimum_samples, round_design
 from cpet_gym.support.arrays import apportion
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.design.cache import cached
 from agents.design.minimax import check_arms
-from agents.design.result import CERTIFIED_GAP, Design
+from agents.design.result import CERTIFIED_GAP, Design, cached
 from cpet_gym.support.arrays import Floats, frozen, row_space, spanning_rows
 from cpet_gym.support.errors import NotIdentifiedError
 

@@ -7,13 +7,12 @@ the result against all of them, adds the worst offenders, and repeats until the 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.design import interior_point
-from agents.design.cache import cached
-from agents.design.result import SOLVER_GAP, Design
+from agents.design.result import SOLVER_GAP, Design, cached
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, Ints, frozen, outside_span, row_space, spanning_rows
 from cpet_gym.support.errors import InputError, NotIdentifiedError
@@ -21,6 +20,8 @@ from cpet_gym.support.limits import MAX_DIMENSION, MAX_INSTRUMENTS, MAX_TARGETS
 
 MAX_ROUNDS = 60
 MAX_DIRECTIONS = 1_000_000
+
+MAX_STEPS = 80
 
 
 def xy_optimal(arms: ArrayLike, targets: ArrayLike) -> Design:
@@ -161,10 +162,10 @@ def _generate(
         gap = SOLVER_GAP
         if len(used) < size:
             gap = max(SOLVER_GAP, min(0.01, (1 - bound / value) / 10))
-        solution = interior_point.solve(arms[used], directions(watched), gap)
+        solution = _interior_point(arms[used], directions(watched), gap)
         weights = np.zeros(size)
         weights[used] = solution.weights
-        spread = variances(interior_point.inverse_root(arms, weights))
+        spread = variances(_inverse_root(arms, weights))
         prices = ((arms @ solution.witness) * arms).sum(axis=1)
         bound = max(bound, 1 / prices.max())
         if spread.max() < value:
@@ -185,7 +186,7 @@ def _generate(
     kept[spanning_rows(np.sqrt(best)[:, None] * arms)] = True
     if not kept[best > 0].all():
         sparse = best * kept / best[kept].sum()
-        worst = variances(interior_point.inverse_root(arms, sparse)).max()
+        worst = variances(_inverse_root(arms, sparse)).max()
         if worst <= max(value, bound * (1 + 4 * SOLVER_GAP)):
             value, best = worst, sparse
     return Design(frozen(best), float(value), float(min(bound, value)))
@@ -197,3 +198,101 @@ def _largest(scores: Floats, limit: int, above: float) -> Ints:
     if len(indices) > limit:
         indices = np.sort(indices[np.argpartition(scores[indices], -limit)[-limit:]])
     return indices
+
+
+class _Solution(NamedTuple):
+    """The best primal point and the best dual point that a solve met."""
+
+    weights: Floats
+    value: float
+    witness: Floats
+    """`H`, such that no design on any arms `x` beats `1 / max xᵀHx`."""
+
+
+def _interior_point(arms: Floats, directions: Floats, gap: float) -> _Solution:
+    """Minimise the largest `f_j(λ) = y_jᵀ A(λ)⁻¹ y_j` to within a relative `gap`.
+
+    This primal-dual method solves `min Σλ` subject to `1 / f_j(λ) ≥ 1` and `λ ≥ 0`. Each `1 / f_j`
+    is concave and homogeneous of degree one, so the problem is close to a linear programme, and
+    Mehrotra's predictor-corrector needs about ten Newton steps. Iterates keep `A(λ)` invertible
+    even when the optimum does not. `arms` must have full column rank.
+    """
+    n, m = len(arms), len(directions)
+    scale = float(((directions @ _inverse_root(arms, np.full(n, 1 / n))) ** 2).sum(axis=1).max())
+    directions = directions / np.sqrt(scale)
+    primal = np.concatenate([np.full(n, 2 / n), np.empty(m)])  # λ, then the constraints' slacks
+    dual = np.empty(n + m)
+    value, bound = np.inf, 0.0
+    for step in range(MAX_STEPS):
+        lam = primal[:n]
+        root = _inverse_root(arms, lam)
+        x, y = arms @ root, directions @ root
+        variances = np.einsum("ij,ij->i", y, y)
+        if step == 0:
+            primal[n:] = 1 / variances - 1
+            dual[:] = 1 / (primal * (n + m))
+        # A constraint that holds takes its true slack, so that linearising errors do not pile up.
+        slack = 1 / variances - 1
+        primal[n:] = np.where(slack > 0.1 * primal[n:], slack, primal[n:])
+        products = y @ x.T
+        jacobian = (products / variances[:, None]) ** 2
+        multipliers = dual[n:]
+        pull = multipliers / variances**2
+        gradient = multipliers @ jacobian
+
+        if (current := variances.max() * lam.sum()) < value:
+            value, weights = current, lam / lam.sum()
+        # Concavity gives 1 / f_j(λ′) ≤ jacobian[j] · λ′, so a feasible λ′ has norm ≤ gradient · λ′.
+        norm = multipliers.sum()
+        if (current := norm / gradient.max()) > bound:
+            bound = current
+            witness = root @ ((y.T * pull) @ y) @ root.T / (norm * scale)
+        if value <= bound * (1 + gap):
+            break
+
+        ratio = dual / primal
+        newton = 2 * (x @ x.T) * ((products.T * pull) @ products)
+        newton += (jacobian.T * (ratio[n:] - 2 * multipliers * variances)) @ jacobian
+        newton.flat[:: n + 1] += ratio[:n]
+        excess = 1 / variances - 1 - primal[n:]
+        # Near a singular optimum the dual bound depends on ratios of tiny weights, which settle
+        # only while the barrier is not far below the gap that is still open.
+        least = 0.03 * (1 - current / value) * lam.sum()
+        try:
+            move = _predict_and_correct(newton, jacobian, excess, primal, dual, least)
+        except np.linalg.LinAlgError:
+            break
+        primal, dual = primal + move[0], dual + move[1]
+    return _Solution(weights, value * scale, witness)
+
+
+def _inverse_root(arms: Floats, weights: Floats) -> Floats:
+    """`R` with `RRᵀ = A(weights)⁻¹`. QR keeps the precision that forming `A` would square away."""
+    return np.linalg.inv(np.linalg.qr(np.sqrt(weights)[:, None] * arms, mode="r"))
+
+
+def _predict_and_correct(
+    newton: Floats, jacobian: Floats, excess: Floats, primal: Floats, dual: Floats, least: float
+) -> tuple[Floats, Floats]:
+    n, ratio = len(newton), dual / primal
+
+    def towards(target: Floats) -> tuple[Floats, Floats, float]:
+        """The Newton step that aims `primal · dual` at `target`, and the longest safe length."""
+        aim = target / primal
+        change = np.linalg.solve(newton, (aim[n:] - ratio[n:] * excess) @ jacobian + aim[:n] - 1)
+        d_primal = np.concatenate([change, jacobian @ change + excess])
+        d_dual = aim - dual - ratio * d_primal
+        return d_primal, d_dual, 1 / max((-d_primal / primal).max(), (-d_dual / dual).max(), 0.5)
+
+    d_primal, d_dual, length = towards(np.zeros(len(primal)))
+    length = min(length, 1.0)
+    now = float(primal @ dual)
+    reached = float((primal + length * d_primal) @ (dual + length * d_dual))
+    centring = max((reached / now) ** 2, 0.03)
+    if least > centring * now:
+        target = np.full(len(primal), min(least, now) / len(primal))
+    else:
+        target = centring * now / len(primal) - length * d_primal * d_dual
+    d_primal, d_dual, length = towards(target)
+    length = min(0.9 * length, 1.0)
+    return length * d_primal, length * d_dual

@@ -1,7 +1,15 @@
-"""A solved design."""
+"""A solved design, and the memory of recent solves.
+
+Elimination meets the same few active sets in every trial.
+"""
 
 from __future__ import annotations
 
+import hashlib
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from cpet_gym.support.arrays import Floats, ReadOnlyArrays
@@ -11,6 +19,12 @@ CERTIFIED_GAP = 1e-3
 
 SOLVER_GAP = CERTIFIED_GAP / 5
 """The gap that a solver aims for. It leaves room to drop tiny weights, and stay certified."""
+
+CAPACITY = 1024
+"""Designs kept. Keys are digests, so an entry costs only its weights: 16 MB in all at most."""
+
+_designs: OrderedDict[bytes, Design] = OrderedDict()
+_lock = threading.Lock()
 
 
 class UncertifiedDesignWarning(UserWarning):
@@ -35,3 +49,34 @@ class Design(ReadOnlyArrays):
     def certified(self) -> bool:
         """Whether `value` is provably within 0.1% of the optimum."""
         return self.value <= self.lower_bound * (1 + CERTIFIED_GAP)
+
+
+def cached(solve: Callable[..., Design], *arrays: Floats) -> Design:
+    """`solve(*arrays)`, from memory if it is there. Warns if the design is not certified."""
+    digest = hashlib.blake2b(solve.__qualname__.encode(), digest_size=20)
+    for array in arrays:
+        digest.update(str(array.shape).encode() + array.tobytes())
+    key = digest.digest()
+    with _lock:
+        design = _designs.get(key)
+    if design is None:
+        design = solve(*arrays)
+    with _lock:
+        _designs[key] = design
+        _designs.move_to_end(key)
+        if len(_designs) > CAPACITY:
+            _designs.popitem(last=False)
+    if not design.certified:
+        warnings.warn(
+            f"a design is not certified: its value is {design.value:.6g}, and the dual bound "
+            f"{design.lower_bound:.6g}",
+            UncertifiedDesignWarning,
+            stacklevel=3,
+        )
+    return design
+
+
+def clear_cache() -> None:
+    """Forget every solve."""
+    with _lock:
+        _designs.clear()

@@ -55,7 +55,8 @@ class Model:
         self.prices = None if problem.costs is None else prices(problem.costs)
         self.known_arms = None if problem.gamma is None else instruments @ problem.gamma
 
-        self.epsilon_bound = problem.epsilon_bound if problem.verified else None
+        bound = problem.epsilon_bound if problem.verified else None
+        self.variance_bound = np.array(np.inf if bound is None else float(bound))
         ends = problem.outcome_range if problem.verified else None
         self.outcome_range = np.array((-np.inf, np.inf) if ends is None else ends)
 
@@ -69,7 +70,7 @@ class Model:
         if spanned is None:
             spanned = self.features
         if spanned is not None and spanned.shape[1] < size:
-            self.core = spanning_rows(self.for_money(spanned))
+            self.in_core = np.isin(np.arange(size), spanning_rows(self.for_money(spanned)))
 
     @property
     def size(self) -> int:
@@ -80,19 +81,6 @@ class Model:
     def core(self) -> Ints:
         """The indices of one problem's core instruments."""
         return np.flatnonzero(self.in_core)
-
-    @core.setter
-    def core(self, indices: Ints) -> None:
-        self.in_core = np.isin(np.arange(self.size), indices)
-
-    @property
-    def epsilon_bound(self) -> float | None:
-        """One problem's bound on ε, or None if it has none that can be trusted."""
-        return float(self.variance_bound) if np.isfinite(self.variance_bound) else None
-
-    @epsilon_bound.setter
-    def epsilon_bound(self, bound: float | None) -> None:
-        self.variance_bound = np.array(np.inf if bound is None else float(bound))
 
     def project(self, weights: Floats | Ints, columns: Floats) -> Floats:
         """`(K, n)` fitted values of the weighted regression of `columns` on the instruments.

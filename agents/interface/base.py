@@ -102,6 +102,11 @@ class BaseAgent(ABC):
     def _title(self) -> str:
         return self.name or type(self).__name__
 
+    def _budget(self) -> int:
+        if self.problem.budget is None:
+            raise NotApplicableError(f"{self._title} needs a budget (--budget N)")
+        return self.problem.budget
+
     def _check_shape(self, batch: Batch) -> None:
         shape = (*self.problem.counts_shape, self.problem.dimension + 1)
         if not isinstance(batch, Batch) or batch.means.shape != shape:

@@ -7,10 +7,16 @@ depend on the trials that it is stacked with.
 
 from __future__ import annotations
 
+import copy
+from abc import abstractmethod
 from collections.abc import Hashable, Sequence
+from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Any, Protocol
 
+import numpy as np
+
+from agents.interface.base import BatchAgent
 from cpet_gym.model.goals import Answer
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Bools, Ints
@@ -64,3 +70,62 @@ def is_built_in(agent: object) -> bool:
 @cache
 def _methods(kind: type) -> frozenset[str]:
     return frozenset(name for name in dir(kind) if callable(getattr(kind, name, None)))
+
+
+class StackingAgent(BatchAgent):
+    """Runs a stack by the same methods as one trial: a copy of it holds every trial's state.
+
+    In that copy, `done` and `plan()` give a row for each trial, or one value for all of them.
+    """
+
+    def stack_key(self) -> Hashable | None:
+        """Trials with equal keys can share a stack. None: this one must run alone."""
+        if not is_built_in(self):
+            return None
+        names: list[str] = [field.name for field in fields(self)] if is_dataclass(self) else []
+        options = [getattr(self, name) for name in names]
+        return self.problem.budget, self.problem.n_targets, self.problem.counts_shape, repr(options)
+
+    def stack(self, agents: Sequence[Any]) -> Stack:
+        """The stack of these agents, which were just reset and all have this one's key."""
+        joined = copy.copy(self)
+        joined._join(agents)
+        return _Joined(joined, np.array([agent.done for agent in agents]))
+
+    @abstractmethod
+    def _join(self, agents: Sequence[Any]) -> None:
+        """Replace this agent's state with the stacked states of `agents`."""
+
+    @abstractmethod
+    def _keep(self, rows: Ints) -> None:
+        """Cut the stacked state down to these trials."""
+
+    @abstractmethod
+    def _answers(self, pending: Batch | None) -> Sequence[Answer]:
+        """Each stacked trial's answer, counting any `pending` part of its batch."""
+
+
+class _Joined:
+    """The `Stack` of a `StackingAgent` that holds every trial's state."""
+
+    def __init__(self, agent: StackingAgent, done: Bools) -> None:
+        self._agent, self.done = agent, done
+
+    @property
+    def exhausted(self) -> Bools:
+        return np.zeros_like(self.done)
+
+    def plan(self) -> Ints:
+        shape = len(self.done), *self._agent.problem.counts_shape
+        return np.broadcast_to(self._agent.plan(), shape)
+
+    def learn(self, batch: Batch) -> None:
+        self._agent.learn(batch)
+        self.done = np.broadcast_to(self._agent.done, self.done.shape)
+
+    def recommend(self, pending: Batch | None = None) -> Sequence[Answer]:
+        return self._agent._answers(pending)
+
+    def keep(self, rows: Ints) -> None:
+        self._agent._keep(rows)
+        self.done = self.done[rows]

@@ -1,15 +1,24 @@
-"""The one interface that the harness needs."""
+"""The one interface that the harness needs, and how it reads what an agent declares and answers.
+
+An agent need not inherit from our base classes.
+"""
 
 from __future__ import annotations
 
-from typing import Literal, Protocol, TypeAlias, runtime_checkable
+import math
+import operator
+import reprlib
+from collections.abc import Iterable, Mapping, Set
+from numbers import Real
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpet_gym.model.goals import Answer
+from cpet_gym.model.goals import ALL_KINDS, Answer, Goal
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
+from cpet_gym.support.errors import NotApplicableError, ProtocolError
 
 Guarantee: TypeAlias = Literal["proved", "asymptotic", "empirical", "none"]
 
@@ -48,3 +57,98 @@ class Agent(Protocol):
     @property
     def done(self) -> bool:
         """Whether the stopping rule has fired."""
+
+
+def declared_goals(agent: Any, name: str) -> tuple[str, ...]:
+    """The kinds of goal in the agent's `goals`. Only `best`, if it has no such attribute."""
+    goals = getattr(agent, "goals", ("best",))
+    listed = isinstance(goals, tuple | list | set | frozenset)
+    if listed and goals and all(kind in ALL_KINDS for kind in goals):
+        return tuple(kind for kind in ALL_KINDS if kind in goals)
+    raise ProtocolError(
+        f"{name}'s goals must be a tuple of kinds from {ALL_KINDS}, not {reprlib.repr(goals)}"
+    )
+
+
+def declared_tolerance(agent: Any) -> float | None:
+    """The shortfall that the agent allows itself. None unless that is a positive number."""
+    declared = getattr(agent, "tolerance", None)
+    tolerance = float(declared) if isinstance(declared, Real) else 0.0
+    return tolerance if 0 < tolerance < math.inf else None
+
+
+def problem_for(agent: Any, problem: Problem) -> Problem:
+    """What the agent is shown: the pooled problem, unless it declares `handles_segments`."""
+    return problem if getattr(agent, "handles_segments", False) else problem.pooled()
+
+
+def check_goal(agent: Any, name: str, goal: Goal) -> None:
+    """Raise `NotApplicableError` unless the agent declares this kind of goal."""
+    try:
+        kinds = declared_goals(agent, name)
+    except ProtocolError:
+        if goal.kind == "best":  # The attribute may mean something else to this agent.
+            return
+        raise
+    if goal.kind not in kinds:
+        raise NotApplicableError(
+            f"{name} does not answer the goal {goal}. Its goals: {', '.join(kinds)}"
+        )
+
+
+def exhausted(agent: Any, samples: int) -> bool:
+    """Whether the agent may ask for no more pulls though its stopping rule has not fired.
+
+    It may once it has had its `horizon` of pulls, or when it sets `exhausted`.
+    """
+    horizon = getattr(agent, "horizon", None)
+    reached = isinstance(horizon, int | float) and samples >= horizon
+    return reached or bool(getattr(agent, "exhausted", False))
+
+
+def read_answer(answer: Any, problem: Problem) -> Answer:
+    """What `recommend()` gave, as an index or a sorted tuple of them.
+
+    Raises `ProtocolError` if it is no answer to the problem's goal.
+    """
+    goal, size = problem.goal, problem.n_targets
+    if goal.kind == "best":
+        if (found := _indices([answer], size)) is not None:
+            return found[0]
+        wanted = f"a target's index, from 0 to {size - 1},"
+    elif goal.kind == "each":
+        assert problem.segments is not None
+        found = _one_for_each(answer, len(problem.segments), size)
+        if found is not None:
+            return found
+        wanted = f"a target's index for each of the {len(problem.segments)} segments,"
+    else:
+        found = _indices(answer, size)
+        wanted = f"a tuple of distinct indices from 0 to {size - 1} for the goal {goal},"
+        if found is not None and goal.kind == "top" and len(found) != goal.value:
+            wanted = f"exactly {goal.value} of the targets for the goal {goal},"
+        elif found is not None and goal.kind == "beats" and goal.value in found:
+            wanted = f"targets other than {goal.value} for the goal {goal},"
+        elif found is not None:
+            return found
+    raise ProtocolError(f"recommend() must give {wanted} not {reprlib.repr(answer)}")
+
+
+def _one_for_each(answer: Any, segments: int, size: int) -> tuple[int, ...] | None:
+    if isinstance(answer, str | bytes | Set | Mapping) or not isinstance(answer, Iterable):
+        return None
+    each = [_indices([item], size) for item in answer]
+    indices = tuple(found[0] for found in each if found is not None)
+    return indices if len(each) == len(indices) == segments else None
+
+
+def _indices(answer: Any, size: int) -> tuple[int, ...] | None:
+    try:
+        items = list(answer)
+        indices = sorted(set(map(operator.index, items)))
+    except TypeError:
+        return None
+    # A mask of True and False would otherwise read as the targets 1 and 0.
+    mask = len(items) > 1 and any(isinstance(item, bool) for item in items)
+    fits = len(indices) == len(items) and all(0 <= index < size for index in indices)
+    return tuple(indices) if fits and not mask and not isinstance(answer, str | bytes) else None

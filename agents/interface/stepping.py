@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.interface.answers import problem_for
-from agents.interface.protocol import Agent
+from agents.interface.protocol import Agent, problem_for
 from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.design import directional, pair_variances, rho_star, xy_optimal
-from agents.phased.loop import PhasedAgent
+from agents.phased import PhasedAgent
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
@@ -120,6 +120,3 @@ class ActionElimination(PhasedAgent):
             weights = 0.9 * weights + 0.1 / len(weights)
             rho = pair_variances(self.arms, weights, targets).max()
         return weights, float(rho)
-
-
-AGENTS = (CPEG, Oracle, XYStatic, Uniform, ActionElimination)

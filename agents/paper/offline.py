@@ -19,9 +19,8 @@ from functools import lru_cache
 import numpy as np
 
 from agents import design
-from agents.paper.first_stage import CONSTANTS, FirstStage
-from agents.paper.lifted import LiftedAgent
-from agents.phased.loop import round_pulls
+from agents.paper.first_stage import CONSTANTS, FirstStage, LiftedAgent
+from agents.phased import round_pulls
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.experiment_log import ExperimentLog

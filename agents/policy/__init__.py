@@ -1,9 +1,8 @@
 """Players of the identification task: trained policies, and the rules to compare them with."""
 
 from agents.policy.adapter import PolicyAgent
-from agents.policy.baseline import RoundRobin
-from agents.policy.greedy import Greedy
 from agents.policy.learned import LearnedIV
+from agents.policy.players import Greedy, RoundRobin
 
 AGENTS = (RoundRobin, Greedy, LearnedIV)
 

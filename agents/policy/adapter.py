@@ -19,8 +19,8 @@ import gymnasium as gym
 import numpy as np
 
 from agents.policy import archive, batching, libraries, sb3, wrappers
-from agents.policy.base import Player
 from agents.policy.calling import Caller, has_predict, is_stock, takes_masks
+from agents.policy.players import Player
 from agents.policy.standin import Rig
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch

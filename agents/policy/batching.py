@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from agents.policy.calling import is_module, is_stock
+from agents.policy.learned import STOP_ABOVE
 from agents.policy.seeding import seeded
-from agents.policy.weights import STOP_ABOVE
 from cpet_gym.support.arrays import Bools, Ints
 from cpet_gym.tasks.rows import LAYOUTS
 

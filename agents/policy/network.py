@@ -17,7 +17,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
-from agents.policy.weights import SHARPNESS, SPREAD, STOP_ABOVE
+from agents.policy.learned import SHARPNESS, SPREAD, STOP_ABOVE
 from cpet_gym.support.errors import InputError
 from cpet_gym.tasks.rows import LAYOUTS, Columns
 
@@ -28,7 +28,7 @@ WIDTHS = [32, 64]
 class RowNetwork(nn.Module):
     """Gives a score for each instrument, a score for stopping, and the state's value.
 
-    `agents.policy.weights` computes the first two on numpy alone.
+    `agents.policy.learned` computes the first two on numpy alone.
     """
 
     columns = LAYOUTS[2]  # Those of a network that was pickled without any.

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from cpet_gym import instances
@@ -48,6 +50,17 @@ class BuiltEnv(CPETEnv):
         arguments.pop("disable_env_checker", None)
         own = {name: arguments.pop(name) for name in _VECTOR_OPTIONS if name in arguments}
         return CPETVectorEnv(cls(**arguments).instance, num_envs, **own)
+
+
+def register(base: Any, **options: Any) -> dict[str, Any]:
+    """Give Gymnasium each direct subclass of `base` with its `vector`. Returns them by id."""
+    found = {f"CPETLB-{env.__name__.removesuffix('Env')}-v0": env for env in base.__subclasses__()}
+    for name, env in found.items():
+        # Gymnasium finds an entry point by a module-level name: a function in a spec has no JSON.
+        setattr(sys.modules[env.__module__], f"{env.__name__}_vector", env.vector)
+        path = f"{env.__module__}:{env.__name__}"
+        gym.register(name, path, vector_entry_point=f"{path}_vector", **options)
+    return found
 
 
 class JumpAroundEnv(BuiltEnv):
@@ -229,9 +242,4 @@ class SegmentsEnv(BuiltEnv):
     build = instances.segments
 
 
-ENVIRONMENTS: dict[str, type[BuiltEnv]] = {
-    f"CPETLB-{env.__name__.removesuffix('Env')}-v0": env for env in BuiltEnv.__subclasses__()
-}
-
-# Gymnasium finds an entry point by a module-level name; a spec that holds a function has no JSON.
-globals().update({f"{env.__name__}_vector": env.vector for env in ENVIRONMENTS.values()})
+ENVIRONMENTS: dict[str, type[BuiltEnv]] = register(BuiltEnv, max_episode_steps=1000)

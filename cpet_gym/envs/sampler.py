@@ -16,7 +16,7 @@ from cpet_gym.noise import Noise, stacks
 from cpet_gym.noise.cells import MeanCells
 from cpet_gym.noise.drifting import Clocks, draw_batch
 from cpet_gym.noise.segmented import arrivals
-from cpet_gym.noise.streams import Streams, for_rows
+from cpet_gym.noise.stacks import Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.order import first_pulls
 from cpet_gym.support.arrays import Floats, Ints, take_rows

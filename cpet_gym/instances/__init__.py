@@ -8,11 +8,11 @@ from cpet_gym.instances.catalogue import (
     linear_sem,
     membership,
     revenue,
+    segments,
     soare,
     transductive,
     worst_case,
 )
-from cpet_gym.instances.segmented import segments
 
 __all__ = [
     "compliance",

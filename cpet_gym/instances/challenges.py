@@ -17,7 +17,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from cpet_gym.instances import catalogue, segmented
+from cpet_gym.instances import catalogue
 from cpet_gym.model.drift import Drift
 from cpet_gym.model.instance import Instance
 from cpet_gym.support import checks
@@ -194,7 +194,7 @@ def segments(
     shifts = np.array([_bias(rng, table, bias) for table in gamma])
     if outcome == "binary":
         theta += 2 * bias + rng.uniform(*_LOWEST_RATE) - theta.min()
-    return segmented.segments(shares, gamma, theta, shifts, 1.0, outcome)
+    return catalogue.segments(shares, gamma, theta, shifts, 1.0, outcome)
 
 
 FAMILIES: dict[str, Callable[..., Instance]] = {

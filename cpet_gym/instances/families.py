@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cpet_gym.instances import catalogue, segmented
+from cpet_gym.instances import catalogue
 from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.model.instance import Builder, Instance
 from cpet_gym.noise import GaussianCells, LocationCells, ShiftedNoise
@@ -234,7 +234,7 @@ class Targeting:
     def built(self, shares: Floats, gamma: Floats, theta: Floats, bias: Floats) -> Instance:
         """The instance with these tables."""
         labels = tuple(f"{name}{w}" for name in CHANNELS for w in range(self.n_treatments))
-        instance = segmented.segments(shares, gamma, theta, bias, self.noise_sd)
+        instance = catalogue.segments(shares, gamma, theta, bias, self.noise_sd)
         return replace(instance, name="Targeting", instrument_labels=labels)
 
 

@@ -1,6 +1,6 @@
 """The laws of `(x, y)` given an instrument: one pull at a time, or summed over many.
 
-The same classes draw for a stack of instances: see `stacks` and `streams`.
+The same classes draw for a stack of instances: see `stacks`.
 """
 
 from cpet_gym.noise.base import Noise

@@ -142,7 +142,7 @@ def hoeffding(values: Floats, possible: np.ndarray) -> float:
 
 def centred_bias(gamma: Floats, bias: Floats) -> Floats:
     """`(K, d)` selection bias of each cell, with mean zero under every instrument."""
-    return bias - (gamma @ bias)[:, None]
+    return bias[..., None, :] - gamma @ bias[..., None]
 
 
 class MeanCells(CellNoise):

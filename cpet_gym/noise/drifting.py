@@ -15,7 +15,7 @@ import numpy as np
 from cpet_gym.noise import stacks
 from cpet_gym.noise.base import Groups, Noise
 from cpet_gym.noise.cells import MeanCells, sum_users
-from cpet_gym.noise.streams import Source, Streams, for_rows
+from cpet_gym.noise.stacks import Source, Streams, for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.stats.order import EXACT_BELOW, deal, deal_by_halves
 from cpet_gym.support.arrays import Floats, Ints

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cpet_gym.noise.base import Noise
-from cpet_gym.noise.streams import for_rows
+from cpet_gym.noise.stacks import for_rows
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, Ints, frozen

@@ -10,8 +10,7 @@ import numpy as np
 
 from cpet_gym.noise.base import Tables
 from cpet_gym.noise.cells import CellNoise, one_hot_rows, sum_users
-from cpet_gym.noise.stacks import from_arrays
-from cpet_gym.noise.streams import Streams, for_rows
+from cpet_gym.noise.stacks import Streams, for_rows, from_arrays
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Floats, Ints
 from cpet_gym.support.errors import InputError

@@ -87,7 +87,7 @@ class Batch:
         shares = self.counts / np.maximum(merged.counts[instruments], 1)
         np.add.at(merged.means, instruments, shares[:, None] * self.means)
         shift = self.means - merged.means[instruments]
-        between = (self.counts[:, None] * shift)[:, :, None] * shift[:, None, :]
+        between = outer(self.counts[:, None] * shift, shift)
         np.add.at(merged.scatter, instruments, self.scatter + between)
         return merged
 

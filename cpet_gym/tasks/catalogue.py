@@ -5,9 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, ClassVar
 
-import gymnasium as gym
-
 from cpet_gym.envs.base import refuse_config
+from cpet_gym.envs.catalogue import register
 from cpet_gym.instances import families
 from cpet_gym.support import checks
 from cpet_gym.tasks.single import IdentifyEnv
@@ -75,12 +74,4 @@ class TargetingIdentifyEnv(RegisteredTask):
     }
 
 
-TASKS: dict[str, type[RegisteredTask]] = {
-    f"CPETLB-{env.__name__.removesuffix('Env')}-v0": env for env in RegisteredTask.__subclasses__()
-}
-
-for _id, _task in TASKS.items():
-    _path = f"{_task.__module__}:{_task.__name__}"
-    # Gymnasium finds an entry point by a module-level name.
-    globals()[f"{_task.__name__}_vector"] = _task.vector
-    gym.register(_id, _path, vector_entry_point=f"{_path}_vector")
+TASKS: dict[str, type[RegisteredTask]] = register(RegisteredTask)

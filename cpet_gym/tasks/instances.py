@@ -14,6 +14,7 @@ from cpet_gym.instances import families
 from cpet_gym.model.drift import KINDS, Drift
 from cpet_gym.model.instance import Instance
 from cpet_gym.noise import BernoulliCells, GaussianCells, LocationCells, Noise, ShiftedNoise, stacks
+from cpet_gym.noise.cells import centred_bias
 from cpet_gym.noise.drifting import Clocks, draw_user_by_user
 from cpet_gym.noise.matched import LocationUsers
 from cpet_gym.stats.batch import Batch
@@ -262,7 +263,7 @@ def _cells(
     gamma: Floats, theta: Floats, bias: Floats, noise_sd: float, task: Task
 ) -> tuple[Floats, Floats]:
     """`(K, d)` the cells' means and `(K,)` `Truth.noise`, for Gaussian cells with leading axes."""
-    centred = bias[..., None, :] - gamma @ bias[..., None]
+    centred = centred_bias(gamma, bias)
     noise = noise_sd**2 + task.hide_gamma * (gamma * centred * centred).sum(axis=-1)
     return theta[..., None, :] + centred, noise
 

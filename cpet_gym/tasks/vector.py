@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from cpet_gym.envs.native import NativeVector, Seeds, frame_mode
 from cpet_gym.envs.rendering import Tally
+from cpet_gym.envs.vector import NativeVector, Seeds, frame_mode
 from cpet_gym.instances.families import Family
 from cpet_gym.model.instance import Instance
 from cpet_gym.noise.drifting import DAYS

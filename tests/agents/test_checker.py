@@ -6,8 +6,7 @@ import pytest
 
 import agents
 from agents.registry import built_in
-from cpet_gym import Batch
-from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
+from cpet_gym import Batch, InputError, NotApplicableError, ProtocolError
 
 
 class Good:

@@ -1,4 +1,8 @@
-"""All that `certified-iv` can prove about θ from the pulls so far."""
+"""All that `certified-iv` can prove about θ from the pulls so far.
+
+`Certificate` holds the ellipsoid. For each pair of targets, `PairTests` keeps a weighted sum of
+pulls that aims at their difference alone. `Standings` says which targets those have settled.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +10,20 @@ import math
 
 import numpy as np
 
-from agents.adaptive.certified.levels import MovingLevel, SteppingLevel
-from agents.adaptive.certified.pairs import PairTests
-from agents.adaptive.certified.standings import Standings
-from agents.adaptive.certified.sums import Assumed, squares_bound
-from agents.adaptive.confidence_set import Ellipsoid, fixed_level, rounding
+from agents.adaptive.certified.ellipsoid import (
+    Ellipsoid,
+    MovingLevel,
+    SteppingLevel,
+    fixed_level,
+    rounding,
+)
+from agents.adaptive.certified.sums import Assumed, WeightedSums, squares_bound
 from agents.inference.model import Model
 from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
+from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Floats, Ints
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
 
 ELLIPSOID_SHARE = 0.04
 SPARE_SHARE = 0.005
@@ -29,6 +37,15 @@ MOST_ENTRIES = 2_000_000
 
 OBSERVED_COST = 1.5
 """Reading the variance from the data costs about this factor over knowing it."""
+
+MIXTURE_PULLS = 1200
+"""A pair's mixture is scaled to this many pulls. Its margin is tightest at ten times as many."""
+
+RIDGE = 0.01
+"""This share of past pulls keeps the weights tame where a batch alone says next to nothing."""
+
+DAMPING = 0.4
+"""How much of the past resists a correction, per unit of `miss_size`."""
 
 
 class Certificate:
@@ -155,3 +172,171 @@ class Certificate:
 
 def _fits(pairs: int, dimension: int) -> bool:
     return pairs * (dimension + 1) ** 2 <= MOST_ENTRIES
+
+
+class PairTests:
+    """One half-space `bᵀθ ≥ g − margin` for each ordered pair.
+
+    The ellipsoid pays for all `d` dimensions. These sums pay for one, and leave to the ellipsoid
+    only the small part by which `b` misses a multiple of the pair's difference. Any weights are
+    valid, so `aim` is free to serve speed.
+
+    Attributes:
+        first, second: `(P,)` the targets of each pair.
+        directions: `(P, d)` their differences `v`.
+        sums: Their sums. None until the first weights are fixed.
+    """
+
+    def __init__(self, targets: Floats, first: Ints, second: Ints, noise: Assumed) -> None:
+        self.first, self.second, self.noise = first, second, noise
+        self.directions = targets[first] - targets[second]
+        self.sums: WeightedSums | None = None
+        self._weights: Floats | None = None
+        self._variance = math.inf
+
+    def aim(self, arms: Floats, seen: Batch, planned: Ints, variance: float) -> None:
+        """Fix the weights `a(z)` of the next batch. They depend on the past alone.
+
+        Args:
+            arms: `(K, d)` the mean treatments to expect.
+            variance: What a pull is expected to be charged. Below the proxy, it is charged its
+                own scatter.
+        """
+        units = iv.column_sizes(arms)
+        if self.noise.level != "fixed":
+            arms = iv.centre(planned, arms)
+
+        if not iv.solve(arms, units).identifies(self.directions).all():
+            return
+
+        def root(counts: Floats | Ints) -> Floats:
+            return iv.solve(iv.weigh(counts / counts.sum(), arms), units).root / counts.sum() ** 0.5
+
+        # The best linear estimate of each gap, weighted by its precision.
+        fresh = root(planned + RIDGE * seen.counts)
+        towards = self.directions @ fresh
+        information = ratio(1.0, (towards**2).sum(axis=1))
+        self._weights = information[:, None] * towards @ (arms @ fresh).T
+        self._variance = variance
+        if self.sums is None:
+            pulls = MIXTURE_PULLS / planned.sum()
+            scales = np.maximum(np.sqrt(variance * information * pulls), 1e-60)
+            self.sums = WeightedSums(scales, arms.shape[1], self.noise)
+            return
+        # Correcting the past's miss makes a new one, through the noise in x. Where that noise is
+        # large against the data, a full correction would overshoot and grow.
+        miss = miss_size(seen, root(seen.counts))
+        damped = root(planned + miss * (DAMPING + miss) * seen.counts)
+        towards, reached = self.directions @ damped, self.sums.sums[:, :-1] @ damped
+        along = ratio((towards * reached).sum(axis=1), (towards**2).sum(axis=1))
+        self._weights += (along[:, None] * towards - reached) @ (arms @ damped).T
+
+    def add(self, block: Batch) -> None:
+        """Take a block of the batch that the weights were fixed for."""
+        if self.sums is not None and self._weights is not None:
+            self.sums.add(self._weights, block, self._variance)
+
+    def lower_bounds(self, ellipsoid: Ellipsoid, margins: Floats) -> Floats:
+        """`(2, P)` the least lead of the first target over the second, and the reverse."""
+        assert self.sums is not None
+        normals, outcomes = self.sums.sums[:, :-1], self.sums.sums[:, -1]
+        return ellipsoid.least_within(
+            np.vstack([self.directions, -self.directions]),
+            np.vstack([normals, -normals]),
+            np.concatenate([outcomes - margins, -outcomes - margins]),
+        ).reshape(2, -1)
+
+    def keep(self, kept: Bools) -> None:
+        """Forget the other pairs, and the weights of the batch that has ended."""
+        self.first, self.second = self.first[kept], self.second[kept]
+        self.directions, self._weights = self.directions[kept], None
+        if self.sums is not None:
+            self.sums.keep(kept)
+
+
+def miss_size(seen: Batch, root: Floats) -> float:
+    """How far the noise in one pull's `x` moves `xᵀθ̂`, where θ̂ has the covariance `root·rootᵀ`."""
+    spread = seen.scatter.sum(axis=0)[:-1, :-1] / seen.total
+    return math.sqrt(max(float((spread @ root * root).sum()), 0.0))
+
+
+class Standings:
+    """The targets accepted into the answer, and those still in question. The rest are out.
+
+    `best` and `top(m)` compare the active targets with each other. `beats(i)` and `above(v)`
+    compare each with the bar, which stays active. For `above(v)` the bar is an extra target, number
+    `T`, of value `v`.
+
+    Attributes:
+        targets: `(T + 1, d)`. Target `i` has the value `targets[i] @ θ + constants[i]`.
+        bar: The bar's index, or None.
+        comparisons: The number of claims in an answer. δ is split among them.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.goal = goal = problem.goal
+        size = problem.n_targets
+        self.targets = np.vstack([problem.targets, np.zeros(problem.dimension)])
+        self.constants = np.append(np.zeros(size), goal.value if goal.kind == "above" else 0.0)
+        self.bar: int | None = {"beats": goal.value, "above": size}.get(goal.kind)
+        self.active = np.arange(size + (goal.kind == "above"))
+        self.accepted: list[int] = []
+        self._wanted = goal.value if goal.kind == "top" else 1
+        self.comparisons = len(goal.pairs(goal.answer(np.zeros(size)), size)[0])
+
+    def pairs(self) -> tuple[Ints, Ints]:
+        """Each pair of active targets that may have to be compared, once."""
+        if self.bar is not None:
+            others = self.active[self.active != self.bar]
+            return others, np.full(len(others), self.bar)
+        first, second = np.triu_indices(len(self.active), 1)
+        return self.active[first], self.active[second]
+
+    def choose(self, values: Floats) -> Ints:
+        """The places in `active` of the targets to add to the answer, if they had these values."""
+        if self.bar is not None:
+            return np.flatnonzero(values > values[self.active.searchsorted(self.bar)])
+        return np.argsort(-values, kind="stable")[: self._wanted - len(self.accepted)]
+
+    def claims(self, chosen: Ints) -> tuple[Ints, Ints]:
+        """What adding `chosen` would claim: that each first place in `active` leads the second."""
+        places = np.arange(len(self.active))
+        inside = np.isin(places, chosen)
+        if self.bar is None:
+            return chosen.repeat((~inside).sum()), np.tile(places[~inside], len(chosen))
+        bar = self.active.searchsorted(self.bar)
+        places, inside = np.delete(places, bar), np.delete(inside, bar)
+        return np.where(inside, places, bar), np.where(inside, bar, places)
+
+    def answer(self, chosen: Ints) -> Answer:
+        """The accepted targets with `chosen`, in the form that the goal asks for."""
+        found = sorted(self.accepted + self.active[chosen].tolist())
+        return found[0] if self.goal.kind == "best" else tuple(found)
+
+    def settle(self, leads: Floats, tolerance: float) -> Answer | None:
+        """Accept and reject what `leads` proves. Returns the answer once it is certain.
+
+        Args:
+            leads: Entry `[i, j]` is the least that active target `i` leads active target `j` by.
+        """
+        ahead, size = leads > 0, len(leads)
+        middles = (leads - leads.T) / 2
+        if self.bar is not None:
+            bar = self.active.searchsorted(self.bar)
+            chosen = self.choose(middles[:, bar])
+            accepted, rejected = ahead[:, bar], ahead[bar]
+        else:
+            wanted = self._wanted - len(self.accepted)
+            # Each target's lead over the rival that would just keep it out.
+            rivals = np.sort(np.where(np.eye(size, dtype=bool), np.inf, leads), axis=1)
+            chosen = self.choose(rivals[:, wanted - 1])
+            accepted, rejected = ahead.sum(axis=1) >= size - wanted, ahead.sum(axis=0) >= wanted
+        if (leads[self.claims(chosen)] > -tolerance).all():
+            return self.answer(chosen)
+        # Only a failed confidence set can contradict the choice, which must stay possible.
+        inside = np.isin(np.arange(size), chosen)
+        accepted, rejected = accepted & inside, rejected & ~inside
+        self.accepted += self.active[accepted].tolist()
+        left = ~(accepted | rejected)
+        self.active, chosen = self.active[left], np.flatnonzero(inside[left])
+        return None if len(self.claims(chosen)[0]) else self.answer(chosen)

@@ -14,7 +14,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from cpet_gym.stats import iv
-from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.batch import Batch, outer
 from cpet_gym.support.arrays import Bools, Floats, Ints
 
 Level: TypeAlias = Literal["fixed", "steps", "moving"]
@@ -140,7 +140,7 @@ class WeightedSums:
             mass = pairing_mass(weights, counts)
             self.assumed += 2 / math.e * proxy * mass.sum(axis=1)
             spread = block.scatter / np.maximum(counts, 1)[:, None, None]
-            self._read(mass, spread + 2 * _outer(means))
+            self._read(mass, spread + 2 * outer(means, means))
             return
         read = (variance < proxy) & (counts >= (FEWEST_READ if level == "steps" else 1))
         self.assumed += proxy * (weights**2 @ (counts * ~read))
@@ -152,7 +152,7 @@ class WeightedSums:
         else:
             self.cubes += CUBIC * proxy**1.5 * (np.abs(weights) ** 3 @ counts)
         if level == "fixed":
-            moments = moments + counts[:, None, None] * _outer(means)
+            moments = moments + counts[:, None, None] * outer(means, means)
         else:
             # The block's level is unknown, so each instrument's mean noise is unseen.
             self.largest = np.maximum(self.largest, (weights**2).max(axis=1))
@@ -185,7 +185,3 @@ class WeightedSums:
     def _read(self, mass: Floats, moments: Floats) -> None:
         found = (mass @ moments.reshape(len(moments), -1)).reshape(-1, *moments.shape[1:])
         self.scatter = found if self.scatter is None else self.scatter + found
-
-
-def _outer(rows: Floats) -> Floats:
-    return rows[:, :, None] * rows[:, None, :]

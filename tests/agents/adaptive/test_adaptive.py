@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import agents
-from cpet_gym import instances
-from cpet_gym.support.errors import InputError, NotIdentifiedError
+from cpet_gym import InputError, NotIdentifiedError, instances
 from evaluation import evaluate
 
 OURS = ["track-iv", "certified-iv"]

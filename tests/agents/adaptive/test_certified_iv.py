@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import agents
-from agents.adaptive import confidence_set
+from agents.adaptive.certified.ellipsoid import fixed_level
 from agents.design import apportion
-from cpet_gym import Batch, Drift, Problem, instances
-from cpet_gym.support.errors import InputError, NotApplicableError
+from cpet_gym import Batch, Drift, InputError, NotApplicableError, Problem, instances
 from evaluation import evaluate
 from evaluation.scores.statistics import excess_p_value
 
@@ -98,7 +97,7 @@ def test_each_part_of_the_certificate_gets_its_share_of_delta(level):
     found = agent.certificate
     assert (found.level, found.pairs.sums.noise.level, found.proxy) == (level, level, 2.29)
     if level == "fixed":
-        expected = confidence_set.fixed_level(None, agent.seen, 2.29, 0.004)
+        expected = fixed_level(None, agent.seen, 2.29, 0.004)
         assert found.ellipsoid.root == pytest.approx(expected.root)
     else:
         assert (found.coarse.delta, found.ball) == (0.004, math.sqrt(2.29))

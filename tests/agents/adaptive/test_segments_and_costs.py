@@ -9,7 +9,7 @@ import pytest
 
 import agents
 from agents import Stepper, check_agent
-from agents.adaptive.track_iv import TrackIV
+from agents.adaptive import TrackIV
 from agents.inference.intervals import Strengths
 from cpet_gym import (
     CPETEnv,

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agents import design
-from agents.design import cache, interior_point
+from agents.design import minimax, result
 from cpet_gym import InputError, NotIdentifiedError
 
 
@@ -79,7 +79,7 @@ def test_many_arms_reach_the_kiefer_wolfowitz_value():
 
 
 def test_an_unfinished_solve_says_so(monkeypatch):
-    monkeypatch.setattr(interior_point, "MAX_STEPS", 1)
+    monkeypatch.setattr(minimax, "MAX_STEPS", 1)
     arms = np.random.default_rng(123).normal(size=(8, 3))
     with pytest.warns(design.UncertifiedDesignWarning, match="not certified"):
         assert not design.xy_optimal(arms, arms).certified
@@ -108,7 +108,7 @@ def test_oversized_designs_are_refused():
 
 
 def test_solves_are_cached_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(cache, "CAPACITY", 3)
+    monkeypatch.setattr(result, "CAPACITY", 3)
     design.clear_cache()
     first = design.xy_optimal(np.eye(2), np.eye(2))
     assert design.xy_optimal(np.eye(2), np.eye(2)) is first

@@ -365,7 +365,7 @@ def test_spare_instruments_keep_moreiras_test_near_its_size(strength, spare):
     assert size == pytest.approx(1, abs=0.03) or 0 < strength < 1000
 
 
-def test_evidence_and_its_model_can_be_changed_as_released():
+def test_evidence_and_its_model_can_be_changed():
     class Patient(Evidence):
         @property
         def owed(self):
@@ -373,7 +373,7 @@ def test_evidence_and_its_model_can_be_changed_as_released():
 
     model, batch = means_of([9, 0], 50)
     assert not Evidence(model, batch, 0.1).decided
-    model.epsilon_bound, model.core = 1.0, np.array([1])
+    model.variance_bound, model.in_core = np.array(1.0), np.array([False, True])
     assert Evidence(model, batch, 0.1).decided
     assert not Evidence(model, batch, 0.1, level=np.inf).decided
     assert model.even_shares().tolist() == [0, 1]

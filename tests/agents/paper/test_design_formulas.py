@@ -9,9 +9,9 @@ import pytest
 import agents
 from agents import design, estimators
 from agents.paper import learn_gamma_min
-from agents.paper.ab_test import naive_pick
+from agents.paper.baselines import naive_pick
+from agents.paper.cpeug import GammaEstimator, Schedule
 from agents.paper.first_stage import spanned
-from agents.paper.gamma_estimator import GammaEstimator, Schedule
 from cpet_gym import Batch, InputError, Problem
 from cpet_gym.support.limits import MAX_SAMPLES
 

@@ -12,11 +12,10 @@ import pytest
 
 import agents
 from agents import design
+from agents.paper.cpeug import GammaEstimator, Schedule, burn_in_constant
 from agents.paper.first_stage import FirstStage
-from agents.paper.gamma_estimator import GammaEstimator, Schedule, burn_in_constant
 from agents.paper.gamma_min import GammaMin, GammaMinSearch
-from agents.phased.loop import round_pulls, survivors
-from agents.phased.totals import Totals
+from agents.phased import Totals, round_pulls, survivors
 from cpet_gym import Batch, Problem
 from cpet_gym.support.limits import MAX_SAMPLES
 

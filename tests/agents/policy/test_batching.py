@@ -12,8 +12,8 @@ from stable_baselines3.dqn.policies import DQNPolicy
 
 from agents.policy import Greedy, PolicyAgent, batching
 from agents.policy.archive import no_learning
+from agents.policy.learned import STOP_ABOVE
 from agents.policy.network import RowDQNPolicy, RowPolicy
-from agents.policy.weights import STOP_ABOVE
 from cpet_gym import Task, instances
 from evaluation.inputs.agents import resolve_agent
 from evaluation.inputs.environments import resolve_environment

@@ -12,9 +12,8 @@ import stable_baselines3 as sb3
 import torch
 
 from agents.policy import Greedy, LearnedIV, RoundRobin
-from agents.policy.learned import shipped_weights
+from agents.policy.learned import network_actions, shipped_weights
 from agents.policy.network import RowDQNPolicy, RowPolicy
-from agents.policy.weights import network_actions
 from cpet_gym import IdentifyVectorEnv, InputError, NotApplicableError, Task, families, instances
 from evaluation import evaluate
 from evaluation.training import play

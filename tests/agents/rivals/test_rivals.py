@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import agents
-from cpet_gym import instances
-from cpet_gym.support.errors import NotApplicableError
+from cpet_gym import NotApplicableError, instances
 from evaluation import evaluate
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import cpet_gym
-from agents.policy.greedy import Greedy
+from agents.policy import Greedy
 from cpet_gym import Batch, InputError, NotIdentifiedError, Problem, families, instances
 from cpet_gym.instances.challenges import Challenge
 from cpet_gym.model.costs import checked_costs

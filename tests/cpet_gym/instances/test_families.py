@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from cpet_gym import ENVIRONMENTS, Batch, InputError, instances
+from cpet_gym.families import Around
 from cpet_gym.instances import families
-from cpet_gym.instances.families import Around
 from evaluation import evaluate
 
 

@@ -7,9 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cpet_gym import InputError, instances
+from cpet_gym import Goal, InputError, instances
 from cpet_gym.instances import challenges, hard, ties
-from cpet_gym.model.goals import Goal
 from evaluation.theory import truth
 
 GOALS = ["best", "top(2)", "beats(0)", "beats(2)", "above(0.5)"]

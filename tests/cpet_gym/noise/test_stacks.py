@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cpet_gym import CPETEnv, families, instances
+from cpet_gym import CPETEnv, Drift, families, instances
 from cpet_gym.envs import sampler
 from cpet_gym.instances import challenges
-from cpet_gym.model.drift import Drift
-from cpet_gym.noise import GaussianCells, drifting, stacks
-from cpet_gym.noise.base import Groups, Noise
+from cpet_gym.noise import GaussianCells, Noise, drifting, stacks
+from cpet_gym.noise.base import Groups
 
 
 def drifts(family):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import agents
-from agents.adaptive import confidence_set
 from agents.adaptive.certified import certificate
-from agents.adaptive.certified.pairs import PairTests, miss_size
+from agents.adaptive.certified.certificate import PairTests, miss_size
+from agents.adaptive.certified.ellipsoid import Ellipsoid, rounding
 from agents.adaptive.certified.sums import Assumed
 from cpet_gym import Batch, Problem
 
@@ -112,14 +112,14 @@ def test_scatter_is_kept_only_within_its_limit_of_memory(monkeypatch, entries, r
 def test_without_noise_only_the_allowance_for_rounding_is_left():
     problem = replace(PROBLEM, epsilon_bound=0, theta_bound=3e12)
     batch, allowance = followed([100, 100, 200], (1e12, 1e12, 0)), 2e-15 * 1e12 * 20
-    assert confidence_set.rounding(batch) == pytest.approx(allowance)
+    assert rounding(batch) == pytest.approx(allowance)
     assert after(batch, problem, drift=True).certificate.allowance == pytest.approx(4 * allowance)
     found = (agent := after(batch, problem)).certificate
     width = np.linalg.norm(found.ellipsoid.root[0])
     assert width == pytest.approx(allowance * math.sqrt(112) / 100)
     agent.learn(followed(agent.plan(), (1e12, 1e12, 0)))
     assert found.margins() == pytest.approx(found.allowance * np.sqrt(found.pairs.sums.squares))
-    point = confidence_set.Ellipsoid(np.array([1e9]), np.zeros((1, 1)))
+    point = Ellipsoid(np.array([1e9]), np.zeros((1, 1)))
     assert point.most(np.outer([1, 1e9], [1, 1e9])[None]) == pytest.approx(4000)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from agents.adaptive.certified.standings import Standings
+from agents.adaptive.certified.certificate import Standings
 from cpet_gym import Problem
 
 VALUES = np.array([0.0, 5.0, 2.0, 2.5, 9.0])

@@ -1,4 +1,8 @@
-"""Sequential halving with optimal designs, after Yang and Tan's OD-LinBAI (2022)."""
+"""Two rivals that drop targets round by round, on the IV estimate.
+
+They are RAGE (Fiez, Jain, Jamieson and Ratliff, 2019), and sequential halving with optimal designs,
+after Yang and Tan's OD-LinBAI (2022).
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,25 @@ from agents.design import round_design, xy_optimal
 from agents.inference import Model, fit
 from agents.inference.allocation import top_up
 from agents.interface.base import BatchAgent
+from agents.paper import CPEG
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Floats, Ints, rank
-from cpet_gym.support.errors import NotApplicableError
+
+
+class RAGE(CPEG):
+    """XY designs on the active targets; each pair is judged by its own confidence width.
+
+    Departures from the paper: the arms are `Γᵀz`, the unit noise variance becomes `noise_bound`,
+    and the design comes from the certified solver instead of Frank-Wolfe.
+    """
+
+    name = "rage"
+
+    def log_term(self) -> float:
+        return math.log((self.phase * self.problem.n_targets) ** 2 / self.problem.delta)
+
+    def margins(self, batch: Batch, targets: Floats) -> Floats:
+        return self.pair_widths(batch, targets)
 
 
 @dataclass(eq=False)
@@ -30,9 +50,7 @@ class SequentialHalving(BatchAgent):
     needs_budget: ClassVar[bool] = True
 
     def start(self) -> None:
-        if self.problem.budget is None:
-            raise NotApplicableError("sequential-halving needs a budget (--budget N)")
-        self.budget = self.problem.budget
+        self.budget = self._budget()
         self.model = Model(self.problem)
         self.seen = Batch.empty(self.problem.n_instruments, self.problem.dimension)
         self.active = np.arange(self.problem.n_targets)

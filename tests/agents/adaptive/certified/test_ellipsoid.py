@@ -4,10 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from agents.adaptive import confidence_set
-from agents.adaptive.certified.levels import MovingLevel, SteppingLevel
+from agents.adaptive.certified.ellipsoid import Ellipsoid, MovingLevel, SteppingLevel, fixed_level
 from agents.adaptive.certified.sums import BETS, boundary
-from agents.adaptive.confidence_set import Ellipsoid
 from cpet_gym import Batch
 
 RNG = np.random.default_rng(0)
@@ -23,7 +21,7 @@ def block(counts, x, y):
 def test_the_radius_under_a_fixed_level():
     # Λ is 8 pulls, so V = diag(100, 200), and W = diag(92/√100, 192/√200).
     radius = math.sqrt(3 * (math.log(100 / 8) + math.log(200 / 8) + 2 * math.log(100)))
-    found = confidence_set.fixed_level(None, block([92, 192], np.eye(2), [5.0, 7.0]), 3.0, 0.01)
+    found = fixed_level(None, block([92, 192], np.eye(2), [5.0, 7.0]), 3.0, 0.01)
     half = radius * np.array([10 / 92, math.sqrt(200) / 192])
     assert found.bounds(np.eye(2)) == pytest.approx(np.outer(half, [-1, 1]) + np.c_[[5, 7]])
 
@@ -31,7 +29,7 @@ def test_the_radius_under_a_fixed_level():
 def test_the_radius_with_instruments_that_share_one_feature():
     # φ = (0.6, 0.8), and Λ = 4 · ½. V = 2 + 36 + 64, and W = 500/√V.
     seen = block([100, 100], [[3.0], [4.0]], [6.0, 8.0])
-    found = confidence_set.fixed_level(np.array([[0.6], [0.8]]), seen, 3.0, 0.01)
+    found = fixed_level(np.array([[0.6], [0.8]]), seen, 3.0, 0.01)
     half = math.sqrt(3 * (math.log(51) + 2 * math.log(100)) * 102) / 500
     assert found.bounds(np.eye(1))[0] == pytest.approx([2 - half, 2 + half])
 
@@ -39,8 +37,8 @@ def test_the_radius_with_instruments_that_share_one_feature():
 def test_spare_instruments_share_the_prior_of_a_spanning_set():
     # Each instrument comes twice, so Λ is worth 4 pulls of each copy.
     twice = block([46, 96] * 2, np.tile(np.eye(2), (2, 1)), [5.0, 7.0] * 2)
-    found = confidence_set.fixed_level(np.tile(np.eye(2), (2, 1)) / 2**0.5, twice, 3.0, 0.01)
-    once = confidence_set.fixed_level(None, block([92, 192], np.eye(2), [5.0, 7.0]), 3.0, 0.01)
+    found = fixed_level(np.tile(np.eye(2), (2, 1)) / 2**0.5, twice, 3.0, 0.01)
+    once = fixed_level(None, block([92, 192], np.eye(2), [5.0, 7.0]), 3.0, 0.01)
     assert found.bounds(GAP) == pytest.approx(once.bounds(GAP))
 
 
@@ -52,7 +50,7 @@ def test_a_cut_binds_only_where_it_removes_the_least_point():
 
 
 def test_too_few_instruments_leave_the_whole_space():
-    found = confidence_set.fixed_level(None, block([9, 0], np.eye(2), [1.0, 0.0]), 1.0, 0.1)
+    found = fixed_level(None, block([9, 0], np.eye(2), [1.0, 0.0]), 1.0, 0.1)
     assert found.bounds(GAP).tolist() == [[-math.inf, math.inf]]
 
 
