@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cpet_gym.instances.segmented import CHANNELS, FOLLOWED, PLANS
+from cpet_gym.instances.catalogue import CHANNELS, FOLLOWED, PLANS
 from docs.tools import ROOT
 from evaluation import describe
 from evaluation.support import disk, plotting

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from agents.interface.answers import declared_tolerance
+from agents.interface.protocol import declared_tolerance
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, NotApplicableError, unknown_name

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.policy import PolicyAgent
-from agents.policy.base import plays_blocks
 from agents.policy.calling import is_module, is_stock
+from agents.policy.players import plays_blocks
 from cpet_gym.envs.sampler import Sampler
 from evaluation.inputs.agents import Contender
 from evaluation.running.preflight import Case

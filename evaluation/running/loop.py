@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from agents import Agent, SequentialAgent
-from agents.interface.answers import exhausted, read_answer
 from agents.interface.base import still_owed
 from agents.interface.lockstep import Stack
+from agents.interface.protocol import exhausted, read_answer
 from cpet_gym import Instance, Problem
 from cpet_gym.envs.sampler import MAX_STEPS, Sampler, SamplerStack
 from cpet_gym.model.goals import Answer

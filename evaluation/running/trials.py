@@ -16,9 +16,9 @@ import gymnasium as gym
 import numpy as np
 
 from agents import Agent, SequentialAgent
-from agents.interface.answers import check_goal, declared_tolerance, problem_for
 from agents.interface.lockstep import Stackable
-from agents.policy.base import plays_blocks
+from agents.interface.protocol import check_goal, declared_tolerance, problem_for
+from agents.policy.players import plays_blocks
 from cpet_gym import Instance, Problem
 from cpet_gym.envs import sampler
 from cpet_gym.envs.sampler import MAX_STEPS, Sampler, SamplerStack

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import design
+from agents.paper.cpeug import burn_in_constant
 from agents.paper.first_stage import spanned
-from agents.paper.gamma_estimator import burn_in_constant
 from cpet_gym import Instance
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import row_space

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from agents.policy.greedy import Greedy
+from agents.policy import Greedy
 from cpet_gym import Task
 from cpet_gym.tasks.rules import SEGMENTS_VERSION
 from evaluation.support import plotting

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.policy.greedy import Greedy
+from agents.policy import Greedy
 from evaluation.training.task import TrainingTask
 
 UPDATES = 200

@@ -14,7 +14,7 @@ from gymnasium.wrappers import TransformReward
 from stable_baselines3.common.evaluation import evaluate_policy
 
 from agents.policy import PolicyAgent, archive, learned
-from agents.policy.weights import network_actions
+from agents.policy.learned import network_actions
 from cpet_gym import InputError, families
 from evaluation import evaluate
 from evaluation.training import RowPolicy, TaskVecEnv, learned_iv, play, train
