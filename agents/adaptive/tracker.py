@@ -63,9 +63,8 @@ class Tracker:
     def __init__(self, agents: Sequence[Any], steering: Steering) -> None:
         self.agent = agent = agents[0]
         self.steering, self._users = steering, _users_of(agents)
-        self._pace = (
-            Growing(agent) if agent._schedule is None else Scheduled(agent, agent._schedule)
-        )
+        schedule = agent._schedule
+        self._pace = Growing(agent) if schedule is None else Scheduled(agent, schedule)
         self._first_pulls = _first_pulls(agent.problem.budget, agent._models.in_core)
         self._guesses = np.array([each.guess for each in agents])
         self._looks = np.zeros(len(agents), dtype=np.int64)
