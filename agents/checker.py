@@ -34,7 +34,7 @@ def check_agent(agent: Any, env: gym.Env[Any, Any] | None = None) -> None:
         env: An environment to use in place of the small built-in ones, for an agent that fits only
             one shape of problem.
 
-    >>> check_agent("track-iv")
+    >>> check_agent("cpeg")
     """
     agent = _instantiate(agent)
     _check_members(agent)

@@ -133,6 +133,10 @@ def test_a_list_mode_keeps_the_frames_that_separate_copies_do(name, mode):
         for envs in [native, separate] * steps:
             envs.step(np.array([0, 1]))
         assert native.render() == separate.render()
+
+
+@pytest.mark.parametrize("name", [TASK, BASE])
+def test_a_list_mode_keeps_pictures_too(name):
     pictures = gym.make_vec(name, 1, render_mode="rgb_array_list")
     pictures.reset(seed=0)
     pictures.step([0])

@@ -1,5 +1,6 @@
 """The limit on a vector's copies holds: below it they fit in memory, and past it none is made."""
 
+import inspect
 import re
 import tracemalloc
 
@@ -7,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from cpet_gym import ENVIRONMENTS, TASKS, InputError, families, instances
+from cpet_gym import ENVIRONMENTS, TASKS, IdentifyVectorEnv, InputError, families, instances
 from cpet_gym.instances.challenges import Challenge
 from cpet_gym.support import limits
 
@@ -40,7 +41,7 @@ def test_the_most_copies_allowed_fit_in_the_memory_allowed(name, arguments, monk
         envs.reset(seed=1)
 
     monkeypatch.setattr(limits, "MAX_VECTOR_BYTES", ROOM)
-    monkeypatch.setattr("cpet_gym.tasks.vector._KEPT_BYTES", 0)
+    monkeypatch.setattr(inspect.getmodule(IdentifyVectorEnv), "_KEPT_BYTES", 0)
     with pytest.raises(InputError, match="the limit on num_envs is") as refusal:
         run(10**7)
     most = int(re.search(r"is ([\d,]+)$", str(refusal.value))[1].replace(",", ""))

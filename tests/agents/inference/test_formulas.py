@@ -355,14 +355,14 @@ def test_an_instrument_that_no_claim_rests_on_holds_nothing_up():
 
 
 @pytest.mark.parametrize("spare", [1, 6, 28])
-@pytest.mark.parametrize("strength", [0, 20, 60, 1000])
-def test_spare_instruments_keep_moreiras_test_near_its_size(strength, spare):
-    raised = with_spare_instruments(np.array([6.0]), np.array([strength * 1.0]), np.array([spare]))
+def test_spare_instruments_keep_moreiras_test_near_its_size(spare):
     others = stats.chi2(spare).ppf((np.arange(200_000) + 0.5) / 200_000)
-    weight = raised / max(strength, raised)
-    size = stats.chi2(1).sf(raised - weight * others).mean() / stats.chi2(1).sf(6)
-    assert size < 1.15
-    assert size == pytest.approx(1, abs=0.03) or 0 < strength < 1000
+    for strength in (0.0, 20.0, 60.0, 1000.0):
+        raised = with_spare_instruments(np.array([6.0]), np.array([strength]), np.array([spare]))
+        needed = np.maximum(raised - raised / max(strength, raised) * others, 0)
+        size = stats.norm.sf(np.sqrt(needed)).mean() / stats.norm.sf(np.sqrt(6))
+        assert size < 1.15
+        assert size == pytest.approx(1, abs=0.03) or 0 < strength < 1000
 
 
 def test_evidence_and_its_model_can_be_changed():

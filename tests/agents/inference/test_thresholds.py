@@ -30,14 +30,14 @@ def test_a_schedules_looks_share_delta_less_an_allowance_for_choosing_sizes(batc
 @pytest.mark.parametrize("batches", [2, 4, 8])
 def test_choosing_the_sizes_from_the_data_keeps_a_tie_within_delta(batches):
     schedule, wrong = Schedule(batches, 10**6), 0
-    for steps in np.random.default_rng(0).standard_normal((5000, batches)).tolist():
-        samples, total, score = 0, 0.0, 0.0
-        for look, step in enumerate(steps, 1):
-            now = schedule.total(look, samples, abs(score), 0.1)
-            total, samples = total + math.sqrt(now - samples) * step, now
-            if (score := total / math.sqrt(samples)) ** 2 > schedule.level(look, 0.1):
-                wrong += score > 0
-                break
-        else:
-            assert samples == 10**6
+    steps = np.random.default_rng(0).standard_normal((5000, batches))
+    samples, totals, scores = np.zeros((3, 5000))
+    for look in range(1, batches + 1):
+        now = schedule.total(look, samples, np.abs(scores), 0.1)
+        totals = totals + np.sqrt(now - samples) * steps[:, look - 1]
+        scores = totals / np.sqrt(now)
+        stops = scores**2 > schedule.level(look, 0.1)
+        wrong += np.count_nonzero(stops & (scores > 0))
+        samples, totals, scores, steps = (each[~stops] for each in (now, totals, scores, steps))
+    assert set(samples) == {10**6}
     assert 0.04 < wrong / 5000 < 0.1

@@ -2,8 +2,6 @@
 
 import copy
 import pickle
-import subprocess
-import sys
 import warnings
 
 import gymnasium as gym
@@ -129,15 +127,21 @@ def test_a_bad_action_is_refused(make, action):
 
 
 def test_rendering_shows_the_pulls(make):
-    text, picture = make(render_mode="ansi"), make(render_mode="rgb_array")
-    text.reset(seed=0), picture.reset(seed=0)
-    blank = picture.render()
-    for env in (text, picture):
-        env.step(0)
-        env.unwrapped.pull([1233] + [0] * (env.action_space.n - 1))
-    assert "1,234" in text.render()
+    env = make(render_mode="ansi")
+    env.reset(seed=0)
+    env.step(0)
+    env.unwrapped.pull([1233] + [0] * (env.action_space.n - 1))
+    assert "1,234" in env.render()
+
+
+def test_a_picture_shows_the_same_tally():
+    """Gymnasium's checker draws one of each environment."""
+    env = gym.make("CPETLB-Segments-v0", render_mode="rgb_array")
+    env.reset(seed=0)
+    blank = env.render()
+    env.step(0)
     assert (blank.dtype, blank.shape) == (np.uint8, (320, 640, 3))
-    assert not np.array_equal(blank, picture.render())
+    assert not np.array_equal(blank, env.render())
 
 
 def test_the_global_random_state_is_untouched(make):
@@ -149,8 +153,8 @@ def test_the_global_random_state_is_untouched(make):
     assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
 
 
-def statistics(batch, z):
-    return batch.means[z, -1], batch.means[z, 0], *batch.scatter[z, [-1, 0, 0], [-1, -1, 0]]
+def statistics(means, scatter):
+    return np.column_stack([means[:, [-1, 0]], scatter[:, [-1, 0, 0], [-1, -1, 0]]]).round(9)
 
 
 @pytest.mark.parametrize("size", [3, 150])
@@ -160,13 +164,15 @@ def test_pull_and_step_agree_in_distribution(make, size):
     env.reset(seed=0)
     n = env.action_space.n
     counts = size * (np.arange(n) == 1)
-    pulled, stepped = [], []
-    for _ in range(500):
-        rows = np.array([env.step(1)[0][: len(env.instance.theta) + 1] for _ in range(size)])
-        stepped.append(statistics(Batch.from_samples([1] * size, rows[:, :-1], rows[:, -1], n), 1))
-        pulled.append(statistics(env.pull(counts), 1))
-    for a, b in zip(np.round(pulled, 9).T, np.round(stepped, 9).T, strict=True):
-        assert stats.ks_2samp(a, b, method="asymp").pvalue > 5e-4
+    steps, batches = [], []
+    for _ in range(500):  # In turn, so that under drift both meet the same days.
+        steps.append([env.step(1)[0] for _ in range(size)])
+        batches.append(env.pull(counts))
+    rows, batches = np.array(steps)[..., : len(env.instance.theta) + 1], Batch.stack(batches)
+    means = rows.mean(axis=1, keepdims=True)
+    stepped = statistics(means[:, 0], (rows - means).mT @ (rows - means))
+    pulled = statistics(batches.means[:, 1], batches.scatter[:, 1])
+    assert stats.ks_2samp(pulled, stepped, method="asymp").pvalue.min() > 5e-4
 
 
 def test_a_huge_pull_has_the_true_moments(make):
@@ -186,26 +192,6 @@ def test_an_instrument_with_no_pulls_holds_zeros(make):
     assert batch.total == 1
     assert not batch.means[0].any()
     assert not batch.scatter.any()
-
-
-SPAWN = """
-import sys, gymnasium as gym
-if __name__ == "__main__":
-    gym.make("cpet_gym:CPETLB-JumpAround-v0").reset(seed=0)
-    assert not {"scipy", "matplotlib", "torch", "pyarrow", "agents"} & set(sys.modules)
-    envs = gym.make_vec("cpet_gym:CPETLB-JumpAround-v0", 2, "async", {"context": "spawn"})
-    envs.reset(seed=0)
-    print(envs.step([0, 1])[0].shape)
-    envs.close()
-"""
-
-
-def test_the_prefix_works_in_a_fresh_interpreter_and_under_spawn(tmp_path):
-    (tmp_path / "script.py").write_text(SPAWN)
-    run = subprocess.run(
-        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert run.stdout.strip() == "(2, 7)", run.stderr
 
 
 def test_a_spec_with_arrays_round_trips_through_json():

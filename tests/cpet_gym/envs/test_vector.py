@@ -125,13 +125,19 @@ PROCESSES = """
 import sys, gymnasium as gym, numpy as np
 if __name__ == "__main__":
     base, task = "cpet_gym:CPETLB-JumpAround-v0", "cpet_gym:CPETLB-JumpAroundIdentify-v0"
-    print(type(gym.make_vec(base, 2)).__name__, "scipy" in sys.modules)
+    gym.make(base).reset(seed=0)
+    print(type(gym.make_vec(base, 2)).__name__)
+    assert not {"scipy", "matplotlib", "torch", "pyarrow", "agents"} & set(sys.modules)
     for mode, options in [("sync", {}), ("async", {"context": "spawn"})]:
         envs = gym.make_vec(task, 2, mode, options, budget=2, pulls_per_action=2, reward="dense")
         envs.reset(seed=0)
         _, rewards, terminated, _, infos = envs.step([0, 1])
         print(rewards.tolist(), terminated.tolist(), infos["is_success"].dtype)
         envs.close()
+    envs = gym.make_vec(base, 2, "async", {"context": "spawn"})
+    envs.reset(seed=0)
+    print(envs.step([0, 1])[0].shape)
+    envs.close()
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.vec_env import SubprocVecEnv
     for name, kind in [(base, None), (task, SubprocVecEnv)]:
@@ -142,14 +148,14 @@ if __name__ == "__main__":
 """
 
 
-def test_gymnasiums_and_stable_baselines3s_process_vectors_work(tmp_path):
+def test_the_prefix_works_in_a_fresh_interpreter_and_in_each_librarys_processes(tmp_path):
     (tmp_path / "script.py").write_text(PROCESSES)
     run = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
     native, sync, spawned, *shapes = run.stdout.splitlines()
-    assert native == "CPETVectorEnv False"
+    assert native == "CPETVectorEnv"
     assert sync == spawned
     assert sync.endswith("[True, True] bool")
-    assert shapes == ["(1, 7)", "(1, 67)"]
+    assert shapes == ["(2, 7)", "(1, 7)", "(1, 67)"]
