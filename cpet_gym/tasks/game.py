@@ -108,11 +108,11 @@ class Game:
             # The chance cannot judge a decision to stop, so there the answer makes up for it.
             is_settled = idle | (terminated & task.stop)
             worth = np.where(is_settled, worth, self._chance_of_success())
-        cost = task.pull_cost * self.cost_of(grant) if task.pull_cost else 0.0
+        cost = task.pull_cost * self._cost_of(grant) if task.pull_cost else 0.0
         reward, self.worth = worth - self.worth - cost, worth
         return Outcome(reward, terminated, is_success)
 
-    def cost_of(self, grant: Grant) -> Any:
+    def _cost_of(self, grant: Grant) -> Any:
         """What these pulls cost, in units of `pull_cost`."""
         task = self.episode.task
         costs = task.cost_of(grant.table(task))

@@ -79,16 +79,6 @@ class _Episodes(Episode):
         self._evidence = None
 
 
-class _Games(Game):
-    episode: _Episodes
-
-    def cost_of(self, grant: Grant) -> Any:
-        """Under drift, a vector charges the partner's pulls at the chosen instrument's cost."""
-        if self.episode.task.drifts:
-            grant = Grant(grant.instruments[:1], (sum(grant.sizes),))
-        return super().cost_of(grant)
-
-
 class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
     """`num_envs` episodes of `IdentifyEnv`, each on an instance of its own.
 
@@ -140,8 +130,8 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         if task.n_segments:
             blocks = np.zeros((self.num_envs, task.n_steps + 1), dtype=np.int8)
         # The episodes hold the truth's own arrays, and so follow each new instance.
-        episodes = _Episodes.start(task, truth.targets, truth.arms, truth.shares, blocks)
-        self._games = _Games(episodes, truth, self.reward == "dense", np.zeros(self.num_envs))
+        self._episodes = _Episodes.start(task, truth.targets, truth.arms, truth.shares, blocks)
+        self._games = Game(self._episodes, truth, self.reward == "dense", np.zeros(self.num_envs))
         self._ended = np.zeros(self.num_envs, dtype=bool)
 
     def reset(
@@ -163,7 +153,7 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         self._restart(np.flatnonzero(mask), seeds)
         self._keep_frames(mask)
         infos = self._infos(mask & self._full_info, np.zeros_like(mask))
-        return self._games.episode.observation(), infos
+        return self._episodes.observation(), infos
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         restarted = self._ended.copy()
@@ -171,7 +161,7 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         self._steps += 1
         self._restart(np.flatnonzero(restarted))
         rewards, terminated, is_success = self._games.step(chosen, self._serve, idle=restarted)
-        observations = self._games.episode.observation()
+        observations = self._episodes.observation()
         truncated = self._steps >= self._limit
         self._ended = terminated | truncated
         infos = self._infos(terminated | self._full_info, is_success)
@@ -200,7 +190,7 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         infos = self._final_infos(self._ended, observations, infos)
         copies = np.flatnonzero(self._ended)
         self._restart(copies)
-        observations[copies] = self._games.episode.take(copies).observation()
+        observations[copies] = self._episodes.take(copies).observation()
         shown = np.full(self.num_envs, self._full_info)
         return infos | self._infos(shown, np.zeros_like(shown))
 
@@ -216,7 +206,7 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         if len(sharing):
             self.instances.draw(self.np_random, sharing, seeds and [seeds[at] for at in sharing])
 
-        task, episodes = self.task, self._games.episode
+        task, episodes = self.task, self._episodes
         if task.n_segments:
             episodes.blocks[sharing] = task.draw_blocks(self._rng, episodes.shares[sharing])
             for copy in alone:
@@ -226,7 +216,7 @@ class IdentifyVectorEnv(NativeVector, VectorEnv[Any, Any, Any]):
         self._games.worth[copies], self._steps[copies], self._ended[copies] = 0.0, 0, False
 
     def _shown(self, copy: int) -> Tally:
-        seen, by_segment = self._games.episode.seen, (-1, self.task.n_instruments)
+        seen, by_segment = self._episodes.seen, (-1, self.task.n_instruments)
         counts = seen.counts[copy].reshape(by_segment)
         sums = counts * seen.y_means[copy].reshape(by_segment)
         tally = Tally(self._labels)

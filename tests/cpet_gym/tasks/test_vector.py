@@ -260,3 +260,12 @@ def test_misuse_of_the_vector_is_refused():
     kinds = iter([instances.compliance()] * 2 + [MOVING])
     with pytest.raises(InputError, match="must all drift alike"):
         IdentifyVectorEnv(lambda rng: next(kinds)).reset()
+
+
+def test_under_drift_each_half_of_an_action_pays_its_own_instruments_cost():
+    rules = {"costs": [1, 3] + [1] * 6, "pull_cost": 0.01, "pulls_per_action": 10}
+    envs = gym.make_vec("CPETLB-DriftingIdentify-v0", 1, **rules)
+    env = gym.make("CPETLB-DriftingIdentify-v0", **rules)
+    envs.reset(seed=0), env.reset(seed=0)
+    # Five pulls go to instrument 1 and five to its partner, instrument 0.
+    assert envs.step([1])[1][0] == env.step(1)[1] == pytest.approx(-0.01 * (5 * 3 + 5 * 1))
