@@ -9,9 +9,8 @@ from measure import report
 from publishing import Figures, Run, code, main, many, rests_on
 
 from evaluation import Results
-from evaluation.reproduce.experiments import HIDDEN, KNOWN, MOTIVATING
 from evaluation.reproduce.folder import HORIZON, TRIALS, Reproduction, write
-from evaluation.reproduce.measurements import measure, select
+from evaluation.reproduce.measurements import HIDDEN, KNOWN, MOTIVATING, measure, select
 from evaluation.support import disk
 
 AGENTS = (*KNOWN, *MOTIVATING, "cpeug")

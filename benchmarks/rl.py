@@ -21,7 +21,7 @@ from agents.policy import Greedy, archive
 from evaluation.scores import groups
 from evaluation.scores.statistics import mean_interval
 from evaluation.training import play, train
-from evaluation.training.episodes import take_turns
+from evaluation.training.task import take_turns
 
 NUDGES, STOP = "CPETLB-NudgesIdentify-v0", {"stop": True, "pull_cost": 1.5e-4}
 

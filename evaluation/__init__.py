@@ -13,7 +13,8 @@ from evaluation.report import write_report
 from evaluation.running.api import evaluate
 from evaluation.scores.finding import Finding
 from evaluation.scores.records import Failure, Trial
-from evaluation.scores.results import Result, Results
+from evaluation.scores.result import Result
+from evaluation.scores.results import Results
 from evaluation.store import load
 from evaluation.suites import benchmark, leaderboard
 from evaluation.theory.description import describe

@@ -62,3 +62,7 @@ def _advice(name: object, known: Iterable[str]) -> str:
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "None is accepted."
     return f"{hint} {listing}"
+
+
+class RunError(RuntimeError):
+    """A disk, a worker or a scheduler failed. `cpet` prints the cause and exits with status 3."""

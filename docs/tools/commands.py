@@ -7,7 +7,7 @@ import re
 from typing import Any
 
 from docs.tools.checking import commands
-from evaluation.cli.overview import PURPOSES
+from evaluation.cli import PURPOSES
 
 
 def sections() -> str:

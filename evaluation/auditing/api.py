@@ -1,33 +1,49 @@
-"""Audit agents by themselves, outside any suite."""
+"""Audit agents by themselves, outside any suite, and give the findings as a table and in words."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
+
+from rich.console import Group, RenderableType
 
 from agents.interface.protocol import declared_tolerance
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, NotApplicableError, unknown_name
 from evaluation import engines
-from evaluation.auditing import candidates, views
+from evaluation.auditing import candidates
 from evaluation.auditing.candidates import Candidate, Source
 from evaluation.auditing.search import Search, carry_out, full_size
 from evaluation.inputs.agents import Contender, resolve_agents
 from evaluation.inputs.environments import instance_of, tie_source
 from evaluation.running.scheduler import Run
 from evaluation.running.trials import prepare
-from evaluation.scores.finding import Finding
-from evaluation.scores.records import MAX_TRIALS
-from evaluation.scores.results import Results, Settings
+from evaluation.scores.finding import AUDIT_LEVEL, INTERVAL_LEVEL, Finding
+from evaluation.scores.records import MAX_TRIALS, Settings
+from evaluation.scores.results import Results
+from evaluation.scores.tables import count, counted, percent
 from evaluation.support.console import for_console
-from evaluation.support.tables import rendered
+from evaluation.support.tables import Table, prose, rendered, to_copy
 
 SUITE = "audit"
 """What an audit's own folder has for the name of its suite."""
+
+_LOWER_BOUND = (
+    "A trial that is cut off is no error, though the agent might have erred later. So each rate is "
+    "a lower bound."
+)
+_REFUTED = (
+    f"An agent that keeps to δ is refuted in at most {AUDIT_LEVEL:.0%} of audits, since the trials "
+    "that decide are fresh ones."
+)
+_NOT_A_PROOF = (
+    "Not refuted is no proof. The agent may err more often on an instance that was not searched, "
+    "with another δ, goal or knowledge of Γ, or by too little for these trials to show."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +69,7 @@ class Audit(Sequence[Finding]):
         return by_name[key]
 
     def __repr__(self) -> str:
-        return for_console(rendered(views.report(self.findings), width=10_000))
+        return for_console(rendered(report(self.findings), width=10_000))
 
     def summary(self) -> list[dict[str, Any]]:
         """One dict for each agent."""
@@ -153,3 +169,63 @@ def _ignores_drift(contender: Contender, candidate: Candidate) -> bool:
     except (Exception, SystemExit):
         return True
     return not getattr(agent, "handles_drift", False)
+
+
+def report(findings: Sequence[Finding]) -> Group:
+    """The table, each agent's worst instance, and what the verdicts mean."""
+    parts: list[RenderableType] = [_table(findings)]
+    for finding in findings:
+        parts += _details(finding)
+    verdicts = {finding.verdict for finding in findings}
+    meaning = [_LOWER_BOUND]
+    if "refuted" in verdicts:
+        meaning.append(_REFUTED)
+    if "not refuted" in verdicts:
+        meaning.append(_NOT_A_PROOF)
+    return Group(*parts, *prose("", " ".join(meaning)))
+
+
+def _table(findings: Sequence[Finding]) -> Table:
+    """One row for each agent."""
+    facts = [f"δ = {findings[0].delta:g}"]
+    facts.append(f"Γ {'hidden' if all(each.hide_gamma for each in findings) else 'known'}")
+    if findings[0].goal != "best":
+        facts.append(f"goal {findings[0].goal}")
+    if findings[0].share < 1:
+        facts.append(f"{percent(findings[0].share)} of a full audit's trials")
+    interval = f"{INTERVAL_LEVEL:.0%} interval"
+    headers = ["agent", "verdict", "worst error rate", interval, "trials", "stopped"]
+    return Table("Audit", ", ".join(facts), headers, [_cells(each) for each in findings], 2)
+
+
+def _cells(finding: Finding) -> list[str]:
+    if finding.error_rate is None or finding.interval is None:
+        return [finding.agent, finding.verdict, "-", "-", "-", "-"]
+    return [
+        finding.agent,
+        finding.verdict,
+        percent(finding.error_rate),
+        "–".join(f"{100 * end:.1f}" for end in finding.interval),
+        count(finding.trials),
+        percent(finding.stopped / finding.trials),
+    ]
+
+
+def _details(finding: Finding) -> Iterator[RenderableType]:
+    if finding.not_applicable is not None:
+        yield from prose("", f"{finding.agent} does not apply: {finding.not_applicable}")
+        return
+    searched = counted(finding.instances, "instance")
+    words = f"{finding.agent} did worst here, of {searched} searched: {finding.about}"
+    if finding.tolerance is not None:
+        words += f" An answer within its own tolerance of {finding.tolerance:.3g} is no error."
+    if finding.reach is not None and not finding.refuted:
+        words += (
+            f" Its batches are small, so most trials were cut off after {count(finding.reach)} "
+            "samples. This audit says nothing beyond that. For longer trials, give --cut-off."
+        )
+    yield from prose("", words, "To repeat those trials:")
+    yield to_copy(str(finding.command))
+    if finding.failure is not None:
+        yield from prose(f"Some of its trials failed, with {finding.failure}", "To see that:")
+        yield to_copy(str(finding.failure_command))

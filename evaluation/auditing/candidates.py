@@ -10,7 +10,7 @@ from cpet_gym.instances import hard
 from cpet_gym.support.errors import InputError
 from evaluation.inputs.environments import Scenario, resolve_environment, tie
 from evaluation.inputs.seeds import named_seed
-from evaluation.scores.settings import Settings
+from evaluation.scores.records import Settings
 
 FAMILIES = (
     "family:compliance",

@@ -27,9 +27,8 @@ from evaluation.running.loop import MAX_BATCHES
 from evaluation.running.preflight import Case
 from evaluation.running.scheduler import Order, Run
 from evaluation.scores.finding import INTERVAL_LEVEL, Finding
-from evaluation.scores.records import Trial
+from evaluation.scores.records import Settings, Trial
 from evaluation.scores.result import Result
-from evaluation.scores.settings import Settings
 from evaluation.scores.statistics import rate_interval
 
 ERRORS_AT_DELTA = 240

@@ -1,9 +1,10 @@
-"""The `cpet` command."""
+"""The `cpet` command: its subcommands, its overview and its exit status."""
 
 from __future__ import annotations
 
 import contextlib
 import importlib
+import inspect
 import io
 import os
 import pkgutil
@@ -13,15 +14,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
-from cpet_gym.support.errors import InputError
+from cpet_gym.support.errors import InputError, RunError
 from cpet_gym.support.text import printable
 from evaluation.cli import commands
 from evaluation.cli.output import complain
-from evaluation.cli.overview import Overview
 from evaluation.support.console import SPELL
 from evaluation.support.disk import DISK_FAULTS
-from evaluation.support.errors import RunError
+
+PURPOSES = {
+    "See what there is": ("list", "describe"),
+    "Benchmark agents": ("run", "audit", "bench", "report", "reproduce"),
+    "Train a policy": ("train",),
+    "Run a real experiment": ("plan", "analyze"),
+}
 
 
 def build_app() -> typer.Typer:
@@ -89,3 +96,22 @@ def _drop_unwritten() -> None:
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print("warning:", printable(message), file=sys.stderr)
+
+
+class Overview(TyperGroup):
+    """Lists the commands by what a user wants to do, each with its whole first sentence."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        left = dict(self.commands)
+        width = max(map(len, left))
+        for purpose, names in {**PURPOSES, "Other": tuple(left)}.items():
+            chosen = {name: left.pop(name) for name in names if name in left}
+            if chosen:
+                with formatter.section(purpose):
+                    formatter.write_dl([(n.ljust(width), _summary(c)) for n, c in chosen.items()])
+        formatter.write_paragraph()
+        formatter.write_text("'cpet COMMAND --help' gives a command's options.")
+
+
+def _summary(command: Any) -> str:
+    return " ".join(inspect.cleandoc(command.help or "").partition("\n\n")[0].split())

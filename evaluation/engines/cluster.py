@@ -15,10 +15,9 @@ from functools import partial
 from typing import Any
 
 from cpet_gym.support import home
-from cpet_gym.support.errors import InputError
+from cpet_gym.support.errors import InputError, RunError
 from evaluation.engines.jobs import Done, Job, run_packed
 from evaluation.support import libraries
-from evaluation.support.errors import RunError
 
 CONNECT_SECONDS = 10.0
 

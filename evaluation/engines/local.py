@@ -26,8 +26,8 @@ from functools import lru_cache, partial
 from typing import Any
 
 from cpet_gym.support import home, origins
+from cpet_gym.support.errors import RunError
 from evaluation.engines.jobs import Done, Job, run, run_packed
-from evaluation.support.errors import RunError
 
 _JOBS_IN_HAND = 2
 """For each worker: the one that it runs, and the next, so that it never waits."""

@@ -1,4 +1,7 @@
-"""A case's panels: rates, sample counts, pulls against the ρ* design, and curves."""
+"""A case's panels: rates, sample counts, pulls against the ρ* design, and curves.
+
+Every agent has a style and a name, in one order.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +16,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpet_gym.support.arrays import Floats
-from evaluation.report import drawing
-from evaluation.scores.results import Result
+from evaluation.scores.result import Result
 from evaluation.scores.tables import marked
 from evaluation.support import plotting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+
+
+import re
+from typing import TYPE_CHECKING
+
+from evaluation.scores.tables import count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _WIDTH, _ROW, _LETTER = 4.0, 0.21, 0.074
 """In inches: a panel, which reads at a phone's width; an agent's row; a letter of its name."""
@@ -33,6 +43,13 @@ _MOST_STORED_CURVES = 3
 
 _DASHES = ("-", "--", ":", "-.")
 _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "cpet", "font.size": 9}
+
+LEGEND_COLUMNS = 2
+
+_LONGEST_NAME, _MOST_LABELS, _MOST_FIGURES = 20, 8, 12
+
+Styles = Sequence[dict[str, Any]]
+Design = Sequence[tuple[str, float]]
 
 
 @dataclass(frozen=True)
@@ -52,13 +69,13 @@ def panels(results: Sequence[Result], order: Mapping[str, int]) -> list[Panel]:
     A chart in which every agent would have the same point is left out.
     """
     styles = [_style(order[result.agent]) for result in results]
-    names = [marked(drawing.short(r.agent), r.oracle, r.stored) for r in results]
+    names = [marked(_short(r.agent), r.oracle, r.stored) for r in results]
     rows, found = [result.summary() for result in results], []
     height, left = _ROW * len(results) + 0.1, _LETTER * max(9, *map(len, names)) + 0.15
     alone = len(results) == 1
     if alone or len({row["identification_rate"] for row in rows}) > 1:
         title = "Right answers, with 95% intervals"
-        draw = partial(drawing.rates, rows=rows, styles=styles, names=names)
+        draw = partial(_draw_rates, rows=rows, styles=styles, names=names)
         found.append(Panel(title, draw, height, left))
     # Where each trial has its own floor, only the ratio compares with it.
     relative = rows[0]["budget"] is None and all(
@@ -69,67 +86,42 @@ def panels(results: Sequence[Result], order: Mapping[str, int]) -> list[Panel]:
         floor = 1.0 if relative else None if rows[0]["floor_varies"] else rows[0]["floor"]
         spent = "Cost" if rows[0]["costs"] else "Samples"
         what = f"{spent} over the trial's floor" if relative else spent
-        draw = partial(drawing.samples, taken=taken, styles=styles, names=names)
+        draw = partial(_draw_samples, taken=taken, styles=styles, names=names)
         title = f"{spent}{' over the floor' * relative}: quartiles and range"
         found.append(Panel(title, partial(draw, floor=floor, label=what), height, left))
     # A mean over a family's instances would hide where the pulls went on each.
     if not rows[0]["floor_varies"] and (grid := _share_grid(results)) is not None:
         design = results[0].design
         title = "Share of pulls (%)" + ", against the ρ* design" * bool(design)
-        slant = 0.4 * drawing.crowded(design, grid.shape[1])
-        draw = partial(drawing.pulls, grid=grid, design=design, names=names)
+        slant = 0.4 * _crowded(design, grid.shape[1])
+        draw = partial(_draw_pulls, grid=grid, design=design, names=names)
         found.append(Panel(title, draw, _ROW * len(grid) + 0.1, left, slant))
     stored = [place for place, result in enumerate(results) if result.stored]
     shown = sorted(set(range(len(results))) - set(stored[_MOST_STORED_CURVES:]))
     curves = _curve_points([results[place] for place in shown])
     if len({point["identification_rate"] for curve in curves for point in curve}) > 1:
-        legend = 0.17 * math.ceil(len(shown) / drawing.LEGEND_COLUMNS) + 0.1
+        legend = 0.17 * math.ceil(len(shown) / LEGEND_COLUMNS) + 0.1
         styles, names = [styles[place] for place in shown], [names[place] for place in shown]
-        draw = partial(drawing.curves, points=curves, styles=styles, names=names)
+        draw = partial(_draw_curves, points=curves, styles=styles, names=names)
         found.append(Panel("Right answers as the samples grow", draw, 1.7, 0.5, legend))
     return found
 
 
 def panel_svg(panel: Panel) -> bytes:
-    """One panel, without its title. Its margins are known, which spares the search for a layout."""
+    """The panel, without its title, as SVG. The same results give the same bytes."""
+    import matplotlib.style
     from matplotlib.figure import Figure
 
-    def build() -> Figure:
-        below = 0.45 + panel.legend
-        figure = Figure((_WIDTH, total := panel.height + below + 0.2))
-        box = (panel.left / _WIDTH, below / total, 0.95 - panel.left / _WIDTH, panel.height / total)
-        panel.draw(figure.add_axes(box))
-        return figure
-
-    return _svg(build)
-
-
-def case_figure(results: Sequence[Result], order: Mapping[str, int]) -> Figure:
-    """All of `panels` in one figure, as for a paper."""
-    found = panels(results, order)
-    lines, height = math.ceil(len(found) / 2), max((p.height + p.legend for p in found), default=0)
-    figure = plotting.new_figure(2.6 * _WIDTH, max(lines, 1) * (height + 1))
-    for index, panel in enumerate(found, 1):
-        panel.draw(axes := figure.add_subplot(lines, 2, index))
-        axes.set_title(panel.title, loc="left", pad=14, size=10)
-    return figure
-
-
-def case_svg(results: Sequence[Result], order: Mapping[str, int]) -> bytes:
-    """`case_figure` as SVG."""
-    return _svg(lambda: case_figure(results, order))
-
-
-def _svg(build: Callable[[], Figure]) -> bytes:
-    """The same results give the same bytes."""
-    import matplotlib.style
-
+    below = 0.45 + panel.legend
+    total, left = panel.height + below + 0.2, panel.left / _WIDTH
     stream = io.BytesIO()
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # The browser draws the text, and has fonts that matplotlib lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure((_WIDTH, total))
+        panel.draw(figure.add_axes((left, below / total, 0.95 - left, panel.height / total)))
         blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        build().savefig(stream, format="svg", metadata=blank)
+        figure.savefig(stream, format="svg", metadata=blank)
     return stream.getvalue()
 
 
@@ -166,3 +158,143 @@ def _curve_points(results: Sequence[Result]) -> list[list[dict[str, Any]]]:
 def _style(index: int) -> dict[str, Any]:
     dashes = _DASHES[index // len(plotting.COLOURS) % len(_DASHES)]
     return plotting.style(index) | {"linestyle": dashes, "markersize": 5}
+
+
+def _draw_rates(
+    axes: Axes, rows: Sequence[dict[str, Any]], styles: Styles, names: Sequence[str]
+) -> None:
+    """Each summary's identification rate, with its interval."""
+    _agent_rows(axes, names)
+    for y, (row, style) in enumerate(zip(rows, styles, strict=True)):
+        axes.plot(row["rate_interval"], [y, y], color=style["color"])
+        axes.plot(row["identification_rate"], y, **style)
+    ends = [end for row in rows for end in row["rate_interval"]]
+    if rows[0]["budget"] is None:
+        ends.append(level := 1 - rows[0]["delta"])
+        _mark(axes, level, "1 − δ")
+    margin = 0.04 * np.ptp(ends) + 0.001
+    axes.set_xlim(min(ends) - margin, max(ends) + margin)
+    axes.locator_params("x", nbins=4, steps=[1, 2, 5, 10])
+    axes.xaxis.set_major_formatter(_percent)
+    axes.set_xlabel("Trials with the right answer")
+
+
+def _draw_samples(
+    axes: Axes,
+    taken: Sequence[Sequence[float]],
+    styles: Styles,
+    names: Sequence[str],
+    floor: float | None,
+    label: str,
+) -> None:
+    """The spread of what each agent took, on a logarithmic axis."""
+    _agent_rows(axes, names)
+    ends = [floor] if floor else []
+    smallest = min((value for values in taken for value in values if value > 0), default=1)
+    for y, (values, style) in enumerate(zip(taken, styles, strict=True)):
+        points = np.percentile(np.maximum(values, smallest), [0, 25, 50, 75, 100])
+        least, low, median, high, most = points
+        axes.plot([least, most], [y, y], color=style["color"], linewidth=1)
+        axes.plot([low, high], [y, y], color=style["color"], lw=8, alpha=0.4, solid_capstyle="butt")
+        axes.plot(median, y, **style)
+        ends += [least, most]
+    if floor:
+        _mark(axes, floor, "floor")
+    _log_axis(axes, min(ends), max(ends), label)
+
+
+def _draw_pulls(axes: Axes, grid: Floats, design: Design, names: Sequence[str]) -> None:
+    """Shares of pulls: the design's first, if there is one, and then each agent's."""
+    size, top = grid.shape[1], grid.max() or 1
+    axes.imshow(grid, cmap="Blues", vmin=0, vmax=top, aspect="auto", interpolation="none")
+    axes.set_yticks(range(len(grid)), ["ρ* design"] * bool(design) + list(names))
+    slant: Any = {"rotation": 30, "ha": "right"} if _crowded(design, size) else {}
+    labels = _instrument_labels(design, size)
+    axes.set_xticks(list(labels), list(labels.values()), **slant)
+    if size <= _MOST_FIGURES:
+        for (y, x), share in np.ndenumerate(grid):
+            ink = "white" if share > 0.6 * top else "black"
+            text = f"{100 * share:.0f}"
+            axes.text(x, y, text, color=ink, ha="center", va="center", size=8, in_layout=False)
+    if design:
+        axes.axhline(0.5, color="white", linewidth=4)
+        axes.get_yticklabels()[0].set_fontweight("bold")
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+    axes.set_xlabel("Instrument" + f" (darkest: {top:.0%})" * (size > _MOST_FIGURES))
+
+
+def _draw_curves(
+    axes: Axes, points: Sequence[Sequence[dict[str, Any]]], styles: Styles, names: Sequence[str]
+) -> None:
+    """Each agent's identification curve, with its band where there are few."""
+    _frame(axes)
+    lines = []
+    for index, (curve, style) in enumerate(zip(points, styles, strict=True)):
+        x, y = ([point[key] for point in curve] for key in ("samples", "identification_rate"))
+        every = (index % 7, 7) if len(curve) > 20 else None
+        lines += axes.plot(x, y, markevery=every, linewidth=1.3, **style)
+        if len(points) <= 4:
+            low, high = zip(*(point["rate_interval"] for point in curve), strict=True)
+            axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+    least, most = axes.dataLim.intervalx
+    _log_axis(axes, least, most, "Samples")
+    axes.set_ylim(-0.03, 1.03)
+    axes.yaxis.set_major_formatter(_percent)
+    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.24), "labelspacing": 0.4}
+    axes.legend(lines, names, ncols=LEGEND_COLUMNS, frameon=False, fontsize=8, **below)
+
+
+def _crowded(design: Design, size: int) -> bool:
+    """Whether the instruments' labels must slant to fit."""
+    labels = _instrument_labels(design, size).values()
+    return max(map(len, labels)) * len(labels) > 28
+
+
+def _short(name: str, longest: int = _LONGEST_NAME) -> str:
+    """Both ends are kept, since names differ in their options or in their class."""
+    half = longest // 2
+    if len(name) > longest:
+        name = re.sub(r"^[^(]*[/\\]", "", name)  # A file's folder says least.
+    return plotting.label(name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}")
+
+
+def _instrument_labels(design: Design, size: int) -> dict[int, str]:
+    places = range(0, size, math.ceil(size / _MOST_LABELS))
+    return {i: _short(design[i][0], 14) if design else f"z{i}" for i in places}
+
+
+def _frame(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#ececec")
+    axes.set_axisbelow(True)
+
+
+def _agent_rows(axes: Axes, names: Sequence[str]) -> None:
+    _frame(axes)
+    axes.set_yticks(range(len(names)), names)
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+
+
+def _log_axis(axes: Axes, least: float, most: float, label: str) -> None:
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    least, most = least / 1.5, most * 1.5
+    axes.set_xscale("log")
+    axes.set_xlim(least, most)
+    steps = (1, 2, 5) if most < 15 * least else (1, 3) if most < 100 * least else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps, numticks=4))
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.xaxis.set_major_formatter(lambda value, _: count(value).replace(".00e", "e"))
+    axes.set_xlabel(label)
+
+
+def _mark(axes: Axes, x: float, text: str) -> None:
+    axes.axvline(x, color="#555555", linestyle="--", linewidth=1)
+    top = axes.get_xaxis_transform()
+    axes.text(x, 1, text, transform=top, ha="center", va="bottom", color="#555555", size=8)
+
+
+def _percent(value: float, _: object) -> str:
+    return f"{100 * value:.4g}%"

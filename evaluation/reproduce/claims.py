@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.reproduce.experiments import DELTA
-from evaluation.reproduce.measurements import Row, Tables, distinct, select
+from evaluation.reproduce.measurements import DELTA, Row, Tables, distinct, select
 from evaluation.theory.bounds import LOWER_BOUND_DELTA
 
 CLOSE, OVERLAP, FAR = 1.25, 1.1, 1.5

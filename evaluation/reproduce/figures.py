@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpet_gym.support.arrays import Floats
-from evaluation.reproduce.experiments import KNOWN, MOTIVATING
-from evaluation.reproduce.measurements import Row, Tables, distinct, select
+from evaluation.reproduce.measurements import KNOWN, MOTIVATING, Row, Tables, distinct, select
 from evaluation.scores.tables import count
 from evaluation.support.plotting import COLOURS, new_figure, style
 from evaluation.theory.bounds import LOWER_BOUND_DELTA

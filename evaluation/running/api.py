@@ -12,8 +12,9 @@ from evaluation import engines
 from evaluation.inputs.agents import resolve_agents
 from evaluation.inputs.environments import resolve_environment
 from evaluation.running.preflight import Case
-from evaluation.running.scheduler import run_cases
-from evaluation.scores.results import Results, Settings
+from evaluation.running.scheduler import Run, orders_for
+from evaluation.scores.records import Settings
+from evaluation.scores.results import Results
 
 
 def evaluate(
@@ -87,14 +88,7 @@ def evaluate(
         cut_off,
         scenario.costs_given(costs),
     )
-    return run_cases(
-        [Case(scenario.name, scenario, settings)],
-        entrants,
-        trials,
-        engine,
-        suite=None,
-        seed=settings.seed,
-        out=out,
-        keep_going=checks.flag("keep_going", keep_going),
-        progress=progress,
-    )
+    orders = orders_for([Case(scenario.name, scenario, settings)], entrants, trials)
+    keep_going = checks.flag("keep_going", keep_going)
+    with Run(entrants, engine, None, settings.seed, out, keep_going, progress) as run:
+        return Results(run.trials(orders), seed=settings.seed)

@@ -23,7 +23,7 @@ from cpet_gym.support import checks
 from cpet_gym.support.arrays import Ints, along, by_trial, scaled_to, take_rows
 from cpet_gym.support.errors import InputError, ProtocolError
 from cpet_gym.support.limits import MAX_SAMPLES
-from evaluation.scores.results import Settings
+from evaluation.scores.records import Settings
 from evaluation.theory import truth
 
 MAX_BATCHES = 100_000

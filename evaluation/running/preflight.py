@@ -1,27 +1,46 @@
-"""A case is an environment with its settings. Check that agents fit it before any trial runs."""
+"""A case is an environment with its settings. Check that agents fit it before any trial runs.
+
+That also points out a policy that explores when it samples, but not with its likeliest actions.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import copy
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import gymnasium as gym
+import numpy as np
 
 from agents import Agent
 from agents.interface.lockstep import is_built_in
+from agents.policy import PolicyAgent
+from agents.policy.calling import is_module, is_stock
+from agents.policy.players import plays_blocks
 from cpet_gym import Instance
+from cpet_gym.envs.sampler import Sampler
 from cpet_gym.model.goals import Goal
 from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolError
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
-from evaluation.running import assumptions, own_draws, real_truth
+from evaluation.running import assumptions, own_draws
 from evaluation.running.trials import prepare, stack_width
-from evaluation.scores.result import weakest
-from evaluation.scores.results import Result, Settings
-from evaluation.support.threads import one_thread
+from evaluation.scores.records import Settings
+from evaluation.scores.result import Result, weakest
+from evaluation.support.libraries import one_thread
 from evaluation.theory import truth
 from evaluation.theory.floors import goal_design
+
+_MOST_ACTIONS = 100
+"""Of a long episode, this many actions are enough to see whether a policy is stuck."""
+
+_STUCK_SHARE = 2 / 3
+"""Greedy play counts as stuck if it tries at most this share of what sampled play tries. A trained
+policy may skip a few instruments on purpose."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +77,7 @@ class Case:
     @cached_property
     def caveats(self) -> tuple[str, ...]:
         """How that environment may depart from the model. Refuses noise that belies itself."""
-        real_truth.check_draws(self.instance)
+        assumptions.check_draws(self.instance)
         return assumptions.caveats(self.env)
 
     @cached_property
@@ -159,3 +178,44 @@ def _declared(result: Result, agent: object) -> Result:
     guarantee = str(getattr(agent, "guarantee", "none"))
     oracle, claimed = hasattr(agent, "reveal"), not is_built_in(agent)
     return replace(result, guarantee=guarantee, oracle=oracle, claimed=claimed)
+
+
+def warn_if_undecided(contenders: Sequence[Contender], case: Case) -> None:
+    """Warn of each network that plays greedily by default, and is then stuck on few instruments."""
+    policies = [
+        (contender.name, player.policy)
+        for contender in contenders
+        for player in contender.players
+        if player.policy is not None
+    ]
+    if not all(agent.deterministic for _, agent in policies):
+        return
+    warned = set()
+    for name, agent in policies:
+        is_network = is_stock(agent.policy) or is_module(agent.policy)
+        if name in warned or not (is_network and agent.greedy_by_default):
+            continue
+        greedy, sampled = (_tried(agent, case, deterministic) for deterministic in (True, False))
+        if 0 < greedy <= _STUCK_SHARE * sampled:
+            warned.add(name)
+            warnings.warn(
+                f"{name} tries {greedy} of the instruments when it plays its most likely action, "
+                f"and {sampled} when it samples, so it may score better with deterministic=False",
+                stacklevel=5,
+            )
+
+
+def _tried(agent: PolicyAgent, case: Case, deterministic: bool) -> int:
+    """How many instruments it pulls in one episode. Zero if it fails, which trials will record."""
+    probe = copy.copy(agent)
+    probe.host, probe.deterministic = case.scenario.task, deterministic
+    with one_thread(), contextlib.suppress(Exception):
+        sampler = Sampler(case.env, 0, limited=False)
+        probe.reset(case.settings.problem(case.instance), np.random.default_rng(0))
+        for _ in range(_MOST_ACTIONS):
+            if probe.done:
+                break
+            pull = sampler.serve if plays_blocks(probe) else sampler.pull
+            probe.update(pull(probe.propose()))
+        return int(np.count_nonzero(probe.episode.evidence.counts))
+    return 0

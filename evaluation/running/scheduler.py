@@ -8,16 +8,19 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from cpet_gym.support import checks
+from cpet_gym.support.errors import InputError
 from evaluation.engines import Done, Engine, Job, workers_of
+from evaluation.engines.jobs import pack
 from evaluation.inputs.agents import Contender
-from evaluation.running.greedy import warn_if_undecided
-from evaluation.running.preflight import Case
-from evaluation.running.workload import Workload
-from evaluation.scores.records import MAX_TRIALS, Failure, Outcome, trial_limit
-from evaluation.scores.results import Result, Results
+from evaluation.inputs.environments import Scenario
+from evaluation.running.preflight import Case, warn_if_undecided
+from evaluation.running.trials import run_trials
+from evaluation.scores.records import MAX_TRIALS, Failure, Outcome, Settings, trial_limit
+from evaluation.scores.result import Result
 from evaluation.store import Writer, open_writer
 from evaluation.store.resuming import Fingerprints
 
@@ -38,6 +41,36 @@ _MAX_JOB_GROWTH = 8
 
 
 @dataclass(frozen=True)
+class Workload:
+    """What all jobs of one agent on one case share."""
+
+    scenario: Scenario
+    contender: Contender
+    settings: Settings
+    keep_going: bool
+
+    @property
+    def name(self) -> str:
+        """The agent's name."""
+        return self.contender.name
+
+    def run(self, numbers: Sequence[int]) -> list[Outcome]:
+        """The outcomes of the trials with these numbers."""
+        return run_trials(self.scenario, self.contender, self.settings, numbers, self.keep_going)
+
+    @cached_property
+    def packed(self) -> bytes:
+        """The workload for another process. The user's own code and data travel by value."""
+        try:
+            return pack(self)
+        except Exception as error:
+            raise InputError(
+                f"{self.contender.name} on {self.scenario.name} cannot be sent to a worker: "
+                f"{error}. Pass the agent's class, not an object, or run with one job"
+            ) from error
+
+
+@dataclass(frozen=True)
 class Order:
     """A call for the first `trials` trials of one agent on one case."""
 
@@ -55,24 +88,6 @@ def orders_for(
         size = checks.integer("trials", case.trials if trials is None else trials, 1, MAX_TRIALS)
         orders += [Order(case, contender, size) for contender in contenders]
     return orders
-
-
-def run_cases(
-    cases: Sequence[Case],
-    contenders: Sequence[Contender],
-    trials: int | None,
-    engine: Engine,
-    *,
-    suite: str | None,
-    seed: int,
-    out: str | os.PathLike[str] | None,
-    keep_going: bool,
-    progress: Callable[[int, int], None] | None,
-) -> Results:
-    """Run every contender on every case. `evaluate` describes the arguments."""
-    orders = orders_for(cases, contenders, trials)
-    with Run(contenders, engine, suite, seed, out, keep_going, progress) as run:
-        return Results(run.trials(orders), suite, seed)
 
 
 @dataclass

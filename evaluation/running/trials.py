@@ -32,11 +32,10 @@ from cpet_gym.support.limits import MAX_STACKED
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
 from evaluation.inputs.seeds import trial_seeds
-from evaluation.running import assumptions, own_draws, real_truth
+from evaluation.running import assumptions, own_draws
 from evaluation.running.loop import Alone, Ledger, Together, play
-from evaluation.scores.records import Failure, Outcome, Trial
-from evaluation.scores.results import Settings
-from evaluation.support.threads import one_thread
+from evaluation.scores.records import Failure, Outcome, Settings, Trial
+from evaluation.support.libraries import one_thread
 from evaluation.theory.floors import floor
 
 MAX_WIDTH = 1000
@@ -47,20 +46,16 @@ _Result = tuple[int, Trial | BaseException]
 
 
 def run_trials(
-    scenario: Scenario, contender: Contender, settings: Settings, numbers: Iterable[int]
-) -> list[Trial]:
-    """The trials with these numbers. Each depends on nothing but its own number and the seed."""
-    return cast(list[Trial], attempt_trials(scenario, contender, settings, numbers, False))
-
-
-def attempt_trials(
     scenario: Scenario,
     contender: Contender,
     settings: Settings,
     numbers: Iterable[int],
-    keep_going: bool,
+    keep_going: bool = False,
 ) -> list[Outcome]:
-    """As `run_trials`. With `keep_going`, an exception becomes a `Failure`."""
+    """The trials with these numbers. Each depends on nothing but its own number and the seed.
+
+    With `keep_going`, an exception becomes a `Failure`.
+    """
     outcomes: list[Outcome] = []
     with one_thread():
         for number, result in _Job(scenario, contender, settings).results(list(numbers)):
@@ -250,7 +245,7 @@ class _Job:
                 source = Sampler(setting.env, start.seed, limited=self._settings.budget is None)
                 ledger, in_blocks = self._ledger(start), plays_blocks(agent)
                 play(Alone(self._contender.name, agent, source, start.shape, in_blocks), [ledger])
-            met = real_truth.as_wrapped(setting.env, setting.instance, source)
+            met = assumptions.as_wrapped(setting.env, setting.instance, source)
             if met is setting.instance:
                 return self._record(start, ledger)
             ledger.rescore(met)

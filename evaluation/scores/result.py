@@ -11,8 +11,7 @@ import numpy as np
 from agents.design import CERTIFIED_GAP
 from evaluation.scores import groups
 from evaluation.scores.finding import Finding
-from evaluation.scores.records import Failure, Outcome, Trial, trial_limit
-from evaluation.scores.settings import Settings
+from evaluation.scores.records import Failure, Outcome, Settings, Trial, trial_limit
 from evaluation.scores.statistics import mean_interval, rate_interval
 
 _STRENGTHS = {"proved": 4, "asymptotic": 3, "empirical": 2, "unverified": 1}

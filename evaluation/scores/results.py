@@ -8,13 +8,10 @@ from typing import Any
 
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError, unknown_name
-from evaluation.scores import comparison
+from evaluation.scores import boards
 from evaluation.scores.boards import by_board
 from evaluation.scores.result import Result
-from evaluation.scores.settings import Settings
 from evaluation.support.console import for_console
-
-__all__ = ["Result", "Results", "Settings"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,7 +101,7 @@ class Results(Sequence[Result]):
         for board, agents in by_board(self.results).items():
             own = agents.get(a, [])
             for part in [[result] for result in own] if by_case else [own] * bool(own):
-                if row := comparison.compare(part, agents.get(b, []), level):
+                if row := boards.compare(part, agents.get(b, []), level):
                     rows.append(
                         {"board": board} | ({"case": part[0].case} if by_case else {}) | row
                     )

@@ -22,9 +22,8 @@ from agents import PolicyAgent
 from agents.policy.seeding import generators, states
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario, instance_of
-from evaluation.store import sources
-from evaluation.store.sources import digest
-from evaluation.store.walker import Walker, declared
+from evaluation.store import walker
+from evaluation.store.walker import Walker, declared, digest
 
 Marks = dict[str, str]
 
@@ -177,9 +176,9 @@ def _folder(contender: Contender) -> str:
 def _file_marks(contender: Contender) -> Marks:
     if contender.path is None:
         return {}
-    files = sources.neighbours(contender.path)
+    files = walker.neighbours(contender.path)
     if contender.repo is not None:
-        files |= sources.imported_files(contender.repo, contender.path)
+        files |= walker.imported_files(contender.repo, contender.path)
     return {f"file {name}": mark for name, mark in files.items()}
 
 
@@ -193,7 +192,7 @@ def _source_marks(agent: Any) -> Marks:
         # A network is known by its weights, so that it survives an upgrade of its library.
         if not hasattr(policy, "state_dict"):
             things["policy's code"] = policy if inspect.isroutine(policy) else type(policy)
-    digests = {key: sources.source_digest(thing) for key, thing in things.items()}
+    digests = {key: walker.source_digest(thing) for key, thing in things.items()}
     return {key: mark for key, mark in digests.items() if mark is not None}
 
 

@@ -17,7 +17,8 @@ from cpet_gym.files.messages import listed
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from evaluation.scores.records import Outcome
-from evaluation.scores.results import Result, Results
+from evaluation.scores.result import Result
+from evaluation.scores.results import Results
 from evaluation.store import journal, manifest, packed
 from evaluation.store.manifest import Manifest
 from evaluation.support import disk

@@ -15,8 +15,8 @@ from cpet_gym import files
 from cpet_gym.support import checks
 from cpet_gym.support.errors import InputError
 from evaluation.scores.finding import Finding
-from evaluation.scores.records import MAX_TRIALS
-from evaluation.scores.results import Result, Settings
+from evaluation.scores.records import MAX_TRIALS, Settings
+from evaluation.scores.result import Result
 from evaluation.store import fingerprints
 from evaluation.support import libraries
 

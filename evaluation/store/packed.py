@@ -26,7 +26,8 @@ from cpet_gym.support.errors import InputError
 from evaluation.inputs.seeds import trial_seeds
 from evaluation.scores.boards import board_title
 from evaluation.scores.records import Trial
-from evaluation.scores.results import Result, Results
+from evaluation.scores.result import Result
+from evaluation.scores.results import Results
 from evaluation.store import manifest
 from evaluation.store.manifest import Manifest
 

@@ -12,12 +12,12 @@ from typing import Any
 
 from evaluation.inputs.agents import Contender
 from evaluation.inputs.environments import Scenario
-from evaluation.scores.results import Result
+from evaluation.scores.result import Result
 from evaluation.store import fingerprints
 from evaluation.store.fingerprints import Marks
 from evaluation.store.manifest import Manifest
 from evaluation.support import disk
-from evaluation.support.threads import one_thread
+from evaluation.support.libraries import one_thread
 
 _moved_by_trials: dict[tuple[Path, str], dict[tuple[str, str | None], str | None]] = {}
 """For a folder and an agent or a case: from a key and its mark after a run, to the mark before."""

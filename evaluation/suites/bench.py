@@ -23,7 +23,9 @@ from evaluation.inputs.seeds import named_seed
 from evaluation.running.preflight import Case
 from evaluation.running.scheduler import Run, orders_for
 from evaluation.scores.boards import board_title
-from evaluation.scores.results import Result, Results, Settings
+from evaluation.scores.records import Settings
+from evaluation.scores.result import Result
+from evaluation.scores.results import Results
 from evaluation.store import manifest, packed
 from evaluation.suites import stored as shipped
 from evaluation.suites.reader import Suite, built_in, read_suite

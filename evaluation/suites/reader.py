@@ -22,8 +22,7 @@ from evaluation.inputs.environments import Scenario, from_settings, is_tie
 from evaluation.inputs.seeds import named_seed
 from evaluation.running.preflight import Case
 from evaluation.scores.boards import board_title
-from evaluation.scores.records import MAX_TRIALS
-from evaluation.scores.results import Settings
+from evaluation.scores.records import MAX_TRIALS, Settings
 
 MAX_CASES = 1_000
 

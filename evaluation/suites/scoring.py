@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from evaluation.scores import groups
-from evaluation.scores.boards import by_board
-from evaluation.scores.comparison import compare
+from evaluation.scores.boards import by_board, compare
 from evaluation.scores.finding import Finding
+from evaluation.scores.records import Form
 from evaluation.scores.result import Result, weakest
-from evaluation.scores.settings import Form
 from evaluation.scores.statistics import (
     excess_p_value,
     geometric_mean,

@@ -1,15 +1,19 @@
-"""The leaderboard as tables."""
+"""The leaderboard as tables, and how a user's agents compare with the best built-in one."""
 
 from __future__ import annotations
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
 
+from agents import registry
+from evaluation.scores.boards import by_board, compare
 from evaluation.scores.finding import INTERVAL_LEVEL
-from evaluation.scores.results import Result, Results
+from evaluation.scores.result import Result
+from evaluation.scores.results import Results
 from evaluation.scores.tables import (
     STORED_NOTE,
     count,
@@ -37,6 +41,8 @@ _WORST_ERRORS = "worst errors"
 _PROVISIONAL = "The ranks are provisional: this is less than the suite's full run."
 
 Rows = Sequence[dict[str, Any]]
+
+_OWN_HEADERS = ("board", "verdict", "best built-in", "its score", "your score", "yours against it")
 
 
 def boards(results: Results) -> list[list[dict[str, Any]]]:
@@ -243,3 +249,60 @@ def _brief(cases: list[str]) -> list[str]:
     """The names without their budgets, unless those tell them apart."""
     names = [re.sub(r", budget=\d+", "", case) for case in cases]
     return names if len(set(names)) == len(names) else cases
+
+
+def own_agents(results: Results) -> list[str]:
+    """The agents that are not a built-in one with its default options."""
+    names = dict.fromkeys(result.agent for result in results if not result.retired)
+    return [agent for agent in names if agent not in registry.built_in()]
+
+
+def own_tables(results: Results, all_rows: Sequence[Rows] | None = None) -> list[Table]:
+    """One table for each of `own_agents`. None unless some built-in agent has a rank."""
+    own = own_agents(results)
+    if not own:
+        return []
+    all_rows = boards(results) if all_rows is None else all_rows
+    if not any(row["rank"] and row["agent"] not in own for rows in all_rows for row in rows):
+        return []
+    return [_own_table(agent, own, all_rows, results) for agent in own]
+
+
+def _own_table(agent: str, own: Sequence[str], all_rows: Sequence[Rows], results: Results) -> Table:
+    on_board, cells, absent = by_board(results), [], []
+    reasons: dict[str, list[str]] = {}
+    has_stored_rival = False
+    for rows in all_rows:
+        title, form = rows[0]["board"], rows[0]["form"]
+        mine = next((row for row in rows if row["agent"] == agent), None)
+        best = next((row for row in rows if row["rank"] and row["agent"] not in own), None)
+        if mine is None or mine["flag"] == "not-applicable":
+            absent.append(title)
+            continue
+        verdict, gap = "not ranked" if mine["flag"] else "unopposed", "-"
+        if mine["flag"]:
+            reasons.setdefault(mine["reason"], []).append(title)
+        elif best:
+            found = compare(on_board[title][agent], on_board[title][best["agent"]])
+            if found:
+                verdict = {None: "level", agent: "ahead"}.get(found["better"], "behind")
+                gap = difference(found["difference"], found["interval"], form)
+        rival = [name(best), figure(best["score"], form)] if best else ["-", "-"]
+        has_stored_rival |= bool(best and best.get("stored"))
+        cells.append([title, verdict, *rival, figure(mine["score"], form), gap])
+    tally = Counter(cell[1] for cell in cells) + Counter({"not applicable": len(absent)})
+    order = ("ahead", "level", "behind", "unopposed", "not ranked", "not applicable")
+    told = ", ".join(f"{verdict} on {tally[verdict]}" for verdict in order if tally[verdict])
+    notes = ["Level means that these trials cannot tell the two apart."] if tally["level"] else []
+    if has_stored_rival:
+        notes.append(STORED_NOTE)
+    notes += [f"Not ranked on {'; '.join(titles)}: it {why}." for why, titles in reasons.items()]
+    if absent:
+        notes.append(f"Not applicable to {'; '.join(absent)}.")
+    title = f"{agent} against the best built-in agent"
+    summary = f"Of {counted(len(all_rows), 'board')}: {told}."
+    if any(map(is_provisional, all_rows)):
+        summary += " This is provisional."
+    if any(row["form"] == "confidence" and not row["audited"] for rows in all_rows for row in rows):
+        summary += " Error rates are not audited."
+    return Table(title, summary, _OWN_HEADERS, cells, 3, notes, _OWN_HEADERS[3:5])

@@ -1,1 +1,1 @@
-"""Errors, library versions, thread limits and plotting, for the rest of the package."""
+"""Files, tables, pages, plots and the numerical libraries, for the rest of the package."""

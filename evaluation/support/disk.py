@@ -20,8 +20,7 @@ from typing import Any
 
 from cpet_gym.files.formats.text import path_text
 from cpet_gym.support import checks
-from cpet_gym.support.errors import InputError
-from evaluation.support.errors import RunError
+from cpet_gym.support.errors import InputError, RunError
 
 RECEIPTS = ".cpet-report"
 

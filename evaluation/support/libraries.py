@@ -1,13 +1,21 @@
-"""The versions that results depend on."""
+"""The libraries that compute a trial's numbers: their versions, and their threads."""
 
 from __future__ import annotations
 
+import contextlib
+import importlib
 import platform
-from collections.abc import Mapping
-from functools import cache
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from functools import cache, lru_cache
 from importlib import metadata
 
+from threadpoolctl import ThreadpoolController
+
 _LIBRARIES = ("cpet-gym", "numpy", "scipy", "gymnasium")
+
+_turn = threading.RLock()
 
 
 def versions() -> dict[str, str]:
@@ -31,3 +39,22 @@ def _version(name: str) -> str:
         return metadata.version(name)
     except metadata.PackageNotFoundError:
         return "unknown"
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit BLAS and OpenMP to one thread, and make other threads' trials wait.
+
+    One thread is fastest on matrices this small, leaves the other cores to other workers, and
+    rounds the same way everywhere. The limit is the process's, so threads must take turns.
+    """
+    # scipy brings a BLAS of its own, which can be limited only once it is loaded.
+    importlib.import_module("scipy.linalg")
+    with _turn, _controller(len(sys.modules)).limit(limits=1):
+        yield
+
+
+@lru_cache(1)
+def _controller(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, so it is done again only after an import."""
+    return ThreadpoolController()

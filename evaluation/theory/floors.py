@@ -16,7 +16,7 @@ from cpet_gym.model.costs import checked_costs, prices
 from cpet_gym.model.goals import Goal
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, rank, ratio
-from cpet_gym.support.errors import NotApplicableError, NotIdentifiedError
+from cpet_gym.support.errors import NotIdentifiedError
 from evaluation.theory import truth
 
 _MOST_KNOWN = 50_000
@@ -41,19 +41,10 @@ def goal_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
     return directional(arms, _scaled_claims(instance, goal))
 
 
-def floor_design(instance: Instance, hide_gamma: bool = False, goal: Goal | str = "best") -> Design:
-    """ρ* with each instrument weighted by Var(ε | x, z), or by Var(ε | z) if Γ is hidden."""
-    if instance.segments is not None:
-        raise NotApplicableError("with segments, each has its own design: use segment_design")
-    arms, largest = _weighted_arms(instance, hide_gamma)
-    design = _quickest_design(instance, Goal.parse(goal), arms)
-    return Design(design.weights, design.value * largest, design.lower_bound * largest)
-
-
 def segment_design(
     instance: Instance, hide_gamma: bool = False, goal: Goal | str = "best", costs: Any = None
 ) -> tuple[Floats, float]:
-    """`floor_design` for an instance with segments: `(S, K)` each one's split, and the value ρ.
+    """The floor's design for an instance with segments: `(S, K)` each one's split, and the value ρ.
 
     With costs, ρ is in money. It is that of the splits found, so it errs upwards, by under 1%.
     """
@@ -104,14 +95,11 @@ def _weighted_arms(instance: Instance, hide_gamma: bool) -> tuple[Floats, float]
     return instance.arms / np.sqrt(relative)[:, None], largest
 
 
-def _quickest_design(instance: Instance, goal: Goal, arms: Floats) -> Design:
-    """`goal_design`, by the solver of the square case where that applies."""
-    design = square_design(arms, _scaled_claims(instance, goal))
-    return goal_design(instance, goal, arms) if design is None else design
-
-
 def _rho(instance: Instance, hide_gamma: bool, goal: Goal, costs: Any) -> float:
-    """The value of `floor_design`, in money if there are costs; from memory if it is there."""
+    """ρ* with each instrument weighted by Var(ε | x, z), or by Var(ε | z) if Γ is hidden.
+
+    It is in money if there are costs, and comes from memory if it is there.
+    """
     if instance.segments is not None:
         return segment_design(instance, hide_gamma, goal, costs)[1]
     arms, largest = _weighted_arms(instance, hide_gamma)
@@ -126,7 +114,8 @@ def _rho(instance: Instance, hide_gamma: bool, goal: Goal, costs: Any) -> float:
     if value is None:
         if len(_known) >= _MOST_KNOWN:
             _known.clear()
-        value = _known[key] = _quickest_design(instance, goal, arms).value
+        square = square_design(arms, _scaled_claims(instance, goal))  # Quicker, where it applies.
+        value = _known[key] = (square or goal_design(instance, goal, arms)).value
     return value * largest * unit
 
 
@@ -144,10 +133,11 @@ def floor(
     goal: Goal | str = "best",
     costs: Any = None,
 ) -> float:
-    """`2·ρ·kl(δ, 1 − δ)` samples, where ρ is the value of `floor_design`. Infinite at a tie.
+    """`2·ρ·kl(δ, 1 − δ)` samples, where ρ is ρ* under the noise that an agent meets.
 
     Under Gaussian noise and small gaps, no agent that errs with chance at most δ can average fewer
     samples on this goal. Elsewhere it is a yardstick. With `costs`, it is the least mean cost.
+    It is infinite at a tie.
 
     >>> from cpet_gym import instances
     >>> round(floor(instances.jump_around()))

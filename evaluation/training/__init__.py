@@ -7,8 +7,8 @@ import importlib
 from typing import Any
 
 from agents.policy import archive
-from evaluation.training.episodes import play
 from evaluation.training.settings import COPIES, hyperparameters
+from evaluation.training.task import play
 from evaluation.training.trainer import train
 
 __all__ = ["COPIES", "hyperparameters", "play", "train"]

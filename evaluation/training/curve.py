@@ -12,8 +12,7 @@ from agents.policy import Greedy
 from cpet_gym import Task
 from cpet_gym.tasks.rules import SEGMENTS_VERSION
 from evaluation.support import plotting
-from evaluation.training.episodes import play, take_turns
-from evaluation.training.task import TrainingTask
+from evaluation.training.task import TrainingTask, play, take_turns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

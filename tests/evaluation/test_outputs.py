@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from cpet_gym import InputError
+from cpet_gym.support.errors import RunError
 from evaluation import analyze, evaluate, plan
 from evaluation.support.disk import Outputs
-from evaluation.support.errors import RunError
 from evaluation.training import train
 
 ENV = "CPETLB-Compliance-v0"

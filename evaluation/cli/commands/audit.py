@@ -4,10 +4,9 @@ from typing import Annotated
 
 import typer
 
-from evaluation.auditing import audit, views
+from evaluation.auditing import api, audit
 from evaluation.cli import options
-from evaluation.cli.output import show, show_json
-from evaluation.cli.running import exit_on_failures, running
+from evaluation.cli.output import exit_on_failures, running, show, show_json
 
 
 def command(
@@ -62,5 +61,5 @@ def command(
     if as_json:
         show_json({"results": found.summary()})
     else:
-        show(views.report(found))
+        show(api.report(found))
     exit_on_failures(found.trials)

@@ -7,14 +7,12 @@ import typer
 
 from cpet_gym.support.errors import InputError
 from evaluation.cli import flags, options
-from evaluation.cli.output import complain, show, show_json
-from evaluation.cli.running import exit_on_failures, running
+from evaluation.cli.output import complain, exit_on_failures, running, show, show_json
 from evaluation.report import write_report
 from evaluation.report.writer import files_in
 from evaluation.suites import benchmark, leaderboard
-from evaluation.suites.own import own_tables
 from evaluation.suites.reader import read_suite
-from evaluation.suites.tables import board_tables, case_tables
+from evaluation.suites.tables import board_tables, case_tables, own_tables
 from evaluation.support import disk
 from evaluation.support.tables import stacked
 

@@ -5,8 +5,7 @@ from typing import Annotated
 import typer
 
 from evaluation.cli import options
-from evaluation.cli.output import show, show_json
-from evaluation.cli.running import exit_on_failures, running
+from evaluation.cli.output import exit_on_failures, running, show, show_json
 from evaluation.running.api import evaluate
 from evaluation.scores.tables import summary_tables
 

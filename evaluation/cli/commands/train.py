@@ -8,8 +8,7 @@ import typer
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.text import printable
 from evaluation.cli import options
-from evaluation.cli.output import show, show_json
-from evaluation.cli.running import interruptible
+from evaluation.cli.output import interruptible, show, show_json
 from evaluation.training import settings, train
 
 

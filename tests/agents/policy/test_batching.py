@@ -18,8 +18,8 @@ from cpet_gym import Task, instances
 from evaluation.inputs.agents import resolve_agent
 from evaluation.inputs.environments import resolve_environment
 from evaluation.running import trials
-from evaluation.scores.results import Settings
-from evaluation.support.threads import one_thread
+from evaluation.scores.records import Settings
+from evaluation.support.libraries import one_thread
 
 SMALL = Task(3, 3, 3, 120, 10, hide_gamma=True, observation_version=2)
 

@@ -17,7 +17,7 @@ from agents.policy.network import RowDQNPolicy, RowPolicy
 from cpet_gym import IdentifyVectorEnv, InputError, NotApplicableError, Task, families, instances
 from evaluation import evaluate
 from evaluation.training import play
-from evaluation.training.episodes import take_turns
+from evaluation.training.task import take_turns
 
 RULES = {
     "greedy": Greedy().actions,

@@ -13,7 +13,7 @@ from cpet_gym.model.costs import checked_costs
 from cpet_gym.support.arrays import take_rows
 from cpet_gym.tasks.rules import Episode
 from evaluation import evaluate
-from evaluation.training.episodes import play
+from evaluation.training.task import play
 
 ID, TASK = "CPETLB-Segments-v0", "CPETLB-TargetingIdentify-v0"
 STRONG, REVERSED = [[0.8, 0.2], [0.2, 0.8]], [[0.2, 0.8], [0.8, 0.2]]

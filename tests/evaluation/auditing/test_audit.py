@@ -9,11 +9,11 @@ from scipy import stats
 import agents
 from cpet_gym import InputError, instances
 from evaluation import Finding, audit, evaluate, load, write_report
-from evaluation.auditing import candidates, search, views
+from evaluation.auditing import api, candidates, search
 from evaluation.inputs.agents import resolve_agent
 from evaluation.inputs.environments import resolve_environment
 from evaluation.scores.boards import board_title
-from evaluation.scores.settings import Settings
+from evaluation.scores.records import Settings
 from evaluation.suites import read_suite
 from evaluation.support.tables import rendered
 
@@ -127,7 +127,7 @@ def test_the_cut_off_follows_an_agent_whose_ordinary_runs_are_long(cpet, monkeyp
 
 def test_a_terminal_never_breaks_a_command():
     found = audit(f"{FILE}:Dial", envs="two-way", trials=2)
-    assert f"  {found[0].command}" in rendered(views.report(found), width=40).split("\n")
+    assert f"  {found[0].command}" in rendered(api.report(found), width=40).split("\n")
 
 
 def test_a_cut_off_is_not_told_to_the_agent_and_is_the_same_in_lockstep():

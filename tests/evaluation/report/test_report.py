@@ -17,10 +17,10 @@ from cpet_gym import InputError
 from evaluation import benchmark, evaluate, load, write_report
 from evaluation.cli.output import show
 from evaluation.report import overview
-from evaluation.report.charts import case_figure, panels
+from evaluation.report.charts import panels
 from evaluation.report.exports import to_csv
-from evaluation.suites.own import own_tables
-from evaluation.suites.tables import board_tables, case_tables
+from evaluation.suites.tables import board_tables, case_tables, own_tables
+from evaluation.support.plotting import new_figure
 from evaluation.support.tables import stacked
 
 DATA = Path(__file__).parent.parent / "data"
@@ -117,12 +117,21 @@ def test_the_picture_of_a_board_puts_scores_on_its_axis():
     assert strip.marks[1].places == pytest.approx(4 + 46 * np.log10([25, 50, 100]), abs=0.01)
 
 
+def axes_of(results, order):
+    """Each of the case's panels, on axes of its own."""
+    found = panels(results, order)
+    each = new_figure().subplots(len(found), squeeze=False)[:, 0]
+    for panel, axes in zip(found, each, strict=True):
+        panel.draw(axes)
+    return each
+
+
 def test_the_figure_draws_the_results_own_numbers():
     players = ["oracle", "uniform"]
     results = evaluate("CPETLB-Compliance-v0", players, 8, checkpoints=[50, 5000])
     wrong = replace(results[0].trials[0], correct=False)
     results = [replace(results[0], trials=[wrong, *results[0].trials[1:]]), results[1]]
-    rates, samples, pulls, curves = case_figure(results, {"oracle": 0, "uniform": 1}).axes
+    rates, samples, pulls, curves = axes_of(results, {"oracle": 0, "uniform": 1})
     row = results[0].summary()
     assert list(rates.lines[0].get_xdata()) == row["rate_interval"]
     assert samples.lines[2].get_xdata() == [row["median_samples"]]
@@ -149,7 +158,7 @@ def test_a_familys_samples_are_shown_against_each_trials_own_floor():
     results = evaluate("family:compliance", "track-iv", 5)
     floors = [trial.floor for trial in results[0].trials]
     assert f"floors from {min(floors):,.0f} to {max(floors):,.0f} samples" in repr(results)
-    samples = case_figure(results, {"track-iv": 0}).axes[1]
+    samples = axes_of(results, {"track-iv": 0})[1]
     assert samples.lines[2].get_xdata() == [np.median(results[0].floor_ratios())]
     assert list(samples.lines[3].get_xdata()) == [1, 1]
 

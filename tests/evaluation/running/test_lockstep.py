@@ -16,8 +16,8 @@ from evaluation.engines import Done
 from evaluation.inputs.agents import resolve_agent
 from evaluation.inputs.environments import resolve_environment
 from evaluation.running import loop, scheduler, trials
-from evaluation.scores.records import Failure
-from evaluation.scores.results import Result, Settings
+from evaluation.scores.records import Failure, Settings
+from evaluation.scores.result import Result
 
 WIDTHS: list[int] = []
 
@@ -130,7 +130,7 @@ def run(monkeypatch):
         monkeypatch.setattr(trials, "MAX_WIDTH", width)
         WIDTHS.clear()
         case = resolve_environment(env), resolve_agent(agent), Settings(**settings)
-        outcomes = trials.attempt_trials(*case, range(12), keep_going)
+        outcomes = trials.run_trials(*case, range(12), keep_going)
         return [astuple(outcome) for outcome in outcomes], list(WIDTHS)
 
     return run

@@ -10,7 +10,7 @@ from evaluation.inputs.agents import resolve_agents
 from evaluation.inputs.environments import resolve_environment
 from evaluation.running.preflight import Case
 from evaluation.running.scheduler import Order, Run
-from evaluation.scores.settings import Settings
+from evaluation.scores.records import Settings
 
 QUICK, SLOW = "CPETLB-Compliance-v0", "CPETLB-Membership-v0"
 TRIAL_SECONDS = {QUICK: 0.001, SLOW: 0.1}

@@ -6,7 +6,7 @@ from scipy import stats
 
 from cpet_gym import InputError
 from evaluation import Result, Results, Trial, evaluate, leaderboard
-from evaluation.scores.results import Settings
+from evaluation.scores.records import Settings
 from evaluation.scores.statistics import paired_difference, paired_ratio
 
 TRIAL = Trial(0, 0, 0, True, True, 100, 1, 0.0, None, 50.0, (100,), ((100, True),))

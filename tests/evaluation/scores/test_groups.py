@@ -8,8 +8,9 @@ from scipy import stats
 
 from cpet_gym import InputError
 from evaluation import audit, benchmark, evaluate, leaderboard, load, write_report
-from evaluation.scores.records import Trial
-from evaluation.scores.results import Result, Results, Settings
+from evaluation.scores.records import Settings, Trial
+from evaluation.scores.result import Result
+from evaluation.scores.results import Results
 
 TASK = "CPETLB-JumpAroundIdentify-v0(budget=60, pulls_per_action=20)"
 TRIAL = evaluate(TASK, ["round-robin"], 1)[0].trials[0]

@@ -10,7 +10,7 @@ from agents.paper import CPEG
 from cpet_gym.support.errors import NotApplicableError
 from evaluation import Result, Results, Trial, benchmark, leaderboard
 from evaluation.running import loop
-from evaluation.scores.results import Settings
+from evaluation.scores.records import Settings
 from evaluation.scores.statistics import geometric_mean, mean_interval
 from evaluation.suites import read_suite
 from evaluation.suites.tables import board_tables

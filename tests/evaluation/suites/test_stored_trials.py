@@ -18,7 +18,7 @@ from evaluation.report import charts, overview
 from evaluation.running.trials import run_trials
 from evaluation.store import packed
 from evaluation.suites import read_suite, stored
-from evaluation.suites.own import own_tables
+from evaluation.suites.tables import own_tables
 
 SUITES = ("core", "tasks", "literature", "paper")
 MINE = "examples/my_agent.py:MyAgent"

@@ -7,7 +7,7 @@ from agents.design import CERTIFIED_GAP
 from cpet_gym import Goal, families, instances
 from evaluation import evaluate, floor
 from evaluation.suites.reader import read_suite
-from evaluation.theory.floors import floor_design, goal_design
+from evaluation.theory.floors import goal_design
 
 
 def test_every_family_of_the_benchmark_has_the_general_solvers_floor():
@@ -16,10 +16,8 @@ def test_every_family_of_the_benchmark_has_the_general_solvers_floor():
         hidden, goal = case.settings.hide_gamma, Goal.parse(case.settings.goal)
         deviations = np.sqrt(instance.variances("epsilon" if hidden else "epsilon_given_x"))
         general = goal_design(instance, goal, instance.arms / deviations[:, None])
-        design = floor_design(instance, hidden, goal)
-        assert design.certified
-        assert design.value == pytest.approx(general.value, rel=CERTIFIED_GAP)
-        assert floor(instance, 0.1, hidden, goal) == pytest.approx(design.value * 1.6 * np.log(9))
+        expected = general.value * 1.6 * np.log(9)
+        assert floor(instance, 0.1, hidden, goal) == pytest.approx(expected, rel=CERTIFIED_GAP)
 
 
 def test_floors_of_one_instance_that_differ_within_the_solvers_gap_do_not_vary():

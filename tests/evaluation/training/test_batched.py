@@ -18,7 +18,7 @@ from agents.policy.learned import network_actions
 from cpet_gym import InputError, families
 from evaluation import evaluate
 from evaluation.training import RowPolicy, TaskVecEnv, learned_iv, play, train
-from evaluation.training.episodes import take_turns
+from evaluation.training.task import take_turns
 
 TASK = "CPETLB-NudgesIdentify-v0"
 
