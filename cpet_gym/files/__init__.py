@@ -3,7 +3,8 @@
 docs/reference/files.md gives the rules.
 """
 
-from cpet_gym.files.log import LOG_SUFFIXES, read_log
+from cpet_gym.files.formats import LOG_SUFFIXES
+from cpet_gym.files.log import read_log
 from cpet_gym.files.messages import GuessWarning
 from cpet_gym.files.settings import read_settings
 

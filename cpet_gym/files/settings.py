@@ -1,4 +1,4 @@
-"""Read an instance or suite file."""
+"""Read a settings file: an instance, a suite, or the options of a command."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import tomllib
 import warnings
 from typing import Any
 
-from cpet_gym.files.formats.text import Text, opened, path_text
+from cpet_gym.files.formats.text import Text, naming, opened, path_text
 from cpet_gym.files.messages import GuessWarning, shown
 from cpet_gym.support.errors import InputError
 
@@ -42,8 +42,8 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
         InputError: The file cannot be read. The message names the cause and the line.
     """
     name = path_text(path)
-    with opened(name) as stream:
-        source = Text(stream, None, "Save the file as UTF-8.")
+    with naming(name), opened(name) as file:
+        source = Text(file, None, "Save the file as UTF-8.")
         data = bytearray()
         for block in source.blocks():
             data += block.data
@@ -57,19 +57,16 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
         try:
             settings = _from_json(text) if is_json else _from_toml(text)
         except InputError as error:
-            if source.guessed_line is None:
-                raise
-            raise InputError(
-                f"{error} (Windows-1252 was assumed. Save the file as UTF-8.)"
-            ) from None
+            guess = " (Windows-1252 was assumed. Save the file as UTF-8.)"
+            raise InputError(f"{error}{guess if source.guess else ''}") from None
         except RecursionError:
             raise InputError(_TOO_DEEP) from None
         except ValueError:
             raise InputError("a number has too many digits") from None
         _refuse_deep(settings)
-    if source.guessed_line and not repr(settings).isascii():
+    if source.guess and not repr(settings).isascii():
         warnings.warn(
-            f"{name!r}: line {source.guessed_line} is not UTF-8, so Windows-1252 was assumed. "
+            f"{name!r}: {source.guess}, so Windows-1252 was assumed. "
             "If names look wrong, save the file as UTF-8.",
             GuessWarning,
             stacklevel=2,

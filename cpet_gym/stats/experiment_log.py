@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from cpet_gym.stats.batch import Batch
+from cpet_gym.stats.grouping import Factor, merge
 from cpet_gym.support.arrays import Floats, Ints
 
 
@@ -45,6 +48,37 @@ class ExperimentLog:
     distinct: DistinctRows | None = None
     lost: tuple[tuple[str, str], ...] = ()
 
+    @classmethod
+    def of_rows(
+        cls,
+        encouragement: Factor,
+        treatment: Factor,
+        outcome: Floats,
+        count: Floats | None = None,
+        excess: Floats | None = None,
+        squares: Floats | None = None,
+    ) -> ExperimentLog:
+        """The statistics of rows that each stand for `count` users, or else for one.
+
+        If a row's users differ, `excess` is their mean less its `outcome`, and `squares` the sum of
+        their squared deviations from that mean.
+        """
+        shape = len(encouragement.labels), len(treatment.labels)
+        cells = encouragement.codes.astype(np.int16) * shape[1] + treatment.codes
+        counts, anchors, excess, squares = merge(
+            cells, shape[0] * shape[1], outcome, count, excess, squares
+        )
+        offset = offset_of(outcome)
+        means = np.where(counts > 0, (anchors - offset) + excess, 0.0)
+        return cls(
+            encouragement.labels,
+            treatment.labels,
+            counts.astype(np.int64).reshape(shape),
+            means.reshape(shape),
+            squares.reshape(shape),
+            offset,
+        )
+
     @property
     def rows(self) -> int:
         """The number of users kept."""
@@ -61,3 +95,8 @@ class ExperimentLog:
         """The log as a `Batch`: of `outcome − offset` when `centred`, else of the outcome."""
         batch = Batch.from_cells(self.counts, self.means, self.squares)
         return batch if centred else batch.rescaled(offset=self.offset)
+
+
+def offset_of(outcome: Floats) -> float:
+    """The point of the outcomes' range nearest zero. Taking it out makes no outcome larger."""
+    return float(min(max(0.0, outcome.min()), outcome.max()))

@@ -15,12 +15,12 @@ import numpy as np
 
 from agents.inference import stopping
 from agents.inference.rare_users import disagree
-from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.checks import Flaw
 from evaluation.analysis.fit.estimates import Estimates, Figures
 from evaluation.analysis.fit.everyone import estimates_of
-from evaluation.analysis.settings import Settings
+from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.options import Options
 
 Verdict: TypeAlias = Literal[
     "winner", "continue", "weak-instruments", "check-data", "inconclusive", "not-identified"
@@ -28,23 +28,23 @@ Verdict: TypeAlias = Literal[
 
 
 def _apply_rule(
-    found: Estimates, figures: Figures, leads: slice, settings: Settings
+    found: Estimates, figures: Figures, leads: slice, options: Options
 ) -> stopping.Decision:
     """The stopping rule's decision on the claims that one choice leads each of the others."""
-    contrasts = found.contrasts(figures, leads, settings.sign)
+    contrasts = found.contrasts(figures, leads, options.sign)
     rivals = len(contrasts.estimates)
-    claims = stopping.Claims(*settings.rule.goal.pairs(0, rivals + 1), bars=np.zeros(rivals))
-    boundary = settings.boundary(float(found.fit.rows.log.rows))
-    return stopping.decide(settings.rule, boundary, claims, contrasts, figures.sample)
+    claims = stopping.Claims(*options.rule.goal.pairs(0, rivals + 1), bars=np.zeros(rivals))
+    boundary = options.boundary(float(found.fit.rows.log.rows))
+    return stopping.decide(options.rule, boundary, claims, contrasts, figures.sample)
 
 
-def _bounds(found: Estimates, figures: Figures, settings: Settings, level: float) -> Floats:
+def _bounds(found: Estimates, figures: Figures, options: Options, level: float) -> Floats:
     """`(m, 2)` the rule's intervals for all of `figures`, at the squared z-score `level`."""
     size = len(figures.estimate)
     if not size:
         return np.zeros((0, 2))
     contrasts = found.contrasts(figures, slice(None))
-    bounds = stopping.bounds(settings.rule, contrasts, figures.sample, np.full(size, level))
+    bounds = stopping.bounds(options.rule, contrasts, figures.sample, np.full(size, level))
     bounds[figures.unknown | found.constant] = -np.inf, np.inf
     bounds[~figures.directions.any(axis=1)] = 0.0  # A baseline, less itself.
     return bounds
@@ -64,11 +64,11 @@ class Comparison:
         won: Whether the rule stops, and the lead is not disputed.
     """
 
-    def __init__(self, rows: Rows, settings: Settings) -> None:
-        self.rows, self.settings, self.log = rows, settings, rows.log
-        self.estimates = found = estimates_of(rows, settings.sign)
+    def __init__(self, rows: Rows, options: Options) -> None:
+        self.rows, self.options, self.log = rows, options, rows.log
+        self.estimates = found = estimates_of(rows, options.sign)
         self.strength, self.agreement = found.strength, _test(*found.misfit)
-        self.level = settings.level(self.log.rows, len(self.log.treatments))
+        self.level = options.level(self.log.rows, len(self.log.treatments))
         self.leader: str | None = None
         self.separated = self.disputed = self.won = False
         segments = 1 if rows.segment is None else len(rows.segment.labels)
@@ -76,14 +76,14 @@ class Comparison:
         if found.identified and not found.constant:
             self.leader = self.log.treatments[found.ranking[0]]
         if self.leader is not None and not self.too_few:
-            decision = _apply_rule(found, found.treatments, found.leads, settings)
+            decision = _apply_rule(found, found.treatments, found.leads, options)
             self.level = float(decision.thresholds.max())
             self.separated = bool(decision.separated)
             self.owed_by_segment = decision.owed.reshape(segments, -1)
             self.disputed = self.separated and self._within_misfit()
             self.won = bool(decision.stop) and not self.disputed
         self.owed = self.owed_by_segment.sum(axis=0)
-        self.bounds = _bounds(found, found.treatments, settings, self.level)
+        self.bounds = _bounds(found, found.treatments, options, self.level)
 
     def _within_misfit(self) -> bool:
         """The rule takes the model as true, and a log may show that it is not.
@@ -97,11 +97,6 @@ class Comparison:
         return bool(self.scores.min() ** 2 <= self.level * misfit / spare)
 
     @property
-    def adjusted(self) -> bool:
-        """Whether strata, covariates, clusters or weights make any difference."""
-        return self.estimates.adjusted
-
-    @property
     def too_few(self) -> bool:
         """Whether some lead rests on too few users or clusters to tell its noise."""
         return bool(self.estimates.treatments.unknown[self.estimates.leads].any())
@@ -110,7 +105,7 @@ class Comparison:
     def gaps(self) -> Floats:
         """`(d − 1,)` the leader's lead over each rival in the ranking, plus the tolerance."""
         found = self.estimates
-        return np.abs(found.treatments.estimate[found.leads]) + self.settings.tolerance
+        return np.abs(found.treatments.estimate[found.leads]) + self.options.tolerance
 
     @property
     def errors(self) -> Floats:
@@ -125,8 +120,8 @@ class Comparison:
     @property
     def margins(self) -> Floats:
         """`(d − 1,)` the least of each gap that its interval allows."""
-        bounds = self.settings.sign * self.bounds[self.estimates.leads]
-        return bounds.min(axis=1) + self.settings.tolerance
+        bounds = self.options.sign * self.bounds[self.estimates.leads]
+        return bounds.min(axis=1) + self.options.tolerance
 
 
 def _test(statistic: float, df: int) -> dict[str, Any] | None:
@@ -149,23 +144,25 @@ class Rollout:
 
     def __init__(self, comparison: Comparison) -> None:
         found, log = comparison.estimates, comparison.log
-        settings = replace(comparison.settings, tolerance=0)  # It is one for the treatments.
+        options = comparison.options
+        if options.tolerance:  # It is one for the treatments.
+            options = replace(options, tolerance=0)
         size = len(found.arm_ranking)
         compared = size > 1 and not found.constant
         self.best = log.encouragements[found.arm_ranking[0]] if compared else None
         self.leads = slice(size, None)
         self.decided = False
-        level = settings.level(log.rows, size)
+        level = options.level(log.rows, size)
         if compared and not found.arms.unknown[self.leads].any():
-            decision = _apply_rule(found, found.arms, self.leads, settings)
+            decision = _apply_rule(found, found.arms, self.leads, options)
             level = float(decision.thresholds.max())
             self.decided = bool(decision.stop) and size == len(log.encouragements)
         is_one_question = log.counts.shape == (2, 2) and comparison.rows.segment is None
-        if is_one_question and comparison.won and not comparison.settings.tolerance:
+        if is_one_question and comparison.won and not comparison.options.tolerance:
             self.decided = compared
-        self.bounds = _bounds(found, found.arms, settings, level)
+        self.bounds = _bounds(found, found.arms, options, level)
         self.gaps = np.abs(found.arms.estimate[self.leads])
-        self.margins = (settings.sign * self.bounds[self.leads]).min(axis=1)
+        self.margins = (options.sign * self.bounds[self.leads]).min(axis=1)
 
 
 def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, bool]:
@@ -175,7 +172,7 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
     """
 
     def changed_by(rows: Callable[[], Rows]) -> tuple[bool, bool]:
-        other = Comparison(rows(), comparison.settings)
+        other = Comparison(rows(), comparison.options)
         again = Rollout(other)
         return (
             (other.leader, other.won) != (comparison.leader, comparison.won),
@@ -188,7 +185,7 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
             winner = winner or (comparison.won and changes_winner)
             rollout = rollout or (choice.decided and changes_rollout)
         return winner, rollout
-    found, sign = comparison.estimates, comparison.settings.sign
+    found, sign = comparison.estimates, comparison.options.sign
     if flaw.erases is not None:
         for_arms = sign * found.arms.directions[choice.leads]
         return (
@@ -246,14 +243,14 @@ def decide_segments(
     rows = comparison.rows
     if rows.segment is None:
         return {}
-    labels, settings = rows.segment.labels, comparison.settings
-    own_settings = replace(settings, delta=settings.delta / len(labels))
+    labels, options = rows.segment.labels, comparison.options
+    own_options = replace(options, delta=options.delta / len(labels))
     standing = [replace(flaw, repaired=flaw.repaired and cache(flaw.repaired)) for flaw in standing]
     found = {}
     for label in labels:
-        own = Comparison(rows.in_segment(label), own_settings)
+        own = Comparison(rows.in_segment(label), own_options)
         decision = decide(own, [_in_segment(flaw, label) for flaw in standing], [])
-        if decision.verdict == "continue" and not settings.remaining(rows.log.rows):
+        if decision.verdict == "continue" and not options.remaining(rows.log.rows):
             decision = replace(decision, verdict="inconclusive")
         found[label] = own, decision
     return found
@@ -277,4 +274,4 @@ def _verdict(comparison: Comparison, blocked: bool) -> Verdict:
         return "winner"
     if comparison.strength.weak and not (comparison.disputed or comparison.too_few):
         return "weak-instruments"
-    return "continue" if comparison.settings.remaining(comparison.log.rows) else "inconclusive"
+    return "continue" if comparison.options.remaining(comparison.log.rows) else "inconclusive"

@@ -22,7 +22,8 @@ from evaluation.analysis.checks import Flaw
 from evaluation.analysis.decide import Comparison
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import ForEveryone
-from evaluation.analysis.labels import no_offer
+from evaluation.analysis.fit.sandwich import TSLS
+from evaluation.analysis.log.labels import no_offer
 
 LEAST_SHARE = 0.2
 """By default, each encouragement keeps this much of an even share of every batch."""
@@ -50,11 +51,11 @@ def next_batch(comparison: Comparison, flaws: list[Flaw], users: int, doubtful: 
 
     While the data are `doubtful`, so is any design that rests on them, and the split is even.
     """
-    users = int(min(users, comparison.settings.remaining(comparison.log.rows)))
+    users = int(min(users, comparison.options.remaining(comparison.log.rows)))
     nobody = dict.fromkeys(comparison.log.encouragements, 0)
     for flaw in flaws:
         if flaw.name == "rare-label" and flaw.repaired is not None:
-            comparison = Comparison(flaw.repaired(), comparison.settings)
+            comparison = Comparison(flaw.repaired(), comparison.options)
     labels, segment = comparison.log.encouragements, comparison.rows.segment
     wanted = _soonest_shares(comparison, doubtful)
     counts = _next_counts(comparison, wanted, users)
@@ -174,19 +175,14 @@ def _spare_advice(comparison: Comparison, wanted: Floats) -> dict[str, Any] | No
     return spare_arm(labels, d, wanted, _least(comparison), users_for, _sizes(comparison))
 
 
-def next_shares(comparison: Comparison, even: bool = False) -> Floats:
-    """`(K,)` the users' shares in the next batch, with every least share kept."""
-    return _sizes(comparison) @ _next_splits(comparison, even)
-
-
 def _next_splits(comparison: Comparison, even: bool) -> Floats:
     return raised(_soonest_shares(comparison, even), _least(comparison))
 
 
 def _least(comparison: Comparison) -> Floats:
-    labels, settings = comparison.log.encouragements, comparison.settings
+    labels, options = comparison.log.encouragements, comparison.options
     d = len(comparison.log.treatments)
-    return least_shares(settings.min_share, labels, d, settings.prices(labels))
+    return least_shares(options.min_share, labels, d, options.prices(labels))
 
 
 def _sizes(comparison: Comparison) -> Floats:
@@ -222,7 +218,7 @@ def _soonest_shares(comparison: Comparison, even: bool) -> Floats:
         arms[-1][columns] = uptake / np.sqrt(variances)[:, None]
         directions.append(over_gaps(own.treatments.directions[own.leads], gaps, errors))
     # Uptake sums to one, so a design for differences already leaves the batch's level free.
-    prices = comparison.settings.prices(labels)
+    prices = comparison.options.prices(labels)
     if len(sizes) > 1:
         shares = segment_shares(np.array(arms), np.array(directions), sizes, prices, True)[0]
     elif prices is None:
@@ -244,15 +240,9 @@ def _each_by_itself(comparison: Comparison, found: ForEveryone) -> Floats:
     for row, label, columns in zip(shares, rows.segment.labels, found.columns, strict=True):
         if label not in found.lacking:
             row[:] = 0.0
-            own = Comparison(rows.in_segment(label), comparison.settings)
+            own = Comparison(rows.in_segment(label), comparison.options)
             row[columns] = _soonest_shares(own, even=False)[0]
     return shares
-
-
-def next_split(comparison: Comparison, users: int, even: bool = False) -> dict[str, int]:
-    """`users` in the next batch's shares, by encouragement."""
-    counts = _next_counts(comparison, _soonest_shares(comparison, even), users).sum(axis=0)
-    return dict(zip(comparison.log.encouragements, counts.tolist(), strict=True))
 
 
 def _next_counts(comparison: Comparison, wanted: Floats, users: int) -> Ints:
@@ -279,7 +269,7 @@ def users_needed(comparison: Comparison) -> int | None:
     worth /= _variances(comparison, _next_splits(comparison, even=False))
     more = 0.0
     for _ in range(4):
-        level = comparison.settings.level(round(min(users + more, 1e18)), len(found.ranking))
+        level = comparison.options.level(round(min(users + more, 1e18)), len(found.ranking))
         short = ((level / comparison.scores**2 - 1) / worth).max()
         # A bounded interval also needs a first stage that passes at the same level.
         more = users * max(short, level / max(comparison.strength.statistic, 1e-6) - 1, 0.05)
@@ -298,8 +288,8 @@ def _arms(own: Estimates, whole: Estimates) -> tuple[Floats, Floats]:
 
     The noise of one segment is given in units of the mean over all.
     """
-    pooled = max(np.mean([part.sandwich.pooled[1] for part, _ in _parts(whole)]), 1e-200)
-    return own.uptake(), np.maximum(own.sandwich.noise[:, 1] / pooled, 0.25)
+    pooled = max(np.mean([part.sandwich.pooled[TSLS] for part, _ in _parts(whole)]), 1e-200)
+    return own.uptake(), np.maximum(own.sandwich.noise[:, TSLS] / pooled, 0.25)
 
 
 def _variances(comparison: Comparison, shares: Floats) -> Floats:

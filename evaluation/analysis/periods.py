@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from cpet_gym.files.columns import times
 from cpet_gym.files.messages import listed, shown
-from cpet_gym.stats.rows import Codes, Factor, Rows, blocks
+from cpet_gym.stats.grouping import Codes, Factor, blocks
 from cpet_gym.support.arrays import Floats, Ints
 from evaluation.analysis.checks.assignment import clumping, follows_level, tabulated
+from evaluation.analysis.log import times
+from evaluation.analysis.log.rows import Rows
 
 MOST_SLOTS = 1 << 14
 """A cut may fall between any two users, or in a larger log, at this many evenly spaced ones."""

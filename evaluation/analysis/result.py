@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 
 from cpet_gym.support.errors import NotIdentifiedError
-from evaluation.analysis.decide import Verdict
 from evaluation.analysis.present.findings import Findings
 from evaluation.analysis.present.page import to_html
 from evaluation.analysis.present.picture import draw
@@ -13,8 +12,6 @@ from evaluation.analysis.present.report import as_text
 from evaluation.support.console import for_console
 from evaluation.support.disk import Outputs, as_file
 from evaluation.support.plotting import save
-
-__all__ = ["Analysis", "UnidentifiedLogError", "Verdict"]
 
 
 class Analysis(Findings):

@@ -1,39 +1,34 @@
-"""Flags that refuse to be given twice, where the last value would otherwise silently win."""
+"""A command's flags from declared options, and the settings file that they override."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import typer
 
-from cpet_gym.support.errors import InputError
+from cpet_gym.files import read_settings
+from cpet_gym.files.messages import shown
+from cpet_gym.support.errors import InputError, unknown_name
+from evaluation.analysis.options import SWITCH, Option
+from evaluation.cli.output import complain
 
-Texts = list[str] | None
-Numbers = list[float] | None
-Counts = list[int] | None
+_NONE_IF_EMPTY = ("treatment", "count", "period")
+"""For these, `''` has a meaning of its own: no such column."""
+
+_COMMAND_LINE_ONLY = {"log": "LOG", "env": "ENV", "plot": "--plot", "json": "--json"}
 
 
 def once(metavar: str, text: str) -> Any:
-    """An option that takes one value. Declare it as a list, and pass the arguments to `given`."""
+    """A flag that takes one value. Declare it as a list, so that a second does not silently win."""
     return typer.Option(metavar=metavar, help=text, callback=_refuse_repeat)
 
 
 def repeated(metavar: str, text: str) -> Any:
-    """An option that may be given several times."""
+    """A flag that may be given several times."""
     return typer.Option(metavar=metavar, help=f"{text} Repeatable.")
 
 
-def given(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that the user gave, with a list of one value replaced by that value.
-
-    A switch that is off was not given.
-    """
-    return {
-        name: value[0] if isinstance(value, list) and len(value) == 1 else value
-        for name, value in arguments.items()
-        if value not in (None, []) and value is not False
-    }
-
-
-def _refuse_repeat(option: typer.CallbackParam, values: list[Any] | None) -> list[Any] | None:
+def _refuse_repeat(option: typer.CallbackParam, values: list[str] | None) -> list[str] | None:
     if values and len(set(values)) > 1:
         raise InputError(
             f"{option.opts[0]} is given {len(values)} times ({', '.join(map(repr, values))}), but "
@@ -42,67 +37,111 @@ def _refuse_repeat(option: typer.CallbackParam, values: list[Any] | None) -> lis
     return values and values[:1]
 
 
-Chance = Annotated[
-    Numbers, once("CHANCE", "The accepted chance of a wrong winner. By default 0.1.")
+Settings = Annotated[
+    list[str] | None,
+    once("FILE", "A TOML file of these options, with _ for - in their names. A flag overrides it."),
 ]
-Minimize = Annotated[bool, typer.Option("--minimize", help="A lower outcome is better.")]
-Horizon = Annotated[Counts, once("N", "The most users there will be. It narrows the intervals.")]
-Rarest = Annotated[
-    Numbers, once("SHARE", "The rarest group of users to guard against. By default 0.01.")
-]
-MinShare = Annotated[
-    Numbers,
-    once("SHARE", "Each encouragement's least share of a batch. By default 0.2 of an even one."),
-]
-Encoding = Annotated[Texts, once("NAME", "A text file's encoding.")]
-Decimal = Annotated[Texts, once("MARK", "The decimal mark: . or ,")]
-Sheet = Annotated[Texts, once("NAME", "A workbook's sheet, or an R file's data frame.")]
 
-# The flags that describe a log, which `analyze` and `plan` share.
-_ARMS = "By default, the column of this name. For one 0/1 column for each arm, name each."
 
-Encouragement = Annotated[Texts, repeated("COL", f"What each user was offered. {_ARMS}")]
-Treatment = Annotated[Texts, repeated("COL", f"What each user took; '' for none. {_ARMS}")]
-Outcome = Annotated[Texts, once("COL", "What is to be high. By default, outcome.")]
-Count = Annotated[Texts, once("COL", "Users per row. By default count; '' for none.")]
-Period = Annotated[
-    Texts, once("COL", "When the user was assigned. By default period or batch; '' for none.")
-]
-Strata = Annotated[Texts, repeated("COL", "A group within which users were assigned.")]
-Covariate = Annotated[
-    Texts, repeated("COL", "A number or a category, measured before the encouragement.")
-]
-Cluster = Annotated[
-    Texts, once("COL", "Rows that are not independent: one user's, a household, a village.")
-]
-Weight = Annotated[Texts, once("COL", "Sampling weights.")]
-Segment = Annotated[Texts, once("COL", "The kind of user. Effects may differ along this column.")]
-Costs = Annotated[
-    Texts, once("COSTS", "What each encouragement costs for one user: 'mail=0.5,call=8,none=0'.")
-]
-Totals = Annotated[
-    bool, typer.Option("--totals", help="A row is a group's total: of yeses, unless --sd is given.")
-]
-SumBy = Annotated[
-    Texts, once("COL", "The user's id. Add up each user's outcomes, under the first encouragement.")
-]
-FirstBy = Annotated[Texts, once("COL", "The user's id. Keep only each user's first row.")]
-Dose = Annotated[
-    bool, typer.Option("--dose", help="The treatment is an amount. Estimate one unit's effect.")
-]
-Window = Annotated[
-    Texts, once("SPAN", "How long an outcome takes to settle, such as 14d. Leave out newer users.")
-]
-AsOf = Annotated[
-    Texts, once("DATE", "When the outcomes were recorded. By default, at the last assignment.")
-]
-Good = Annotated[Texts, once("VALUE", "The good one of a text outcome's two values.")]
-BlankOutcome = Annotated[Texts, once("VALUE", "What a blank outcome means.")]
-BlankTreatment = Annotated[Texts, once("LABEL", "What a blank treatment means.")]
-Cap = Annotated[
-    Numbers, repeated("QUANTILE", "Cap the outcome at this quantile; from below if under 0.5.")
-]
-Drop = Annotated[Texts, repeated("LABEL", "Leave out this label's rows.")]
-Merge = Annotated[Texts, repeated("OLD=NEW", "Read one label as another.")]
-Planned = Annotated[Texts, once("SPLIT", "The split that was meant: 'mail=1,none=1'.")]
-Accept = Annotated[Texts, repeated("CHECK", "Do not let this check hold the verdict.")]
+def takes(options: Mapping[str, Option]) -> Callable[[Any], Any]:
+    """Give a command a flag for each option, after its argument. It gets them as `**given`."""
+
+    def decorated(command: Any) -> Any:
+        argument, *others, _ = inspect.signature(command).parameters.values()
+        flags = [
+            argument.replace(name=name, annotation=_flag(each), default=None)
+            for name, each in options.items()
+        ]
+        parameters = [argument, *flags, *others]
+        command.__signature__ = inspect.Signature(parameters)
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        return command
+
+    return decorated
+
+
+def _flag(option: Option) -> Any:
+    """It is None unless it is given, so that it can set a file's value back to the default."""
+    if option.kind is SWITCH:
+        name = option.name.replace("_", "-")
+        switch = typer.Option(f"--{name}/--no-{name}", help=option.help, show_default=False)
+        return Annotated[bool | None, switch]
+    text = option.help + ("" if option.default is None else f" By default {option.default}.")
+    return Annotated[
+        list[str] | None, (repeated if option.repeatable else once)(option.metavar, text)
+    ]
+
+
+def from_file(
+    paths: list[str] | None,
+    own: Mapping[str, Option],
+    others: Mapping[str, Option],
+    applies: Callable[[str, Any], bool] = lambda _name, _value: True,
+) -> dict[str, Any]:
+    """The keywords in the file of `--settings`. One file may serve two commands.
+
+    Args:
+        own, others: The options of this command, and those of the other.
+        applies: Whether one of its own is of use this time. A note names all that are not.
+    """
+    keywords, unused = {}, []
+    for path in paths or ():
+        for name, value in read_settings(path).items():
+            declarations = [options[name] for options in (own, others) if name in options]
+            if not any(_fits(each, value) for each in declarations):
+                raise InputError(f"{path!r}: {_fault(name, value, {**others, **own})}")
+            if name in own and _fits(own[name], value) and applies(name, value):
+                keywords[name] = value
+            else:
+                unused.append(name)
+        if unused:
+            complain(f"note: these settings of {path!r} play no part here: {', '.join(unused)}")
+    return keywords
+
+
+def _fits(option: Option, value: Any) -> bool:
+    values = value if option.repeatable and isinstance(value, list) else [value]
+    return all(type(each) in option.kind.types for each in values)
+
+
+def _fault(name: str, value: Any, options: Mapping[str, Option]) -> str:
+    if name in _COMMAND_LINE_ONLY:
+        return f"{name} is no setting. Give {_COMMAND_LINE_ONLY[name]} on the command line."
+    if name not in options:
+        return str(unknown_name("setting", name, options))
+    option = options[name]
+    wanted = option.kind.words + ", or a list of those" * option.repeatable
+    if option.repeatable and isinstance(value, list):
+        value = next(each for each in value if not _fits(option, [each]))
+    found = (
+        "a list"
+        if isinstance(value, list)
+        else "a table"
+        if isinstance(value, dict)
+        else shown(value)
+    )
+    return f"{name} must be {wanted}, not {found}"
+
+
+def overridden(
+    stored: Mapping[str, Any], given: Mapping[str, Any], options: Mapping[str, Option]
+) -> dict[str, Any]:
+    """The file's keywords, and over them the flags that were given. `''` takes a keyword out."""
+    keywords = dict(stored)
+    for name, texts in given.items():
+        if isinstance(texts, bool):
+            keywords[name] = texts
+        elif texts == [""] and name in stored and name not in _NONE_IF_EMPTY:
+            del keywords[name]
+        elif texts:
+            values = [_value(options[name], text) for text in texts]
+            keywords[name] = values[0] if len(values) == 1 else values
+    return keywords
+
+
+def _value(option: Option, text: str) -> Any:
+    try:
+        return option.kind.of_text(text)
+    except ValueError:
+        flag = f"--{option.name.replace('_', '-')}"
+        raise InputError(f"{flag} must be {option.kind.words}, not {shown(text)}") from None

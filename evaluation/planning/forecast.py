@@ -4,20 +4,30 @@ from __future__ import annotations
 
 import datetime
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from agents.inference.rare_users import RAREST
 from cpet_gym.files.messages import shown
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError, unknown_name
-from evaluation.analysis.loading import FLAG_NAMES
-from evaluation.analysis.settings import Settings
+from evaluation.analysis.options import (
+    ENTRIES,
+    LABEL,
+    LOG_OPTIONS,
+    NUMBER,
+    OPTIONS,
+    WHOLE,
+    Kind,
+    Options,
+    declared,
+    option,
+    takes,
+)
 from evaluation.planning import world
-from evaluation.planning.outlook import Worth
-from evaluation.planning.result import Plan
+from evaluation.planning.result import Plan, Worth
 from evaluation.planning.simulation import MOST_USERS, Simulation, Trials
 
 LONGEST_DAYS = 365
@@ -29,45 +39,72 @@ HOPELESS_PRICE = 100
 where no traffic or horizon was given."""
 
 _POINTS = 60
+"""About this many points make the curve."""
+
+_SHARED = ("delta", "minimize", "horizon", "min_share", "rarest", "costs")
+"""The options of the analysis that the simulated trials follow."""
 
 
-def plan(
-    env: Any = None,
-    *,
-    effect: float | None = None,
-    delta: float = 0.1,
-    per_day: int | None = None,
-    uptake: Any = None,
-    rate: float | None = None,
-    sd: Any = None,
-    minimize: bool = False,
-    horizon: int | None = None,
-    min_share: float | None = None,
-    rarest: float = RAREST,
-    start: datetime.date | str | None = None,
-    trials: int = 200,
-    seed: int = 0,
-    costs: Any = None,
-    **columns: Any,
-) -> Plan:
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """The options that only a plan has."""
+
+    effect: float | None = option(
+        None,
+        NUMBER,
+        "GAP",
+        "The smallest difference that matters, in the outcome's units. The best treatment is put "
+        "this far ahead of every other. By default, an environment keeps its own gaps.",
+    )
+    per_day: int | None = option(
+        None, WHOLE, "N", "New users each day. The plan then has a look each day, and gives days."
+    )
+    uptake: Any = option(
+        None,
+        ENTRIES,
+        "SHARES",
+        "A guess at who takes the treatment under each encouragement: 'mail=0.6,none=0.2'. For "
+        "more treatments, a settings file or Python can give each a table of shares.",
+    )
+    rate: float | None = option(None, NUMBER, "RATE", "With uptake, a yes/no outcome's usual rate.")
+    sd: Any = option(
+        None,
+        Kind("a number or text in quotes", (int, float, str)),
+        "SD",
+        "With uptake, any other outcome's standard deviation. In a pilot of groups, its column.",
+    )
+    start: datetime.date | str | None = option(
+        None, LABEL, "DATE", "The first day, such as 2030-01-31. By default, days are only counted."
+    )
+    trials: int = option(200, WHOLE, "N", "Simulated trials of each kind.")
+    seed: int = option(0, WHOLE, "N", "The root of all randomness.")
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "trials": checks.integer("trials", self.trials, 10, 10**6),
+            "seed": checks.integer("seed", self.seed),
+        }
+        if self.effect is not None:
+            checked["effect"] = checks.number("effect", self.effect, 0, 1e30, strict=True)
+        if self.per_day is not None:
+            checked["per_day"] = checks.integer("per_day", self.per_day, 1, MOST_USERS)
+        self.__dict__.update(checked)
+
+
+_OWN = declared(_Request)
+_NAMED = _OWN | {name: OPTIONS[name] for name in _SHARED}
+
+PLAN_OPTIONS = _NAMED | {name: OPTIONS[name] for name in LOG_OPTIONS if name not in _OWN}
+"""All that `plan` takes, by name."""
+
+
+@takes(_NAMED.values(), more=True)
+def plan(env: Any = None, **columns: Any) -> Plan:
     """Simulate an experiment that `analyze` steers, and one with an even split.
 
     Args:
         env: A pilot log, or an environment as `evaluate` takes it. Leave it out to give `uptake`.
-        effect: The smallest difference that matters, in the outcome's units. The best treatment is
-            put this far ahead of every other. By default, an environment keeps its own gaps.
-        delta: The accepted chance of a wrong winner.
-        per_day: New users each day. The log is then looked at daily, and the plan gives days.
-        uptake: A guess at the share who take the treatment under each encouragement, as in
-            `{"mail": 0.6, "none": 0.2}`. For more treatments, give each a mapping of shares.
-        rate, sd: With `uptake`, the usual rate of a yes/no outcome, or else its standard deviation.
-            With a pilot log, `sd` is a column, as for `analyze`.
-        minimize, horizon, min_share, rarest: As they will be given to `analyze`.
-        start: The first day, as a date or as in `"2030-01-31"`. By default, days are only counted.
-        trials: Simulated trials of each kind.
-        seed: The root of all randomness.
-        costs: What each encouragement costs for one user, as in `"mail=0.5,none=0"`. Steering then
-            spends the least money, and the plan gives a budget.
+        {options}
         columns: For a pilot log, the arguments of `analyze` that describe a log, such as `outcome`,
             `period`, `covariate`, `sum_by` and `dose`.
 
@@ -75,67 +112,69 @@ def plan(
     >>> found.verdict, 5_000 < found.steered["users"]["median"] < 20_000
     ('feasible', True)
     """
-    for name in columns.keys() - FLAG_NAMES:
-        raise unknown_name("plan argument", name, [*(plan.__kwdefaults__ or ()), *FLAG_NAMES])
-    settings = Settings(minimize, delta, rarest=rarest, horizon=horizon, min_share=min_share)
-    effect = None if effect is None else checks.number("effect", effect, 0, 1e30, strict=True)
-    per_day = None if per_day is None else checks.integer("per_day", per_day, 1, MOST_USERS)
-    trials, seed = checks.integer("trials", trials, 10, 10**6), checks.integer("seed", seed)
-    first_day = _date(start, per_day)
-    if (env is None) == (uptake is None):
+    for name in columns.keys() - PLAN_OPTIONS:
+        raise unknown_name("plan argument", name, PLAN_OPTIONS)
+    options = Options(**{name: columns.pop(name) for name in _SHARED if name in columns})
+    request = _Request(**{name: columns.pop(name) for name in _OWN if name in columns})
+    per_day, first_day = request.per_day, _date(request.start, request.per_day)
+    found = _world(env, request, options.sign, columns)
+    instance = found.instance
+    ranked = np.sort(options.sign * instance.values)
+    gap = float(ranked[-1] - ranked[-2])
+    if not gap > 1e-12 * np.abs(ranked).max():
+        raise InputError("the best treatments tie, so no verdict would come. Give a larger effect")
+
+    options = options.with_costs(instance.instrument_labels)
+    simulation = Simulation(instance, options, per_day or 1)
+    first, price = simulation.first_shares(), simulation.price()
+    runs = {}
+    for name, shares in ("steered", first), ("even", simulation.even):
+        runs[name] = simulation.trials(
+            request.seed, request.trials, shares, steered=name == "steered"
+        )
+    steered, even = (_summary(run, per_day, options.costs is not None) for run in runs.values())
+    return Plan(
+        verdict=_worth(steered, price, per_day is not None or options.horizon is not None),
+        effect=gap if request.effect is None else request.effect,
+        steered=steered,
+        even=even,
+        first_split=dict(zip(instance.instrument_labels, first.tolist(), strict=True)),
+        curve=_curve({name: run.users for name, run in runs.items()}, options, per_day, first_day),
+        price=price,
+        notes=found.notes,
+        delta=options.delta,
+        per_day=per_day,
+        horizon=options.horizon,
+        trials=request.trials,
+        checks=found.checks,
+        spare_arm=simulation.spare_arm() if found.has_uptake and instance.one_hot else None,
+        costs=None if options.costs is None else dict(options.costs),
+        inputs=found.files,
+    )
+
+
+def _world(env: Any, request: _Request, sign: float, columns: dict[str, Any]) -> world.World:
+    """The world of a guess, a pilot or an environment, with the effect that is to be found."""
+    effect, rate, sd = request.effect, request.rate, request.sd
+    if (env is None) == (request.uptake is None):
         raise InputError(
             "plan needs a pilot log or an environment, or else a guess such as "
             "--uptake 'mail=0.6,none=0.2'; not both"
         )
     if effect is None and (env is None or world.is_log(env)):
         raise InputError("give the effect: the smallest difference in the outcome that matters")
-    if env is None:
+    if env is None and effect is not None:
         if columns:
             raise InputError(f"{next(iter(columns))} is for a pilot log, and there is none")
-        assert effect is not None
-        found = world.World(world.from_guess(uptake, settings.sign * effect, rate, sd))
-        instance = found.instance
-    else:
-        if isinstance(sd, str) and world.is_log(env):
-            columns["sd"], sd = sd, None
-        if rate is not None or sd is not None:
-            raise InputError(
-                "rate and sd go with uptake. A log or an environment has its own noise"
-            )
-        found = world.world_of(env, columns)
-        instance = found.instance
-        if effect is not None:
-            instance = world.with_effect(instance, found.scale * effect, settings.sign)
-    ranked = np.sort(settings.sign * instance.values)
-    gap = float(ranked[-1] - ranked[-2])
-    if not gap > 1e-12 * np.abs(ranked).max():
-        raise InputError("the best treatments tie, so no verdict would come. Give a larger effect")
-
-    settings = settings.with_costs(costs, instance.instrument_labels)
-    simulation = Simulation(instance, settings, per_day or 1)
-    first, price = simulation.first_shares(), simulation.price()
-    runs = {}
-    for name, shares in ("steered", first), ("even", simulation.even):
-        runs[name] = simulation.trials(seed, trials, shares, steered=name == "steered")
-    steered, even = (_summary(run, per_day, costs is not None) for run in runs.values())
-    return Plan(
-        verdict=_worth(steered, price, per_day is not None or horizon is not None),
-        effect=gap if effect is None else effect,
-        steered=steered,
-        even=even,
-        first_split=dict(zip(instance.instrument_labels, first.tolist(), strict=True)),
-        curve=_curve({name: run.users for name, run in runs.items()}, settings, per_day, first_day),
-        price=price,
-        notes=found.notes,
-        delta=settings.delta,
-        per_day=per_day,
-        horizon=settings.horizon,
-        trials=trials,
-        checks=found.checks,
-        spare_arm=simulation.spare_arm() if found.has_uptake and instance.one_hot else None,
-        costs=None if settings.costs is None else dict(settings.costs),
-        inputs=found.files,
-    )
+        return world.World(world.from_guess(request.uptake, sign * effect, rate, sd))
+    if isinstance(sd, str) and world.is_log(env):
+        columns, sd = columns | {"sd": sd}, None
+    if rate is not None or sd is not None:
+        raise InputError("rate and sd go with uptake. A log or an environment has its own noise")
+    found = world.world_of(env, columns)
+    if effect is None:
+        return found
+    return replace(found, instance=world.with_effect(found.instance, found.scale * effect, sign))
 
 
 def _date(start: Any, per_day: int | None) -> datetime.date | None:
@@ -174,19 +213,19 @@ def _worth(steered: dict[str, Any], price: float, limited: bool) -> Worth:
 
 
 def _curve(
-    runs: dict[str, Floats], settings: Settings, per_day: int | None, start: datetime.date | None
+    runs: dict[str, Floats], options: Options, per_day: int | None, start: datetime.date | None
 ) -> list[dict[str, Any]]:
     """The chance of a verdict by each day, or by some of them, until nearly all have come."""
     last = max(float(np.quantile(users, 0.97, method="inverted_cdf")) for users in runs.values())
-    last, day = min(last, settings.horizon or MOST_USERS), per_day or 1
+    last, day = min(last, options.horizon or MOST_USERS), per_day or 1
     step = math.ceil(last / day / _POINTS)
     if step > 1:
         unit = 7 if per_day and step < 70 and step > 3 else 10 ** math.floor(math.log10(step))
         step = math.ceil(step / unit) * unit
     points = []
     for days in range(step, math.ceil(last / day) + step, step):
-        days = min(days, math.ceil((settings.horizon or MOST_USERS) / day))
-        users = min(days * day, settings.horizon or MOST_USERS)
+        days = min(days, math.ceil((options.horizon or MOST_USERS) / day))
+        users = min(days * day, options.horizon or MOST_USERS)
         dated = start is not None and days <= (datetime.date.max - start).days
         points.append(
             {

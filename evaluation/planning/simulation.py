@@ -20,7 +20,7 @@ from cpet_gym.stats import iv
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, stack_rows, take_rows
 from evaluation.analysis.fit.estimates import YES_NO
 from evaluation.analysis.next_batch import least_shares, raised, spare_arm
-from evaluation.analysis.settings import Settings
+from evaluation.analysis.options import Options
 
 MOST_USERS = 10**12
 """A trial that needs more than this counts as never ending."""
@@ -45,13 +45,13 @@ class Simulation:
     """Trials on one instance, with `day` users between looks."""
 
     instance: Instance
-    settings: Settings
+    options: Options
     day: int
 
     @property
     def best(self) -> int:
         """The target that a right verdict names."""
-        return int((self.settings.sign * self.instance.values).argmax())
+        return int((self.options.sign * self.instance.values).argmax())
 
     @property
     def even(self) -> Floats:
@@ -82,7 +82,7 @@ class Simulation:
 
     def price(self) -> float:
         """How many times the users it takes, against assigning the treatments evenly oneself."""
-        for_users = replace(self, settings=replace(self.settings, costs=None))
+        for_users = replace(self, options=replace(self.options, costs=None))
         shares, directions = for_users.first_shares(), self._directions
         root = iv.solve(iv.weigh(shares, self.instance.arms)).root
         assigned = len(root) * (directions**2).sum(axis=1)
@@ -106,9 +106,9 @@ class Simulation:
     def _lockstep(
         self, rngs: Sequence[np.random.Generator], first: Floats, steered: bool
     ) -> Trials:
-        settings, day, n = self.settings, self.day, len(rngs)
+        options, day, n = self.options, self.day, len(rngs)
         needed, right = np.full(n, math.inf), np.zeros(n, dtype=bool)
-        spent, limit = np.full(n, math.inf), settings.horizon or MOST_USERS
+        spent, limit = np.full(n, math.inf), options.horizon or MOST_USERS
         costs = np.array(self._costs or np.zeros(len(first)))
 
         one = self._model()
@@ -123,8 +123,8 @@ class Simulation:
             sizes = np.minimum(days * day, limit - before)
             theirs = [rngs[trial] for trial in running.tolist()]
             data = data.plus(self._pull(theirs, apportion(shares, sizes)))
-            boundary = settings.boundary(before + sizes, self._unseen_growth(before, sizes))
-            look = look_at(data, settings.rule, boundary)
+            boundary = options.boundary(before + sizes, self._unseen_growth(before, sizes))
+            look = look_at(data, options.rule, boundary)
 
             for row in np.flatnonzero(look.stop):
                 # The verdict would have come on any of the days that were passed over.
@@ -147,7 +147,7 @@ class Simulation:
         """
         instance, ends = self.instance, None
         if np.array_equal(instance.noise.outcome_range or (), YES_NO):
-            ends = tuple(sorted(self.settings.sign * YES_NO))
+            ends = tuple(sorted(self.options.sign * YES_NO))
         known: dict[str, Any] = {"outcome_range": ends, "one_hot": instance.one_hot}
         problem = Problem(instance.instruments, instance.targets, costs=self._costs, **known)
         if instance.one_hot:
@@ -155,12 +155,12 @@ class Simulation:
         model = Model(problem, within=instance.one_hot)
         if ends is None and instance.noise.outcome_range is not None:
             lowest = instance.noise.outcome_range[0]
-            model.outcome_range = np.sort(self.settings.sign * np.array([lowest, np.inf]))
+            model.outcome_range = np.sort(self.options.sign * np.array([lowest, np.inf]))
         return model
 
     def _pull(self, rngs: Sequence[np.random.Generator], counts: Ints) -> Batch:
         batches = [self.instance.noise.pull(*each) for each in zip(rngs, counts, strict=True)]
-        return Batch.stack(batches).rescaled(self.settings.sign)
+        return Batch.stack(batches).rescaled(self.options.sign)
 
     def _unseen_growth(self, before: Ints, sizes: Ints) -> Floats:
         """The `growth` that allows for just the crossings that passing over looks hides.
@@ -201,13 +201,11 @@ class Simulation:
         labels, d = self.instance.instrument_labels, self.instance.arms.shape[1]
         # Where `x` is no choice, instruments are only numbered, and none is a control.
         treatments = d if self.instance.one_hot else len(labels)
-        return least_shares(
-            self.settings.min_share, labels, treatments, self.settings.prices(labels)
-        )
+        return least_shares(self.options.min_share, labels, treatments, self.options.prices(labels))
 
     @property
     def _costs(self) -> Any:
-        costs = self.settings.costs
+        costs = self.options.costs
         return costs and [costs[name] for name in self.instance.instrument_labels]
 
     def _raised(self, shares: Floats) -> Floats:

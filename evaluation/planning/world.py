@@ -12,26 +12,28 @@ from typing import Any
 import numpy as np
 
 from cpet_gym import Instance, files, instances
-from cpet_gym.files.columns.labels import label
-from cpet_gym.files.log import with_distinct_rows
+from cpet_gym.files.labels import label
 from cpet_gym.files.messages import shown
+from cpet_gym.files.rows import distinct_rows
 from cpet_gym.instances.replay import replay
 from cpet_gym.noise import ShiftedNoise
 from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
-from cpet_gym.stats.rows import Rows
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import rank
 from cpet_gym.support.errors import InputError, NotIdentifiedError
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import estimates_of
-from evaluation.analysis.loading import LogFlags, load
+from evaluation.analysis.fit.sandwich import TSLS
+from evaluation.analysis.loading import load
+from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.options import Options, parse_entries
 from evaluation.analysis.present.notes import FEW_CLUSTERS, on_the_data
 from evaluation.analysis.present.wording import unidentified
-from evaluation.analysis.settings import parse_entries
 from evaluation.inputs.environments import instance_of, resolve_environment
 from evaluation.support.disk import files_among
 
 _BINS = 50
+"""A pilot's merged row has at most one part in this many of its cell's users or variance."""
 
 NOTED_CHANGE = 0.05
 """An adjustment that changes the users needed by less than this share gets no note."""
@@ -66,17 +68,11 @@ def is_log(env: Any) -> bool:
     return is_table or isinstance(env, ExperimentLog)
 
 
-def from_source(env: Any, columns: Mapping[str, Any]) -> tuple[Instance, list[str]]:
-    """The instance of an environment or a pilot log, and what was doubtful about it."""
-    found = world_of(env, columns)
-    return found.instance, found.notes
-
-
 def world_of(env: Any, flags: Mapping[str, Any]) -> World:
     """The world of an environment, or of a pilot log with the `flags` that `analyze` takes."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         if is_log(env):
-            world = replace(_from_pilot(env, LogFlags(**flags)), files=files_among(env))
+            world = replace(_from_pilot(env, Options(**flags)), files=files_among(env))
         elif flags:
             raise InputError(f"{next(iter(flags))} is for a pilot log, and this is none")
         else:
@@ -94,13 +90,13 @@ def world_of(env: Any, flags: Mapping[str, Any]) -> World:
     return replace(world, notes=[*(f"{t[0].upper()}{t[1:]}." for t in texts), *world.notes])
 
 
-def _from_pilot(log: Any, flags: LogFlags) -> World:
+def _from_pilot(log: Any, options: Options) -> World:
     """The pilot's users, drawn as if they were independent and alike.
 
     Strata, covariates, clusters and weights multiply the estimates' variance by some factor, which
     the pilot shows. That is as if the effect were divided by the factor's root.
     """
-    loaded = load(log, flags, keep_outcomes=True)
+    loaded = load(log, options, keep_outcomes=True)
     rows = loaded.rows
     adjusted = estimates_of(rows, sign=1.0)
     if not adjusted.identified:
@@ -117,10 +113,11 @@ def _from_pilot(log: Any, flags: LogFlags) -> World:
         raise NotIdentifiedError(unidentified(plain_rows))
 
     scale = 1.0
-    if isinstance(log, ExperimentLog) and log.distinct and not (flags.drop or flags.merge):
+    if isinstance(log, ExperimentLog) and log.distinct and not (options.drop or options.merge):
         instance = replay(_thinned(log))
     elif rows.squares is None and rows.dose is None:
-        instance = replay(_thinned(with_distinct_rows(rows)))
+        distinct = distinct_rows(rows.encouragement, rows.treatment, rows.outcome, rows.count)
+        instance = replay(_thinned(replace(rows.log, distinct=distinct)))
     else:
         instance, scale = _with_normal_noise(plain_rows, plain)
 
@@ -165,7 +162,7 @@ def _with_normal_noise(rows: Rows, found: Estimates) -> tuple[Instance, float]:
         high = (means - means.min() + margin) / (spread + 2 * margin)
         uptake = np.column_stack([1 - high, high])
         scale = (spread + 2 * margin) * rows.dose_range[1]
-    noise = math.sqrt(found.sandwich.pooled[1])
+    noise = math.sqrt(found.sandwich.pooled[TSLS])
     instance = instances.compliance(uptake, theta, np.zeros(len(theta)), noise)
     labels = rows.encouragement.labels, rows.treatment.labels
     return replace(instance, instrument_labels=labels[0], target_labels=labels[1]), scale

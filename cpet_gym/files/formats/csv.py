@@ -1,301 +1,270 @@
 """Read CSV, TSV and their relatives, a block at a time.
 
-Arrow parses each block. It reports neither quotes nor line numbers, so the second half of this
-module follows those through the text.
+We search for the header. Arrow splits the rows under it, with every column as text. It wants rows
+of one width, and tells neither their lines nor of a quote left open. So a block that is not plainly
+one row a line goes through `_regular` first, which mends it or names the line at fault.
 """
 
 from __future__ import annotations
 
-import csv
 import functools
-import io
 import itertools
 import re
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
-from cpet_gym.files.chunk import Chunk, Coded
-from cpet_gym.files.columns.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted
-from cpet_gym.files.columns.labels import tidy
-from cpet_gym.files.columns.numbers import MISSING_NUMBERS
-from cpet_gym.files.formats.frames import arrow_column
-from cpet_gym.files.formats.text import MAX_LINE_BYTES, Block, Text, count_breaks
+import numpy as np
+
+from cpet_gym.files.arrays import of_numpy, pa
+from cpet_gym.files.formats.text import Block, Text, count_breaks
+from cpet_gym.files.labels import tidy
 from cpet_gym.files.messages import shown
-from cpet_gym.files.rows.decimal_marks import DecimalMarks
+from cpet_gym.files.table import (
+    MAX_TITLE_LINES,
+    SAMPLE_ROWS,
+    Columns,
+    Piece,
+    Table,
+    likeliest_header,
+    matches,
+)
+from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError
-
-_DELIMITERS = ",;\t|"
-_DECLARED = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*\s*', re.I)
-_NULLS = sorted({form for text in MISSING_NUMBERS for form in (text, text.upper(), text.title())})
-_MANY_VALUES = 200
-# Two parsers keep the tallying thread busy. More would only hold more blocks in memory.
-_THREADS = 2
 
 MAX_QUOTED_BYTES = 1 << 22
 """A quoted field of several lines may be this long. Past it, the quote is probably a stray one."""
 
+_DELIMITERS = ",;\t|"
+_DECLARED = re.compile(r'"?sep=([^\w"\r\n\x80-\U0010ffff])"?[,;\t]*[ \t]*[\r\n]', re.I)
+_LINE_END = re.compile(r"\r\n?|\n")
 
-def read_delimited(
-    text: Text, wanted: Wanted, marks: DecimalMarks
-) -> tuple[Header, Iterator[Chunk]]:
-    """The header of delimited text, and the rows under it."""
-    # The module's own limit of 128 KB is shared by the whole process, so it is only ever raised.
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
-    blocks = text.blocks()
-    lines: list[str] = []
-    for block in blocks:
-        lines += lines_of(block)
-        if len(lines) > MAX_TITLE_LINES:
-            break
-    delimiter, start, cells = _find_header(lines, wanted)
-    # A quoted name may hold line ends.
-    end = start + 1 + sum(len(re.findall(r"\r\n?|\n", str(name))) for name in cells)
+_FIELD = b"\xff"
+"""Stands in for a quoted field. UTF-8 never has this byte."""
 
-    @functools.cache
-    def top() -> list[list[str]]:
+
+class _Regular(NamedTuple):
+    """Rows of the header's width, the line on which each starts, and a last one that goes on."""
+
+    data: bytes
+    lines: Ints
+    unfinished: Block | None
+
+
+class Delimited(Table):
+    """Text whose header has the `main` names, or is else the likeliest line."""
+
+    def __init__(self, text: Text, main: Sequence[str]) -> None:
+        self._text, self._blocks = text, text.blocks()
+        top, lines = "", 0
+        for block in self._blocks:
+            top, lines = top + block.data.decode(), lines + block.lines
+            if lines > MAX_TITLE_LINES:
+                break
+        delimiter, start = _find_header(top, main)
+        names, end = _cells(top, start, delimiter)
+        super().__init__(names, f"line {count_breaks(top[:start].encode()) + 1}")
+        above = count_breaks(top[:end].encode())
+        self._first = Block(above + 1, top[end:].encode(), lines - above)
+        self._delimiter = delimiter.encode()
+        # Semicolons and tabs are how spreadsheets export where 1.234 is a whole number.
+        self.dot_groups = delimiter in ";\t"
+        self.guess = text.guess
+        self._all = dict.fromkeys(range(len(names)), pa.string())
+        self._last_is_read = True
+
+    def _first_values(self, position: int) -> Iterable[Any]:
+        return [self._top[position]]
+
+    @functools.cached_property
+    def _top(self) -> Any:
+        """The first rows that are not empty."""
+        lines = self._first.data.splitlines(keepends=True)[:SAMPLE_ROWS]
+        filled = [line for line in lines if line.strip(self._delimiter + b"\r\n ")]
         try:
-            rows = list(split(lines[end : end + SAMPLE_ROWS], delimiter))
-        except csv.Error:
-            return []
-        return [row for row in rows if len(row) >= len(cells) and any(row)]
+            return self._split(Block(0, b"".join(filled), len(filled)), self._all)[0]
+        except InputError:  # Again with the empty lines, so that the message has the right line.
+            return self._split(self._first, self._all)[0]
 
-    header = wanted.locate(cells, lambda i: [row[i] for row in top()], f"line {start + 1}")
-    rest = "".join(lines[end:]).encode()
-    first = Block(end + 1, rest, len(lines[end:]) - (not rest.endswith((b"\r", b"\n"))))
-    body = whole_records(itertools.chain([first] if rest else [], blocks), delimiter)
-    # Semicolons and tabs are how spreadsheets export where 1.234 is a whole number.
-    marks.dot_groups |= delimiter in ";\t"
-    return header, _Parser(header, delimiter, marks).chunks(body)
+    def pieces(self, columns: Columns) -> Iterator[Piece]:
+        types = {c.position: pa.dictionary(pa.int32(), pa.string()) for c in columns.values()}
+        types |= {c.position: pa.string() for c in columns.values() if c.form != "label"}
+        self._last_is_read = len(self.names) - 1 in types
+        # The next block is split while the reader works on this one.
+        pieces = self._pieces(columns, types)
+        with ThreadPoolExecutor(1) as pool:
+            coming = pool.submit(next, pieces, None)
+            while piece := coming.result():
+                coming = pool.submit(next, pieces, None)
+                yield piece
+
+    def _pieces(self, columns: Columns, types: Mapping[int, Any]) -> Iterator[Piece]:
+        held = None
+        for block in itertools.chain([self._first], self._blocks):
+            self.guess = self._text.guess
+            if held:
+                block = Block(held.line, held.data + block.data, held.lines + block.lines)
+            rows, regular = self._split(block, types)
+            held = regular and regular.unfinished
+            values = {key: rows[str(column.position)] for key, column in columns.items()}
+            whole_rows = functools.partial(self._whole_rows, block)
+            yield Piece(columns, values, functools.partial(self._place, block), whole_rows)
+        if held:
+            raise _unclosed(held.line)
+
+    def _place(self, block: Block, row: int) -> str:
+        return f"line {self._regular(block).lines[row]}"
+
+    def _whole_rows(self, block: Block, chosen: Ints) -> Iterable[Sequence[str]]:
+        rows = self._split(block, self._all)[0].take(of_numpy(chosen))
+        return zip(*(column.to_pylist() for column in rows.columns), strict=True)
+
+    def _split(self, block: Block, types: Mapping[int, Any]) -> tuple[Any, _Regular | None]:
+        """An Arrow table of the block's whole rows, and what `_regular` made of it, if needed."""
+        is_quoted = b'"' in block.data
+        # Arrow takes a quote after a space literally, and a run of spaces as empty fields.
+        if self._delimiter != b" " and not (is_quoted and self._has_spaced_quote(block.data)):
+            try:
+                rows = self._arrow_table(block.data, types)
+            except pa.ArrowInvalid:
+                pass
+            else:
+                if not is_quoted or len(rows) == block.lines:
+                    return rows, None
+        regular = self._regular(block)
+        return self._arrow_table(regular.data, types), regular
+
+    def _has_spaced_quote(self, data: bytes) -> bool:
+        spaced = rb'(?<![^%s\r\n]) +"' % re.escape(self._delimiter)
+        return b" " in data and b' "' in data and re.search(spaced, data) is not None
+
+    def _arrow_table(self, data: bytes, types: Mapping[int, Any]) -> Any:
+        from pyarrow import csv
+
+        # A quote that is left open swallows this last row, so that one row too few comes back.
+        data += b'""' + self._delimiter * (len(self.names) - 1)
+        rows = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(
+                column_names=list(map(str, self._all)), block_size=len(data) + 1, use_threads=False
+            ),
+            csv.ParseOptions(delimiter=self._delimiter.decode()),
+            csv.ConvertOptions(
+                column_types={str(position): kind for position, kind in types.items()},
+                include_columns=list(map(str, types)),
+                check_utf8=False,
+            ),
+        )
+        return rows[:-1]
+
+    def _regular(self, block: Block) -> _Regular:
+        """The block without empty lines, padding or trailing delimiters."""
+        lines, numbers, fields = _without_quoted(block, self._delimiter)
+        unfinished = None
+        if fields and not fields[-1].endswith(b'"'):
+            lines.pop()
+            done = int(numbers[-1]) - block.line
+            rest = b"".join(block.data.splitlines(keepends=True)[done:])
+            unfinished = Block(block.line + done, rest, block.lines - done)
+        numbers = numbers[np.flatnonzero([len(line) for line in lines])]
+        lines = self._of_one_width([line for line in lines if line], numbers)
+        between = b"\n".join([*lines, b""]).split(_FIELD)
+        parts = zip(between, [*fields[: len(between) - 1], b""], strict=True)
+        return _Regular(b"".join(itertools.chain.from_iterable(parts)), numbers, unfinished)
+
+    def _of_one_width(self, lines: list[bytes], numbers: Ints) -> list[bytes]:
+        delimiter, width = self._delimiter, len(self.names)
+        named = max(i for i, name in enumerate(self.names) if tidy(name)) + 1
+        blank = delimiter + b' \t"'
+        widths = [line.count(delimiter) + 1 for line in lines]
+        # A stray delimiter, as in 1,5, can push a blank note past the last column. So blanks there
+        # are trusted only if every row has them, or if the last column is no note.
+        may_trail = self._last_is_read or not any(
+            fields <= width and line.strip(blank)
+            for line, fields in zip(lines, widths, strict=True)
+        )
+        for row in np.flatnonzero(np.array(widths) != width).tolist():
+            line, fields = lines[row], widths[row]
+            if fields < width:
+                lines[row] = line + delimiter * (width - fields)
+                if fields < named and line.strip(blank):
+                    raise _ragged(numbers[row], fields, delimiter.decode(), self.names[:named])
+                continue
+            lines[row] = line.rsplit(delimiter, fields - width)[0]
+            if (line[len(lines[row]) :] if may_trail else line).strip(blank):
+                raise _ragged(numbers[row], fields, delimiter.decode(), self.names)
+        return lines
 
 
-def _find_header(lines: list[str], wanted: Wanted) -> tuple[str, int, Sequence[object]]:
-    """The delimiter, the index of the header's line, and its cells."""
-    declared = _DECLARED.fullmatch(lines[0]) if lines else None
+def _find_header(top: str, main: Sequence[str]) -> tuple[str, int]:
+    """The delimiter, and where in the text the header starts."""
+    declared = _DECLARED.match(top)
+    ends = itertools.islice(_LINE_END.finditer(top), MAX_TITLE_LINES)
+    starts = [0, *(found.end() for found in ends)][bool(declared) :]
 
-    def candidates(delimiters: str) -> Iterator[tuple[tuple[str, int], list[str]]]:
-        for start in range(bool(declared), min(len(lines), MAX_TITLE_LINES + 1)):
-            for delimiter in delimiters:
-                try:
-                    cells = next(split(itertools.islice(lines, start, None), delimiter))
-                except csv.Error:
-                    continue
-                yield (delimiter, start), cells
+    def likeliest(delimiters: str) -> tuple[tuple[str, int], Sequence[object]] | None:
+        rows = (((d, start), _cells(top, start, d)[0]) for start in starts for d in delimiters)
+        return likeliest_header(main, rows)
 
-    usable = declared and declared[1].isascii()
-    best = wanted.likeliest(candidates(declared[1] if declared and usable else _DELIMITERS))
+    best = likeliest(declared[1] if declared else _DELIMITERS)
     if best is None:
         raise InputError("the file is empty")
-    if wanted.matches(best[1]) < 3:
+    if not matches(main, best[1]):
         # Spaces come last, since any title has them.
-        spaced = wanted.likeliest(candidates(" "))
-        if spaced and wanted.matches(spaced[1]) == 3 and wanted.matches(best[1]) == 0:
-            best = spaced
-    return *best[0], best[1]
+        spaced = likeliest(" ")
+        if spaced and matches(main, spaced[1]) == len(main):
+            return spaced[0]
+    return best[0]
 
 
-class _Parser:
-    """Parses blocks with Arrow, and with the slower `csv` module those that are irregular."""
-
-    def __init__(self, header: Header, delimiter: str, marks: DecimalMarks) -> None:
-        self._header = header
-        self._delimiter = delimiter
-        self._marks = marks
-        shared = Counter(header.positions.values())
-        self._alone = {role for role, i in header.positions.items() if shared[i] == 1}
-        # Numbers are read as text, one distinct value at a time, until they prove to be many.
-        self._many: frozenset[str] = frozenset()
-
-    def chunks(self, blocks: Iterator[Block]) -> Iterator[Chunk]:
-        # The first block goes alone: it usually settles the decimal mark for the rest.
-        for block in itertools.islice(blocks, 1):
-            yield self._parse(block)
-        with ThreadPoolExecutor(_THREADS) as pool:
-            waiting: deque[Future[Chunk]] = deque()
-            for block in blocks:
-                waiting.append(pool.submit(self._parse, block))
-                if len(waiting) > _THREADS:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-
-    def _parse(self, block: Block) -> Chunk:
-        positions, forms, delimiter = self._header.positions, self._header.forms, self._delimiter
-        slowly = functools.cache(lambda: rows_of(block, delimiter, self._header))
-
-        def place(row: int) -> str:
-            return f"line {slowly()[0][row]}"
-
-        quoted = b'"' in block.data
-        table = None
-        # Arrow takes a quote after a space literally, and runs of spaces as empty fields.
-        if delimiter != " " and not (quoted and _spaced_quote(block.data, delimiter)):
-            if self._many:
-                table = self._table(block, self._many)
-            if table is None:
-                table = self._table(block, frozenset())
-        lines = block.breaks + (not block.data.endswith((b"\r", b"\n")))
-        if table is None or (quoted and table.num_rows != lines):
-            return Chunk.of_rows(slowly()[1], positions, place)
-
-        def whole_rows(chosen: Sequence[int]) -> list[list[str]]:
-            filled = [line for line in block.data.splitlines() if line]
-            return list(split((filled[row].decode() for row in chosen), delimiter))
-
-        columns = {
-            role: arrow_column(table[str(position)], forms[role])
-            for role, position in positions.items()
-        }
-        self._many = frozenset(
-            role
-            for role, column in columns.items()
-            if role in self._alone and forms[role] == "number"
-            if not isinstance(column, Coded) or len(column.values) > _MANY_VALUES
-        )
-        return Chunk(columns, place, whole_rows)
-
-    def _table(self, block: Block, typed: frozenset[str]) -> Any:
-        """The block's Arrow table, or `None` if a row is ragged or a `typed` cell is no number."""
-        import pyarrow as pa
-        from pyarrow import csv as arrow_csv
-
-        positions = self._header.positions
-        types = dict.fromkeys(map(str, positions.values()), pa.dictionary(pa.int32(), pa.string()))
-        for role in self._alone:
-            if role in typed:
-                types[str(positions[role])] = pa.float64()
-            elif self._header.forms[role] in ("key", "day", "moment"):
-                types[str(positions[role])] = pa.string()
-        try:
-            return arrow_csv.read_csv(
-                pa.BufferReader(block.data),
-                arrow_csv.ReadOptions(
-                    column_names=[str(i) for i in range(len(self._header.names))],
-                    block_size=len(block.data) + 1,
-                    use_threads=False,
-                ),
-                arrow_csv.ParseOptions(delimiter=self._delimiter),
-                arrow_csv.ConvertOptions(
-                    column_types=types,
-                    include_columns=list(types),
-                    null_values=[*_NULLS, "NaN"],
-                    check_utf8=False,
-                    # While the mark is open, one that no file uses lets only whole numbers by.
-                    decimal_point=self._marks.settled or "\x01",
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
+def _cells(text: str, start: int, delimiter: str) -> tuple[list[str], int]:
+    """The cells of a possible header, and where it ends. A quoted name may hold line ends."""
+    edge = re.escape(delimiter)
+    field = re.compile(rf' *+(?:"((?:[^"]++|"")*+)")?([^{edge}\r\n]*+)({edge}|\r\n?|\n|\Z)')
+    cells = []
+    for found in field.finditer(text, start):
+        cells.append((found[1] or "").replace('""', '"') + found[2])
+        if found[3] != delimiter:
+            break
+    return cells, found.end()
 
 
-def _spaced_quote(data: bytes, delimiter: str) -> bool:
-    """Whether spaces stand between the start of a field and its opening quote."""
-    if b" " not in data or b' "' not in data:
-        return False
-    return re.search(rb'(?<![^%s\r\n]) +"' % re.escape(delimiter.encode()), data) is not None
+def _without_quoted(block: Block, delimiter: bytes) -> tuple[list[bytes], Ints, list[bytes]]:
+    """The rows with `_FIELD` for each quoted field, the line of each row, and those fields.
 
+    An empty field stays as it is. The last one lacks its closing quote if the block ends inside it.
+    """
+    opening = rb'(?<![^%s\r\n]) *+("(?:[^"]++|"")*+"?)' % re.escape(delimiter)
+    parts = re.split(opening, block.data) if b'"' in block.data else [block.data]
+    fields = [field for field in parts[1::2] if field != b'""']
+    parts[1::2] = [field if field == b'""' else _FIELD for field in parts[1::2]]
+    outline = b"".join(parts)
+    if delimiter == b" ":
+        outline = re.sub(rb"(?<![^ \r\n]) +", b"", outline)
+    lines = outline.splitlines()
+    numbers = block.line + np.arange(len(lines))
+    if len(lines) == block.lines and outline[-1:] != _FIELD:
+        return lines, numbers, fields
 
-def lines_of(block: Block) -> list[str]:
-    """The block's lines with their ends. `str.splitlines` would also split at other characters."""
-    return io.StringIO(block.data.decode(), newline="").readlines()
-
-
-def split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[list[str]]:
-    """The records in `lines`."""
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
-def whole_records(blocks: Iterable[Block], delimiter: str) -> Iterator[Block]:
-    """`blocks`, joined wherever one ends inside a quoted field."""
-    held, opening = None, 0
-    for block in blocks:
-        if held:
-            block = Block(held.line, held.data + block.data, held.breaks + block.breaks)
-        position = _open_quote(block.data, delimiter.encode())
-        if position is None:
-            held = None
-            yield block
-            continue
-        opening = block.line + count_breaks(block.data[:position])
-        held = block
-        if len(block.data) - position > MAX_QUOTED_BYTES:
+    rows = np.arange(len(lines)).repeat([line.count(_FIELD) for line in lines])
+    breaks = np.array([f.count(b"\n") + f.count(b"\r") - f.count(b"\r\n") for f in fields])
+    openings = numbers[rows] + breaks.cumsum() - breaks
+    following = outline.split(_FIELD)[1:]
+    for i in np.flatnonzero(breaks).tolist():
+        if len(fields[i]) > MAX_QUOTED_BYTES:
             raise InputError(
-                f'line {opening}: a quote (") opens a field and is not closed within '
+                f'line {openings[i]}: a quote (") opens a field and is not closed within '
                 f"{MAX_QUOTED_BYTES >> 20} MB, the limit for a field of several lines"
             )
-        if len(block.data) > MAX_QUOTED_BYTES:
-            # Every block may end inside quotes. Records before the open one need not wait.
-            *_, (last, _) = _numbered(
-                block._replace(data=block.data[: position + 1] + b'"'), delimiter
-            )
-            done = "".join(lines_of(block)[: last - block.line]).encode()
-            if done:
-                yield Block(block.line, done, last - block.line)
-                held = Block(last, block.data[len(done) :], block.breaks - (last - block.line))
-    if held:
-        raise _unclosed(opening)
-
-
-def _open_quote(data: bytes, delimiter: bytes) -> int | None:
-    """The position of a quote that `data` opens and does not close."""
-    last = data.rfind(b'"')
-    if last < 0:
-        return None
-    edge = re.escape(delimiter) + rb"\r\n"
-    # A lone quote after ordinary text closes a field or is literal. Either way no field is open
-    # after it, so the scan can start there.
-    known = re.compile(rb'[^%s" ]"(?!")' % edge).search(data, max(0, last - 1000))
-    quoted = re.compile(rb'(?<![^%s]) *+"(?:[^"]++|"")*+("?)' % edge)
-    for field in quoted.finditer(data, known.end() if known else 0):
-        if not field[1]:
-            return data.index(b'"', field.start())
-    return None
+        # A stray quote swallows rows up to the next one, which then has text after it.
+        if following[i][:1] not in (delimiter, b"\r", b"\n", b""):
+            raise _unclosed(openings[i])
+    inside = np.bincount(rows, breaks, len(lines)).astype(np.int64)
+    return lines, numbers + inside.cumsum() - inside, fields
 
 
 def _unclosed(line: int) -> InputError:
     return InputError(f'line {line}: a quote (") opens a field and is not closed where it ends')
-
-
-def _numbered(block: Block, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each record, with the line that it starts on."""
-    lines = lines_of(block)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    start = 0
-    try:
-        for cells in reader:
-            if reader.line_num > start + 1:
-                # A stray quote swallows rows up to the next one, which then has text after it.
-                list(split(lines[start : reader.line_num], delimiter, strict=True))
-            yield block.line + start, cells
-            start = reader.line_num
-    except csv.Error:
-        raise _unclosed(block.line + start) from None
-
-
-def rows_of(block: Block, delimiter: str, header: Header) -> tuple[list[int], list[list[str]]]:
-    """The line and the cells of each record but the empty lines, padded to the header's width."""
-    width = len(header.names)
-    named = max(i for i, name in enumerate(header.names) if tidy(name)) + 1
-    numbers, rows = [], []
-    for line, cells in _numbered(block, delimiter):
-        if cells:
-            numbers.append(line)
-            rows.append(cells)
-    if all(len(cells) == width for cells in rows):
-        return numbers, rows
-    # A stray delimiter, as in 1,5, can push a blank note past the last column. So blanks there are
-    # trusted only if every row has them, or if the last column is no note.
-    may_trail = width - 1 in header.positions.values() or not any(
-        len(cells) <= width and any(map(tidy, cells)) for cells in rows
-    )
-    for line, cells in zip(numbers, rows, strict=True):
-        if len(cells) < named and any(map(tidy, cells)):
-            raise _ragged(line, len(cells), delimiter, header.names[:named])
-        if len(cells) > width and any(map(tidy, cells[width:] if may_trail else cells)):
-            raise _ragged(line, len(cells), delimiter, header.names)
-        cells.extend([""] * (width - len(cells)))
-    return numbers, rows
 
 
 def _ragged(line: int, fields: int, delimiter: str, names: Sequence[str]) -> InputError:

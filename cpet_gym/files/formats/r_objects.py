@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import rdata
 
-from cpet_gym.files.columns.times import CALENDAR, DAY, HOUR, MINUTE
+from cpet_gym.files.arrays import CALENDAR, DAY, HOUR, MINUTE
 from cpet_gym.files.messages import shown
 from cpet_gym.support.errors import InputError
 

@@ -6,43 +6,21 @@ import functools
 import importlib
 import math
 import re
+import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
-from cpet_gym.files.chunk import Chunk
-from cpet_gym.files.columns import roles
-from cpet_gym.files.columns.header import Header, Wanted
-from cpet_gym.files.columns.labels import label
-from cpet_gym.files.columns.numbers import number
-from cpet_gym.files.formats.frames import chunks_of, read_table
-from cpet_gym.files.formats.text import Stream
-from cpet_gym.files.formats.workbook import sheet_named
+from cpet_gym.files.formats.frames import Frame
+from cpet_gym.files.formats.text import File
+from cpet_gym.files.labels import label
 from cpet_gym.files.messages import cause, listed, option, shown
+from cpet_gym.files.numbers import number
+from cpet_gym.files.table import Column, matches, sheet_named
 from cpet_gym.support.errors import InputError
 
-SUFFIXES = {
-    ".dta": "dta",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".por": "por",
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-    ".rda": "R",
-    ".rdata": "R",
-    ".rds": "R",
-}
-
-_OPENINGS = {
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": "dta",
-    rb"\$FL[23]@": "sav",
-    rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
-    rb"HEADER RECORD\*{7}LIB": "xport",
-    rb"RD[AXB][23]\n|X\n\x00\x00\x00[\x02\x03]": "R",
-}
 _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 _UNMARKED_STATA = re.compile(rb"[\x68-\x73]|<stata_dta><header><release>117")
 """Before version 14, Stata used the computer's code page, and did not record which."""
@@ -57,34 +35,60 @@ _NO_ANSWER = re.compile(
 )
 
 
-class Labelled(NamedTuple):
-    """A DataFrame, and what the codes in some of its columns stand for.
+class Labelled(Frame):
+    """A pandas DataFrame, some of whose columns hold codes that stand for labels.
 
-    Attributes:
+    Args:
+        labels: By a column's name, what its codes stand for.
         faults: Why some columns could not be read, in words that follow their names. They are blank
             in the frame.
     """
 
-    frame: Any
-    labels: Mapping[str, Mapping[Any, str]]
-    faults: Mapping[str, str] = MappingProxyType({})
+    def __init__(
+        self, frame: Any, labels: Mapping[str, Mapping[Any, str]], faults: Mapping[str, str]
+    ) -> None:
+        super().__init__(frame.columns, lambda position: frame.iloc[:, position])
+        self._labels, self._faults = labels, faults
+
+    def _values(self, column: Column) -> Any:
+        """The column with labels in place of its codes, unless the codes are its numbers."""
+        if column.asked and column.name in self._faults:
+            raise InputError(f"the column {shown(column.name)} {self._faults[column.name]}")
+        values, labels = super()._values(column), self._labels.get(column.name)
+        if not labels or column.form == "id":
+            return values
+        is_numeric = column.form not in ("label", "time")
+        names = {code: labels.get(code) or label(code) for code in values.dropna().unique()}
+        absent = [code for code, name in names.items() if _NO_ANSWER.search(name)]
+        if absent and (is_numeric or column.role == "outcome"):
+            self.doubts.append(
+                f"in {shown(column.name)}, values labelled "
+                f"{listed([names.pop(code) for code in absent])} were taken as missing."
+            )
+            values = values.mask(values.isin(absent))
+        are_numbers = all(math.isfinite(number(name, ".")) for name in names.values())
+        # Two codes of one name are two categories, but two that say "No" are both 0.
+        if len(set(names.values())) < len(names) and not (is_numeric and are_numbers):
+            names = {code: f"{name} ({label(code)})" for code, name in names.items()}
+        # 1 = yes and 2 = no are no quantities, and neither are a category's named codes.
+        are_all_labelled = all(code in labels for code in names)
+        if not is_numeric or (
+            are_all_labelled and (are_numbers or column.form == "number or label")
+        ):
+            return values.map(names)
+        if column.role == "outcome" and len(names) == 2 and set(names) != {0, 1}:
+            self.doubts.append(
+                f"the outcome was read as its codes, not its labels {listed([*names.values()])}. "
+                f"To count one label instead, pass {option('good', next(iter(names.values())))}."
+            )
+        return values
 
 
-def maker(head: bytes, path: str) -> str | None:
-    """The format of a statistical package's file, by its first bytes or else by its name."""
-    found = (name for opening, name in _OPENINGS.items() if re.match(opening, head))
-    return next(found, SUFFIXES.get(Path(path).suffix.lower()))
-
-
-def lacks_code_page(head: bytes, form: str) -> bool:
-    """Whether the file does not say how its text is encoded, so that Windows-1252 is assumed."""
-    return form == "dta" and _UNMARKED_STATA.match(head) is not None
-
-
-def read_stat(stream: Stream, form: str, path: str, encoding: str | None) -> Labelled:
+def read_stat(file: File, form: str, path: str, encoding: str | None) -> Labelled:
     """A Stata, SPSS or SAS file. Values that it declares missing are NaN."""
     program = _PROGRAMS[form]
     library, pandas = _library("pyreadstat", program), _library("pandas", program)
+    is_unmarked = form == "dta" and _UNMARKED_STATA.match(file.peek(1))
     options = {}
     if encoding and form != "por":
         options["encoding"] = _ICONV_NAMES.get(encoding, encoding.replace("_", "-"))
@@ -95,8 +99,8 @@ def read_stat(stream: Stream, form: str, path: str, encoding: str | None) -> Lab
     with tempfile.TemporaryDirectory() as folder:
         # The library wants a path, and this may be a pipe or a gzipped file.
         copy = Path(folder, "log")
-        with copy.open("wb") as file:
-            file.writelines(iter(lambda: stream.read(1 << 20), b""))
+        with copy.open("wb") as copied:
+            shutil.copyfileobj(file, copied)
         read = functools.partial(getattr(library, f"read_{form}"), str(copy), **options)
         try:
             _, facts = read(metadataonly=True)
@@ -113,7 +117,10 @@ def read_stat(stream: Stream, form: str, path: str, encoding: str | None) -> Lab
         if kind == "float" and frame[name].dtype == "float64":
             frame[name] = frame[name].astype("float32")
     used = facts.variable_to_label
-    return Labelled(frame, {name: sets[key] for name, key in used.items() if key in sets}, faults)
+    table = Labelled(frame, {name: sets[key] for name, key in used.items() if key in sets}, faults)
+    if is_unmarked and encoding is None:
+        table.guess = "the file names no encoding"
+    return table
 
 
 def _readable_parts(
@@ -152,17 +159,17 @@ def _fault_of_values(error: Exception) -> str | None:
 
 
 def read_r(
-    stream: Stream, wanted: Wanted, sheet: str | int | None, encoding: str | None = None
+    file: File, main: Sequence[str], sheet: str | int | None, encoding: str | None
 ) -> Labelled:
-    """The data frame `sheet` of an R file, or the one that has the wanted columns."""
+    """The data frame `sheet` of an R file, or the one that has the `main` names."""
     _, pandas = _library("rdata", "R"), _library("pandas", "R")
     from cpet_gym.files.formats import r_objects
 
-    data = stream.seekable_file().read()
+    data = file.read()
     columns, labels, faults = [], {}, {}
     try:
         with warnings.catch_warnings(action="ignore"):  # Of the file's name, which it is not given.
-            frame = _choose(r_objects.data_frames(data, encoding), wanted, sheet)
+            frame = _choose(r_objects.data_frames(data, encoding), main, sheet)
             rows = r_objects.count_rows(frame)
             for name, column in frame.items():
                 try:
@@ -183,12 +190,12 @@ def read_r(
     return Labelled(pandas.concat(columns or [pandas.DataFrame()], axis=1), labels, faults)
 
 
-def _choose(frames: Mapping[str, Any], wanted: Wanted, sheet: str | int | None) -> Any:
+def _choose(frames: Mapping[str, Any], main: Sequence[str], sheet: str | int | None) -> Any:
     if not frames:
         raise InputError("the R file holds no data frame")
     if sheet is not None:
         return frames[sheet_named(list(frames), sheet)]
-    scores = {name: wanted.matches(found.attribute("names")) for name, found in frames.items()}
+    scores = {name: matches(main, found.attribute("names")) for name, found in frames.items()}
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         raise InputError(
@@ -196,46 +203,6 @@ def _choose(frames: Mapping[str, Any], wanted: Wanted, sheet: str | int | None) 
             f"{option('sheet', best[0])}."
         )
     return frames[best[0]]
-
-
-def read_labelled(
-    table: Labelled, wanted: Wanted, doubts: list[str]
-) -> tuple[Header, Iterator[Chunk]]:
-    """The header and the rows, with value labels in place of codes wherever a role takes labels."""
-    header, _ = read_table(table.frame, wanted)
-    columns = {}
-    for role, position in header.positions.items():
-        fault = table.faults.get(header.name(role))
-        if fault and roles.kind(role) not in roles.UNASKED:
-            raise InputError(f"the column {shown(header.name(role))} {fault}")
-        columns[role] = values = table.frame.iloc[:, position]
-        labels = table.labels.get(header.name(role))
-        if not labels or header.forms[role] == "key":
-            continue
-        names = {code: labels.get(code) or label(code) for code in values.dropna().unique()}
-        absent = [code for code, name in names.items() if _NO_ANSWER.search(name)]
-        if absent and (header.forms[role] == "number" or role == "outcome"):
-            doubts.append(
-                f"in {shown(header.name(role))}, values labelled "
-                f"{listed([names.pop(code) for code in absent])} were taken as missing."
-            )
-            columns[role] = values.mask(values.isin(absent))
-        is_labelled = all(code in labels for code in names)
-        are_numbers = all(math.isfinite(number(name, ".")) for name in names.values())
-        # Two codes of one name are two categories, but two that say "No" are both 0.
-        is_quantity = header.forms[role] == "number" and are_numbers
-        if len(set(names.values())) < len(names) and not is_quantity:
-            names = {code: f"{name} ({label(code)})" for code, name in names.items()}
-        # 1 = yes and 2 = no are no quantities, and neither are a covariate's named codes.
-        words = is_labelled and (roles.kind(role) == "covariate" or are_numbers)
-        if header.forms[role] != "number" or words:
-            columns[role] = values.map(names)
-        elif role == "outcome" and len(names) == 2 and set(names) != {0, 1}:
-            doubts.append(
-                f"the outcome was read as its codes, not its labels {listed([*names.values()])}. "
-                f"To count one label instead, pass {option('good', next(iter(names.values())))}."
-            )
-    return header, chunks_of(header, columns)
 
 
 def _library(name: str, program: str) -> Any:

@@ -1,26 +1,22 @@
-"""Open a file or a pipe, and turn text in any common encoding into numbered blocks of UTF-8 lines.
-
-A `Stream` shows its first bytes, which tell what it holds. `Text` decodes it.
-"""
+"""Open a file or a pipe, and turn text in any common encoding into numbered blocks of UTF-8."""
 
 from __future__ import annotations
 
 import codecs
 import gzip
 import io
+import math
 import os
 import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeAlias
 
 import numpy as np
 
 from cpet_gym.files.messages import shown
 from cpet_gym.support.errors import InputError
-
-_HEAD_BYTES = 4096
 
 FIRST_BLOCK_BYTES = 1 << 16
 """Small, so that a wrong column or a wrong kind of file is refused at once."""
@@ -28,37 +24,20 @@ FIRST_BLOCK_BYTES = 1 << 16
 BLOCK_BYTES = 1 << 21
 MAX_LINE_BYTES = 1 << 26
 
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_NARROW = ["utf_8", "cp1252"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+"""The encodings that are recognised. Among more code pages, a few labels cannot tell which."""
+
+_HEAD_BYTES = 4096
+"""The start of a text, by which its encoding and whether it is text at all are judged."""
+
+_NOT_ASCII = re.compile(rb"[\x80-\xff]+")
+_UNUSUAL = re.compile(r"[^\t\n\r -~]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _UTF8_ACCENT = re.compile(rb"\xc3[\x80-\xbf]")
 
-
-class Stream:
-    """Bytes whose `head` can be looked at before reading, even where they come from a pipe."""
-
-    def __init__(self, file: Any) -> None:
-        self._file = file
-        self.head: bytes = file.read(_HEAD_BYTES)
-        self._unread = self.head
-
-    def read(self, size: int) -> bytes:
-        """Up to `size` bytes; none at the end."""
-        data, self._unread = self._unread[:size], self._unread[size:]
-        return data + self._file.read(size - len(data))
-
-    def seekable_file(self) -> BinaryIO:
-        """The whole content, for the formats that keep their index at the end."""
-        if isinstance(self._file, io.BufferedReader) and self._file.seekable():
-            self._file.seek(0)
-            return self._file
-        return io.BytesIO(self._unread + self._file.read())
+File: TypeAlias = io.BufferedReader | gzip.GzipFile
+"""Both can `peek` at their first bytes, even in a pipe."""
 
 
 def path_text(path: str | os.PathLike[str]) -> str:
@@ -69,21 +48,10 @@ def path_text(path: str | os.PathLike[str]) -> str:
 
 
 @contextmanager
-def opened(path: str) -> Iterator[Stream]:
-    """The content of `path`, unpacked if gzipped. Errors raised inside gain the file's name."""
+def naming(path: str) -> Iterator[None]:
+    """Errors that are raised inside gain the file's name."""
     try:
-        if "\0" in path:
-            raise FileNotFoundError
-        full = os.path.expanduser(path)
-        if os.path.isdir(full):
-            raise InputError("this is a directory, not a file")
-        with open(full, "rb") as file:
-            stream = Stream(file)
-            if stream.head.startswith(b"\x1f\x8b"):
-                stream = Stream(gzip.GzipFile(fileobj=stream, mode="rb"))  # type: ignore[call-overload]
-            if not stream.head:
-                raise InputError("the file is empty")
-            yield stream
+        yield
     except FileNotFoundError:
         raise InputError(f"{path!r}: no such file") from None
     except (gzip.BadGzipFile, EOFError, zlib.error):
@@ -94,21 +62,42 @@ def opened(path: str) -> Iterator[Stream]:
         raise InputError(f"{path!r}: {error}") from None
 
 
+@contextmanager
+def opened(path: str) -> Iterator[File]:
+    """The content of `path`, unpacked if it is gzipped."""
+    if "\0" in path:
+        raise FileNotFoundError
+    if os.path.isdir(os.path.expanduser(path)):
+        raise InputError("this is a directory, not a file")
+    with open(os.path.expanduser(path), "rb") as stored:
+        is_packed = stored.peek().startswith(b"\x1f\x8b")
+        file: File = gzip.GzipFile(fileobj=stored) if is_packed else stored
+        if not file.peek(1):
+            raise InputError("the file is empty")
+        yield file
+
+
+def seekable(file: File) -> BinaryIO:
+    """The whole content, for the formats that keep their index at the end."""
+    is_on_disk = isinstance(file, io.BufferedReader) and file.seekable()
+    return file if is_on_disk else io.BytesIO(file.read())  # type: ignore[return-value]
+
+
 class Block(NamedTuple):
-    """Whole lines in UTF-8: the number of the first, and how many line ends they hold."""
+    """Whole lines in UTF-8, with their line ends: the number of the first, and how many."""
 
     line: int
     data: bytes
-    breaks: int
+    lines: int
 
 
 def count_breaks(data: bytes) -> int:
     """The line ends in `data`: LF, CRLF or CR."""
     codes = np.frombuffer(data, dtype=np.uint8)
-    feeds = codes == 10
+    feeds = codes == ord("\n")
     total = np.count_nonzero(feeds)
     if b"\r" in data:
-        returns = codes == 13
+        returns = codes == ord("\r")
         total += np.count_nonzero(returns) - np.count_nonzero(returns[:-1] & feeds[1:])
     return int(total)
 
@@ -125,105 +114,97 @@ def check_encoding(encoding: str) -> str:
         ) from None
 
 
-def _encoding_of(head: bytes, named: str | None) -> str | None:
-    """What the file's own bytes show, else `named`."""
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if named in (None, "utf-16"):
-        # Separators, digits and line ends have a zero byte in UTF-16, always on the same side.
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if named or max(even, odd) > max(len(head) // 16, 4 * min(even, odd)):
-            return "utf-16-be" if even > odd else "utf-16-le"
-    return named
+def _encoding_of(sample: bytes, candidates: list[str]) -> str:
+    """The likeliest of the encodings that can decode `sample`. If none can, UTF-8."""
+    from charset_normalizer import from_bytes
+
+    # The library's own ranking is for prose: it takes "1,5 €" in UTF-8 for Windows-1252. A table is
+    # mostly digits and separators, so the right encoding is the one that gives least else.
+    fits = from_bytes(sample, cp_isolation=candidates, threshold=math.inf)
+    best = min(fits, key=lambda fit: (not fit.bom, len(_UNUSUAL.findall(str(fit)))), default=None)
+    return codecs.lookup(best.encoding).name if best else "utf-8"
 
 
 class Text:
-    """A stream's text. With no mark and no `encoding` it is UTF-8, or failing that Windows-1252.
+    """A file's text. Unless its encoding is named, the first bytes that are not ASCII tell it.
 
     Attributes:
-        guessed_line: The first line that was taken for Windows-1252, if any was.
+        guess: Why Windows-1252 was assumed, if it was.
     """
 
-    def __init__(self, stream: Stream, encoding: str | None, advice: str) -> None:
-        self._stream = stream
-        self._encoding = _encoding_of(stream.head, encoding)
-        self._advice = advice
-        self._seen_utf8 = False
-        self.guessed_line: int | None = None
+    def __init__(self, file: File, encoding: str | None, advice: str) -> None:
+        self._file, self._advice = file, advice
+        self.guess = ""
+        head = file.peek(_HEAD_BYTES)[:_HEAD_BYTES]
+        if head.startswith(codecs.BOM_UTF8):
+            encoding = "utf-8"
+        elif b"\0" in head:  # As every digit and separator has in UTF-16 and UTF-32.
+            found = _encoding_of(head[: _whole_characters(head)], _NARROW + _WIDE)
+            encoding = found if found.startswith(("utf-16", "utf-32")) else encoding
+        # Text may have a few stray control characters, but not one in fifty.
+        start = head.decode(encoding or "ascii", "replace")
+        if len(_CONTROL.findall(start)) > max(2, len(start) // 50):
+            raise InputError("this is binary data, not text")
+        self._use(encoding)
+
+    def _use(self, encoding: str | None) -> None:
+        self._encoding = encoding
+        self._decoder = codecs.getincrementaldecoder(encoding or "ascii")()
 
     def blocks(self) -> Iterator[Block]:
-        """The text in order, without byte-order marks."""
-        decoder = None
-        if self._encoding not in (None, "utf-8"):
-            decoder = codecs.getincrementaldecoder(str(self._encoding))()
-        line, pending, first, last = 1, b"", True, False
-        while not last:
-            size = FIRST_BLOCK_BYTES if first else BLOCK_BYTES
-            raw = self._stream.read(size)
-            last = len(raw) < size
-            if decoder:
-                raw = self._transcode(decoder, raw, last, line + count_breaks(pending))
-            if first:
-                raw = raw.removeprefix(codecs.BOM_UTF8)
-                if len(_CONTROL.findall(raw[:4096])) > max(2, len(raw[:4096]) // 50):
-                    raise InputError("this is binary data, not text")
-            first = False
+        """The text in order, without byte-order marks. Its last line gets a line end too."""
+        line, pending, size = 1, b"", FIRST_BLOCK_BYTES
+        while raw := self._file.read(size):
+            if self._encoding is None and not raw[-1:].isascii():
+                raw += self._file.readline(_HEAD_BYTES)  # Half a character would mislead.
+            text = self._as_utf8(raw, line + count_breaks(pending))
             # Where the last whole line ends. A final CR may be half of a CRLF.
-            end = raw.rfind(b"\n") + 1 or raw.rfind(b"\r", 0, -1) + 1
-            if last:
-                data = (pending + raw).rstrip(b"\x1a")  # The end mark that `copy a+b` leaves.
-            elif end:
-                data, pending = pending + memoryview(raw)[:end], raw[end:]
-            else:
-                data, pending = b"", pending + raw
+            end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
+            if end:
+                yield (block := _block(line, pending + memoryview(text)[:end]))
+                line, pending = line + block.lines, b""
+            pending, size = pending + text[end:], BLOCK_BYTES
             if len(pending) > MAX_LINE_BYTES:
                 raise InputError(f"line {line} is longer than {MAX_LINE_BYTES >> 20} MB")
-            if data:
-                if not data.isascii():
-                    # Appended files bring their own marks.
-                    data = data if decoder else self._as_utf8(data, line)
-                    data = data.replace(codecs.BOM_UTF8, b"")
-                block = Block(line, data, count_breaks(data))
-                line += block.breaks
-                yield block
+        pending += self._as_utf8(b"", line)
+        if last := pending.rstrip(b"\x1a"):  # The end mark that `copy a+b` leaves.
+            yield _block(line, last + b"\n")
 
-    def _transcode(
-        self, decoder: codecs.IncrementalDecoder, raw: bytes, last: bool, line: int
-    ) -> bytes:
+    def _as_utf8(self, raw: bytes, line: int) -> bytes:
+        """The next bytes, which start on this line. None mean the end."""
+        if self._encoding is None:
+            if raw.isascii():
+                return raw
+            first = next(_NOT_ASCII.finditer(raw))
+            self._use(_encoding_of(first[0], _NARROW))
+            if self._encoding != "utf-8":
+                self.guess = f"line {line + count_breaks(raw[: first.start()])} is not UTF-8"
+        # Reading on would split one label into two spellings.
+        if self.guess and (mixed := _UTF8_ACCENT.search(raw)):
+            raise InputError(
+                f"line {line + count_breaks(raw[: mixed.start()])} has UTF-8, though {self.guess}. "
+                f"{self._advice}"
+            )
         try:
-            return decoder.decode(raw, last).encode()
+            return self._decoder.decode(raw, final=not raw).encode()
         except UnicodeError as error:
             if isinstance(error, UnicodeDecodeError):
-                before = error.object[: error.start].decode(str(self._encoding), "replace")
+                before = error.object[: error.start].decode(error.encoding, "replace")
                 line += count_breaks(before.encode())
-            raise InputError(f"line {line} is not valid {self._encoding}. {self._advice}") from None
+            name = str(self._encoding).upper()
+            fault = "neither UTF-8 nor Windows-1252" if self.guess else f"not valid {name}"
+            raise InputError(f"line {line} is {fault}. {self._advice}") from None
 
-    def _as_utf8(self, data: bytes, line: int) -> bytes:
-        def refusal(position: int, fault: str) -> InputError:
-            return InputError(
-                f"line {line + count_breaks(data[:position])} {fault}. {self._advice}"
-            )
 
-        if self.guessed_line is None:
-            try:
-                data.decode()
-            except UnicodeDecodeError as error:
-                if self._encoding:
-                    raise refusal(error.start, "is not valid UTF-8") from None
-                if self._seen_utf8 or not data[: error.start].isascii():
-                    raise refusal(error.start, "is not UTF-8, though earlier text is") from None
-                self.guessed_line = line + count_breaks(data[: error.start])
-            else:
-                self._seen_utf8 = True
-                return data
-        # Reading on would split one label into two spellings.
-        mixed = _UTF8_ACCENT.search(data)
-        if mixed:
-            if line + count_breaks(data[: mixed.start()]) == self.guessed_line:
-                raise refusal(mixed.start(), "mixes UTF-8 with bytes that are not UTF-8")
-            raise refusal(mixed.start(), f"has UTF-8, unlike text on line {self.guessed_line}")
-        try:
-            return data.decode("cp1252").encode()
-        except UnicodeDecodeError as error:
-            raise refusal(error.start, "is neither UTF-8 nor Windows-1252") from None
+def _whole_characters(head: bytes) -> int:
+    """A length at which `head` ends between two characters, in any of the encodings."""
+    end = len(head) - len(head) % 4
+    while end > 4 and not head[end - 2 : end].isascii():
+        end -= 4
+    return end
+
+
+def _block(line: int, data: bytes) -> Block:
+    if not data.isascii():
+        data = data.replace(codecs.BOM_UTF8, b"")  # Appended files bring their own marks.
+    return Block(line, data, count_breaks(data))

@@ -7,14 +7,25 @@ from __future__ import annotations
 
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 from xml.etree import ElementTree
 
-from cpet_gym.files.chunk import CHUNK_ROWS, Chunk
-from cpet_gym.files.columns.header import MAX_TITLE_LINES, SAMPLE_ROWS, Header, Wanted, folded
-from cpet_gym.files.columns.labels import label
+from cpet_gym.files.labels import label
 from cpet_gym.files.messages import cause, listed, option, shown
+from cpet_gym.files.table import (
+    MAX_TITLE_LINES,
+    PIECE_ROWS,
+    SAMPLE_ROWS,
+    Columns,
+    Piece,
+    Table,
+    likeliest_header,
+    matches,
+    sheet_named,
+)
+from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError
 
 _PERCENT_FORMATS = {"9": "0%", "10": "0.00%"}
@@ -26,117 +37,112 @@ _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*\]')
 _LOST_IN_ODS = re.compile(rb'value-type="percentage"|number-rows-spanned="(?!1")')
 
 
-class _Sheet(NamedTuple):
+class _Found(NamedTuple):
+    """A sheet that is not empty, and its likeliest header."""
+
     name: str
     content: Any
     header_row: int
     names: list[str]
 
 
-def read_workbook(
-    file: BinaryIO, wanted: Wanted, sheet: str | int | None, decimal: str | None = None
-) -> tuple[Header, Iterator[Chunk]]:
-    """The header and the rows of `sheet`, or of the one sheet that has the wanted columns.
+class Sheet(Table):
+    """The sheet that was asked for, or else the one that has the `main` names.
 
     Args:
         decimal: The mark that the user named, with which a percentage is then written.
     """
-    try:
-        import python_calamine as calamine
-    except ImportError:
-        raise InputError(
-            'reading a workbook needs python-calamine: pip install ".[xlsx]", or save it as CSV'
-        ) from None
-    try:
-        archive = zipfile.ZipFile(file)
-        is_ods = "content.xml" in archive.namelist()
-        if is_ods and _LOST_IN_ODS.search(archive.read("content.xml")):
+
+    def __init__(
+        self, file: BinaryIO, main: Sequence[str], sheet: str | int | None, decimal: str | None
+    ) -> None:
+        try:
+            import python_calamine as calamine
+        except ImportError:
             raise InputError(
-                "this ods workbook has percentages or cells merged down rows, which cannot be read "
-                "from ods. Save it as .xlsx."
-            )
-        file.seek(0)
-        book = calamine.CalamineWorkbook.from_filelike(file)
-        names = book.sheet_names if sheet is None else [sheet_named(book.sheet_names, sheet)]
-        contents = {n: book.get_sheet_by_name(n, load_merged_cells=not is_ods) for n in names}
-        sheets = [_opened(name, content, wanted) for name, content in contents.items()]
-        chosen = _choose([found for found in sheets if found], wanted, sheet)
-        rows = chosen.content.to_python(skip_empty_area=False)
-        for row, column in _percent_cells(archive, chosen.name):
+                'reading a workbook needs python-calamine: pip install ".[xlsx]", or save it as CSV'
+            ) from None
+        try:
+            archive = zipfile.ZipFile(file)
+            is_ods = "content.xml" in archive.namelist()
+            if is_ods and _LOST_IN_ODS.search(archive.read("content.xml")):
+                raise InputError(
+                    "this ods workbook has percentages or cells merged down rows, which cannot be "
+                    "read from ods. Save it as .xlsx."
+                )
+            file.seek(0)
+            book = calamine.CalamineWorkbook.from_filelike(file)
+            names = book.sheet_names if sheet is None else [sheet_named(book.sheet_names, sheet)]
+            contents = {n: book.get_sheet_by_name(n, load_merged_cells=not is_ods) for n in names}
+            chosen = _choose(contents, main, sheet)
+            self._rows = chosen.content.to_python(skip_empty_area=False)
+            self._write_percentages(_percent_cells(archive, chosen.name), decimal or ".")
+        except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as e:
+            raise InputError(
+                f"this is not an xlsx workbook, or it is damaged: {cause(e)}"
+            ) from None
+        self._name, self._first_row = chosen.name, chosen.header_row + 1
+        self._merged = [] if is_ods else chosen.content.merged_cell_ranges
+        super().__init__(chosen.names, self._place(chosen.header_row, 0))
+
+    def _place(self, start: int, row: int) -> str:
+        return f"sheet {shown(self._name)}, row {start + row + 1}"
+
+    def _first_values(self, position: int) -> Iterable[Any]:
+        top = self._rows[self._first_row : self._first_row + SAMPLE_ROWS]
+        return [[row[position] for row in top if any(row)]]
+
+    def pieces(self, columns: Columns) -> Iterator[Piece]:
+        self._fill_merged(
+            {c.position for c in columns.values() if c.form in ("label", "time", "id")}
+        )
+        for start in range(self._first_row, len(self._rows), PIECE_ROWS):
+            rows = self._rows[start : start + PIECE_ROWS]
+            values = {
+                key: [None if row[column.position] == "" else row[column.position] for row in rows]
+                for key, column in columns.items()
+            }
+            yield Piece(columns, values, partial(self._place, start), partial(self._whole, start))
+
+    def _whole(self, start: int, chosen: Ints) -> list[list[Any]]:
+        return [self._rows[start + row] for row in chosen]
+
+    def _fill_merged(self, positions: set[int]) -> None:
+        """A label merged down several rows is stored only in the first."""
+        for (top, left), (bottom, right) in self._merged:
+            if left == right and left in positions and top >= self._first_row:
+                for row in self._rows[top + 1 : bottom + 1]:
+                    row[left] = self._rows[top][left]
+
+    def _write_percentages(self, cells: Iterable[tuple[int, int]], mark: str) -> None:
+        """As a CSV file has them. The 15 digits are Excel's, and hide the product's rounding."""
+        rows = self._rows
+        for row, column in cells:
             # A formula with no saved value may lie beyond the last row or column.
-            value = rows[row][column] if row < len(rows) and column < len(rows[row]) else None
-            if type(value) in (int, float):
-                rows[row][column] = _as_percentage(value, decimal or ".")
-    except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
-        raise InputError(
-            f"this is not an xlsx workbook, or it is damaged: {cause(error)}"
-        ) from None
-    where = f"sheet {shown(chosen.name)}"
-    top = [row for row in rows[chosen.header_row + 1 :][:SAMPLE_ROWS] if any(row)]
-    place = f"{where}, row {chosen.header_row + 1}"
-    header = wanted.locate(chosen.names, lambda i: [row[i] for row in top], place)
-    if not is_ods:
-        _fill_merged_labels(rows, chosen, header)
-
-    def chunk(start: int) -> Chunk:
-        part = rows[start : start + CHUNK_ROWS]
-        return Chunk.of_rows(part, header.positions, lambda row: f"{where}, row {start + row + 1}")
-
-    return header, map(chunk, range(chosen.header_row + 1, len(rows), CHUNK_ROWS))
+            share = rows[row][column] if row < len(rows) and column < len(rows[row]) else ""
+            if type(share) in (int, float):
+                rows[row][column] = f"{100 * share:.15g}%".replace(".", mark)
 
 
-def sheet_named(names: list[str], sheet: str | int) -> str:
-    """Which of `names` the user means by `sheet`."""
-    if isinstance(sheet, str):
-        if sheet in names:
-            return sheet
-        for name in names:
-            if folded(name) == folded(sheet):
-                return name
-    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-        return names[int(sheet) - 1]
-    raise InputError(
-        f"no sheet {shown(sheet)}. Give a name, or a number counting from 1. "
-        f"The sheets are: {listed(names)}."
-    )
-
-
-def _opened(name: str, content: Any, wanted: Wanted) -> _Sheet | None:
-    top = content.to_python(skip_empty_area=False, nrows=MAX_TITLE_LINES + 1)
-    found = wanted.likeliest(enumerate(top))
-    if found is None:
-        return None
-    # A column named 2024 arrives as 2024.0.
-    names = [value if isinstance(value, str) else label(value) for value in found[1]]
-    return _Sheet(name, content, found[0], names)
-
-
-def _choose(sheets: list[_Sheet], wanted: Wanted, sheet: str | int | None) -> _Sheet:
+def _choose(contents: dict[str, Any], main: Sequence[str], sheet: str | int | None) -> _Found:
+    sheets = []
+    for name, content in contents.items():
+        top = content.to_python(skip_empty_area=False, nrows=MAX_TITLE_LINES + 1)
+        if header := likeliest_header(main, enumerate(top)):
+            # A column named 2024 arrives as 2024.0.
+            names = [value if isinstance(value, str) else label(value) for value in header[1]]
+            sheets.append(_Found(name, content, header[0], names))
     if not sheets:
         raise InputError(
             "the workbook is empty" if sheet is None else f"sheet {shown(sheet)} is empty"
         )
-    fitting = [found.name for found in sheets if wanted.matches(found.names) == 3]
+    fitting = [found.name for found in sheets if matches(main, found.names) == len(main)]
     if len(fitting) > 1:
         raise InputError(
             f"the sheets {listed(fitting)} each hold a log. Choose one, as in "
             f"{option('sheet', fitting[0])}."
         )
-    return max(sheets, key=lambda found: (wanted.matches(found.names), len(found.names) > 2))
-
-
-def _fill_merged_labels(rows: list[list[Any]], sheet: _Sheet, header: Header) -> None:
-    """A label merged down several rows is stored only in the first."""
-    columns = {header.positions[role] for role, form in header.forms.items() if form != "number"}
-    for (top, left), (bottom, right) in sheet.content.merged_cell_ranges:
-        if left == right and left in columns and top > sheet.header_row:
-            for row in rows[top + 1 : bottom + 1]:
-                row[left] = rows[top][left]
-
-
-def _as_percentage(share: Any, mark: str) -> str:
-    """As a CSV file has it. The 15 digits are Excel's, and hide the product's rounding error."""
-    return f"{100 * share:.15g}%".replace(".", mark)
+    return max(sheets, key=lambda found: (matches(main, found.names), len(found.names) > 2))
 
 
 def _percent_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int]]:

@@ -5,11 +5,9 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 
-from cpet_gym.stats.rows import Rows
 from evaluation.analysis.checks import assignment, effects, groups, outcomes, units, values
 from evaluation.analysis.checks.flaw import Flaw
-
-__all__ = ["NAMES", "Flaw", "find_flaws", "stakes"]
+from evaluation.analysis.log.rows import Rows
 
 NAMES = (
     "split-changes",

@@ -10,16 +10,17 @@ from functools import partial
 import numpy as np
 
 from cpet_gym.files.messages import flag, listed
-from cpet_gym.stats.rows import BLOCK_ROWS, Codes, Factor, Rows, blocks, combine
+from cpet_gym.stats.grouping import BLOCK_ROWS, Codes, Factor, blocks, combine
 from cpet_gym.support.arrays import Floats, Ints, ratio
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.checks.values import rare
 from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
-from evaluation.analysis.labels import blank_meanings
-from evaluation.analysis.prepare import spelling
-from evaluation.analysis.timeline import is_time
-from evaluation.analysis.users import Users, has_repeats
+from evaluation.analysis.log.cleaning import spelling
+from evaluation.analysis.log.labels import blank_meanings
+from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.log.timeline import is_time
+from evaluation.analysis.log.users import Users, has_repeats
 
 ALARM = 0.001
 """The chance that each of these checks fails on a sound log."""

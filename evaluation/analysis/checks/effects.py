@@ -15,13 +15,14 @@ import numpy as np
 
 from cpet_gym.files.messages import flag
 from cpet_gym.stats import iv
-from cpet_gym.stats.rows import BLOCK_ROWS, Factor, Rows, blocks, combine
+from cpet_gym.stats.grouping import BLOCK_ROWS, Factor, blocks, combine
 from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.limits import MAX_SEGMENTS
 from evaluation.analysis.checks.assignment import ALARM, binned, split_along
 from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
-from evaluation.analysis.timeline import is_time
+from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.log.timeline import is_time
 
 TIME_BINS = 4
 """Periods are compared in this many stretches. A change in the effect is seldom one day's alone."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats
+from evaluation.analysis.log.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpet_gym.files.columns.header import folded
+from cpet_gym.files.labels import folded
 from cpet_gym.files.messages import flag
-from cpet_gym.stats.rows import Factor, Keys, Rows, combine
+from cpet_gym.stats.grouping import Factor, combine
 from cpet_gym.support.arrays import Bools, Floats, ratio
 from evaluation.analysis.checks.assignment import ALARM
 from evaluation.analysis.checks.flaw import Flaw
+from evaluation.analysis.log.rows import Keys, Rows
 
 GROUP_USERS = 5
 """An outcome that this many users of one row share would turn up in other rows too."""

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cpet_gym.files.messages import flag
-from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import Floats, ratio
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, tabulated
 from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.fit.regression import strata_of
-from evaluation.analysis.prepare import advised_cap
-from evaluation.analysis.timeline import FEWEST_PERIODS, assignment_time
+from evaluation.analysis.log.cleaning import advised_cap
+from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.log.timeline import FEWEST_PERIODS, assignment_time
 
 FALL_ALARM = 0.005
 """The chance of seeing a fall in a log that has none. It is higher than other checks', since a log

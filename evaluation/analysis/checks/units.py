@@ -8,15 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from cpet_gym.files.columns import keys, roles
-from cpet_gym.files.columns.header import folded
+from cpet_gym.files.labels import folded
 from cpet_gym.files.messages import flag
-from cpet_gym.stats.rows import Rows
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, pearson
 from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.fit.regression import strata_of
-from evaluation.analysis.labels import only_offers
-from evaluation.analysis.users import Users, has_repeats
+from evaluation.analysis.log import roles
+from evaluation.analysis.log.labels import only_offers
+from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.log.users import MISSING, Users, has_repeats
 
 UNEQUAL_ROWS_ALARM = 0.01
 """The chance that `rows-per-user` fails on a sound log. It is higher than other checks', since a
@@ -35,7 +35,7 @@ def count_column(rows: Rows, found_count: bool) -> Iterator[Flaw]:
     if not (found_count and "count" in rows.names and rows.count is not None):
         return
     for name, ids in rows.ids.items():
-        if rows.count.max() > 1 and (ids != keys.MISSING).any():
+        if rows.count.max() > 1 and (ids != MISSING).any():
             column = rows.name("count")
             yield Flaw(
                 "count-column",
@@ -62,11 +62,6 @@ def shared_ids(rows: Rows) -> Iterator[Flaw]:
         for flaw in flaws:
             found.setdefault(flaw.name, flaw)
     yield from found.values()
-
-
-def repeated_users(rows: Rows) -> Iterator[Flaw]:
-    """A user has several rows, which are taken to be independent."""
-    return (flaw for flaw in shared_ids(rows) if flaw.name == "repeated-users")
 
 
 def _unclustered(users: Users) -> Iterator[Flaw]:

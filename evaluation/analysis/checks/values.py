@@ -9,13 +9,14 @@ from functools import partial, reduce
 
 import numpy as np
 
-from cpet_gym.files.chunk import LABEL_ROLES
 from cpet_gym.files.messages import flag
-from cpet_gym.files.rows.tally import EXTREMES
-from cpet_gym.stats.rows import Factor, Rows, blocks
+from cpet_gym.files.rows import EXTREMES
+from cpet_gym.files.table import LABEL_ROLES
+from cpet_gym.stats.grouping import Factor, blocks
 from evaluation.analysis.checks.flaw import Flaw
-from evaluation.analysis.labels import are_numbers
-from evaluation.analysis.prepare import advised_cap, without
+from evaluation.analysis.log.cleaning import advised_cap, without
+from evaluation.analysis.log.labels import are_numbers
+from evaluation.analysis.log.rows import Rows
 
 FEW_USERS = 5
 RARITY = 20

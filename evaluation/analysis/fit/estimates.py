@@ -21,12 +21,12 @@ from agents.inference.fit import (
 from agents.inference.intervals import Contrasts, FirstStage, Sample
 from agents.inference.summaries import all_at_ends, residual_reach, variance_freedom
 from cpet_gym.stats import iv
-from cpet_gym.stats.rows import Rows
 from cpet_gym.stats.strength import RankTest, rank_test
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio
-from evaluation.analysis import labels
 from evaluation.analysis.fit.regression import Regression
-from evaluation.analysis.fit.sandwich import Sandwich
+from evaluation.analysis.fit.sandwich import ITT, TSLS, Sandwich
+from evaluation.analysis.log import labels
+from evaluation.analysis.log.rows import Rows
 
 MOST_PAIRED = 30
 """With more treatments than this, only the leader's differences are listed."""
@@ -194,7 +194,7 @@ class Estimates:
     ) -> Figures:
         """The figures of the sandwich's rows `part`."""
         sums, log = self.sandwich, self.fit.rows.log
-        residual = 1 if of_treatments else 0
+        residual = TSLS if of_treatments else ITT
         values = self.fit.values if of_treatments else self.fit.itt
         users, scale = log.counts.sum(axis=1), np.abs(log.means).max()
         own = sums.noise[:, residual] * users / np.maximum(users - 1, 1)
@@ -211,7 +211,7 @@ class Estimates:
 
         rounding = SOLVED_ROUNDING * scale * np.abs(directions).sum(axis=1)
         caution = unit_variances @ (sample.variances - own)
-        eigenvalues, axes = np.linalg.eigh(sums.meats[1 + residual])
+        eigenvalues, axes = np.linalg.eigh(sums.meats[residual])
         return Figures(
             directions=directions,
             estimate=directions @ values,
@@ -266,7 +266,7 @@ class Estimates:
     def _strength(self, axes: Floats) -> RankTest:
         """Cragg and Donald's statistic, with a robust variance for the weakest first stage."""
         rest = _complement(self.fit.first_stage @ axes[:, 1:])
-        noise = np.trace(rest.T @ self.sandwich.meats[0] @ rest) / rest.shape[1]
+        noise = np.trace(rest.T @ self.sandwich.weakest_meat @ rest) / rest.shape[1]
         # Each axis is scaled so that the instruments explain one unit of it.
         return RankTest(1 / float(noise) if noise > 1e-24 else math.inf, rest.shape[1])
 
@@ -274,7 +274,7 @@ class Estimates:
         rest = _complement(self.fit.first_stage)
         if not rest.size or self.constant:
             return 0.0, 0
-        moments, meat = self.fit.response @ rest, rest.T @ self.sandwich.meats[-1] @ rest
+        moments, meat = self.fit.response @ rest, rest.T @ self.sandwich.meats[TSLS] @ rest
         # Rounding counts as noise, or a noiseless log's J would be one rounding error over another.
         rounding = SOLVED_ROUNDING * np.abs(self.fit.rows.log.means).max()
         meat = meat + rounding**2 * self.fit.masses.sum() * np.eye(len(meat))

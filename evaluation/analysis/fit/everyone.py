@@ -14,11 +14,11 @@ import numpy as np
 
 from agents.inference.intervals import Contrasts, Sample, Strengths, instrument_strength
 from agents.inference.segments import joint_sample, mean_contrasts
-from cpet_gym.stats.rows import Rows
 from cpet_gym.stats.strength import RankTest
 from cpet_gym.support.arrays import Floats, Ints, ratio
 from evaluation.analysis.fit.estimates import Estimates, Figures, Order, compared
 from evaluation.analysis.fit.regression import Regression
+from evaluation.analysis.log.rows import Rows
 
 _Record = TypeVar("_Record")
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cpet_gym.files.messages import listed
-from cpet_gym.files.rows.interpreter import MAX_COVARIATES, MAX_STRATA
 from cpet_gym.stats import iv
-from cpet_gym.stats.rows import BLOCK_ROWS, Codes, Factor, Rows, blocks, combine
+from cpet_gym.stats.grouping import BLOCK_ROWS, Codes, Factor, blocks, combine
 from cpet_gym.support.arrays import Bools, Floats, Ints
 from cpet_gym.support.errors import InputError
+from evaluation.analysis.log.rows import MAX_COVARIATES, MAX_STRATA, Rows
 
 BLOCK_ENTRIES = 1 << 20
 """The size of the arrays that a block of rows may fill."""

@@ -7,7 +7,7 @@ import numpy as np
 from agents.inference.rare_users import DOUBTFUL
 from cpet_gym.support.arrays import ratio
 from evaluation.analysis.decide import Comparison
-from evaluation.analysis.labels import no_offer
+from evaluation.analysis.log.labels import no_offer
 from evaluation.analysis.present.terms import Names, Numbers
 from evaluation.analysis.present.wording import counted, unit_of
 

@@ -9,22 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from cpet_gym.stats.rows import DOSE_LABELS, Rows
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict, decide_segments
 from evaluation.analysis.fit.estimates import Figures, naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.loading import Loaded
+from evaluation.analysis.log.rows import DOSE_LABELS, Rows
+from evaluation.analysis.log.timeline import time_of
 from evaluation.analysis.next_batch import NextBatch
 from evaluation.analysis.present import wording
 from evaluation.analysis.present.assumptions import assumptions, sensitivity
+from evaluation.analysis.present.notes import notes
 from evaluation.analysis.present.terms import Names
-from evaluation.analysis.timeline import time_of
 
 MOST_LOOKS = 24
 """Points in the history of the evidence."""
 
 _MOST_ROWS_OF_A_USER = 1_000
+"""A label with more rows is taken to have several users, which spares sorting its clusters."""
 
 _OTHER_ROLES = (
     "count",
@@ -122,14 +124,11 @@ def gather(
     comparison: Comparison,
     decision: Decision,
     loaded: Loaded,
-    *,
     batch: NextBatch,
     needed: int | None,
-    notes: list[str],
-    with_history: bool,
 ) -> Findings:
     """All that was found, with the next `batch` and the users `needed`."""
-    rows, log, settings = comparison.rows, comparison.log, comparison.settings
+    rows, log, options = comparison.rows, comparison.log, comparison.options
     found, strength = comparison.estimates, comparison.strength
     verdict, choice = decision.verdict, decision.choice
     pairs = differences(comparison)
@@ -137,12 +136,12 @@ def gather(
     dose = None if lead is None or rows.dose is None else _per_unit(comparison, lead, verdict)
     lead = dose or lead
     figures = sensitivity(comparison)
-    naive = (settings.sign * naive_means(rows, 0)).argmax()
+    naive = (options.sign * naive_means(rows, 0)).argmax()
     over_time = []
-    if with_history and lead:
+    if lead and (options.history or options.html is not None):
         over_time = history(comparison, lead["first"], lead["second"])
     segments = _segments(comparison, decision, batch)
-    costs = None if settings.costs is None else dict(settings.costs)
+    costs = None if options.costs is None else dict(options.costs)
     next_cost = None
     if costs and batch.users:
         next_cost = math.fsum(costs[name] * users for name, users in batch.users.items())
@@ -160,10 +159,10 @@ def gather(
         over_identification=comparison.agreement,
         naive_leader=None if found.constant else log.treatments[naive],
         itt_leader=choice.best,
-        notes=notes,
-        delta=settings.delta,
-        tolerance=settings.tolerance,
-        minimize=settings.minimize,
+        notes=list(notes(comparison)),
+        delta=options.delta,
+        tolerance=options.tolerance,
+        minimize=options.minimize,
         checks=[{"name": flaw.name, "message": flaw.message} for flaw in loaded.flaws],
         effect=wording.effect(comparison, lead),
         rollout=_rollout_advice(comparison, choice, decision.doubted),
@@ -175,8 +174,8 @@ def gather(
         columns=_column_names(rows),
         strata=len(found.fit.masses),
         clusters=None if rows.cluster is None else found.sandwich.units,
-        horizon=settings.horizon,
-        final=settings.final,
+        horizon=options.horizon,
+        final=options.final,
         history=over_time,
         assumptions=assumptions(comparison, figures),
         sensitivity=figures,
@@ -347,7 +346,7 @@ def history(comparison: Comparison, first: str, second: str) -> list[dict[str, A
 
     The intervals are those for repeated looks. It is empty if the log does not tell the time.
     """
-    rows, settings = comparison.rows, replace(comparison.settings, final=False)
+    rows, options = comparison.rows, replace(comparison.options, final=False)
     found = time_of(rows)
     if found is None:
         return []
@@ -355,7 +354,7 @@ def history(comparison: Comparison, first: str, second: str) -> list[dict[str, A
     points = []
     looks = min(len(time.labels), MOST_LOOKS)
     for last in (np.arange(1, looks + 1) * len(time.labels) // looks - 1).tolist():
-        so_far = Comparison(rows.where(time.codes <= last), settings)
+        so_far = Comparison(rows.where(time.codes <= last), options)
         figures = between(differences(so_far), first, second)
         if figures is not None:
             del figures["first"], figures["second"]
@@ -384,7 +383,7 @@ def _rollout_advice(
     leads = rollout(comparison, choice)
     advice = wording.rollout(comparison, leads[0], choice.decided, doubted)
     found = {"encouragement": choice.best, "decided": choice.decided and not doubted}
-    costs, sign = comparison.settings.costs, comparison.settings.sign
+    costs, sign = comparison.options.costs, comparison.options.sign
     if costs is None:
         return found | {"differences": leads, "advice": advice}
     leads = [row | {"cost": costs[row["first"]] - costs[row["second"]]} for row in leads]

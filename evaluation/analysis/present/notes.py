@@ -10,7 +10,7 @@ import numpy as np
 from agents.estimators import promoted_targets
 from agents.inference.rare_users import DOUBTFUL
 from cpet_gym.files.messages import flag
-from cpet_gym.stats.rows import Factor, Rows
+from cpet_gym.stats.grouping import Factor
 from evaluation.analysis.checks.assignment import (
     ALARM,
     blank_advice,
@@ -21,8 +21,9 @@ from evaluation.analysis.checks.assignment import (
 from evaluation.analysis.decide import Comparison
 from evaluation.analysis.fit.estimates import naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
+from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.log.timeline import time_of
 from evaluation.analysis.present.terms import Names, listed
-from evaluation.analysis.timeline import time_of
 
 FEW_CLUSTERS = 50
 
@@ -31,15 +32,15 @@ MANY_UNMATCHED = 0.1
 """The shares of users that earn a note: dropped for a blank, and with nobody to compare with."""
 
 
-def notes(comparison: Comparison, asked: int | None, planned: bool) -> Iterator[str]:
-    """All the notes, given the size of the next batch and whether a split was `planned`."""
-    rows, found = comparison.rows, comparison.estimates
+def notes(comparison: Comparison) -> Iterator[str]:
+    """All the notes."""
+    rows, found, options = comparison.rows, comparison.estimates, comparison.options
     yield from rows.log.losses()
     yield from on_the_data(rows)
     yield from _unmatched(comparison)
     if found.constant:
         return
-    if not (planned or comparison.adjusted) and _nearly_even(rows):
+    if not (options.has("planned") or found.adjusted) and _nearly_even(rows):
         even = ",".join(f"{name}=1" for name in rows.encouragement.labels[:8])
         yield (
             "The split is nearly even, but further off than chance explains. If it was meant to be "
@@ -74,8 +75,8 @@ def notes(comparison: Comparison, asked: int | None, planned: bool) -> Iterator[
         )
     if comparison.leader is not None:
         yield from _disagreements(comparison)
-    if asked is not None:
-        yield from _next(comparison, asked)
+    if options.next is not None:
+        yield from _next(comparison, options.next)
 
 
 def _split_by_segment(rows: Rows) -> bool:
@@ -147,7 +148,7 @@ def _disagreements(comparison: Comparison) -> Iterator[str]:
     log, found, rows = comparison.log, comparison.estimates, comparison.rows
     names = Names.of(rows)
     leader = names.treatment(comparison.leader or "")
-    naive = int((comparison.settings.sign * naive_means(rows, 0)).argmax())
+    naive = int((comparison.options.sign * naive_means(rows, 0)).argmax())
     if naive != found.ranking[0]:
         method, cause = "2SLS", "what a treatment does with who chooses it"
         if not rows.has_uptake:
@@ -177,7 +178,7 @@ def _disagreements(comparison: Comparison) -> Iterator[str]:
 
 def _next(comparison: Comparison, asked: int) -> Iterator[str]:
     rows = comparison.rows
-    left = comparison.settings.remaining(rows.log.rows)
+    left = comparison.options.remaining(rows.log.rows)
     if left < asked:
         yield f"The horizon leaves {left:,} more users, so the next batch has only those."
     time = time_of(rows)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.analysis.labels import means_no_offer
+from evaluation.analysis.log.labels import means_no_offer
 from evaluation.analysis.present import report
 from evaluation.analysis.present.findings import Findings, between
 from evaluation.analysis.present.terms import Numbers, interval_name, level, listed
@@ -23,8 +23,10 @@ from evaluation.support.plotting import COLOURS
 from evaluation.support.tables import Table
 
 _MOST_LEADS = 30
+"""A chart with more rows would not fit a screen. The tables hold the rest."""
 
 _MANY_USERS = 30
+"""Among this many, no estimate shows one user's outcome, even if its interval is unbounded."""
 
 _WIDEST_LOOK = 8
 """The time chart starts once the intervals are at most this many times as wide as the last one.

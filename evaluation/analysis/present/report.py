@@ -8,7 +8,7 @@ from typing import Any
 
 from rich.console import Group
 
-from cpet_gym.stats.rows import DOSE_LABELS
+from evaluation.analysis.log.rows import DOSE_LABELS
 from evaluation.analysis.present.findings import Findings
 from evaluation.analysis.present.terms import Numbers, interval_name, listed
 from evaluation.scores.tables import percent

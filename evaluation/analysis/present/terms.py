@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cpet_gym.files.columns.numbers import number
-from cpet_gym.stats.rows import Rows
+from cpet_gym.files.numbers import number
+from evaluation.analysis.log.rows import Rows
 
 YES_NO_UNIT = "rate"
 """The unit of a yes/no outcome. Its effects are written in points, which are hundredths."""

@@ -10,14 +10,14 @@ import numpy as np
 
 from cpet_gym.files.messages import flag
 from cpet_gym.instances.replay import check_identified
-from cpet_gym.stats.rows import Rows
 from cpet_gym.support.arrays import rank
 from cpet_gym.support.errors import InputError
-from evaluation.analysis import labels
 from evaluation.analysis.checks import Flaw
 from evaluation.analysis.checks.assignment import blank_advice
 from evaluation.analysis.decide import Comparison, Verdict
 from evaluation.analysis.fit.everyone import ForEveryone
+from evaluation.analysis.log import labels
+from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.present.terms import (
     YES_NO_UNIT,
     Names,
@@ -46,7 +46,7 @@ def reason(
     verdict: Verdict, comparison: Comparison, blocking: Sequence[Flaw], needed: int | None
 ) -> str:
     """Why the verdict is what it is, and what to do."""
-    settings, log, rows = comparison.settings, comparison.log, comparison.rows
+    options, log, rows = comparison.options, comparison.log, comparison.rows
     names = Names.of(rows)
     name = names.treatment(comparison.leader or "")
     subject = name[0].upper() + name[1:] if names.is_dose else name
@@ -64,18 +64,18 @@ def reason(
     if comparison.leader is None:
         return "Every user has the same outcome, so no treatment leads."
     if verdict == "winner":
-        within = f"within {settings.tolerance:g} of " if settings.tolerance else ""
+        within = f"within {options.tolerance:g} of " if options.tolerance else ""
         is_plain = name == repr(comparison.leader) and "/" not in names.taken
         fallback = "treatment" if rows.has_uptake else "encouragement"
         claim = f"{within}the best {names.taken if is_plain else fallback}"
         if names.is_dose:
             claim = (
-                f"better, or worse by at most {settings.tolerance:g} a unit" if within else "better"
+                f"better, or worse by at most {options.tolerance:g} a unit" if within else "better"
             )
         claim += "" if rows.segment is None else " for everyone, on average"
         return (
             f"{subject} is {claim}. If the assumptions hold, the chance of a wrong winner is held "
-            f"to about {100 * settings.delta:.3g}% (δ = {settings.delta:g})."
+            f"to about {100 * options.delta:.3g}% (δ = {options.delta:g})."
         )
     if verdict == "weak-instruments":
         where, found = "", comparison.estimates
@@ -253,22 +253,22 @@ def rollout(comparison: Comparison, lead: dict[str, Any], decided: bool, doubted
         return f"Do not roll out {second if len(arms) == 2 else 'any of the others'}. Keep {best}"
     if decided:
         return f"Roll out {best}"
-    if comparison.settings.remaining(comparison.log.rows):
+    if comparison.options.remaining(comparison.log.rows):
         return f"It is too early to roll out an encouragement. The best so far is {best}"
     return f"No encouragement is shown to be the one to roll out. The best seen is {best}"
 
 
 def _change(comparison: Comparison, lead: dict[str, Any], each: str) -> str:
     """The end of a sentence that says what a difference does to the outcome, and its lift."""
-    settings, show = comparison.settings, Numbers([lead], unit_of(comparison))
-    sign = math.copysign(1, lead["estimate"] or settings.sign)
+    options, show = comparison.options, Numbers([lead], unit_of(comparison))
+    sign = math.copysign(1, lead["estimate"] or options.sign)
     ends = sorted(sign * end for end in lead["interval"])
     if math.isinf(ends[0]):
         spread = "(the data cannot bound this yet)"
-    elif settings.final:
-        spread = f"({interval_name(settings.delta, final=True)} {show.interval(ends)})"
+    elif options.final:
+        spread = f"({interval_name(options.delta, final=True)} {show.interval(ends)})"
     else:
-        confidence = f"with {level(settings.delta)} confidence in each end"
+        confidence = f"with {level(options.delta)} confidence in each end"
         spread = f"(interval {show.interval(ends)}), {confidence}"
     verb = "raise" if sign > 0 else "lower"
     verb = f"{verb}s" if ends[0] > 0 else f"seems to {verb}"
@@ -296,7 +296,7 @@ def _more(comparison: Comparison, needed: int | None) -> str:
     words = f"If its lead holds, that takes about {needed:,} more users"
     if rows.cluster is not None:
         words = f"If its lead holds, that takes about {needed:,} more rows, in new clusters"
-    if needed > comparison.settings.remaining(comparison.log.rows):
+    if needed > comparison.options.remaining(comparison.log.rows):
         return f"{words}, which is past the horizon."
     if comparison.scores.min() < 1:
         return f"{words}, but the lead is so unsure that it may be far more or far fewer."

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from cpet_gym.files.formats import frames, text, workbook
+from evaluation.analysis.log import reading
+from evaluation.analysis.options import Options
 
 
 @pytest.fixture
@@ -22,8 +24,14 @@ def any_block_size(request, monkeypatch):
     if request.param == "in pieces":
         monkeypatch.setattr(text, "FIRST_BLOCK_BYTES", 41)
         monkeypatch.setattr(text, "BLOCK_BYTES", 257)
-        monkeypatch.setattr(frames, "CHUNK_ROWS", 37)
-        monkeypatch.setattr(workbook, "CHUNK_ROWS", 37)
+        monkeypatch.setattr(frames, "PIECE_ROWS", 37)
+        monkeypatch.setattr(workbook, "PIECE_ROWS", 37)
+
+
+@pytest.fixture
+def read_rows():
+    """Each row as an analysis reads it, with the columns that `read_log` has no role for."""
+    return lambda source, **options: reading.read_rows(source, Options(**options), True)
 
 
 @pytest.fixture

@@ -36,6 +36,33 @@ def test_yes_no_and_true_false_are_one_and_zero(save):
     assert log.means.tolist() == [[5 / 8]]
 
 
+def outcomes(*cells):
+    return HEADER.strip().replace(",", ";") + "".join(f"\na;x;{cell}" for cell in cells)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (
+            ["$1,200.50", "-$3", "$-4", "($5.25)", "$ (6)", "7", "$ -"],
+            [1200.5, -3, -4, -5.25, -6, 7, 0],
+        ),
+        (["1.200,50 €", "-3 €", "€4"], [1200.5, -3, 4]),
+        (["USD 1.5", "2 usd"], [1.5, 2]),
+        (["12%", "-0,5 %", "0"], [12, -0.5, 0]),
+    ],
+)
+def test_currency_and_percent_cells_are_their_numbers(cells, values, save):
+    log = read_log(save(outcomes(*cells)), keep_rows=True)
+    assert log.distinct.outcome.tolist() == sorted(values)
+
+
+@pytest.mark.parametrize("cells", [["$1", "€2"], ["42%", "0.42"], ["0.42", "42%"], ["5%", "$5"]])
+def test_two_units_in_a_column_are_refused(cells, save):
+    with pytest.raises(InputError, match=r"line 3: .* another unit"):
+        read_log(save(outcomes(*cells)))
+
+
 def test_labels_are_text_with_numbers_first_and_in_order(save):
     labels = ["10", "b", "2", "2.0", "-1", "0.5", "A", "007", "cafe\u0301", "café"]
     log = read_log(save(HEADER + "".join(f"{text},x,1\n" for text in labels)))

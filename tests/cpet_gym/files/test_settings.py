@@ -40,7 +40,7 @@ def test_a_guessed_code_page_is_reported(save):
         ("a.toml", "a = “b”\n", "line 1 .* straight quotes"),
         ("a.toml", "a =\u00a01\n", "line 1 .* Retype"),
         ("a.toml", " \n", "the file is empty"),
-        ("a.toml", "\x7fELF\x02\x01\x01\x00\x00\x00\x00", "binary data"),
+        ("a.toml", "\x7fELF\x02\x01\x01" + "\0" * 9, "binary data"),
         ("a.json", '{"a": 1,\n"b": 2,\n}', "line 2 .*a comma follows the last item"),
         ("a.json", '{"a": {"b": 1},\n"b": 2,\n"\\u0061": 3}', "line 3: the key 'a' is given twice"),
         ("a.json", '{"a":\n1\n', "line 2 is not valid JSON"),

@@ -9,7 +9,8 @@ import pytest
 from cpet_gym import InputError
 from evaluation import analyze, plan
 from evaluation.analysis.checks import effects
-from evaluation.analysis.loading import LogFlags, load
+from evaluation.analysis.loading import load
+from evaluation.analysis.options import Options
 
 SHARES, EFFECTS = np.array([0.5, 0.3, 0.2]), np.array([2.0, -3.0, 1.0])
 KINDS = np.array(["web", "app", "shop"])
@@ -162,7 +163,7 @@ def test_clusters_that_span_segments_get_the_largest_error_that_they_could_have(
 
 def test_the_test_for_differing_effects_keeps_its_size_where_only_the_uptake_differs():
     def chance(seed, gains):
-        rows = load(log(1500, seed, gains, pushes=(0.3, 2.5, 1)), LogFlags()).rows
+        rows = load(log(1500, seed, gains, pushes=(0.3, 2.5, 1)), Options()).rows
         return effects._chance_if_alike(rows, rows.traits["kind"], 1.0)
 
     chances = np.array([chance(seed, [2, 2, 2]) for seed in range(150)])

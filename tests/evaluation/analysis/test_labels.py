@@ -7,7 +7,8 @@ import pytest
 
 from cpet_gym.files import GuessWarning, read_log
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.loading import LogFlags, load
+from evaluation.analysis.loading import load
+from evaluation.analysis.options import Options
 
 USERS = 240
 MARKS = {
@@ -50,7 +51,7 @@ def marked(frame, mark):
 
 
 def assert_merged(source, clean):
-    found, expected = (load(each, LogFlags(**FLAGS)).rows for each in (source, clean))
+    found, expected = (load(each, Options(**FLAGS)).rows for each in (source, clean))
     for role in ("encouragement", "treatment", "segment", "period"):
         np.testing.assert_equal(getattr(found, role), getattr(expected, role))
     np.testing.assert_equal(found.strata, expected.strata)

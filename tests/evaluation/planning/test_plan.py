@@ -7,7 +7,7 @@ import typer
 
 from agents.inference import threshold
 from cpet_gym.support.errors import InputError, NotIdentifiedError
-from evaluation.analysis.loading import FLAG_NAMES
+from evaluation.analysis.options import LOG_OPTIONS
 from evaluation.cli import build_app
 from evaluation.planning import plan, world
 
@@ -60,7 +60,7 @@ def test_a_large_pilot_keeps_its_tails_in_few_outcomes():
     rng = np.random.default_rng(0)
     z, spend = rng.integers(2, size=50_000), rng.lognormal(0, 2, 50_000)
     pilot = {"encouragement": z, "treatment": z, "outcome": spend}
-    noise = world.from_source(pilot, {})[0].noise
+    noise = world.world_of(pilot, {}).instance.noise
     drawn = noise.pull(rng, np.array([10**10] * 2))
     assert drawn.scatter[0, -1, -1] / 10**10 == pytest.approx(spend[z == 0].var(), rel=0.01)
     assert len(np.unique(noise.draw(rng, 0, 50_000)[:, -1])) < 200
@@ -118,7 +118,7 @@ def median(log, effect=0.1, **flags):
 def test_a_pilot_takes_every_flag_that_describes_a_log():
     commands = typer.main.get_command(build_app()).commands
     for name in "analyze", "plan":
-        assert set(FLAG_NAMES) <= {option.name for option in commands[name].params}
+        assert set(LOG_OPTIONS) <= {option.name for option in commands[name].params}
 
 
 def test_a_pilots_covariates_and_clusters_change_the_users_as_they_do_the_variance(pilot):

@@ -99,7 +99,7 @@ def test_mixed_encodings_are_refused(encodings, save):
 
 
 def test_utf16_cut_short_names_the_line(save):
-    with pytest.raises(InputError, match="line 151 is not valid utf-16"):
+    with pytest.raises(InputError, match="line 151 is not valid UTF-16"):
         read_log(save((HEADER + FILLER).encode("utf-16")[:-1]))
 
 

@@ -12,7 +12,6 @@ import pytest
 from pyarrow import csv, parquet
 
 from cpet_gym.files import read_log
-from cpet_gym.files.log import read_rows
 from cpet_gym.support.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("any_block_size")
@@ -161,7 +160,6 @@ def test_a_column_that_is_no_list_is_named_by_its_type():
         read_log({"encouragement": ["a"], "treatment": ["x"], "outcome": {"ann@example.org": 1}})
 
 
-MAIN = {"encouragement": ["encouragement"], "treatment": ["treatment"], "outcome": "outcome"}
 SIX = {"encouragement": ["a", "b"] * 3, "treatment": ["x"] * 6, "outcome": [1.0, 2, 3, 4, 5, 6]}
 MARCH_4 = 21_977
 """2030-03-04, in days from 1970."""
@@ -191,61 +189,62 @@ def stored(request, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ODD_COLUMNS)
-def test_a_column_that_nobody_asked_for_never_stops_a_read(kind, stored, monkeypatch):
+def test_a_column_that_nobody_asked_for_never_stops_a_read(kind, stored, monkeypatch, read_rows):
     # The odd value may come after the rows that decide which columns are watched.
-    monkeypatch.setattr("cpet_gym.files.formats.frames.SAMPLE_ROWS", 4)
+    monkeypatch.setattr("cpet_gym.files.table.SAMPLE_ROWS", 4)
     table = pa.table(SIX)
     for name in ("extra", "user_id", "date", "country", "country"):
         table = table.append_column(name, ODD_COLUMNS[kind]())
-    assert read_rows(stored(table), **MAIN).outcome.tolist() == SIX["outcome"]
+    assert read_rows(stored(table)).outcome.tolist() == SIX["outcome"]
 
 
 @pytest.mark.parametrize("name", ["user_id", "date", "batch"])
 @pytest.mark.parametrize("odd", [[[1]] * 6, {"a": 1}, np.ones((6, 2))], ids=type)
-def test_nor_does_such_a_column_of_a_mapping(name, odd):
-    assert read_rows({**SIX, name: odd}, **MAIN).log.rows == 6
+def test_nor_does_such_a_column_of_a_mapping(name, odd, read_rows):
+    assert read_rows({**SIX, name: odd}).log.rows == 6
 
 
-def test_only_the_wanted_columns_need_one_length():
-    assert read_rows({**SIX, "site": ["north"]}, **MAIN).log.rows == 6
+def test_only_the_wanted_columns_need_one_length(read_rows):
+    assert read_rows({**SIX, "site": ["north"]}).log.rows == 6
 
 
 def test_nanoseconds_are_read_without_pandas(tmp_path):
     stamps = pa.array([MARCH_4 * 86_400 * 10**9 + 1] * 6, pa.timestamp("ns"))
     spans = {"wait": pa.array([1] * 6, pa.duration("ns")), "at": pa.array([1] * 6, pa.time64("ns"))}
     parquet.write_table(pa.table({**SIX, **spans, "t": stamps}), path := tmp_path / "log.parquet")
-    code = f"""
+    code = """
 import sys
 class NoPandas:
     def find_spec(name, *_):
         if name == "pandas":
             raise ImportError
 sys.meta_path.insert(0, NoPandas)
-from cpet_gym.files.log import read_rows
-print(read_rows(sys.argv[1], **{MAIN}, period="t").period.labels)
+from evaluation.analysis.log.reading import read_rows
+from evaluation.analysis.options import Options
+print(read_rows(sys.argv[1], Options(period="t")).period.labels)
 """
     found = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
     assert found.stdout == "('2030-03-04',)\n", found.stderr
 
 
 @pytest.mark.parametrize("kind", [pa.uuid(), pa.binary(16)], ids=str)
-def test_a_uuid_is_an_id(kind, stored):
+def test_a_uuid_is_an_id(kind, stored, read_rows):
     # Tab, line feed and carriage return would all be spaces in text.
     ids = [uuid.UUID(int=i).bytes for i in (9, 10, 13, 9, 0)]
     table = pa.table({**SIX, "shop": pa.array([*ids, None], kind)})
-    clusters = read_rows(stored(table), **MAIN, cluster="shop").cluster.tolist()
+    clusters = read_rows(stored(table), cluster="shop").cluster.tolist()
     assert [clusters.index(key) for key in clusters] == [0, 1, 2, 0, 4]
 
 
-def test_an_infinite_date_is_missing_and_a_narrow_decimal_is_a_number(stored):
+def test_an_infinite_date_is_missing_and_a_narrow_decimal_is_a_number(stored, read_rows):
     odd = {"day": ODD_COLUMNS["infinite date"](), "outcome": ODD_COLUMNS["decimal32"]()}
-    rows = read_rows(stored(pa.table(SIX | odd)), **MAIN, period="day")
+    rows = read_rows(stored(pa.table(SIX | odd)), period="day")
     assert (rows.period.labels, rows.log.dropped, rows.log.offset) == (("2030-03-04",), 1, 1.5)
 
 
-def test_a_wanted_column_of_lists_is_refused_by_name(stored):
+def test_a_wanted_column_of_lists_is_refused_by_name(stored, read_rows):
     with pytest.raises(InputError, match=r"'shop' must hold one number or text.*nested"):
-        read_rows(stored(pa.table({**SIX, "shop": [[1]] * 6})), **MAIN, cluster="shop")
+        read_rows(stored(pa.table({**SIX, "shop": [[1]] * 6})), cluster="shop")
 
 
 def test_a_partitioned_folder_is_one_log(rows, tmp_path, assert_holds):
@@ -255,10 +254,10 @@ def test_a_partitioned_folder_is_one_log(rows, tmp_path, assert_holds):
     assert_holds(read_log(tmp_path), rows, dropped=1)
 
 
-def test_a_partition_named_period_is_the_period(tmp_path):
+def test_a_partition_named_period_is_the_period(tmp_path, read_rows):
     table = pa.table({**SIX, "period": [1, 1, 1, 2, 2, 2]})
     parquet.write_to_dataset(table, tmp_path, partition_cols=["period"])
-    assert read_rows(tmp_path, **MAIN).period.labels == ("1", "2")
+    assert read_rows(tmp_path).period.labels == ("1", "2")
 
 
 def test_each_file_of_a_folder_keeps_its_own_types(tmp_path):

@@ -11,8 +11,6 @@ import pytest
 import rdata
 
 from cpet_gym.files import GuessWarning, read_log
-from cpet_gym.files.log import read_rows
-from cpet_gym.files.rows.interpreter import Meanings
 from cpet_gym.support.errors import InputError
 
 NAMES = {"encouragement": "z", "treatment": "x", "outcome": "y"}
@@ -67,18 +65,18 @@ def test_a_code_labelled_as_no_answer_is_missing_with_a_warning(frame, tmp_path)
         assert cells(path) == EXPECTED
 
 
-def test_labelled_codes_are_not_taken_for_quantities(frame, tmp_path):
+def test_labelled_codes_are_not_taken_for_quantities(frame, tmp_path, read_rows):
     frame = frame.assign(y=[1, 2, 2, 1, 2], region=[1, 2, 3, 1, 2])
-    path, main = tmp_path / "log.sav", {"encouragement": ["z"], "treatment": ["x"], "outcome": "y"}
+    path = tmp_path / "log.sav"
     labels = {"y": {1: "Yes", 2: "No"}, "region": {1: "north", 2: "east", 3: "west"}}
     pyreadstat.write_sav(frame, path, variable_value_labels=labels)
-    rows = read_rows(path, **main, covariate=["region"])
+    rows = read_rows(path, **NAMES, covariate=["region"])
     assert rows.outcome.tolist() == [1, 0, 0, 1, 0]
     assert rows.covariates["region"].labels == ("east", "north", "west")
     pyreadstat.write_sav(frame, path, variable_value_labels={"y": {1: "stayed", 2: "left"}})
     with pytest.warns(GuessWarning, match="--good 'stayed'"):
-        read_rows(path, **main)
-    rows = read_rows(path, **main, meanings=Meanings("stayed"), keep_outcomes=True)
+        read_rows(path, **NAMES)
+    rows = read_rows(path, **NAMES, good="stayed")
     assert rows.outcome.tolist() == [1, 0, 0, 1, 0]
 
 
@@ -143,7 +141,6 @@ def r_labelled(values, labels, **more):
 
 
 R_MAIN = [r_vector(list("abab")), r_vector(list("xxxx")), r_vector(np.float64([1, 2, 3, 4]))]
-MAIN = {"encouragement": ["z"], "treatment": ["x"], "outcome": "y"}
 MARCH_4 = 21_977
 """2030-03-04, in days from 1970."""
 
@@ -197,17 +194,17 @@ R_CLASSES = {
 
 
 @pytest.mark.parametrize("name", R_CLASSES)
-def test_an_r_column_means_what_its_class_says(name, save):
+def test_an_r_column_means_what_its_class_says(name, save, read_rows):
     column, expected = R_CLASSES[name]
     path = save(r_file(r_frame("zxyv", [*R_MAIN, column], 4)), "log.rds")
-    segment = read_rows(path, **MAIN, segment="v", keep_outcomes=True).segment
+    segment = read_rows(path, **NAMES, segment="v").segment
     assert [segment.labels[code] for code in segment.codes] == expected
 
 
-def test_rs_integer64_is_an_outcome_and_an_id(save):
+def test_rs_integer64_is_an_outcome_and_an_id(save, read_rows):
     outcome = r_vector(np.int64([-5, 0, 7, 2**40]), ["integer64"])
     columns = [*R_MAIN[:2], outcome, R_CLASSES["integer64"][0]]
-    rows = read_rows(save(r_file(r_frame("zxyv", columns, 4)), "log.rds"), **MAIN, cluster="v")
+    rows = read_rows(save(r_file(r_frame("zxyv", columns, 4)), "log.rds"), **NAMES, cluster="v")
     assert (rows.outcome.tolist(), len(set(rows.cluster))) == ([-5, 0, 7], 3)
 
 
@@ -233,11 +230,11 @@ def test_a_repeated_name_in_r_is_refused_only_where_it_is_used(save):
     ],
     ids=["list", "matrix", "zone"],
 )
-def test_an_unreadable_r_column_is_refused_only_where_it_is_used(column, message, save):
+def test_an_unreadable_r_column_is_refused_only_where_it_is_used(column, message, save, read_rows):
     path = save(r_file(r_frame([*"zxy", "date"], [*R_MAIN, column], 4)), "log.rds")
-    assert read_rows(path, **MAIN).log.rows == 4
+    assert read_rows(path, **NAMES).log.rows == 4
     with pytest.raises(InputError, match=f"the column 'date' {message}"):
-        read_rows(path, **MAIN, period="date")
+        read_rows(path, **NAMES, period="date")
 
 
 def test_a_function_saved_beside_the_log_is_ignored(save):
@@ -293,13 +290,13 @@ def test_a_code_page_that_is_not_named_is_asked_for(frame, tmp_path):
         cells(in_code_page(frame, tmp_path / "log.sav", "z", encoded))
 
 
-def test_bad_text_or_an_endless_date_is_refused_only_where_it_is_used(frame, tmp_path):
+def test_bad_text_or_an_endless_date_is_refused_only_where_it_is_used(frame, tmp_path, read_rows):
     text = in_code_page(frame, tmp_path / "log.sav", "site", b"\xff\xfeabc")
     dated = tmp_path / "log.dta"
     pyreadstat.write_dta(frame.assign(date=1e15), dated, variable_format={"date": "%td"})
-    assert read_rows(text, **MAIN).log.rows == read_rows(dated, **MAIN).log.rows == 4
+    assert read_rows(text, **NAMES).log.rows == read_rows(dated, **NAMES).log.rows == 4
     with pytest.raises(InputError, match="the column 'date' has a date beyond"):
-        read_rows(dated, **MAIN, period="date")
+        read_rows(dated, **NAMES, period="date")
 
 
 @pytest.mark.parametrize("name", ["log.dta", "log.sav", "log.sas7bdat", "log.xpt", "log.rda"])

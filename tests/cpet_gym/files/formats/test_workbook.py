@@ -8,7 +8,6 @@ import openpyxl
 import pytest
 
 from cpet_gym.files import read_log
-from cpet_gym.files.log import read_rows
 from cpet_gym.support.errors import InputError
 
 NAMES = ("encouragement", "treatment", "outcome")
@@ -81,15 +80,14 @@ def test_without_calamine_the_extra_is_named(book, monkeypatch):
 
 @pytest.mark.parametrize("decimal", [None, ","])
 @pytest.mark.parametrize("code", ["0%", "0.00%", "0.0%;[Red]-0.0%"])
-def test_a_percentage_is_read_as_in_text(code, decimal, book):
+def test_a_percentage_is_read_as_in_text(code, decimal, book, read_rows):
     margin = [None] * 26
     table = [
         [*margin, *row] for row in (NAMES, (0.1, "x", 0.07), (1, "x", 0.12345), (1, "x", None))
     ]
     cells = ["AA2", "AA3", "AA4", "AC2", "AC3", "AC4", "AD9"]
     path = book(formats=dict.fromkeys(cells, code), notes=[["read me"]], data=table)
-    names = {"encouragement": ["encouragement"], "treatment": ["treatment"], "outcome": "outcome"}
-    rows = read_rows(path, **names, keep_outcomes=True, decimal=decimal)
+    rows = read_rows(path, decimal=decimal)
     assert rows.encouragement.labels == ("10%", "100%")
     assert (rows.outcome.tolist(), rows.unit, rows.log.dropped) == ([7, 12.345], "%", 1)
 

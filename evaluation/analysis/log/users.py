@@ -1,22 +1,101 @@
-"""Rows that share an id: who has several, which came first, and one row for each user."""
+"""Users' ids as 64-bit keys, and the rows that share one: which came first, and their sum."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from cpet_gym.files.columns.keys import MISSING
-from cpet_gym.files.columns.times import DAY
-from cpet_gym.stats.rows import Keys, Rows
+from cpet_gym.files import arrays
+from cpet_gym.files.arrays import DAY, Array, pa
+from cpet_gym.files.labels import MISSING_LABELS, label
 from cpet_gym.support.arrays import Bools, Floats, Ints
-from evaluation.analysis.fit.sandwich import runs
-from evaluation.analysis.timeline import ordered_times
+from evaluation.analysis.log.rows import Keys, Rows, runs
+from evaluation.analysis.log.timeline import ordered_times
+
+MISSING = 0
+"""The key of a blank id. Two of a million other ids share a key with a chance of 3e-8."""
 
 COPIED_SHARE = 0.9
 """Rows are copies of one outcome if this share of the users have the same one in all of theirs."""
+
+_MASKS = np.array([(1 << 8 * size) - 1 for size in range(9)], dtype=np.uint64)
+_UNTIDY = np.ones(256, dtype=bool)
+_UNTIDY[33:127] = False
+
+
+def keys_of(array: Array) -> Keys:
+    """The key of each cell's label, without a Python object for each of a million ids.
+
+    >>> keys = keys_of(arrays.as_arrow([7, "7.0", " 7", "07", "NA"])).tolist()
+    >>> keys[0] == keys[1] == keys[2] != keys[3], keys[4]
+    (True, 0)
+    """
+    if pa.types.is_dictionary(array.type) and array.type.value_type == pa.string():
+        array = array.dictionary_decode()
+    if isinstance(array.type, pa.BaseExtensionType):
+        array = array.storage  # It tells ids apart, whatever they mean.
+    if getattr(array.type, "unit", None) == "ns":
+        array = array.cast(pa.int64())  # As labels, such times would lose three digits.
+    if not (array.type == pa.string() or pa.types.is_integer(array.type)):
+        codes, values = arrays.coded(array)
+        return _keys_of_values(values)[codes]
+
+    texts = array.cast(pa.string())
+    content, ends = arrays.bytes_of(texts)
+    keys = _hashed(content, ends)
+    keys[np.isin(keys, _missing_keys())] = MISSING
+    # Only ids with spaces, accents or a decimal zero can have a label that is spelled otherwise.
+    codes = np.frombuffer(content, np.uint8)
+    marked = _UNTIDY[codes]
+    marked[:-1] |= (codes[1:] == ord("0")) & ((codes[:-1] == ord(".")) | (codes[:-1] == ord(",")))
+    rows = np.unique(ends.searchsorted(np.flatnonzero(marked), "right") - 1)
+    keys[rows] = _keys_of_values(
+        content[ends[i] : ends[i + 1]].decode(errors="backslashreplace") for i in rows.tolist()
+    )
+    keys[arrays.nulls(texts)] = MISSING
+    return keys
+
+
+def _keys_of_values(values: Iterable[object]) -> Keys:
+    return _keys_of_texts(label(_as_text(value)) for value in values)
+
+
+def _as_text(value: object) -> object:
+    """A binary id, such as a UUID's 16 bytes, in hexadecimal: no byte of it is a stray one."""
+    if isinstance(value, bytes) and not value.decode(errors="surrogateescape").isprintable():
+        return value.hex()
+    return value
+
+
+@cache
+def _missing_keys() -> Keys:
+    forms = [form for text in MISSING_LABELS for form in (text, text.upper(), text.title())]
+    return _keys_of_texts([*forms, "NaN"])
+
+
+def _keys_of_texts(texts: Iterable[str]) -> Keys:
+    encoded = [text.encode(errors="backslashreplace") for text in texts]
+    return _hashed(b"".join(encoded), np.cumsum([0, *map(len, encoded)]))
+
+
+def _hashed(content: bytes, ends: Ints) -> Keys:
+    """Mixes each text in, eight bytes at a time, with SplitMix64's finaliser. Empty gives zero."""
+    words = np.ndarray(len(content) + 1, np.dtype("<u8"), content + bytes(8), strides=1)
+    starts, left = ends[:-1], np.diff(ends)
+    keys = left.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    rows = np.arange(len(keys))
+    while len(rows):
+        mixed = keys[rows] ^ (words[starts] & _MASKS[np.minimum(left, 8)])
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+        keys[rows] = mixed ^ (mixed >> np.uint64(31))
+        longer = left > 8
+        rows, starts, left = rows[longer], starts[longer] + 8, left[longer] - 8
+    return keys
 
 
 def has_repeats(ids: Keys) -> bool:

@@ -1,4 +1,4 @@
-"""The columns that say how an experiment was run, and cells as people write them."""
+"""Reading the columns that say how an experiment was run."""
 
 import time
 import tracemalloc
@@ -8,16 +8,30 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from cpet_gym.files import GuessWarning, read_log
-from cpet_gym.files.columns import keys, roles
-from cpet_gym.files.log import read_rows
-from cpet_gym.files.rows.interpreter import Meanings
+from cpet_gym.files import GuessWarning
+from cpet_gym.files.arrays import as_arrow
+from cpet_gym.files.formats import frames, workbook
 from cpet_gym.support.errors import InputError
+from evaluation.analysis.log import reading, times
+from evaluation.analysis.log.users import keys_of
+from evaluation.analysis.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 HEADER = "encouragement;treatment;outcome"
-MAIN = {"encouragement": ["encouragement"], "treatment": ["treatment"], "outcome": "outcome"}
+
+
+def read_rows(source, keep_outcomes=False, **options):
+    return reading.read_rows(source, Options(**options), keep_outcomes)
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content):
+        (tmp_path / "log.csv").write_text(content, "utf-8")
+        return tmp_path / "log.csv"
+
+    return write
 
 
 def outcomes(*cells):
@@ -28,60 +42,39 @@ def spelled(factor):
     return [factor.labels[code] for code in factor.codes]
 
 
-@pytest.mark.parametrize(
-    ("cells", "values"),
-    [
-        (
-            ["$1,200.50", "-$3", "$-4", "($5.25)", "$ (6)", "7", "$ -"],
-            [1200.5, -3, -4, -5.25, -6, 7, 0],
-        ),
-        (["1.200,50 €", "-3 €", "€4"], [1200.5, -3, 4]),
-        (["USD 1.5", "2 usd"], [1.5, 2]),
-        (["12%", "-0,5 %", "0"], [12, -0.5, 0]),
-    ],
-)
-def test_currency_and_percent_cells_are_their_numbers(cells, values, save):
-    log = read_log(save(outcomes(*cells)), keep_rows=True)
-    assert log.distinct.outcome.tolist() == sorted(values)
-
-
-@pytest.mark.parametrize("cells", [["$1", "€2"], ["42%", "0.42"], ["0.42", "42%"], ["5%", "$5"]])
-def test_two_units_in_a_column_are_refused(cells, save):
-    with pytest.raises(InputError, match=r"line 3: .* another unit"):
-        read_log(save(outcomes(*cells)))
-
-
 def test_a_text_outcome_needs_its_good_value(save):
     path = save(outcomes("Renewed", "churned", "renewed ", ""))
     with pytest.raises(InputError, match="--good 'Renewed'"):
-        read_rows(path, **MAIN)
-    log = read_rows(path, **MAIN, meanings=Meanings("RENEWED")).log
+        read_rows(path)
+    log = read_rows(path, good="RENEWED").log
     assert (log.means.item(), log.dropped) == (pytest.approx(2 / 3), 1)
-    assert read_rows(path, **MAIN, meanings=Meanings("renewed", "churned")).log.means.item() == 0.5
+    assert read_rows(path, good="renewed", blank_outcome="churned").log.means.item() == 0.5
     with pytest.raises(InputError, match="no outcome is 'renewd'"):
-        read_rows(path, **MAIN, meanings=Meanings("renewd"))
+        read_rows(path, good="renewd")
     with pytest.raises(InputError, match=r"line 4: .* must have two values"):
-        read_rows(save(outcomes("a", "b", "c")), **MAIN, meanings=Meanings("a"))
+        read_rows(save(outcomes("a", "b", "c")), good="a")
 
 
 def test_a_column_for_each_arm_gives_labels(save):
     text = "a,b,outcome\n1,0,1\n0,yes,2\n0,0,3\n1,1,4\n1,,5\n"
     options = {"encouragement": ["a", "b"], "treatment": ["a"], "outcome": "outcome"}
     rows = read_rows(save(text), **options, keep_outcomes=True)
-    assert (spelled(rows.encouragement), rows.dropped) == (["a", "b", "neither", "a + b"], 1)
+    assert (spelled(rows.encouragement), rows.log.dropped) == (["a", "b", "neither", "a + b"], 1)
     with pytest.raises(InputError, match="line 7: 'b' holds '2'"):
         read_rows(save(text + "0,2,6\n"), **options)
 
 
 def test_a_missing_uptake_column_is_accepted_unless_it_seems_misspelt(save):
-    assert not read_rows(save("encouragement,outcome,street\na,1,2\n"), **MAIN).has_uptake
+    assert not read_rows(save("encouragement,outcome,street\na,1,2\n")).has_uptake
     with pytest.raises(InputError, match="Did you mean 'treatmnet'"):
-        read_rows(save("encouragement,treatmnet,outcome\na,x,1\n"), **MAIN)
+        read_rows(save("encouragement,treatmnet,outcome\na,x,1\n"))
 
 
-@pytest.mark.usefixtures("any_block_size")
 @pytest.mark.parametrize("form", ["csv", "comma", "parquet", "xlsx", "frame", "arrow", "lists"])
-def test_every_format_gives_the_same_columns(form, tmp_path):
+def test_every_format_gives_the_same_columns(form, tmp_path, monkeypatch):
+    monkeypatch.setattr("cpet_gym.files.formats.text.FIRST_BLOCK_BYTES", 2000)
+    for module in frames, workbook:
+        monkeypatch.setattr(module, "PIECE_ROWS", 37)
     n = np.arange(90)
     frame = pd.DataFrame({"encouragement": n % 2, "treatment": n % 3, "outcome": n / 4})
     frame["Batch"] = pd.Timestamp("2030-01-01 00:10") + pd.to_timedelta(n, "h")
@@ -99,20 +92,20 @@ def test_every_format_gives_the_same_columns(form, tmp_path):
         "lists": lambda: frame.to_dict("list"),
     }[form]()
     rows = read_rows(
-        source, **MAIN, strata=["site"], covariate=["age", "device"], cluster="home", weight="w"
+        source, strata=["site"], covariate=["age", "device"], cluster="home", weight="w"
     )
     days = frame.Batch.dt.strftime("%Y-%m-%d").tolist()
     assert spelled(rows.period) == spelled(rows.suspects["seen"]) == days
     assert spelled(rows.strata["site"]) == frame.site.astype(str).tolist()
     assert spelled(rows.covariates["device"]) == frame.device.tolist()
     np.testing.assert_equal([rows.covariates["age"], rows.weight], [frame.age, frame.w])
-    np.testing.assert_equal(rows.cluster, keys.of_values(frame.home))
-    np.testing.assert_equal(rows.ids["user_id"], keys.of_values(frame.user_id))
+    np.testing.assert_equal(rows.cluster, keys_of(as_arrow(frame.home.astype(str))))
+    np.testing.assert_equal(rows.ids["user_id"], keys_of(as_arrow(frame.user_id)))
 
 
 def test_unused_sampling_weights_are_reported(save):
     with pytest.warns(GuessWarning, match="--weight 'Weights'"):
-        read_rows(save(HEADER + ";Weights\na;x;1;2\n"), **MAIN)
+        read_rows(save(HEADER + ";Weights\na;x;1;2\n"))
 
 
 def test_ids_have_one_key_however_they_are_written():
@@ -130,16 +123,16 @@ def test_ids_have_one_key_however_they_are_written():
         "a" * 40,
         "a" * 39 + "b",
     ]
-    found = keys.of_arrow(pa.array(["skipped", *texts])[1:])
-    np.testing.assert_equal(found, keys.of_values(texts))
+    found = keys_of(pa.array(["skipped", *texts])[1:])
+    np.testing.assert_equal(found, keys_of(as_arrow([*texts, 0.5]))[:-1])
     assert [found.tolist().index(key) for key in found] == [0, 0, 0, 0, 4, 4, 4, 7, 8, 9, 10, 11]
-    assert len(np.unique(keys.of_integers(np.arange(200_000)))) == 200_000
+    assert len(np.unique(keys_of(as_arrow(np.arange(200_000))))) == 200_000
 
 
 def test_a_blank_stratum_cluster_or_weight_drops_the_row(save):
     text = HEADER + ";s;c;w\na;x;1;;1;1\na;x;1;1;;1\nb;x;1;1;1;\na;x;1;1;1;0\na;x;1;1;1;2\n"
-    rows = read_rows(save(text), **MAIN, strata=["s"], cluster="c", weight="w")
-    assert (len(rows), rows.dropped, rows.missing["weight column 'w'"]) == (1, 3, {"b": 1})
+    rows = read_rows(save(text), strata=["s"], cluster="c", weight="w")
+    assert (len(rows), rows.log.dropped, rows.missing["weight column 'w'"]) == (1, 3, {"b": 1})
 
 
 @pytest.mark.parametrize(
@@ -156,23 +149,23 @@ def test_a_blank_stratum_cluster_or_weight_drops_the_row(save):
 def test_a_bad_column_is_named(options, message, save):
     text = HEADER + ";n" + "".join(f"\na;x;1;{n}" for n in [*range(-1, 19), "old"])
     with pytest.raises(InputError, match=message):
-        read_rows(save(text), **MAIN, **options)
+        read_rows(save(text), **options)
 
 
 def test_too_many_strata_are_refused_but_a_suspect_is_let_go(monkeypatch, save):
-    monkeypatch.setattr("cpet_gym.files.rows.interpreter.MAX_STRATA", 10)
+    monkeypatch.setattr("evaluation.analysis.log.reading.MAX_STRATA", 10)
     path = save(HEADER + ";week" + "".join(f"\na;x;1;{n}" for n in range(20)))
-    assert read_rows(path, **MAIN).suspects == {}
+    assert read_rows(path).suspects == {}
     with pytest.raises(
         InputError, match=r"line 12: the period column 'week' passes the limit of 10"
     ):
-        read_rows(path, **MAIN, period="week")
+        read_rows(path, period="week")
 
 
 def test_the_starts_of_batches_are_not_cut_to_days():
-    assert not roles.are_moments(["2030-01-01 09:00:00", "2030-01-01 10:00:00"])
-    assert not roles.are_moments(["2030-01-01 09:13", "2030-01-01 15:47"] * 50)
-    assert roles.are_moments([f"2030-01-01 09:{minute}" for minute in range(10, 60)] * 9)
+    assert not times.are_moments(["2030-01-01 09:00:00", "2030-01-01 10:00:00"])
+    assert not times.are_moments(["2030-01-01 09:13", "2030-01-01 15:47"] * 50)
+    assert times.are_moments([f"2030-01-01 09:{minute}" for minute in range(10, 60)] * 9)
 
 
 def test_a_category_may_have_200_slopes():

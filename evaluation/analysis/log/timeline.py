@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cpet_gym.files.columns import roles, times
-from cpet_gym.files.columns.header import folded
-from cpet_gym.files.columns.labels import label
-from cpet_gym.files.columns.numbers import number
-from cpet_gym.files.columns.times import DAY, HOUR
+from cpet_gym.files.arrays import DAY, HOUR
+from cpet_gym.files.labels import folded, label
 from cpet_gym.files.messages import flag, listed, shown
-from cpet_gym.stats.rows import Factor, Rows, combine
+from cpet_gym.files.numbers import number
+from cpet_gym.stats.grouping import Factor, combine
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.labels import are_numbers
+from evaluation.analysis.log import roles, times
+from evaluation.analysis.log.labels import are_numbers
+from evaluation.analysis.log.rows import Rows
 
 FEWEST_PERIODS = 3
 """With two, a trend cannot be told from one unusual period."""
@@ -117,7 +116,7 @@ def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
     )
     if as_of is None:
         note += " The window was counted back from the last assignment, as no --as-of was given."
-    return replace(kept, notes=(*kept.notes, note))
+    return kept.noted(note)
 
 
 def _other_period(rows: Rows) -> str:

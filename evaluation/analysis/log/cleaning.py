@@ -1,8 +1,7 @@
-"""From what was passed to `analyze` to clean rows.
+"""Change a log's labels and outcomes, as their spelling or the options ask.
 
-`rows_of` reads a file, a table or arrays. `cleaned` then merges labels that are spelled in several
-ways, or that the user says are one, and leaves out those that are dropped. `from_totals` and
-`capped` change the outcome.
+`cleaned` merges labels that are spelled in several ways, or that the user says are one, and leaves
+out those that are dropped. `from_totals` and `capped` change the outcome.
 """
 
 from __future__ import annotations
@@ -10,20 +9,19 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 
-from cpet_gym.files.chunk import LABEL_ROLES
-from cpet_gym.files.columns.header import SEVERAL_ROLES
-from cpet_gym.files.columns.labels import label
+from cpet_gym.files.labels import label
 from cpet_gym.files.messages import flag, listed, shown
-from cpet_gym.stats.experiment_log import ExperimentLog
-from cpet_gym.stats.rows import Factor, Rows
+from cpet_gym.files.table import LABEL_ROLES
+from cpet_gym.stats.grouping import Factor
 from cpet_gym.support.errors import InputError, unknown_name
+from evaluation.analysis.log.rows import Rows
 
 CAPPED_SHARE = 0.01
 """The advised cap changes this share of the users whose outcome is not zero."""
@@ -34,79 +32,7 @@ _CROWD = 5
 _MARKS = " \"'`‘’“”.,;:_"
 
 
-def several(value: Any) -> list[Any]:
-    """An argument that may be given once or several times, as a list."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def rows_of(
-    log: Any, columns: Mapping[str, Any], meanings: Mapping[str, Any], **options: Any
-) -> Rows:
-    """The rows of `log`, whose `columns` are names; or else of the `columns` themselves."""
-    if isinstance(log, ExperimentLog):
-        return Rows.of_log(log)
-    from cpet_gym.files.log import read_rows
-    from cpet_gym.files.rows.interpreter import Meanings
-
-    if log is None:
-        log, names = _table(columns)
-    else:
-        names = {role: several(v) if role in SEVERAL_ROLES else v for role, v in columns.items()}
-    if not names["encouragement"]:
-        raise InputError("encouragement must name at least one column")
-    if names["treatment"] in ([], [""]):
-        if options.get("dose"):
-            raise InputError(
-                "dose needs the column of amounts: name it with --treatment, or leave out --dose"
-            )
-        names["treatment"] = names["encouragement"]
-    if options.get("dose") and len(names["treatment"]) > 1:
-        raise InputError("dose takes one column of amounts, but --treatment names several")
-    return read_rows(log, **names, meanings=Meanings(**meanings), **options)
-
-
-def _table(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A mapping of the arrays, and the name that each role has in it."""
-    table: dict[str, Any] = {}
-    names: dict[str, Any] = {"treatment": [], "period": ""}
-    for role, value in columns.items():
-        if isinstance(value, str) and value:
-            raise InputError(
-                "analyze needs a log, or encouragement, treatment and outcome as arrays; there is "
-                f"no log, and {role} is not an array"
-            )
-        if value is None or isinstance(value, str):
-            continue
-        parts = _parts(role, value) if role in ("strata", "covariate") else {role: value}
-        table |= parts
-        names[role] = list(parts) if role in SEVERAL_ROLES else role
-    return table, {"encouragement": [], "outcome": "outcome", **names}
-
-
-def _parts(role: str, value: Any) -> dict[str, Any]:
-    """One array, a list of them, a matrix with a row for each user, or a table of named ones."""
-    if hasattr(value, "keys") and getattr(value, "ndim", 2) == 2:
-        return {f"{role} {name}": value[name] for name in value}
-    if hasattr(value, "__arrow_c_stream__") and hasattr(value, "columns"):
-        import pyarrow as pa
-
-        table = pa.table(value)
-        return {f"{role} {name}": table[name] for name in table.column_names}
-    if isinstance(value, np.ndarray) and value.ndim == 2:
-        value = list(value.T)
-    if isinstance(value, list | tuple) and all(np.ndim(part) == 1 for part in value):
-        return {f"{role} {place}": part for place, part in enumerate(value, 1)}
-    return {role: value}
-
-
-def cleaned(
-    rows: Rows,
-    drop: Sequence[object],
-    caps: Sequence[float] = (),
-    merge: Sequence[tuple[str, str]] = (),
-) -> Rows:
+def cleaned(rows: Rows, drop: Sequence[object], merge: Sequence[tuple[str, str]]) -> Rows:
     """The rows with each label's spellings merged, and then changed as the arguments say.
 
     Args:
@@ -117,7 +43,7 @@ def cleaned(
         rows = dropping(rows, text)
     for old, new in merge:
         rows = reading_as(rows, old, new)
-    return capped(rows, caps) if caps else rows
+    return rows
 
 
 def spelling(text: str) -> str:
@@ -241,7 +167,7 @@ def reading_as(rows: Rows, old: str, new: str) -> Rows:
     note = f"As asked, the {role} {old!r} is read as {new!r}."
     if role == "treatment":
         note += " That takes the two to have the same effect."
-    return replace(rows, **changes, notes=(*rows.notes, note))
+    return replace(rows, **changes).noted(note)
 
 
 def dropping(rows: Rows, wanted: object) -> Rows:
@@ -252,7 +178,7 @@ def dropping(rows: Rows, wanted: object) -> Rows:
     note = f"As asked, the {role} {text!r} is left out, with its {lost:,} user{'s' * (lost != 1)}."
     if role == "treatment" and lost > 0.01 * rows.log.rows:
         note += " Users chose it themselves, so leaving out this many can bias the estimates."
-    return replace(kept, notes=(*kept.notes, note))
+    return kept.noted(note)
 
 
 def from_totals(rows: Rows) -> Rows:
@@ -313,7 +239,7 @@ def capped(rows: Rows, quantiles: Sequence[float]) -> Rows:
             f"{rows.name('outcome')!r} is capped at its {share:g} quantile{about}, which "
             f"changes {users:,.0f} users. The effects are those on the capped outcome."
         )
-    return replace(rows, outcome=outcome, notes=(*rows.notes, *notes))
+    return replace(rows, outcome=outcome).noted(*notes)
 
 
 def _quantile(rows: Rows, share: float) -> float:

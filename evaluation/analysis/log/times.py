@@ -10,27 +10,22 @@ import datetime
 import functools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cpet_gym.files.chunk import Coded, Moments
-from cpet_gym.files.columns.labels import label, sort_key
+from cpet_gym.files import arrays
+from cpet_gym.files.arrays import DAY, HOUR, MINUTE, Array, Coded, pa
+from cpet_gym.files.labels import label, sort_key
+from cpet_gym.files.rows import hides_characters
 from cpet_gym.support.arrays import Floats
 
-MINUTE, HOUR, DAY = 60, 3600, 86_400
-"""In seconds."""
-
-TIME_OF_DAY = r"[T ]\d{1,2}:\d\d.*$"
+_TIME_OF_DAY = r"[T ]\d{1,2}:\d\d.*$"
 
 UNIX_RANGE = (3e8, 7e9)
 """The seconds since 1970 at the years 1979 and 2191. Other numbers are not taken for times."""
-
-UNIX_UNITS = (1.0, 1e3, 1e6, 1e9)
-"""Unix times come in seconds, milliseconds, microseconds or nanoseconds."""
-
-CALENDAR = (-62_135_596_800 + DAY, 253_402_300_800 - DAY)
-"""The seconds since 1970 that lie in the years 1 to 9999 in every time zone. A typed date beyond
-them, as databases store "infinity", is missing."""
 
 BATCH_GAP = 5 * MINUTE
 """Times that follow each other more closely than this are not the starts of batches."""
@@ -52,6 +47,17 @@ _NUMERAL = re.compile(r"\d+([.,]\d*)?([eE]\+?\d+)?")
 _DATE_IN_DIGITS = re.compile(r"((?:19|20)\d\d)(0\d|1[0-2])([0-2]\d|3[01])([01]\d|2[0-3])?")
 """As in 20300304, or with the hour, 2030030412. The latter has the size of a Unix time."""
 
+_ISO_DAY = len("2030-01-31")
+_CLOCK_TEXT = r"(?P<clock>[T ]\d{1,2}:\d\d(?::\d\d)?)(?:[.,]\d+)?(?P<rest>.*)$"
+"""A time of day, less the fraction of a second that would make every value distinct."""
+
+
+class Moments(NamedTuple):
+    """A column of times: each row's day, and its seconds since that day began."""
+
+    days: Coded
+    clocks: NDArray[np.float32]
+
 
 def day(text: str) -> str:
     """`text` without its time of day.
@@ -59,7 +65,7 @@ def day(text: str) -> str:
     >>> day("2024-03-01T09:30:00Z"), day("1/3/2024 9:30 AM"), day("week 3")
     ('2024-03-01', '1/3/2024', 'week 3')
     """
-    return re.sub(TIME_OF_DAY, "", text)
+    return re.sub(_TIME_OF_DAY, "", text)
 
 
 @functools.lru_cache(2 * DAY)
@@ -105,7 +111,7 @@ def unix_seconds(numbers: Floats) -> Floats:
     [1900000000.0, 1900000000.0, nan]
     """
     seconds = np.full(len(numbers), np.nan)
-    for unit in UNIX_UNITS:
+    for unit in arrays.PER_SECOND.values():
         fits = (numbers >= UNIX_RANGE[0] * unit) & (numbers < UNIX_RANGE[1] * unit)
         seconds[fits] = numbers[fits] / unit
     return seconds
@@ -155,16 +161,76 @@ def are_moments(sample: Sequence[object]) -> bool:
     return len(days) == 1 and len(gaps) > 0 and bool(np.median(gaps) < BATCH_GAP)
 
 
-def moments_of(column: Coded) -> Moments:
-    """Split each distinct cell into its day and its clock."""
-    texts = written_out([label(value) for value in column.values])
+def days_of(array: Array) -> Coded:
+    """A column's distinct values. Text and typed times are first cut to their day."""
+    from pyarrow import compute
+
+    array = arrays.in_calendar(array)
+    if pa.types.is_timestamp(array.type) and array.type.tz is None:
+        return _moments_at(arrays.seconds(array)).days
+    if pa.types.is_timestamp(array.type) or array.type == pa.string():
+        array = compute.replace_substring_regex(array.cast(pa.string()), _TIME_OF_DAY, "")
+    return arrays.coded(array)
+
+
+def moments_of(array: Array) -> Moments:
+    """Split a column into days and clocks. Only odd ones take a Python object for each time."""
+    array = arrays.in_calendar(array)
+    is_stamp = pa.types.is_timestamp(array.type)
+    if arrays.is_number(array):
+        return _moments_at(unix_seconds(arrays.floats(array)))
+    if is_stamp and array.type.tz is None:
+        return _moments_at(arrays.seconds(array))
+    if is_stamp or (array.type == pa.string() and not hides_characters(array)):
+        found = _moments_in_text(array.cast(pa.string()))
+        if found is not None:
+            return found
+    codes, values = arrays.coded(array)
+    texts = written_out([label(value) for value in values])
     days = Coded.of(map(day, texts))
     clocks = np.array([clock(text[len(day(text)) :]) for text in texts], dtype=np.float32)
-    return Moments(Coded(days.codes[column.codes], days.values), clocks[column.codes])
+    return Moments(Coded(days.codes[codes], days.values), clocks[codes])
 
 
-def moments_at(seconds: Floats) -> Moments:
-    """The same for seconds from the start of 1970. NaN is a blank."""
+def _moments_in_text(texts: Array) -> Moments | None:
+    """None for Unix times with other text among them."""
+    from pyarrow import compute
+
+    # Arrow's casts take one form throughout, but for blanks.
+    content, ends = arrays.bytes_of(texts)
+    texts = arrays.of_bytes(content, ends, valid=(np.diff(ends) > 0) & ~arrays.nulls(texts))
+    for read in _iso_moments, _zoned_moments, _unix_moments:
+        with suppress(pa.ArrowInvalid):
+            read(texts[: arrays.TRIAL_ROWS])
+            return read(texts)
+    parts = compute.extract_regex(texts, _CLOCK_TEXT)
+    if parts.null_count == len(parts):
+        return None
+    codes, values = arrays.coded(compute.binary_join_element_wise(*parts.flatten(), ""))
+    clocks = np.array([clock(text or "") for text in values], dtype=np.float32)
+    return Moments(days_of(texts), clocks[codes])
+
+
+def _iso_moments(texts: Array) -> Moments:
+    return _moments_at(arrays.seconds(texts.cast(pa.timestamp("ns"))))
+
+
+def _zoned_moments(texts: Array) -> Moments:
+    """With an offset from UTC, the day is still the one that is written."""
+    from pyarrow import compute
+
+    seconds = arrays.seconds(texts.cast(pa.timestamp("ns", "UTC")))
+    days = compute.utf8_slice_codeunits(texts, 0, _ISO_DAY)
+    since_midnight = np.nan_to_num(seconds - arrays.seconds(days.cast(pa.timestamp("s"))))
+    return Moments(arrays.coded(days), since_midnight.astype(np.float32))
+
+
+def _unix_moments(texts: Array) -> Moments:
+    return _moments_at(unix_seconds(arrays.floats(texts)))
+
+
+def _moments_at(seconds: Floats) -> Moments:
+    """From seconds since the start of 1970. NaN is a blank."""
     numbers = np.floor(seconds / DAY)
     distinct, codes = np.unique(numbers, return_inverse=True)
     days = [None if np.isnan(number) else stamp(number * DAY, "D") for number in distinct.tolist()]

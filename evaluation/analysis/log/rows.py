@@ -2,47 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpet_gym.stats.batch import Batch
-from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.stats.experiment_log import ExperimentLog, offset_of
+from cpet_gym.stats.grouping import Factor, blocks, totals
 from cpet_gym.support.arrays import Bools, Floats, Ints
 
-BLOCK_ROWS = 1 << 16
-"""Rows worked on at a time, so that no temporary array grows with the log."""
+MAX_STRATA = 100_000
+"""Periods, strata, and combinations of them."""
+
+MAX_COVARIATES = 200
+"""A category counts once for each of its values but the first."""
 
 DOSE_LABELS = ("less", "more")
 """The two treatments that an amount is compared as."""
 
-Codes = NDArray[np.signedinteger[Any]]
 Keys = NDArray[np.uint64]
-
-
-class Factor(NamedTuple):
-    """A column of labels, as `labels[codes]`."""
-
-    codes: Codes
-    labels: tuple[str, ...]
-
-    def recoded(self, table: Codes, labels: Sequence[str]) -> Factor:
-        """The column in which the label numbered `i` has become `labels[table[i]]`."""
-        codes = np.empty_like(self.codes)
-        for block in blocks(len(codes)):
-            codes[block] = table[self.codes[block]]
-        return Factor(codes, tuple(labels))
-
-    def in_use(self) -> Factor:
-        """The same column, less the labels that no row has."""
-        used = totals(self.codes, len(self.labels)) > 0
-        if used.all():
-            return self
-        return self.recoded(used.cumsum() - 1, [self.labels[i] for i in np.flatnonzero(used)])
+"""A column of ids, each as a hash."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +74,19 @@ class Rows:
     covariates: Mapping[str, Factor | Floats] = field(default_factory=dict)
     suspects: Mapping[str, Factor] = field(default_factory=dict)
     ids: Mapping[str, Keys] = field(default_factory=dict)
-    names: Mapping[str, str] = field(default_factory=dict)
-    missing: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
-    lost: tuple[tuple[str, str], ...] = ()
-    notes: tuple[str, ...] = ()
     spares: Mapping[str, Keys] = field(default_factory=dict)
+    segment: Factor | None = None
+    traits: Mapping[str, Factor] = field(default_factory=dict)
     dose: Floats | None = None
     user: Keys | None = None
     clocks: Mapping[str, NDArray[np.float32]] = field(default_factory=dict)
     unused: tuple[str, ...] = ()
-    unit: str = ""
     sizes: tuple[str, ...] = ()
-    segment: Factor | None = None
-    traits: Mapping[str, Factor] = field(default_factory=dict)
+    unit: str = ""
+    names: Mapping[str, str] = field(default_factory=dict)
+    missing: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    lost: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -125,13 +108,8 @@ class Rows:
 
     @cached_property
     def offset(self) -> float:
-        """The point of the outcomes' range nearest zero. Taking it out makes no outcome larger."""
-        return float(min(max(0.0, self.outcome.min()), self.outcome.max()))
-
-    @property
-    def dropped(self) -> int:
-        """Users left out because a value was missing."""
-        return sum(sum(users.values()) for users in self.missing.values())
+        """A value near the outcomes, which is taken out so that their differences do not round."""
+        return offset_of(self.outcome)
 
     @property
     def has_uptake(self) -> bool:
@@ -141,6 +119,10 @@ class Rows:
     def name(self, role: str) -> str:
         """What the log calls a role's column."""
         return self.names.get(role, role)
+
+    def noted(self, *notes: str) -> Rows:
+        """The same rows, with further notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def centred(self, rows: slice | Ints) -> Floats:
         """The mean outcome of some rows, less `offset`."""
@@ -236,92 +218,18 @@ class Rows:
     @cached_property
     def log(self) -> ExperimentLog:
         """The statistics of each cell (encouragement, treatment), with no weight or adjustment."""
-        shape = len(self.encouragement.labels), len(self.treatment.labels)
-        cells = (self.encouragement.codes.astype(np.int16) * shape[1]) + self.treatment.codes
-        counts, anchors, excess, squares = merge(
-            cells, shape[0] * shape[1], self.outcome, self.count, self.excess, self.squares
+        log = ExperimentLog.of_rows(
+            self.encouragement, self.treatment, self.outcome, self.count, self.excess, self.squares
         )
-        means = np.where(counts > 0, (anchors - self.offset) + excess, 0.0)
-        return ExperimentLog(
-            self.encouragement.labels,
-            self.treatment.labels,
-            counts.astype(np.int64).reshape(shape),
-            means.reshape(shape),
-            squares.reshape(shape),
-            self.offset,
-            self.dropped,
-            lost=self.lost,
-        )
+        dropped = sum(sum(users.values()) for users in self.missing.values())
+        return replace(log, dropped=dropped, lost=self.lost)
 
 
-def blocks(size: int, step: int = BLOCK_ROWS) -> Iterator[slice]:
-    """Slices that cover `size` rows."""
-    return (slice(start, min(start + step, size)) for start in range(0, size, step))
-
-
-def totals(codes: Codes, size: int, weights: Floats | None = None) -> Floats:
-    """`np.bincount`, without its full-length copy of narrow codes."""
-    result = np.zeros(size)
-    for block in blocks(len(codes), max(BLOCK_ROWS, size)):
-        result += np.bincount(codes[block], None if weights is None else weights[block], size)
-    return result
-
-
-def combine(columns: Sequence[tuple[Codes, int]]) -> tuple[Codes, int]:
-    """A code for each combination that occurs, and their number, from `(codes, size)` columns.
-
-    >>> codes, size = combine([(np.array([0, 2, 0, 2]), 3), (np.array([1, 1, 1, 0]), 2)])
-    >>> codes.tolist(), size
-    ([0, 2, 0, 1], 3)
-    """
-    codes, size = columns[0]
-    for other, width in columns[1:]:
-        size *= width
-        codes = codes.astype(np.int32 if size < 2**31 else np.int64)
-        codes *= width
-        codes += other
-        if size > max(len(codes), 1024):
-            distinct, codes = np.unique(codes, return_inverse=True)
-            size = len(distinct)
-    used = totals(codes, size) > 0
-    if not used.all():
-        # A lone column is the caller's own. Combined codes are renumbered in place, to save memory.
-        codes, numbers = codes.copy() if len(columns) == 1 else codes, used.cumsum() - 1
-        for block in blocks(len(codes)):
-            codes[block] = numbers[codes[block]]
-    return codes, int(used.sum())
-
-
-def merge(
-    cells: Codes,
-    size: int,
-    outcome: Floats,
-    count: Floats | None,
-    excess: Floats | None = None,
-    squares: Floats | None = None,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Each cell's count, one of its outcomes, its mean less that outcome, and its squares.
-
-    Working from one of the cell's own outcomes, a large offset costs no precision, and a constant
-    outcome leaves exact zeros.
-    """
-    counts, anchors = totals(cells, size, count), np.zeros(size)
-    pieces = list(blocks(len(cells), max(BLOCK_ROWS, size)))
-    for block in pieces:
-        anchors[cells[block]] = outcome[block]
-
-    def moment(centres: Floats, power: int) -> Floats:
-        result = np.zeros(size)
-        for block in pieces:
-            here = cells[block].astype(np.intp)
-            values = outcome[block] - anchors[here]
-            if excess is not None:
-                values += excess[block]
-            if power == 2:
-                values = (values - centres[here]) ** 2
-            result += np.bincount(here, values if count is None else values * count[block], size)
-        return result
-
-    means = moment(anchors, 1) / np.maximum(counts, 1)
-    within = 0.0 if squares is None else totals(cells, size, squares)
-    return counts, anchors, means, moment(means, 2) + within
+def runs(keys: Keys) -> tuple[Ints, Ints]:
+    """The order that brings equal keys together, and where each run of them starts in it."""
+    order = np.argsort(keys)
+    starts = [np.zeros(1, dtype=np.int64)]
+    for block in blocks(len(keys) - 1):
+        ordered = keys[order[block.start : block.stop + 1]]
+        starts.append(np.flatnonzero(ordered[1:] != ordered[:-1]) + block.start + 1)
+    return order, np.concatenate(starts)

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpet_gym.files.columns.numbers import number
 from cpet_gym.files.messages import flag
-from cpet_gym.stats.rows import Rows
+from cpet_gym.files.numbers import number
+from evaluation.analysis.log.rows import Rows
 
 _CONTROL = re.compile(
     r"control|ctrl|none.*|neither|no|nothing|holdout|baseline|placebo|false", re.I

@@ -1,1 +1,0 @@
-"""Build a log's `Rows` from chunks of cells, in one pass. `builder` drives the other modules."""

@@ -1,0 +1,434 @@
+"""Read a log's columns into `Rows`: each as codes, numbers or keys, as its role asks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cpet_gym.files.arrays import Coded, is_number, pa
+from cpet_gym.files.formats import open_table
+from cpet_gym.files.labels import folded, label, tidy
+from cpet_gym.files.messages import listed, option, shown
+from cpet_gym.files.numbers import Numbers, number
+from cpet_gym.files.rows import (
+    BLANK,
+    Numbering,
+    Reader,
+    TooManyLabelsError,
+    Values,
+    doubt_count,
+    may_count,
+    merge_cells,
+)
+from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES, Piece, Table, column_name
+from cpet_gym.stats.experiment_log import ExperimentLog
+from cpet_gym.stats.grouping import combine
+from cpet_gym.support.arrays import Bools, Floats
+from cpet_gym.support.errors import InputError
+from cpet_gym.support.limits import MAX_SEGMENTS
+from evaluation.analysis.log import times
+from evaluation.analysis.log.roles import FORMS, SEVERAL_ROLES, Roles, assign
+from evaluation.analysis.log.rows import MAX_COVARIATES, MAX_STRATA, Rows
+from evaluation.analysis.log.users import MISSING, keys_of
+from evaluation.analysis.options import LOG_OPTIONS, Options, several
+
+NEEDS_COUNT = "{} describes groups of users, so name the column of their sizes with --count"
+
+STRAY_NUMBERS = 10
+"""A covariate with a word and at most this many distinct numbers is a category, as 1, 2, 3+ is."""
+
+_FOR_CELLS = (*MAIN_ROLES, "count", "drop", "merge", "planned", "accept")
+_FOR_FILES = ("encoding", "decimal", "sheet")
+"""The options that an `ExperimentLog` may come with."""
+
+_MERGEABLE = (*MAIN_ROLES, "period", "strata", "segment", "suspect", "trait")
+"""With only such columns, rows that differ only in their outcome can be merged."""
+
+_FIELDS = {
+    "strata": "strata",
+    "covariate": "covariates",
+    "suspect": "suspects",
+    "id": "ids",
+    "spare": "spares",
+    "trait": "traits",
+}
+"""The roles whose columns `Rows` holds by their names."""
+
+_WEIGHT_NAME = re.compile(r"weights|ipw|(p|sampl\w+|survey|design) ?weights?")
+_BLANK_LABEL = "(blank)"
+_OFF, _ON, _BLANK, _OTHER = range(4)
+
+
+def read_rows(log: Any, options: Options, keep_outcomes: bool = False) -> Rows:
+    """The rows of a file or a table. If `log` is None, the options hold the columns themselves.
+
+    Args:
+        keep_outcomes: Whether each row's own outcome is needed, and not just each cell's moments.
+    """
+    if isinstance(log, ExperimentLog):
+        for name in filter(options.has, LOG_OPTIONS):
+            if name not in _FOR_CELLS + _FOR_FILES:
+                raise InputError(
+                    f"an ExperimentLog holds only each cell's statistics, so {name} cannot apply. "
+                    "Pass the file or the table itself."
+                )
+        return Rows.of_log(log)
+    given = {role: getattr(options, role) for role in FORMS if role != "dose"}
+    if options.has("sum_by") or options.has("first_by"):
+        given["count"] = ""  # A column of that name is then a fact about the row.
+    if log is None:
+        log, given = _table_of_arrays(given)
+    names = _names(given, options.dose)
+    main = [(names[role] or [])[0] for role in MAIN_ROLES]
+    with open_table(log, main, options.encoding, options.decimal, options.sheet) as table:
+        roles = assign(table, names, is_text=options.good is not None)
+        return _Reading(table, roles, options, keep_outcomes).rows()
+
+
+def _names(given: Mapping[str, Any], is_dose: bool) -> dict[str, Sequence[str] | None]:
+    """Each role's columns, as `assign` takes them."""
+    columns = {
+        role: several(value) if role in SEVERAL_ROLES else [value] for role, value in given.items()
+    }
+    if not columns["encouragement"]:
+        raise InputError("encouragement must name at least one column")
+    has_uptake = columns["treatment"] not in ([], [""])
+    if is_dose and not has_uptake:
+        raise InputError(
+            "dose needs the column of amounts: name it with --treatment, or leave out --dose"
+        )
+    if is_dose and len(columns["treatment"]) > 1:
+        raise InputError("dose takes one column of amounts, but --treatment names several")
+    columns["dose"] = columns["treatment"] if is_dose else []
+    if is_dose or not has_uptake:
+        columns["treatment"] = columns["encouragement"]
+    names: dict[str, Sequence[str] | None] = {}
+    for role in FORMS:
+        is_optional = role not in (*MAIN_ROLES, *SEVERAL_ROLES, "dose")
+        if is_optional and given[role] is None:
+            names[role] = None
+        elif is_optional and isinstance(given[role], str) and not given[role]:
+            names[role] = []
+        else:
+            names[role] = [column_name(role, name) for name in columns[role]]
+    return names
+
+
+def _table_of_arrays(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A mapping of the arrays, and the name that each role has in it."""
+    table: dict[str, Any] = {}
+    names = dict(given, outcome="outcome", period="")
+    for role, value in given.items():
+        if isinstance(value, str) and value:
+            raise InputError(
+                "analyze needs a log, or encouragement, treatment and outcome as arrays; there is "
+                f"no log, and {role} is not an array"
+            )
+        if value is None or isinstance(value, str):
+            continue
+        parts = _parts(role, value) if role in ("strata", "covariate") else {role: value}
+        table |= parts
+        names[role] = list(parts) if role in SEVERAL_ROLES else role
+    return table, names
+
+
+def _parts(role: str, value: Any) -> dict[str, Any]:
+    """One array, a list of them, a matrix with a row for each user, or a table of named ones."""
+    if hasattr(value, "keys") and getattr(value, "ndim", 2) == 2:
+        return {f"{role} {name}": value[name] for name in value}
+    if hasattr(value, "__arrow_c_stream__") and hasattr(value, "columns"):
+        table = pa.table(value)
+        return {f"{role} {name}": table[name] for name in table.column_names}
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        value = list(value.T)
+    if isinstance(value, list | tuple) and all(np.ndim(part) == 1 for part in value):
+        return {f"{role} {place}": part for place, part in enumerate(value, 1)}
+    return {role: value}
+
+
+class _Reading:
+    """One pass over a table."""
+
+    def __init__(self, table: Table, roles: Roles, options: Options, keep_outcomes: bool) -> None:
+        self._table, self._roles, self._options = table, roles, options
+        self._columns = columns = roles.columns
+        self._unused = table.unused(c for c in columns.values() if c.role not in ("spare", "trait"))
+        # Only the rows as they were written show whether each is a whole group.
+        is_mergeable = all(column.role in _MERGEABLE for column in columns.values())
+        is_mergeable &= not (keep_outcomes or roles.timed or any(map(may_count, self._unused)))
+        self._reader = Reader(table, columns, merge_cells if is_mergeable else None)
+        self._numbers = Numbers(options.decimal, table.dot_groups)
+        labelled = roles.keys("period", "strata", "suspect", "segment", "trait")
+        labelled += [] if options.good is None else ["outcome"]
+        self._numberings = self._reader.arms | {key: self._numbering(key) for key in labelled}
+        self._abandoned: set[str] = set()  # Unasked columns that turn out to have too many labels.
+        self._fillers = _fillers(options)
+        self._filled: Counter[str] = Counter()
+
+    def rows(self) -> Rows:
+        """All the complete rows."""
+        pieces = self._reader.pieces()
+        first = list(itertools.islice(pieces, 1))
+        for key in self._roles.keys("covariate"):
+            if first and _is_category(first[0], key):
+                self._numberings[key] = self._numbering(key)
+        numeric = self._roles.keys("outcome", "dose", "covariate", "count", "weight", "sd")
+        numeric = [key for key in numeric if key not in self._numberings]
+        for piece, numbers in self._numbers.read(itertools.chain(first, pieces), numeric):
+            values = self._values(piece, numbers)
+            self._reader.keep(piece, values, self._blanks(values))
+        self._doubt_unused()
+        return self._assembled(self._reader.finish())
+
+    def _values(self, piece: Piece, numbers: Values) -> Values:
+        """What is stored of a piece. The key `clock:` and then a column's has its times of day."""
+        values: Values = {
+            key: piece.read(key, keys_of) for key, c in self._columns.items() if c.form == "id"
+        }
+        for key in self._roles.keys("clock"):
+            codes, cells = piece.coded(key)
+            # A time that is not known is the day's start.
+            seconds = [times.time_of_day(label(cell)) or 0.0 for cell in cells]
+            values[key] = np.array(seconds, dtype=np.float32)[codes]
+        for key in self._numberings:
+            if key in self._roles.timed:
+                labels, values[f"clock:{key}"] = piece.read(key, times.moments_of)
+            elif self._columns[key].form == "time":
+                labels = piece.read(key, times.days_of)
+            else:
+                labels = self._arms(piece, key) if key in LABEL_ROLES else piece.coded(key)
+            values[key] = self._codes(piece, key, labels)
+        values |= numbers
+        if self._options.good is not None:
+            good = _spelled(self._options.good)
+            is_good = [text == good for text in self._numberings["outcome"].numbers]
+            values["outcome"] = np.array([*is_good, np.nan])[values["outcome"]]
+        self._fill_blanks(piece, values)
+        if "sd" in values:
+            values["squares"] = self._squares(piece, values.pop("sd"), values)
+        return values
+
+    def _fill_blanks(self, piece: Piece, values: Values) -> None:
+        """Put in the numbers that blanks stand for, and count the users, as for a blank label."""
+        filled = {}
+        if self._options.blank_treatment is not None and not self._options.dose:
+            cells = map(piece.coded, self._roles.keys("treatment"))
+            filled["treatment"] = np.any([each.where(_is_blank) for each in cells], axis=0)
+        for key, filler in self._fillers.items():
+            is_blank = filled["treatment" if key == "dose" else key] = np.isnan(values[key])
+            values[key] = np.where(is_blank, filler, values[key])
+        for role, is_blank in filled.items():
+            rows = is_blank & piece.users
+            self._filled[role] += int((values["count"][rows] if "count" in values else rows).sum())
+
+    def _arms(self, piece: Piece, role: str) -> Coded:
+        """The encouragements or the treatments, from their one column or from one for each arm."""
+        cells = {key: piece.coded(key) for key in self._roles.keys(role)}
+        filler = self._options.blank_treatment
+        if role == "treatment" and filler is not None and not self._options.dose:
+            cells = {
+                key: Coded(codes, [label(value) or filler for value in values])
+                for key, (codes, values) in cells.items()
+            }
+        return cells[role] if len(cells) == 1 else _arms_of_dummies(piece, cells)
+
+    def _codes(self, piece: Piece, key: str, labels: Coded) -> np.ndarray:
+        if key not in self._abandoned:
+            try:
+                return self._numberings[key].codes(labels, piece)
+            except TooManyLabelsError:
+                if self._columns[key].asked:
+                    raise
+                self._abandoned.add(key)
+        # The type must stay that of the codes which were kept before.
+        return np.zeros(len(piece.users), dtype=self._numberings[key].dtype)
+
+    def _numbering(self, key: str) -> Numbering:
+        column = self._columns[key]
+        if column.role == "outcome":
+            return Numbering(column, 2, "With --good, it must have two values.", _spelled)
+        if column.role == "covariate":
+            advice = "Pass a category with so many values as --strata."
+            # A category's first value needs no slope.
+            return Numbering(column, MAX_COVARIATES + 1, advice, lambda v: label(v) or _BLANK_LABEL)
+        if column.role in ("segment", "trait"):
+            advice = "Merge its values into fewer kinds of user."
+            return Numbering(column, MAX_SEGMENTS, advice, lambda v: label(v) or _BLANK_LABEL)
+        advice = "Use a coarser column, such as the day. For an id, use --cluster."
+        if column.role == "suspect":
+            return Numbering(
+                column, MAX_STRATA, advice, lambda v: times.day(label(v)) or _BLANK_LABEL
+            )
+        return Numbering(column, MAX_STRATA, advice)
+
+    def _squares(self, piece: Piece, spreads: Floats, values: Values) -> Floats:
+        """Each row's sum of squares, from its sample standard deviation."""
+        if "count" not in values:
+            raise InputError(NEEDS_COUNT.format("sd"))
+        freedom = np.maximum(values["count"] - 1, 0)
+        is_needed = piece.users & (freedom > 0) & ~np.isnan(values["outcome"])
+        bad = is_needed & ~(spreads >= 0)
+        if bad.any():
+            raise InputError(
+                f"{piece.place(int(bad.argmax()))}: the {self._columns['sd'].title} must be a "
+                "number from 0. It may be blank only for a row of one user."
+            )
+        return np.where(is_needed, spreads**2 * freedom, 0.0)
+
+    def _blanks(self, values: Values) -> dict[str, Bools]:
+        """The rows that each column's blanks leave out."""
+        keys = self._roles.keys
+        blanks = {role: values[role] == BLANK for role in LABEL_ROLES}
+        blanks |= {key: np.isnan(values[key]) for key in keys("dose", "outcome", "weight")}
+        blanks |= {key: values[key] == BLANK for key in keys("period", "strata")}
+        return blanks | {
+            key: values[key] == MISSING for key in keys("cluster", "sum_by", "first_by")
+        }
+
+    def _doubt_unused(self) -> None:
+        if "count" not in self._columns:
+            doubt_count(self._table, self._unused)
+        for name in self._unused if "weight" not in self._columns else ():
+            if _WEIGHT_NAME.fullmatch(folded(name)):
+                self._table.doubts.append(
+                    f"the rows were not weighted. If the column {shown(name)} holds sampling "
+                    f"weights, pass {option('weight', name)}."
+                )
+
+    def _assembled(self, found: dict[str, Any]) -> Rows:
+        """The `Rows` of all that was kept, which is `found` by its key."""
+        self._check_good()
+        lost = self._reader.lost(found)
+        fields: dict[str, Any] = {field: {} for field in (*_FIELDS.values(), "clocks")}
+        names: dict[str, str] = {}
+        for key, column in self._columns.items():
+            name = tidy(column.name)
+            if column.asked and column.role not in _FIELDS:
+                names[column.role] = f"{names[column.role]}/{name}" if ":" in key else name
+            if key not in found or column.role == "clock" or key in self._abandoned:
+                continue
+            values = found.pop(key)
+            if key in self._numberings and key not in MAIN_ROLES:
+                is_timed = column.role in ("period", "strata", "suspect")
+                values = self._numberings[key].factor(values, times.in_time if is_timed else None)
+            if f"clock:{key}" in found:
+                fields["clocks"][name] = found[f"clock:{key}"]
+            if column.role not in _FIELDS:
+                fields["user" if key in ("sum_by", "first_by") else key] = values
+            elif column.role != "suspect" or values.labels != (_BLANK_LABEL,):
+                fields[_FIELDS[column.role]][name] = values
+        rows = Rows(
+            **fields | {key: found[key] for key in ("count", "excess", "squares") if key in found},
+            unused=tuple(self._unused),
+            sizes=self._roles.sizes,
+            unit=self._numbers.unit("outcome"),
+            names=names,
+            missing={self._columns[key].title: n for key, n in self._reader.missing.items() if n},
+            lost=lost,
+            notes=tuple(self._notes()),
+        )
+        if rows.dose is None:
+            return rows
+        # The column of encouragements stood in for that of treatments.
+        names["treatment"] = names["dose"]
+        lost = tuple((role, text) for role, text in lost if role != "treatment")
+        return replace(rows, lost=lost).with_dose(rows.dose)
+
+    def _check_good(self) -> None:
+        good = self._options.good
+        if good is not None and _spelled(good) not in (seen := self._numberings["outcome"].numbers):
+            raise InputError(
+                f"no outcome is {shown(good)}, the good one. The outcomes are {listed([*seen])}."
+            )
+
+    def _notes(self) -> Iterator[str]:
+        options = self._options
+        for role, users in self._filled.items():
+            if users:
+                yield (
+                    f"The {role} is blank for {users:,} users. As asked, that was read as "
+                    f"{shown(getattr(options, f'blank_{role}'))}."
+                )
+        for key in self._roles.keys("clock"):
+            clock, day = self._columns[key], self._columns[key.removeprefix("clock:")]
+            if day.asked:
+                yield f"{shown(clock.name)} was read as the time of day within {shown(day.name)}."
+        if options.good is not None:
+            yield f"The outcome is the share of users with {shown(options.good)}."
+        if unit := self._numbers.unit("outcome"):
+            yield f"Outcomes are in {'percentage points' if unit == '%' else unit.upper()}."
+        yield from self._reader.notes()
+
+
+def _fillers(options: Options) -> dict[str, float]:
+    """The number that a blank stands for, by the key of its column."""
+    fillers = {}
+    if options.blank_outcome is not None and options.good is not None:
+        fillers["outcome"] = float(_spelled(options.blank_outcome) == _spelled(options.good))
+    elif options.blank_outcome is not None:
+        fillers["outcome"] = number(options.blank_outcome, ".")
+    if options.blank_treatment is not None and options.dose:
+        fillers["dose"] = number(options.blank_treatment, ".")
+    if not math.isfinite(fillers.get("outcome", 0)):
+        raise InputError(f"blank_outcome must be a number, not {shown(options.blank_outcome)}")
+    if not math.isfinite(fillers.get("dose", 0)):
+        raise InputError(
+            f"with --dose, a blank stands for an amount, not for {shown(options.blank_treatment)}. "
+            "If it means none, pass --blank-treatment 0."
+        )
+    return fillers
+
+
+def _is_blank(value: object) -> bool:
+    return not label(value)
+
+
+def _spelled(value: object) -> str:
+    return folded(label(value))
+
+
+def _is_category(piece: Piece, key: str) -> bool:
+    """Whether a covariate's first rows hold words, and not just stray ones among numbers."""
+    if is_number(piece.batch[key]):
+        return False
+    codes, values = piece.coded(key)
+    in_use = [values[code] for code in np.unique(codes[piece.users])]
+    read = np.abs([[number(value, mark) for mark in ".,"] for value in in_use])
+    numbers, words = np.isfinite(read).any(axis=1), np.isinf(read).all(axis=1)
+    return bool(words.any() and numbers.sum() <= max(STRAY_NUMBERS, words.sum()))
+
+
+def _arms_of_dummies(piece: Piece, dummies: Mapping[str, Coded]) -> Coded:
+    """One column of labels from a 0/1 column for each arm."""
+    marks = []
+    for key, cells in dummies.items():
+        values = np.array([number(label(value), ".") for value in cells.values])
+        states = np.select(
+            [values == 0, values == 1, np.isnan(values)], [_OFF, _ON, _BLANK], _OTHER
+        )
+        bad = (states[cells.codes] == _OTHER) & piece.users
+        if bad.any():
+            row, column = int(bad.argmax()), piece.columns[key]
+            raise InputError(
+                f"{piece.place(row)}: {shown(column.name)} holds {shown(cells.at(row))}. Several "
+                f"{column.role} columns must each be one arm's 0 or 1; to give labels, name one "
+                "column."
+            )
+        marks.append(states[cells.codes])
+    codes, size = combine([(states, _OTHER + 1) for states in marks])
+    examples = np.zeros(size, dtype=np.intp)
+    examples[codes] = np.arange(len(codes))
+    names = np.array([tidy(piece.columns[key].name) for key in dummies], dtype=object)
+    nothing = "neither" if len(names) == 2 else "none of these"
+    labels = [
+        "" if _BLANK in states else " + ".join(names[states == _ON]) or nothing
+        for states in np.array([states[examples] for states in marks]).T
+    ]
+    return Coded(codes.astype(np.int64), labels)
