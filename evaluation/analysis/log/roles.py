@@ -304,7 +304,7 @@ def _is_id(name: str, sample: Sequence[object]) -> bool:
     """Whether a column is named like a user's id, or like a person and has many values."""
     if names_an_id(name):
         return True
-    return re.fullmatch(_PERSON, name) is not None and len(set(map(label, sample))) >= MANY_PEOPLE
+    return bool(re.fullmatch(_PERSON, name)) and not _has_at_most(MANY_PEOPLE - 1, sample)
 
 
 def _may_hold_times(name: str, sample: Sequence[object]) -> bool:
@@ -336,12 +336,10 @@ def _is_clock(name: str, sample: Sequence[object]) -> bool:
 
 def _is_trait(name: str, sample: Sequence[object]) -> bool:
     """Whether a column could say what kind of user each is: it has a few values, which repeat."""
-    if _LATER.search(name) or not all(
-        isinstance(v, str | Number | np.generic | None) for v in sample
-    ):
+    if _LATER.search(name) or not _has_at_most(min(MOST_TRAITS, len(sample) / 2), sample):
         return False
-    values = set(map(label, sample))
-    return any(values) and len(values) <= min(MOST_TRAITS, len(sample) / 2)
+    values = set(sample)
+    return all(isinstance(v, str | Number | None) for v in values) and any(map(label, values))
 
 
 def _is_suspect(name: str, sample: Sequence[object]) -> bool:
@@ -361,17 +359,28 @@ def _is_complete(sample: Sequence[object]) -> bool:
     return [label(value) for value in sample[:_FIRST_FEW]].count("") <= min(1, len(sample) // 3)
 
 
+def _has_at_most(labels: float, sample: Sequence[object]) -> bool:
+    """Whether the values have no more than so many distinct labels."""
+    found = set()
+    for value in set(sample):
+        found.add(label(value))
+        if len(found) > labels:
+            return False
+    return True
+
+
 def _repeats(values: Sequence[object]) -> bool:
-    return 0 < 2 * len(set(map(label, values))) <= len(values)
+    return len(values) > 0 and _has_at_most(len(values) / 2, values)
 
 
 def _scales(values: Sequence[object], outcomes: Sequence[object]) -> bool:
     """Whether the values are whole numbers from 1, and the outcomes grow with them."""
+    if len(values) != len(outcomes):
+        return False
+    sizes = (number(value, ".") for value in set(values))
+    if not all(size >= 1 and size.is_integer() for size in sizes):
+        return False
     counts = np.array([number(value, ".") for value in values])
-    if not (len(counts) == len(outcomes) > 0 and np.isfinite(counts).all()):
-        return False
-    if (counts < 1).any() or (counts % 1).any():
-        return False
     totals = np.array([number(value, ".") for value in outcomes])
     counts, totals = counts[np.isfinite(totals)], totals[np.isfinite(totals)]
     with np.errstate(all="ignore"):  # A constant column has no correlation.

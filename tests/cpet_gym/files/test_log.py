@@ -4,10 +4,11 @@ import json
 import subprocess
 import sys
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from cpet_gym.files import GuessWarning, read_log
 from cpet_gym.support.errors import InputError
@@ -16,7 +17,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 HEADER = "encouragement,treatment,outcome\n"
 COUNTED = "encouragement,treatment,outcome,Count\n"
-SHARED = Path(__file__).resolve().parents[4] / "shared"
 
 
 def columns(rows):
@@ -226,21 +226,30 @@ def test_a_bad_option_is_named(options, message, save):
         read_log(save(HEADER + "a,x,1\n"), **options)
 
 
-def test_arrow_is_loaded_late_and_pandas_never(save):
-    code = (
-        "import sys; from cpet_gym.files import read_log; assert 'pyarrow' not in sys.modules; "
-        "read_log(sys.argv[1]); assert 'pandas' not in sys.modules"
-    )
-    path = save(HEADER + "".join(f"a,x,{i}.5\n" for i in range(9000)) + "a,x,\n")
-    subprocess.run([sys.executable, "-c", code, path], check=True)
+def test_arrow_is_loaded_late_and_pandas_never(save, tmp_path):
+    text = save(HEADER + "".join(f"a,x,{i}.5\n" for i in range(9000)) + "a,x,\n,,\n")
+    # Arrow would give a time in nanoseconds as one of pandas' own.
+    stamps = pa.array([21_977 * 86_400 * 10**9 + 1], pa.timestamp("ns"))
+    spans = {"treatment": pa.array([1], pa.duration("ns")), "at": pa.array([1], pa.time64("ns"))}
+    table = pa.table({"encouragement": stamps, "outcome": [1], **spans})
+    parquet.write_table(table, typed := tmp_path / "log.parquet")
+    code = """
+import sys
+from cpet_gym.files import read_log
+assert not {"pyarrow", "charset_normalizer"} & set(sys.modules)
+read_log(sys.argv[1])
+read_log({"encouragement": ["a", 1], "treatment": [0.5, None], "outcome": [1, 2]})
+assert read_log(sys.argv[2]).encouragements == ("2030-03-04",)
+read_log(sys.argv[2], treatment="at")
+assert "pandas" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code, text, typed], check=True)
 
 
 @pytest.mark.parametrize("name", ["newhaven", "star_k_to_1", "star_1_to_3", "thornton"])
-def test_real_trials_match_their_reference_crosstabs(name):
-    if not (SHARED / "trials" / f"{name}.csv").exists():
-        pytest.skip("the real experiments' logs are not in ../shared/trials")
-    reference = json.loads((SHARED / "reference" / "trials.json").read_text())["trials"][name]
-    log = read_log(SHARED / "trials" / f"{name}.csv")
+def test_real_trials_match_their_reference_crosstabs(name, shared):
+    reference = json.loads((shared / "reference" / "trials.json").read_text())["trials"][name]
+    log = read_log(shared / "trials" / f"{name}.csv")
     table = [dict(zip(log.treatments, row, strict=True)) for row in log.counts.tolist()]
     assert dict(zip(log.encouragements, table, strict=True)) == reference["crosstab"]
     assert (log.rows, log.dropped) == (reference["rows"], 0)

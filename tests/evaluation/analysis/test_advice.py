@@ -216,15 +216,15 @@ EXAMPLES = {
 REPLACES = {"--first-by": "--sum-by", "--sum-by": "--first-by"}
 
 
-def fault_in(cpet, path, flags, marker):
-    """The refusal or the holding check that has `marker`; empty if there is none."""
+def run(cpet, path, flags):
+    """The verdict or else the exit status, and each refusal or check that stands in the way."""
     status, out, err = cpet("analyze", path, *flags, "--json")
     if status:
-        return err if marker in err else ""
+        return status, [err], []
     found = json.loads(out)
     holding = [c["message"] for c in found["checks"] if c["message"] in found["reason"]]
     holding += [found["reason"]] if found["verdict"] == "not-identified" else []
-    return next((message for message in holding if marker in message), "")
+    return found["verdict"], holding, [check["name"] for check in found["checks"]]
 
 
 def followed(flags, advice):
@@ -239,22 +239,20 @@ def followed(flags, advice):
 def test_advice_gets_past_the_fault(name, experiment, cpet, tmp_path):
     make, flags, marker = FAULTS[name]
     make(experiment(N)).to_csv(tmp_path / "log.csv", index=False)
-    message = fault_in(cpet, tmp_path / "log.csv", shlex.split(flags), marker)
+    _, faults, failed = run(cpet, tmp_path / "log.csv", shlex.split(flags))
+    assert {check for check, example in EXAMPLES.items() if example == name} <= set(failed)
+    message = next(fault for fault in faults if marker in fault)
     pieces = ADVICE.findall(message.replace(" or --", ", or pass --"))
     assert pieces, message
     verdicts = []
     for advice in pieces:
-        words = followed(flags, advice)
-        assert not fault_in(cpet, tmp_path / "log.csv", words, marker), advice
-        status, out, _ = cpet("analyze", tmp_path / "log.csv", *words, "--json")
-        verdicts.append(status or json.loads(out)["verdict"])
+        verdict, faults, _ = run(cpet, tmp_path / "log.csv", followed(flags, advice))
+        assert not any(marker in fault for fault in faults), advice
+        verdicts.append(verdict)
     # One fault may hide another, but no advice leads to a dead end.
     assert set(verdicts) - {2, "check-data"}, verdicts
 
 
-@pytest.mark.parametrize("check", checks.NAMES)
-def test_every_check_has_a_fault_here(check, experiment, cpet, tmp_path):
-    make, flags, _ = FAULTS[EXAMPLES[check]]
-    make(experiment(N)).to_csv(tmp_path / "log.csv", index=False)
-    out = cpet("analyze", tmp_path / "log.csv", *shlex.split(flags), "--json")[1]
-    assert check in [found["name"] for found in json.loads(out)["checks"]]
+def test_every_check_has_a_fault_here():
+    assert set(EXAMPLES) == set(checks.NAMES)
+    assert set(EXAMPLES.values()) <= set(FAULTS)

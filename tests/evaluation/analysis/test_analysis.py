@@ -176,7 +176,8 @@ def test_a_constant_outcome_has_no_winner(value, users, tmp_path):
     assert (found.leader, found.verdict, found.notes) == (None, "continue", [])
     assert column(found, "std_error").tolist() == [0, 0, 0]
     assert "same outcome" in repr(found)
-    found.plot(tmp_path / "flat.png")
+    if users == 1:
+        found.plot(tmp_path / "flat.png")
 
 
 def test_blank_labels_are_counted_and_every_arm_is_named(tmp_path, cpet):

@@ -228,7 +228,7 @@ def test_memory_grows_no_faster_than_the_segments():
         finally:
             tracemalloc.stop()
 
-    peak(10)  # The first call also imports.
+    analyze(log(900), segment="kind", next=10)  # The first call also imports.
     assert peak(50) < 5.5 * peak(10)
 
 

@@ -87,7 +87,8 @@ def test_each_look_and_the_next_batch_work_with_an_amount():
 def test_one_looks_intervals_cover_at_their_level(push):
     held = []
     for seed in range(150):
-        low, high = analyze(sessions(400, 0.4, seed, push), dose=True, final=True).dose["interval"]
+        log = sessions(400, 0.4, seed, push)[["encouragement", "treatment", "outcome"]]
+        low, high = analyze(log, dose=True, final=True).dose["interval"]
         held.append(low <= 0.4 <= high)
     assert 0.85 <= np.mean(held) <= 0.98
 

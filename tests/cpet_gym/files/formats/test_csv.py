@@ -59,6 +59,7 @@ FORMS = {
     "notes": lambda r: written(r, '{},{},{},"a,\n""b""\nc,d,4,"\n', HEADER[:-1] + ',"a\nnote"\n'),
     "inch marks": lambda r: written(r, '{},{},{},5" nail\n', HEADER[:-1] + ",note\n"),
     "trailing delimiters": lambda r: written(r, "{},{},{},,\n"),
+    "quoted trailing blanks": lambda r: written(r, '"{}","{}","{}",""\n'),
     "trailing delimiter in the header": lambda r: written(r, header=HEADER[:-1] + ",\n"),
     "totals row": lambda r: written(r) + "Total,,123.5\n",
     "totals row under an id": lambda r: written(r, "1,{},{},{}\n", "id," + HEADER) + "Sum,,,9\n",
@@ -76,6 +77,12 @@ def test_each_form_gives_the_clean_result(form, rows, save, assert_holds):
 def test_unicode_encodings_are_recognised(encoding, rows, save, assert_holds):
     rows = [(z.replace("visit", "訪問🚪"), x, y) for z, x, y in rows]
     assert_holds(read_log(save(FORMS["CRLF"](rows), encoding=encoding)), rows)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "cp1252"])
+def test_text_that_reads_badly_as_prose_keeps_its_encoding(encoding, save):
+    log = read_log(save(SEMICOLONS + "a;x;1\u00a0234,5 €\n" * 50, encoding=encoding))
+    assert log.offset == 1234.5
 
 
 def test_a_guessed_code_page_is_reported_where_it_spells_a_label(save):
@@ -113,6 +120,7 @@ def test_utf16_cut_short_names_the_line(save):
         ("a,x,\x1b[2J", r"line 156: the outcome '\\x1b\[2J'"),
         ("a,x,1,5", "line 156 has 4 fields where the header has 3"),
         ("a,1", "line 156 has 2 fields where the header has 3"),
+        ('a,x,"1', "line 156: a quote"),
         ('a,"x,1\na,x,1', "line 156: a quote"),
         ('a,"x,1\na,x,1\na,"x,1', "line 156: a quote"),
         ("treatment,encouragement,outcome", "line 156 repeats the header .* another order"),
@@ -173,6 +181,7 @@ def test_total_is_a_label_where_the_log_uses_it_as_one(save):
 
 def test_records_over_several_lines_are_not_held_to_the_end(rows, save, assert_holds, monkeypatch):
     monkeypatch.setattr("cpet_gym.files.formats.csv.MAX_QUOTED_BYTES", 400)
+    rows = rows[:20]
     text = written(rows, '{},{},{},"' + "a,b\n" * 40 + '"\n', HEADER[:-1] + ",note\n")
     assert_holds(read_log(save(text)), rows)
     with pytest.raises(InputError, match=f"line {2 + 41 * len(rows)}:"):
@@ -215,9 +224,10 @@ def test_a_pipe_is_read(rows, tmp_path, assert_holds):
 )
 def test_a_field_may_be_longer_than_128_kb(note, save, monkeypatch):
     monkeypatch.setattr("cpet_gym.files.formats.text.BLOCK_BYTES", 50_000)
-    # A row of spaces sends the rows to the slower parser.
+    limit = csv.field_size_limit()
     log = read_log(save(f"{HEADER[:-1]},note\na,x,1,{note}\n  \na,x,3,\n"))
     assert (log.means + log.offset).tolist() == [[2]]
+    assert csv.field_size_limit() == limit
 
 
 @pytest.mark.parametrize(

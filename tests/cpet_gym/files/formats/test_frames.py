@@ -1,7 +1,5 @@
 """Typed tables, in memory and in Parquet, give the same log as text does."""
 
-import subprocess
-import sys
 import uuid
 from decimal import Decimal
 
@@ -148,6 +146,28 @@ def test_any_table_with_arrows_stream_is_read():
         read_log(pa.chunked_array([[1, 2]]))
 
 
+def test_a_polars_column_that_arrow_lacks_stops_only_a_read_of_itself(read_rows):
+    pl = pytest.importorskip("polars")
+    frame = pl.DataFrame(SIX).with_columns(user_id=pl.Series(range(6), dtype=pl.Int128))
+    assert read_rows(frame).outcome.tolist() == SIX["outcome"]
+    with pytest.raises(InputError, match="the column 'user_id' must hold one number or text"):
+        read_rows(frame, cluster="user_id")
+
+
+def test_typed_numbers_among_text_keep_their_value_under_either_decimal_mark():
+    table = {"encouragement": ["a"] * 3, "treatment": ["x"] * 3, "outcome": [1.234, "1,5", None]}
+    for decimal in None, ",":
+        log = read_log(table, decimal=decimal, keep_rows=True)
+        assert (log.distinct.outcome.tolist(), log.dropped) == ([1.234, 1.5], 1)
+
+
+def test_pandas_own_types_are_spelled_as_pandas_writes_them():
+    weeks = pd.period_range("2030-03-04", periods=1, freq="W")
+    frame = pd.DataFrame({"encouragement": pd.cut([3], [0, 5]), "treatment": weeks, "outcome": 1})
+    log = read_log(frame)
+    assert (log.encouragements, log.treatments) == (("(0, 5]",), ("2030-03-04/2030-03-10",))
+
+
 def test_a_librarys_message_is_cut_before_the_row_that_it_quotes():
     text = "email,encouragement,treatment,outcome\n" + "u,a,x,1\n" * 2000 + "ann@example.org,a\n"
     stream = csv.open_csv(pa.BufferReader(text.encode()), csv.ReadOptions(block_size=1000))
@@ -206,25 +226,6 @@ def test_nor_does_such_a_column_of_a_mapping(name, odd, read_rows):
 
 def test_only_the_wanted_columns_need_one_length(read_rows):
     assert read_rows({**SIX, "site": ["north"]}).log.rows == 6
-
-
-def test_nanoseconds_are_read_without_pandas(tmp_path):
-    stamps = pa.array([MARCH_4 * 86_400 * 10**9 + 1] * 6, pa.timestamp("ns"))
-    spans = {"wait": pa.array([1] * 6, pa.duration("ns")), "at": pa.array([1] * 6, pa.time64("ns"))}
-    parquet.write_table(pa.table({**SIX, **spans, "t": stamps}), path := tmp_path / "log.parquet")
-    code = """
-import sys
-class NoPandas:
-    def find_spec(name, *_):
-        if name == "pandas":
-            raise ImportError
-sys.meta_path.insert(0, NoPandas)
-from evaluation.analysis.log.reading import read_rows
-from evaluation.analysis.options import Options
-print(read_rows(sys.argv[1], Options(period="t")).period.labels)
-"""
-    found = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
-    assert found.stdout == "('2030-03-04',)\n", found.stderr
 
 
 @pytest.mark.parametrize("kind", [pa.uuid(), pa.binary(16)], ids=str)
