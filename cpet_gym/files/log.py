@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from cpet_gym.files.formats import open_table
-from cpet_gym.files.messages import GuessWarning, listed, shown
+from cpet_gym.files.messages import GuessWarning, listed
 from cpet_gym.files.numbers import Numbers
 from cpet_gym.files.rows import BLANK, Reader, distinct_rows, doubt_count, merge_cells, merge_equal
-from cpet_gym.files.table import LABEL_ROLES, Column, Form, Table, column_name
+from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES, Column, Form, column_name
 from cpet_gym.stats.experiment_log import ExperimentLog
 from cpet_gym.support import checks
-from cpet_gym.support.errors import InputError
+
+_FORMS: dict[str, Form] = {"outcome": "number", "count": "count"}
 
 
 def read_log(
@@ -62,9 +63,13 @@ def read_log(
     """
     keep_rows = checks.flag("keep_rows", keep_rows)
     names = {"encouragement": encouragement, "treatment": treatment, "outcome": outcome}
-    main = [column_name(role, name) for role, name in names.items()]
+    names |= {} if count is None or count == "" else {"count": count}
+    main = [column_name(role, name) for role, name in names.items()][: len(MAIN_ROLES)]
     with open_table(source, main, encoding, decimal, sheet) as table:
-        columns = _columns(table, names, count)
+        found = table.locate(names, finds_count=count is None).items()
+        columns = {
+            role: Column(role, i, table.names[i], _FORMS.get(role, "label")) for role, i in found
+        }
         reader = Reader(table, columns, merge_equal if keep_rows else merge_cells)
         numeric = [role for role in columns if role not in LABEL_ROLES]
         for piece, numbers in Numbers(decimal, table.dot_groups).read(reader.pieces(), numeric):
@@ -83,25 +88,6 @@ def read_log(
         distinct=distinct_rows(**rows) if keep_rows else None,
         lost=reader.lost(rows),
     )
-
-
-def _columns(table: Table, names: dict[str, str], count: str | None) -> dict[str, Column]:
-    columns = {}
-    wanted = [*names.values(), *filter(None, [count])]
-    for role, name in names.items():
-        position = table.find(role, name, wanted)
-        form: Form = "label" if role in LABEL_ROLES else "number"
-        columns[role] = Column(role, position, table.names[position], form)
-    if count is None and table.has_unused("count", columns.values()):
-        count = "count"
-    if count not in (None, ""):
-        position = table.find("count", column_name("count", count), wanted)
-        if any(column.position == position for column in columns.values()):
-            raise InputError(
-                f"the count needs a column of its own, not {shown(table.names[position])}"
-            )
-        columns["count"] = Column("count", position, table.names[position], "count")
-    return columns
 
 
 def _doubt_case(role: str, labels: tuple[str, ...]) -> None:

@@ -14,6 +14,7 @@ from cpet_gym.files.messages import GuessWarning, shown
 from cpet_gym.support.errors import InputError
 
 MAX_SETTINGS_BYTES = 1 << 26
+"""A larger file is probably a log, given by mistake."""
 
 MAX_DEPTH = 32
 """Lists and tables within each other. A suite needs fewer than ten."""

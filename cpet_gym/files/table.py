@@ -22,6 +22,7 @@ from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError
 
 MAX_TITLE_LINES = 100
+"""How far down a header is searched for. Reports put a title and a few filters above it."""
 
 SAMPLE_ROWS = 1000
 """The first rows of a column, by which a reader may judge it."""
@@ -82,7 +83,7 @@ class Column:
 
 
 Columns = Mapping[str, Column]
-"""By a key of the reader's choice. The encouragement, treatment and outcome have those keys."""
+"""By their keys, which `role_of` explains."""
 
 
 class Piece:
@@ -173,10 +174,6 @@ class Table(ABC):
         taken = {column.position for column in used}
         return [tidy(name) for i, name in enumerate(self.names) if i not in taken and tidy(name)]
 
-    def has_unused(self, name: str, used: Iterable[Column]) -> bool:
-        """Whether one of those has this folded name."""
-        return name in map(folded, self.unused(used))
-
     def doubt_spelling(self, labels: Iterable[str]) -> None:
         """A guessed code page matters only where it spelled a label."""
         spelled = sorted({text for text in labels if not text.isascii()})
@@ -186,13 +183,33 @@ class Table(ABC):
                 f"that is wrong, name the encoding, as in {option('encoding', 'cp1250')}."
             )
 
-    def find(self, role: str, name: str, wanted: Sequence[str], several: bool = False) -> int:
-        """The position of the column that the user named for a role.
+    def locate(
+        self, names: Mapping[str, str], finds_count: bool, several: Sequence[str] = ()
+    ) -> dict[str, int]:
+        """The position of each column that the user named, by its key. Main roles come first.
 
         Args:
-            wanted: All the names that the user gave, of which those of the main roles come first.
-            several: Whether the role may have more than one column.
+            finds_count: Whether a free column named `count` takes that role unasked.
+            several: The roles that may have more than one column.
         """
+        wanted = list(names.values())
+        found = {}
+        for key, name in names.items():
+            role = "treatment" if key == "dose" else role_of(key)
+            found[key] = self.find(role, name, wanted, role in several)
+        if finds_count and self.is_free("count", found):
+            found["count"] = self.find("count", "count", wanted)
+        for key, position in found.items():
+            others = [role_of(k) for k, other in found.items() if other == position and k != key]
+            _refuse_shared(role_of(key), others, shown(self.names[position]))
+        return found
+
+    def is_free(self, name: str, taken: Mapping[str, int]) -> bool:
+        """Whether a column has this folded name, and none of the `taken` positions."""
+        return any(folded(n) == name and i not in taken.values() for i, n in enumerate(self.names))
+
+    def find(self, role: str, name: str, wanted: Sequence[str], several: bool = False) -> int:
+        """The position of one column. `wanted` has all the names that the user gave."""
         names, place = self.names, self.header_place or "the table"
         found = [i for i, other in enumerate(names) if folded(other) == folded(name)]
         if len(found) == 1:
@@ -224,6 +241,22 @@ class Table(ABC):
             f"no {role} column {shown(name)}.{hint} The columns of {place} are: "
             f"{listed(present) or 'none'}. Name one with {argument}."
         )
+
+
+def role_of(key: str) -> str:
+    """A column's key is its role, with a number after it where several share that: `strata:1`."""
+    return key.partition(":")[0]
+
+
+def _refuse_shared(role: str, others: list[str], name: str) -> None:
+    """Refuse a column in a role that cannot go with its others."""
+    if role in ("count", "dose") and others:
+        raise InputError(f"the {role} needs a column of its own, not {name}")
+    if role in others:
+        raise InputError(f"the {role} column {name} is named twice")
+    main = [other for other in others if other in MAIN_ROLES]
+    if main and role not in MAIN_ROLES:
+        raise InputError(f"the column {name} is the {main[0]}, so it cannot be the {role} too")
 
 
 def _refuse_joined_names(role: str, name: str, present: list[str], several: bool) -> None:

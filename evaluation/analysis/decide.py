@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from cpet_gym.support.arrays import Floats
 from evaluation.analysis.checks import Flaw
 from evaluation.analysis.fit.estimates import Estimates, Figures
 from evaluation.analysis.fit.everyone import estimates_of
+from evaluation.analysis.fit.regression import p_value
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.options import Options
 
@@ -67,7 +68,10 @@ class Comparison:
     def __init__(self, rows: Rows, options: Options) -> None:
         self.rows, self.options, self.log = rows, options, rows.log
         self.estimates = found = estimates_of(rows, options.sign)
-        self.strength, self.agreement = found.strength, _test(*found.misfit)
+        self.strength, self.agreement = found.strength, None
+        statistic, df = found.misfit
+        if df:
+            self.agreement = {"statistic": statistic, "df": df, "p_value": p_value(statistic, df)}
         self.level = options.level(self.log.rows, len(self.log.treatments))
         self.leader: str | None = None
         self.separated = self.disputed = self.won = False
@@ -122,14 +126,6 @@ class Comparison:
         """`(d − 1,)` the least of each gap that its interval allows."""
         bounds = self.options.sign * self.bounds[self.estimates.leads]
         return bounds.min(axis=1) + self.options.tolerance
-
-
-def _test(statistic: float, df: int) -> dict[str, Any] | None:
-    from scipy.special import chdtrc
-
-    if not df:
-        return None
-    return {"statistic": statistic, "df": df, "p_value": float(chdtrc(df, statistic))}
 
 
 class Rollout:

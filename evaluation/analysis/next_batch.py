@@ -67,16 +67,6 @@ def next_batch(comparison: Comparison, flaws: list[Flaw], users: int, doubtful: 
     return NextBatch(by_label(counts.sum(axis=0)), by_segment, _spare_advice(comparison, wanted))
 
 
-def least_share(min_share: float | None, size: int) -> float:
-    """The least share of each of `size` encouragements."""
-    if min_share is not None and min_share * size > 1 + 1e-9:
-        raise InputError(
-            f"min_share is {min_share:g}, but {size} encouragements can have at most "
-            f"{1 / size:.4g} each"
-        )
-    return LEAST_SHARE / size if min_share is None else min_share
-
-
 def spare_of(labels: Sequence[str], treatments: int) -> int | None:
     """The arm that gets no encouragement, if there is one and an arm to spare."""
     return no_offer(labels) if len(labels) > treatments else None
@@ -89,12 +79,18 @@ def least_shares(
 
     With `prices`, the default for a dear encouragement is that part of an even share of the money.
     """
-    least = np.full(len(labels), least_share(min_share, len(labels)))
+    size = len(labels)
     if min_share is not None:
-        return least
+        if min_share * size > 1 + 1e-9:
+            raise InputError(
+                f"min_share is {min_share:g}, but {size} encouragements can have at most "
+                f"{1 / size:.4g} each"
+            )
+        return np.full(size, min_share)
+    least = np.full(size, LEAST_SHARE / size)
     spare = spare_of(labels, treatments)
     if spare is not None:
-        least[spare] = SPARE_SHARE / len(labels)
+        least[spare] = SPARE_SHARE / size
     return least if prices is None else least * np.minimum(1 / prices / np.mean(1 / prices), 1.0)
 
 

@@ -14,6 +14,7 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -34,6 +35,7 @@ OVERSHOOT = 1.1
 """A log may pass its horizon by this factor, as a last batch often does."""
 
 MAX_NEXT = 10**12
+"""Far more users than there are, and few enough for floats to count exactly."""
 
 _GROUPS = ("sd", "totals")
 _ONE_USER = ("sum_by", "first_by", "cap", "good")
@@ -79,17 +81,14 @@ class Option(NamedTuple):
     of_log: bool = False
 
 
-def option(default: Any, kind: Kind, metavar: str, help: str, **more: bool) -> Any:
+def option(kind: Kind, metavar: str, help: str, default: Any = None, **more: bool) -> Any:
     """A dataclass's field that declares an `Option`."""
     return field(default=default, metadata={"kind": kind, "metavar": metavar, "help": help, **more})
 
 
-def _of_log(default: Any, kind: Kind, metavar: str, help: str, repeatable: bool = False) -> Any:
-    return option(default, kind, metavar, help, repeatable=repeatable, of_log=True)
-
-
-def _column(default: str | None, help: str, repeatable: bool = False) -> Any:
-    return _of_log(default, TEXT, "COL", help, repeatable)
+_switch = partial(option, SWITCH, "", default=False)
+_of_log = partial(option, of_log=True)
+_column = partial(_of_log, TEXT, "COL")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,149 +100,133 @@ class Options:
     """
 
     encouragement: Any = _column(
-        "encouragement",
         "What each user was offered. Where each arm has a 0/1 column, name each.",
+        default="encouragement",
         repeatable=True,
     )
     treatment: Any = _column(
-        "treatment",
         "What each user took, in one column or one for each arm. With '', or no such column, the "
         "encouragements themselves are compared.",
+        default="treatment",
         repeatable=True,
     )
-    outcome: Any = _column("outcome", "What is to be high.")
+    outcome: Any = _column("What is to be high.", default="outcome")
     count: Any = _column(
-        None, "The users that a row stands for. By default a column named count; '' for none."
+        "The users that a row stands for. By default a column named count; '' for none."
     )
     period: Any = _column(
-        None,
         "When the user was assigned. Encouragements are compared only within a period. By default "
-        "a column named period or batch; '' for none.",
+        "a column named period or batch; '' for none."
     )
-    strata: Any = _column(None, "A group within which users were assigned.", repeatable=True)
+    strata: Any = _column("A group within which users were assigned.", repeatable=True)
     covariate: Any = _column(
-        None, "A number or a category, measured before the encouragement.", repeatable=True
+        "A number or a category, measured before the encouragement.", repeatable=True
     )
-    cluster: Any = _column(
-        None, "Rows that are not independent: one user's, a household's, a village's."
-    )
-    weight: Any = _column(None, "Sampling weights.")
+    cluster: Any = _column("Rows that are not independent: one user's, a household's, a village's.")
+    weight: Any = _column("Sampling weights.")
     segment: Any = _column(
-        None,
         "The kind of user, known before the encouragement. Effects may differ along it. Each "
-        "segment gets its own verdict, and the main one is for their mean.",
+        "segment gets its own verdict, and the main one is for their mean."
     )
-    sd: Any = _column(None, "A row is a group's mean, and this is its users' standard deviation.")
-    totals: bool = _of_log(
-        False,
-        SWITCH,
-        "",
-        "A row is a group's total: of a yes/no outcome, or with sd, of any other.",
+    sd: Any = _column("A row is a group's mean, and this is its users' standard deviation.")
+    totals: bool = _switch(
+        "A row is a group's total: of a yes/no outcome, or with sd, of any other.", of_log=True
     )
     sum_by: Any = _column(
-        None,
         "The user's id, where each has several rows. Their outcomes are added up, and all else is "
-        "taken from the first.",
+        "taken from the first."
     )
-    first_by: Any = _column(None, "The user's id. Only each user's first row is kept.")
-    dose: bool = _of_log(
-        False, SWITCH, "", "The treatment is an amount. Estimate the effect of one unit."
+    first_by: Any = _column("The user's id. Only each user's first row is kept.")
+    dose: bool = _switch(
+        "The treatment is an amount. Estimate the effect of one unit.", of_log=True
     )
     window: Any = _of_log(
-        None,
-        LABEL,
-        "SPAN",
-        "How long an outcome takes to settle, such as 14d. Newer users are left out.",
+        LABEL, "SPAN", "How long an outcome takes to settle, such as 14d. Newer users are left out."
     )
     as_of: Any = _of_log(
-        None, LABEL, "DATE", "When the outcomes were recorded. By default, at the last assignment."
+        LABEL, "DATE", "When the outcomes were recorded. By default, at the last assignment."
     )
-    good: Any = _of_log(None, LABEL, "VALUE", "The one of a text outcome's two values that is 1.")
-    blank_outcome: Any = _of_log(None, LABEL, "VALUE", "What a blank outcome means.")
-    blank_treatment: Any = _of_log(None, LABEL, "LABEL", "What a blank treatment means.")
+    good: Any = _of_log(LABEL, "VALUE", "Which of a text outcome's two values counts as 1.")
+    blank_outcome: Any = _of_log(LABEL, "VALUE", "What a blank outcome means.")
+    blank_treatment: Any = _of_log(LABEL, "LABEL", "What a blank treatment means.")
     cap: float | Sequence[float] | None = _of_log(
-        None,
         NUMBER,
         "QUANTILE",
         "Cap the outcome at this quantile of all rows; from below if it is under 0.5.",
         repeatable=True,
     )
     drop: Any = _of_log(
-        None,
         LABEL,
         "LABEL",
         "Leave out the rows of this encouragement, treatment or segment.",
         repeatable=True,
     )
     merge: str | Sequence[str] | Mapping[Any, Any] | None = _of_log(
-        None, ENTRIES, "OLD=NEW", "Read one label as another: 'trial=free'.", repeatable=True
+        ENTRIES, "OLD=NEW", "Read one label as another: 'trial=free'.", repeatable=True
     )
     planned: str | Mapping[str, float] | None = _of_log(
-        None, ENTRIES, "SPLIT", "The split that was meant, to check the log by: 'mail=1,none=1'."
+        ENTRIES, "SPLIT", "The split that was meant, to check the log by: 'mail=1,none=1'."
     )
     accept: str | Sequence[str] | None = _of_log(
-        None,
         TEXT,
         "CHECK",
         "Still report this check, but do not let it hold back the verdict.",
         repeatable=True,
     )
-    minimize: bool = option(False, SWITCH, "", "A lower outcome is better.")
+    minimize: bool = _switch("A lower outcome is better.")
     delta: float = option(
-        0.1, NUMBER, "CHANCE", "The accepted chance of a wrong winner, however often one looks."
+        NUMBER,
+        "CHANCE",
+        "The accepted chance of a wrong winner, however often one looks.",
+        default=0.1,
     )
     tolerance: float = option(
-        0.0, NUMBER, "GAP", "Accept a winner that is this close to the best, so that ties end."
+        NUMBER,
+        "GAP",
+        "Accept a winner that is this close to the best, so that ties end.",
+        default=0.0,
     )
     horizon: int | None = option(
-        None, WHOLE, "N", "The most users there will ever be. It narrows the intervals."
+        WHOLE, "N", "The most users there will ever be. It narrows the intervals."
     )
-    final: bool = option(
-        False,
-        SWITCH,
-        "",
-        "The experiment is over, and this is its only look. Give 1 − δ intervals.",
+    final: bool = _switch(
+        "The experiment is over, and this is its only look. Give 1 − δ intervals."
     )
     rarest: float = option(
-        RAREST, NUMBER, "SHARE", "Name no winner until a group of users this rare would be met."
+        NUMBER,
+        "SHARE",
+        "Name no winner until a group of users this rare would be met.",
+        default=RAREST,
     )
     burn_in: int | None = option(
-        None, WHOLE, "N", "In place of rarest, the users that each needed encouragement must have."
+        WHOLE, "N", "In place of rarest, the users that each needed encouragement must have."
     )
-    next: int | None = option(
-        None, WHOLE, "N", "Split this many further users among the encouragements."
-    )
+    next: int | None = option(WHOLE, "N", "Split this many further users among the encouragements.")
     min_share: float | None = option(
-        None,
         NUMBER,
         "SHARE",
         "Each encouragement's least share of a batch. By default, a fifth of an even share.",
     )
     costs: Any = option(
-        None,
         ENTRIES,
         "COSTS",
         "What each encouragement costs for one user: 'mail=0.5,call=8,none=0'. Batches are then "
         "split to spend the least, and the result says what it costs.",
     )
-    history: bool = option(
-        False, SWITCH, "", "Also work out the evidence as it stood after each period."
-    )
+    history: bool = _switch("Also work out the evidence as it stood after each period.")
     html: str | os.PathLike[str] | None = option(
-        None, TEXT, "FILE", "Write one page to pass on. It implies history."
+        TEXT, "FILE", "Write one page to pass on. It implies history."
     )
     encoding: str | None = _of_log(
-        None, TEXT, "NAME", "The encoding of the file's text, where the file does not give it."
+        TEXT, "NAME", "The encoding of the file's text, where the file does not give it."
     )
     decimal: str | None = _of_log(
-        None, TEXT, "MARK", "The decimal mark, '.' or ',', where the values leave it open."
+        TEXT, "MARK", "The decimal mark, '.' or ',', where the values leave it open."
     )
     sheet: str | int | None = _of_log(
-        None, LABEL, "NAME", "A workbook's sheet or an R file's data frame, by name or number."
+        LABEL, "NAME", "A workbook's sheet or an R file's data frame, by name or number."
     )
-    force: bool = option(
-        False, SWITCH, "", "Replace a file that cpet-gym did not write. Never an input."
-    )
+    force: bool = _switch("Replace a file that cpet-gym did not write. Never an input.")
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {

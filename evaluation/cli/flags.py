@@ -66,7 +66,7 @@ def _flag(option: Option) -> Any:
         name = option.name.replace("_", "-")
         switch = typer.Option(f"--{name}/--no-{name}", help=option.help, show_default=False)
         return Annotated[bool | None, switch]
-    text = option.help + ("" if option.default is None else f" By default {option.default}.")
+    text = option.help + ("" if option.default is None else f" Default: {option.default}.")
     return Annotated[
         list[str] | None, (repeated if option.repeatable else once)(option.metavar, text)
     ]

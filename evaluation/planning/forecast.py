@@ -50,34 +50,31 @@ class _Request:
     """The options that only a plan has."""
 
     effect: float | None = option(
-        None,
         NUMBER,
         "GAP",
         "The smallest difference that matters, in the outcome's units. The best treatment is put "
         "this far ahead of every other. By default, an environment keeps its own gaps.",
     )
     per_day: int | None = option(
-        None, WHOLE, "N", "New users each day. The plan then has a look each day, and gives days."
+        WHOLE, "N", "New users each day. The plan then has a look each day, and gives days."
     )
     uptake: Any = option(
-        None,
         ENTRIES,
         "SHARES",
         "A guess at who takes the treatment under each encouragement: 'mail=0.6,none=0.2'. For "
         "more treatments, a settings file or Python can give each a table of shares.",
     )
-    rate: float | None = option(None, NUMBER, "RATE", "With uptake, a yes/no outcome's usual rate.")
+    rate: float | None = option(NUMBER, "RATE", "With uptake, a yes/no outcome's usual rate.")
     sd: Any = option(
-        None,
         Kind("a number or text in quotes", (int, float, str)),
         "SD",
         "With uptake, any other outcome's standard deviation. In a pilot of groups, its column.",
     )
     start: datetime.date | str | None = option(
-        None, LABEL, "DATE", "The first day, such as 2030-01-31. By default, days are only counted."
+        LABEL, "DATE", "The first day, such as 2030-01-31. By default, days are only counted."
     )
-    trials: int = option(200, WHOLE, "N", "Simulated trials of each kind.")
-    seed: int = option(0, WHOLE, "N", "The root of all randomness.")
+    trials: int = option(WHOLE, "N", "Simulated trials of each kind.", default=200)
+    seed: int = option(WHOLE, "N", "The root of all randomness.", default=0)
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {

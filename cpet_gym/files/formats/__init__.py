@@ -83,10 +83,10 @@ def open_table(
     if path is None:
         _refuse_sheet(sheet)
         yield (table := frames.in_memory(source))
-    elif frames.is_parquet_folder(folder := Path(os.path.expanduser(path))):
+    elif frames.is_parquet_folder(folder := os.path.expanduser(path)):
         with naming(path):
             _refuse_sheet(sheet)
-            yield (table := frames.Parquet.of_folder(folder))
+            yield (table := frames.Parquet.of_folder(Path(folder)))
     else:
         with naming(path), opened(path) as file:
             table = _table_in(file, path, main, encoding, decimal, sheet)

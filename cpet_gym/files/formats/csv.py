@@ -12,6 +12,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +73,7 @@ class Delimited(Table):
         self.guess = text.guess
         self._all = dict.fromkeys(range(len(names)), pa.string())
         self._last_is_read = True
+        self._unfinished: Block | None = None
 
     def _first_values(self, position: int) -> Iterable[Any]:
         return [self._top[position]]
@@ -90,27 +92,28 @@ class Delimited(Table):
         types = {c.position: pa.dictionary(pa.int32(), pa.string()) for c in columns.values()}
         types |= {c.position: pa.string() for c in columns.values() if c.form != "label"}
         self._last_is_read = len(self.names) - 1 in types
-        # The next block is split while the reader works on this one.
-        pieces = self._pieces(columns, types)
+        piece_of = functools.partial(self._piece, columns, types)
+        yield piece_of(self._first)
+        # Each block is split while the reader works on the one before.
         with ThreadPoolExecutor(1) as pool:
-            coming = pool.submit(next, pieces, None)
-            while piece := coming.result():
-                coming = pool.submit(next, pieces, None)
-                yield piece
+            coming = None
+            for block in self._blocks:
+                ready, coming = coming, pool.submit(piece_of, block)
+                if ready:
+                    yield ready.result()
+            if coming:
+                yield coming.result()
+        if self._unfinished:
+            raise _unclosed(self._unfinished.line)
 
-    def _pieces(self, columns: Columns, types: Mapping[int, Any]) -> Iterator[Piece]:
-        held = None
-        for block in itertools.chain([self._first], self._blocks):
-            self.guess = self._text.guess
-            if held:
-                block = Block(held.line, held.data + block.data, held.lines + block.lines)
-            rows, regular = self._split(block, types)
-            held = regular and regular.unfinished
-            values = {key: rows[str(column.position)] for key, column in columns.items()}
-            whole_rows = functools.partial(self._whole_rows, block)
-            yield Piece(columns, values, functools.partial(self._place, block), whole_rows)
-        if held:
-            raise _unclosed(held.line)
+    def _piece(self, columns: Columns, types: Mapping[int, Any], block: Block) -> Piece:
+        if start := self._unfinished:
+            block = Block(start.line, start.data + block.data, start.lines + block.lines)
+        rows, self._unfinished = self._split(block, types)
+        self.guess = self._text.guess
+        values = {key: rows[str(column.position)] for key, column in columns.items()}
+        whole_rows = functools.partial(self._whole_rows, block)
+        return Piece(columns, values, functools.partial(self._place, block), whole_rows)
 
     def _place(self, block: Block, row: int) -> str:
         return f"line {self._regular(block).lines[row]}"
@@ -119,20 +122,17 @@ class Delimited(Table):
         rows = self._split(block, self._all)[0].take(of_numpy(chosen))
         return zip(*(column.to_pylist() for column in rows.columns), strict=True)
 
-    def _split(self, block: Block, types: Mapping[int, Any]) -> tuple[Any, _Regular | None]:
-        """An Arrow table of the block's whole rows, and what `_regular` made of it, if needed."""
+    def _split(self, block: Block, types: Mapping[int, Any]) -> tuple[Any, Block | None]:
+        """An Arrow table of the block's whole rows, and a last row that the next block ends."""
         is_quoted = b'"' in block.data
         # Arrow takes a quote after a space literally, and a run of spaces as empty fields.
         if self._delimiter != b" " and not (is_quoted and self._has_spaced_quote(block.data)):
-            try:
+            with suppress(pa.ArrowInvalid):
                 rows = self._arrow_table(block.data, types)
-            except pa.ArrowInvalid:
-                pass
-            else:
                 if not is_quoted or len(rows) == block.lines:
                     return rows, None
         regular = self._regular(block)
-        return self._arrow_table(regular.data, types), regular
+        return self._arrow_table(regular.data, types), regular.unfinished
 
     def _has_spaced_quote(self, data: bytes) -> bool:
         spaced = rb'(?<![^%s\r\n]) +"' % re.escape(self._delimiter)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -196,9 +197,9 @@ class Parquet(Table):
                 }
 
 
-def is_parquet_folder(folder: Path) -> bool:
+def is_parquet_folder(path: str) -> bool:
     """Whether this is a folder of Parquet files, or of partitions such as `week=3`."""
-    return any(folder.glob("*.parquet")) or any(folder.glob("*=*"))
+    return os.path.isdir(path) and any(any(Path(path).glob(name)) for name in ("*.parquet", "*=*"))
 
 
 @contextmanager

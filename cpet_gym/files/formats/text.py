@@ -22,7 +22,10 @@ FIRST_BLOCK_BYTES = 1 << 16
 """Small, so that a wrong column or a wrong kind of file is refused at once."""
 
 BLOCK_BYTES = 1 << 21
+"""About a `Piece` of a usual log."""
+
 MAX_LINE_BYTES = 1 << 26
+"""A line is held whole, so a file without line ends must not fill the memory."""
 
 _NARROW = ["utf_8", "cp1252"]
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]

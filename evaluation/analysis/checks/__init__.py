@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 
-from evaluation.analysis.checks import assignment, effects, groups, outcomes, units, values
+from evaluation.analysis.checks import assignment, effects, groups, outcomes, units
 from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.log.rows import Rows
 
@@ -32,7 +32,7 @@ def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: boo
     clumping = functools.cache(lambda: assignment.clumping(rows))  # It sorts every id.
     noise = clumping() if rows.suspects or rows.missing or planned else 1.0
     return [
-        *values.rare_labels(rows),
+        *assignment.rare_labels(rows),
         *units.count_column(rows, found_count),
         *groups.uncounted_groups(rows, found_count),
         *units.shared_ids(rows),
@@ -40,6 +40,6 @@ def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: boo
         *assignment.missing_by_arm(rows, noise),
         *assignment.planned_split(rows, planned, noise),
         *outcomes.immature(rows, clumping),
-        *values.outliers(rows),
+        *outcomes.outliers(rows),
         *effects.effect_differs(rows, clumping),
     ]

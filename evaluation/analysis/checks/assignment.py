@@ -1,36 +1,46 @@
-"""Checks of who ended up under which encouragement. Each is a χ² test."""
+"""Checks of who ended up under which label: χ² tests of the split, and labels that are rare."""
 
 from __future__ import annotations
 
+import difflib
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
 from cpet_gym.files.messages import flag, listed
+from cpet_gym.files.table import LABEL_ROLES
 from cpet_gym.stats.grouping import BLOCK_ROWS, Codes, Factor, blocks, combine
 from cpet_gym.support.arrays import Floats, Ints, ratio
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.flaw import Flaw
-from evaluation.analysis.checks.values import rare
-from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
-from evaluation.analysis.log.cleaning import spelling
-from evaluation.analysis.log.labels import blank_meanings
+from evaluation.analysis.fit.regression import MAX_MEANS, p_value, strata_of
+from evaluation.analysis.log.cleaning import spelling, without
+from evaluation.analysis.log.labels import are_numbers, blank_advice
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.timeline import is_time
 from evaluation.analysis.log.users import Users, has_repeats
 
 ALARM = 0.001
-"""The chance that each of these checks fails on a sound log."""
+"""The chance that each of these tests fails on a sound log."""
 
 LEVEL_ALARM = 0.004
 """The same for a split that follows the outcome's level. It is higher, since a bias that this test
 only just sees is nearly enough for a winner."""
 
+FEW_USERS = 5
+RARITY = 20
+"""A label is rare with that few users, if a usual label has this many times as many."""
+
 _LEAST_EXPECTED = 5
+"""The usual least count of a cell for which a χ² law holds."""
+
 _BINS = 32
+"""A column with more values is also tested in this many bins."""
+
 _ROUNDING = 1e-12
 """A variance below this share of the values' squares is rounding error."""
 
@@ -113,7 +123,7 @@ def tabulated(rows: Rows, codes: Codes, size: int) -> tuple[Floats, Floats]:
     users, sums = np.zeros((2, size * arms))
     for block in blocks(len(rows), max(BLOCK_ROWS, len(users))):
         cells = arms * codes[block].astype(np.intp) + rows.encouragement.codes[block]
-        counts = np.ones(len(cells)) if rows.count is None else rows.count[block]
+        counts = rows.counts(block)
         users += np.bincount(cells, counts, len(users))
         sums += np.bincount(cells, counts * rows.centred(block), len(users))
     return users.reshape(size, arms), sums.reshape(size, arms)
@@ -150,8 +160,6 @@ def differs_by_arm(
     Args:
         values, users, arms, strata: For each row, its value, its users, and their codes.
     """
-    from scipy.special import chdtrc
-
     table = np.zeros((strata.max() + 1, arms.max() + 1))
     np.add.at(table, (strata, arms), users)
     sizes = table.sum(axis=1)
@@ -162,13 +170,7 @@ def differs_by_arm(
     kept = variances > _ROUNDING * (users @ values**2)
     scores = np.bincount(arms, users * apart) @ axes[:, kept]
     statistic = (scores**2 / variances[kept]).sum() / clumping
-    return float(chdtrc(kept.sum(), statistic)) if kept.any() else 1.0
-
-
-def blank_advice(rows: Rows) -> str:
-    """What to do about blank treatments, if they are no unknowns."""
-    flags = " or ".join(flag("blank-treatment", text) for text in blank_meanings(rows))
-    return f"If a blank means that nothing was taken, pass {flags}."
+    return p_value(statistic, int(kept.sum()))
 
 
 def missing_by_arm(rows: Rows, clumping: float) -> Iterator[Flaw]:
@@ -206,7 +208,7 @@ def planned_split(
     if planned is None:
         return
     shares = {spelling(name): share for name, share in planned.items()}
-    assigned, stray = _assigned(rows), rare(rows, rows.encouragement)
+    assigned, stray = _assigned(rows), _rare(rows, rows.encouragement)
     known = rows.encouragement.labels
     if absent := [name for name in known if spelling(name) not in shares and name not in stray]:
         raise InputError(
@@ -249,8 +251,7 @@ def _by_value(rows: Rows, column: Factor) -> tuple[Floats, Floats]:
     ) -> Floats:
         total = np.zeros((shape[0], right.shape[1]))
         for block in blocks(len(rows), 1 << 20):
-            users = np.ones(len(down[block])) if rows.count is None else rows.count[block]
-            total += coo_array((users, (down[block], across[block])), shape) @ right
+            total += coo_array((rows.counts(block), (down[block], across[block])), shape) @ right
         return total
 
     values, each = len(column.labels), np.eye(len(arms.labels))
@@ -276,7 +277,69 @@ def _stratified(rows: Rows, name: str, bins: Ints) -> Rows:
 
 def pearson(seen: Floats, expected: Floats, df: int, clumping: float) -> float:
     """Pearson's test. Cells that expect few units count for less, as χ² would overrate them."""
-    from scipy.special import chdtrc
-
     statistic = ((seen - expected) ** 2 / np.maximum(expected, _LEAST_EXPECTED * clumping)).sum()
-    return float(chdtrc(df, statistic / clumping)) if df > 0 else 1.0
+    return p_value(statistic / clumping, df)
+
+
+def rare_labels(rows: Rows) -> Iterator[Flaw]:
+    """An encouragement or a treatment has so few users that it is probably a slip."""
+    found, sentences, flags = [], [], []
+    for role in LABEL_ROLES if rows.has_uptake and not _are_amounts(rows) else LABEL_ROLES[:1]:
+        factor = getattr(rows, role)
+        other = rows.treatment if role == "encouragement" else rows.encouragement
+        for text, likely in _rare(rows, factor).items():
+            users = int(rows.users(factor)[factor.labels.index(text)])
+            hint = f" It may be a slip for {likely!r}." if likely else ""
+            sentences.append(
+                f"The {role} {text!r} has only {users:,} user{'s' * (users > 1)}.{hint}"
+            )
+            shared = text in other.labels and rows.has_uptake
+            flags.append(flag("drop", f"{role}={text}" if shared else text))
+            found.append((role, text))
+    if found:
+        more = f" {len(found) - 5} more labels are as rare." * (len(found) > 5)
+        yield Flaw(
+            "rare-label",
+            f"{' '.join(sentences[:5])}{more} Correct the log, or pass {' '.join(flags)}. If "
+            "the label is real, pass --accept rare-label.",
+            lambda: reduce(_less, found, rows),
+        )
+
+
+def _rare(rows: Rows, factor: Factor) -> dict[str, str | None]:
+    """Each rare label, with the larger label that it may be a slip for."""
+    users = rows.users(factor)
+    if len(users) < 3:
+        return {}
+    order = np.argsort(-users, kind="stable")
+    usual = users[order][(users[order].cumsum() >= users.sum() / 2).argmax()]
+    # One treatment too many leaves none of them identified.
+    surplus = len(users) > len(rows.encouragement.labels)
+    found = {}
+    for i in order[2:]:
+        text = factor.labels[i]
+        larger = [factor.labels[j] for j in order if users[j] >= RARITY * users[i]]
+        likely = next(iter(difflib.get_close_matches(text, larger, 1, 0.7)), None)
+        # Labels such as plan_a and plan_b, or 10% and 20%, are alike on purpose.
+        if likely and _stem(likely) == _stem(text):
+            likely = None
+        slip = likely and users[factor.labels.index(likely)] >= 100 * users[i]
+        few = users[i] <= (RARITY if likely or surplus else FEW_USERS)
+        if slip or (few and RARITY * users[i] <= usual):
+            found[text] = likely
+    return found
+
+
+def _are_amounts(rows: Rows) -> bool:
+    """Whether the treatments are numbers, and too many to tell apart even without the rare ones."""
+    labels = rows.treatment.labels
+    usual = len(labels) - len(_rare(rows, rows.treatment))
+    return usual > max(len(rows.encouragement.labels), 2) and are_numbers(labels)
+
+
+def _less(rows: Rows, label: tuple[str, str]) -> Rows:
+    return without(rows, *label) if label[1] in getattr(rows, label[0]).labels else rows
+
+
+def _stem(text: str) -> str:
+    return re.sub(r"\d+|(?<![^\W_])[^\W\d_](?![^\W\d_])", "", text)

@@ -20,7 +20,7 @@ from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.limits import MAX_SEGMENTS
 from evaluation.analysis.checks.assignment import ALARM, binned, split_along
 from evaluation.analysis.checks.flaw import Flaw
-from evaluation.analysis.fit.regression import MAX_MEANS, strata_of
+from evaluation.analysis.fit.regression import MAX_MEANS, p_value, strata_of
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.timeline import is_time
 
@@ -83,8 +83,6 @@ def _candidates(
 
 def _chance_if_alike(rows: Rows, groups: Factor, clumping: float) -> float:
     """The p-value of the module's test."""
-    from scipy.special import chdtrc
-
     bins, size = combine([strata_of(rows), (groups.codes, len(groups.labels))])
     arms, d = rows.log.counts.shape
     if size * arms * (arms + d) > MAX_MEANS:
@@ -103,9 +101,7 @@ def _chance_if_alike(rows: Rows, groups: Factor, clumping: float) -> float:
 
     apart, freedom = _misfit(moments, covariances)
     pooled, pooled_freedom = _misfit(moments.sum(axis=0)[None], covariances.sum(axis=0)[None])
-    if freedom <= pooled_freedom:
-        return 1.0
-    return float(chdtrc(freedom - pooled_freedom, max(apart - pooled, 0.0) / clumping))
+    return p_value(max(apart - pooled, 0.0) / clumping, freedom - pooled_freedom)
 
 
 def _scores(rows: Rows, bins: np.ndarray, size: int) -> tuple[Floats, Floats]:
@@ -124,7 +120,7 @@ def _scores(rows: Rows, bins: np.ndarray, size: int) -> tuple[Floats, Floats]:
         cells = arms * bins[block].astype(np.intp) + rows.encouragement.codes[block]
         taken = rows.taken(block)
         residuals = rows.centred(block) - theta @ taken
-        users = np.ones(len(cells)) if rows.count is None else rows.count[block]
+        users = rows.counts(block)
         squares = users * residuals**2 + (0.0 if rows.squares is None else rows.squares[block])
         columns = [users, squares, *users * taken, users * residuals]
         for total, values in zip(sums, columns, strict=True):

@@ -1,16 +1,19 @@
-"""Checks of whether the outcome is the one that was meant: settled, and not capped away."""
+"""Checks of whether the outcome is the one meant: settled, with no outlier, and not capped away."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from cpet_gym.files.messages import flag
+from cpet_gym.files.rows import EXTREMES
+from cpet_gym.stats.grouping import blocks
 from cpet_gym.support.arrays import Floats, ratio
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, tabulated
 from evaluation.analysis.checks.flaw import Flaw
-from evaluation.analysis.fit.regression import strata_of
+from evaluation.analysis.fit.regression import p_value, strata_of
 from evaluation.analysis.log.cleaning import advised_cap
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.timeline import FEWEST_PERIODS, assignment_time
@@ -37,6 +40,10 @@ Their mean must also pass the second, as a share of the highest period's."""
 
 SHRINKING_SCORE = 1.5
 """A lead counts as smaller among older users if the z-score of its trend passes this."""
+
+OUTLIER_SHARE = 0.5
+OUTLIER_GAP = 5
+"""Outliers hold that share of the variance, and lie this many times as far out as all the rest."""
 
 MOST_CAPPED = 0.25
 """A cap may change this share of the users whose outcome is not zero."""
@@ -98,7 +105,7 @@ def _fall(places: Floats, means: Floats, precisions: Floats) -> tuple[float, flo
     chance, that scatter counts as noise. Neither is a high start, such as a launch or a sale gives.
     """
     from scipy.optimize import isotonic_regression
-    from scipy.special import chdtrc, ndtr, stdtr
+    from scipy.special import ndtr, stdtr
 
     seen = precisions > 0
     if seen.sum() < FEWEST_PERIODS:
@@ -112,7 +119,7 @@ def _fall(places: Floats, means: Floats, precisions: Floats) -> tuple[float, flo
         return 1.0, *ends
     steady = isotonic_regression(means, weights=precisions, increasing=False)
     scatter, freedom = precisions @ (means - steady.x) ** 2, len(means) - len(steady.weights)
-    if freedom and chdtrc(freedom, scatter) < UNEVEN:
+    if p_value(scatter, freedom) < UNEVEN:
         return float(stdtr(freedom, slope / np.sqrt(variance * scatter / freedom))), *ends
     return float(ndtr(slope / np.sqrt(variance))), *ends
 
@@ -150,10 +157,67 @@ def _erased_with_time(places: Floats, means: Floats, variances: Floats, weights:
     return False
 
 
+def outliers(rows: Rows) -> Iterator[Flaw]:
+    """A few rows hold most of the outcome's variance, and lie far beyond all others."""
+    log = rows.log
+    most = min(EXTREMES - 1, log.rows // 50)
+    mean = (log.counts * log.means).sum() / log.rows
+    total = log.squares.sum() + (log.counts * (log.means - mean) ** 2).sum()
+    if not (most and total):
+        return
+    # Of merged rows only the means are known, but the readers never merge the extremes.
+    farthest = [
+        block.start
+        + np.argpartition(-np.abs(values - mean), min(most, len(values) - 1))[: most + 1]
+        for block in blocks(len(rows))
+        for values in [rows.centred(block)]
+    ]
+    top = np.concatenate(farthest)
+    top = top[np.argsort(-np.abs(rows.centred(top) - mean), kind="stable")[: most + 1]]
+    deviations = rows.centred(top) - mean
+    users = rows.counts(top)
+    for n in range(len(top) - 1, 0, -1):
+        left = log.rows - users[:n].sum()
+        centre = -(users[:n] @ deviations[:n]) / left
+        rest = total - users[:n] @ deviations[:n] ** 2 - left * centre**2
+        reach = max(np.abs(deviations[n:] - centre).max(), np.sqrt(max(rest, 0) / left))
+        # Where all the rest are alike, these are just the rare events of a yes/no outcome.
+        varied = reach > 1e-6 * abs(deviations[n - 1]) or _varies(rows, top[:n])
+        if (
+            users[:n].sum() <= most
+            and rest <= (1 - OUTLIER_SHARE) * total
+            and np.abs(deviations[:n] - centre).min() >= OUTLIER_GAP * reach
+            and varied
+        ):
+            kept = np.ones(len(rows), dtype=bool)
+            kept[top[:n]] = False
+            above = deviations[:n] > centre
+            caps = [
+                advised_cap(rows, upper, users[:n][above == upper].sum())
+                for upper in dict.fromkeys(above.tolist())
+            ]
+            who = "One row holds" if users[:n].sum() == 1 else f"{users[:n].sum():.0f} rows hold"
+            # The message is passed on in the page, so it gives no user's amount.
+            ends = " and the ".join("highest" if up else "lowest" for up in sorted(set(above)))
+            yield Flaw(
+                "outlier",
+                f"{who} {min(1 - rest / total, 0.999):.1%} of the variance of "
+                f"{rows.name('outcome')!r}: the {ends}. Correct the log, or pass "
+                f"{' '.join(flag('cap', share) for share in caps)}. If such values are to count in "
+                "full, pass --accept outlier.",
+                partial(rows.where, kept),
+            )
+            return
+
+
+def _varies(rows: Rows, less: np.ndarray) -> bool:
+    return bool(np.ptp(np.delete(rows.outcome, less)) or np.any(rows.squares))
+
+
 def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
     """The cap takes away the outcome itself, and not just a few extreme values."""
     removed = uncapped.outcome - rows.outcome
-    users = np.ones(len(rows)) if rows.count is None else rows.count
+    users = rows.counts()
     changed, nonzero = users[removed != 0].sum(), users[uncapped.outcome != 0].sum()
     if not changed:
         return

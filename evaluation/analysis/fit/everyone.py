@@ -45,7 +45,7 @@ class ForEveryone(Estimates):
         assert rows.segment is not None
         d, names = len(rows.treatment.labels), rows.segment.labels
         each = [rows.in_segment(name) for name in names]
-        self.shares, self._share_root, self.crossed = _shares(rows)
+        self.shares, self._share_root, self.crossed = _shares(self.fit)
         arms = rows.encouragement.labels
         self.columns = [np.array([*map(arms.index, own.encouragement.labels)]) for own in each]
 
@@ -164,7 +164,7 @@ def _values(rows: Rows, d: int) -> Floats | None:
     return None if fit.solution is None else (fit.values - fit.values[0]) / rows.dose_range[1]
 
 
-def _shares(rows: Rows) -> tuple[Floats, Floats, bool]:
+def _shares(fit: Regression) -> tuple[Floats, Floats, bool]:
     """`(S,)` the segments' shares, `(S, S)` a root of their covariance, and `crossed`.
 
     A unit is a user or a cluster. If unit `c` has the weight `w[c, s]` in segment `s`, and `W` is
@@ -173,10 +173,10 @@ def _shares(rows: Rows) -> tuple[Floats, Floats, bool]:
     """
     from scipy.sparse import coo_array
 
+    rows = fit.rows
     assert rows.segment is not None
     codes, size = rows.segment.codes, len(rows.segment.labels)
-    each = np.ones(len(rows)) if rows.weight is None else rows.weight
-    weights = each if rows.count is None else each * rows.count
+    each, weights = fit.weights(slice(None))
     if rows.cluster is None:
         products = np.diag(np.bincount(codes, each * weights, size))
     else:

@@ -25,6 +25,7 @@ MAX_MEANS = 20_000_000
 """Strata × (encouragements + treatments + covariates)."""
 
 _ABSORBED = 1e-10
+"""A direction that keeps less than this share of its size has only rounding error left."""
 
 Index = slice | Ints
 
@@ -32,6 +33,13 @@ Index = slice | Ints
 class _Term(NamedTuple):
     width: int
     values: Callable[[Index], Floats | Bools]
+
+
+def p_value(statistic: float, df: int) -> float:
+    """That of a χ² statistic. With no degrees of freedom there is no test, and it is 1."""
+    from scipy.special import chdtrc
+
+    return float(chdtrc(df, statistic)) if df > 0 else 1.0
 
 
 def strata_of(rows: Rows) -> tuple[Codes, int]:

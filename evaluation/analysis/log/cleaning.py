@@ -226,7 +226,7 @@ def capped(rows: Rows, quantiles: Sequence[float]) -> Rows:
     for share in quantiles:
         limit = _quantile(rows, share)
         beyond = outcome < limit if share < 0.5 else outcome > limit
-        users = beyond.sum() if rows.count is None else rows.count[beyond].sum()
+        users = rows.counts(np.flatnonzero(beyond)).sum()
         outcome = np.where(beyond, limit, outcome)
         if users and not np.ptp(outcome):
             raise InputError(

@@ -54,7 +54,13 @@ def are_numbers(labels: Sequence[str]) -> bool:
     return all(math.isfinite(number(text, ".")) and not text.isalpha() for text in labels)
 
 
-def blank_meanings(rows: Rows) -> list[str]:
+def blank_advice(rows: Rows) -> str:
+    """What to do about blank treatments, if they are no unknowns."""
+    flags = " or ".join(flag("blank-treatment", text) for text in _blank_meanings(rows))
+    return f"If a blank means that nothing was taken, pass {flags}."
+
+
+def _blank_meanings(rows: Rows) -> list[str]:
     """The treatments that a blank could stand for, if it means that nothing was taken.
 
     A new label is the answer only where the encouragements can tell one more treatment apart.

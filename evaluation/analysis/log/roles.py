@@ -1,8 +1,7 @@
 """Which of a table's columns an analysis reads, and in which role.
 
 Some are named by the options. The others are unasked: the checks of a log need them, and their
-names and first values say which they are. A column's key is its role, with a number after it where
-several may share the role: `strata:1`.
+names and first values say which they are.
 """
 
 from __future__ import annotations
@@ -18,12 +17,10 @@ import numpy as np
 
 from cpet_gym.files.arrays import DAY, Coded
 from cpet_gym.files.labels import folded, label, tidy
-from cpet_gym.files.messages import shown
 from cpet_gym.files.numbers import number
 from cpet_gym.files.rows import COUNT_NAME
-from cpet_gym.files.table import MAIN_ROLES, Column, Form, Table
+from cpet_gym.files.table import MAIN_ROLES, Column, Form, Table, role_of
 from cpet_gym.stats.grouping import combine
-from cpet_gym.support.errors import InputError
 from evaluation.analysis.log import times
 
 FORMS: dict[str, Form] = {
@@ -155,7 +152,7 @@ def assign(table: Table, names: Mapping[str, Sequence[str] | None], is_text: boo
 
     columns = {}
     for key, position in found.roles.items():
-        role = key.partition(":")[0]
+        role = role_of(key)
         form = FORMS.get(role) or _UNASKED_FORMS[role]
         form = "time" if key in timed else "label" if role == "outcome" and is_text else form
         name, advice = table.names[position], _NO_NUMBER.get(role, "")
@@ -178,20 +175,15 @@ class _Assignment:
             for role, columns in names.items()
             for place, name in enumerate(columns or ())
         }
-        wanted = [*(given[role] for role in MAIN_ROLES), *given.values()]
         if self._lacks_uptake(given):
             given["treatment"] = given["encouragement"]
-        for key, name in given.items():
-            role = "treatment" if key == "dose" else key.partition(":")[0]
-            self.roles[key] = table.find(role, name, wanted, several=role in SEVERAL_ROLES)
-        if names["count"] is None and self._is_free("count"):
-            self.roles["count"] = table.find("count", "count", wanted)
+        given = {role: given[role] for role in MAIN_ROLES} | given
+        self.roles = table.locate(given, names["count"] is None, SEVERAL_ROLES)
         for name in ("batch", "period") if names["period"] is None else ():
-            if self._is_free(name):
-                sample = table.sample(position := table.find("period", name, wanted))
+            if table.is_free(name, self.roles):
+                sample = table.sample(position := table.find("period", name, []))
                 if sample is not None and (any(map(label, sample)) or not sample):
                     self.roles["period"] = position
-        self._refuse_shared()
 
     def _lacks_uptake(self, given: Mapping[str, str]) -> bool:
         """Whether no column was named as the treatment, and none looks as if it should be."""
@@ -201,25 +193,6 @@ class _Assignment:
         free = [name for name in self._names if name not in taken or name == "treatment"]
         alike = difflib.get_close_matches("treatment", free, cutoff=0.75)
         return not (alike or any(_UPTAKE.search(name) for name in free))
-
-    def _is_free(self, name: str) -> bool:
-        return any(self._names[i] == name for i in self._free_positions())
-
-    def _refuse_shared(self) -> None:
-        """Refuse a column in two roles that cannot go together."""
-        roles = {key: key.partition(":")[0] for key in self.roles}
-        for key, position in self.roles.items():
-            role, name = roles[key], shown(self._table.names[position])
-            others = [roles[k] for k, other in self.roles.items() if other == position and k != key]
-            if role in ("count", "dose") and others:
-                raise InputError(f"the {role} needs a column of its own, not {name}")
-            if role in others:
-                raise InputError(f"the {role} column {name} is named twice")
-            main = [other for other in others if other in MAIN_ROLES]
-            if role not in MAIN_ROLES and main:
-                raise InputError(
-                    f"the column {name} is the {main[0]}, so it cannot be the {role} too"
-                )
 
     def _free_positions(self) -> list[int]:
         return [i for i in range(len(self._names)) if i not in self.roles.values()]
@@ -243,7 +216,7 @@ class _Assignment:
     def _in_roles(self, *roles: str) -> Iterator[tuple[str, str, Sequence[Any]]]:
         """The key, the folded name and the first values of each column in these roles."""
         for key, position in self.roles.items():
-            if key.partition(":")[0] in roles:
+            if role_of(key) in roles:
                 yield key, self._names[position], self._sample(position)
 
     def with_moments(self) -> list[str]:

@@ -136,6 +136,10 @@ class Rows:
         lows, highs = zip(*((part.min(), part.max()) for part in parts), strict=True)
         return np.array([min(lows), max(highs)])
 
+    def counts(self, rows: slice | Ints = slice(None)) -> Floats:
+        """The users that some rows stand for."""
+        return np.ones(len(self.outcome[rows])) if self.count is None else self.count[rows]
+
     def users(self, factor: Factor) -> Floats:
         """The users who have each label of one of these rows' columns."""
         return totals(factor.codes, len(factor.labels), self.count)
@@ -197,13 +201,14 @@ class Rows:
         size, width = plain.means.shape
         means, scatter = plain.means.copy(), plain.scatter.copy()
         least, span = self.dose_range
-        shares = totals(self.encouragement.codes, size, self._times_count(self.dose - least))
+        amounts = self.dose - least if self.count is None else (self.dose - least) * self.count
+        shares = totals(self.encouragement.codes, size, amounts)
         shares /= span * plain.counts
         squares, products = np.zeros((2, size))
         for block in blocks(len(self)):
             arms = self.encouragement.codes[block].astype(np.intp)
             apart = (self.dose[block] - least) / span - shares[arms]
-            counted = self._times_count(apart, block)
+            counted = apart * self.counts(block)
             squares += np.bincount(arms, counted * apart, size)
             products += np.bincount(arms, counted * (self.centred(block) - means[arms, -1]), size)
         signs = np.array([-1.0, 1.0])[: width - 1]  # `taken` is (1 − share, share).
@@ -211,9 +216,6 @@ class Rows:
         scatter[:, :-1, :-1] = np.multiply.outer(squares, np.outer(signs, signs))
         scatter[:, :-1, -1] = scatter[:, -1, :-1] = np.outer(products, signs)
         return Batch(plain.counts, means, scatter)
-
-    def _times_count(self, values: Floats, rows: slice = slice(None)) -> Floats:
-        return values if self.count is None else values * self.count[rows]
 
     @cached_property
     def log(self) -> ExperimentLog:

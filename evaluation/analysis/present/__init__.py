@@ -1,1 +1,1 @@
-"""Show an analysis: `wording` and `findings`, and from those a `report`, `page` and `picture`."""
+"""Show an analysis: `wording`, `notes` and `findings`, then a `report`, `page` and `picture`."""

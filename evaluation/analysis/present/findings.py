@@ -18,8 +18,7 @@ from evaluation.analysis.log.rows import DOSE_LABELS, Rows
 from evaluation.analysis.log.timeline import time_of
 from evaluation.analysis.next_batch import NextBatch
 from evaluation.analysis.present import wording
-from evaluation.analysis.present.assumptions import assumptions, sensitivity
-from evaluation.analysis.present.notes import notes
+from evaluation.analysis.present.notes import assumptions, notes, sensitivity
 from evaluation.analysis.present.terms import Names
 
 MOST_LOOKS = 24

@@ -1,4 +1,4 @@
-"""The notes of an analysis: what was assumed or changed, and where simpler readings disagree."""
+"""What a verdict rests on: notes on the log and its readings, and the assumptions of the model."""
 
 from __future__ import annotations
 
@@ -11,21 +11,32 @@ from agents.estimators import promoted_targets
 from agents.inference.rare_users import DOUBTFUL
 from cpet_gym.files.messages import flag
 from cpet_gym.stats.grouping import Factor
-from evaluation.analysis.checks.assignment import (
-    ALARM,
-    blank_advice,
-    clumping,
-    split_along,
-    tabulated,
-)
+from cpet_gym.support.arrays import ratio
+from evaluation.analysis.checks.assignment import ALARM, clumping, pearson, split_along, tabulated
 from evaluation.analysis.decide import Comparison
 from evaluation.analysis.fit.estimates import naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
+from evaluation.analysis.fit.regression import p_value
+from evaluation.analysis.log.labels import blank_advice, no_offer
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.timeline import time_of
-from evaluation.analysis.present.terms import Names, listed
+from evaluation.analysis.present.terms import Names, Numbers, listed
+from evaluation.analysis.present.wording import counted, unit_of
 
 FEW_CLUSTERS = 50
+"""With fewer, the usual clustered standard errors are known to be too small."""
+
+NEARLY_EVEN = 0.15
+NOT_EVEN = 1e-4
+"""A split was probably meant to be even if each arm is within the first share of that. It earns a
+note if its p-value is below the second."""
+
+UNBALANCED = 1e-6
+"""Covariates that differ by encouragement earn a note at this p-value. A later one is far below."""
+
+EVERYONE = 1 - 1e-9
+"""A moved share above this is all users, but for rounding."""
+
 
 MANY_BLANKS = 0.05
 MANY_UNMATCHED = 0.1
@@ -86,19 +97,16 @@ def _split_by_segment(rows: Rows) -> bool:
 
 
 def _unbalanced(comparison: Comparison) -> bool:
-    from scipy.special import chdtrc
-
     fit, units = comparison.estimates.fit, comparison.estimates.sandwich.units
     df = len(fit.controls) * (len(comparison.log.encouragements) - 1)
-    return bool(df and chdtrc(df, units * fit.imbalance) < 1e-6)
+    return p_value(units * fit.imbalance, df) < UNBALANCED
 
 
 def _nearly_even(rows: Rows) -> bool:
-    from scipy.special import chdtrc
-
-    users = rows.log.counts.sum(axis=1)
-    off = users / users.mean() - 1
-    return bool(np.abs(off).max() < 0.15 and chdtrc(len(off) - 1, users.mean() * off @ off) < 1e-4)
+    users = rows.users(rows.encouragement)
+    even = np.full(len(users), users.mean())
+    is_near = np.abs(users / even - 1).max() < NEARLY_EVEN
+    return bool(is_near and pearson(users, even, len(users) - 1, 1.0) < NOT_EVEN)
 
 
 def _unmatched(comparison: Comparison) -> Iterator[str]:
@@ -192,3 +200,125 @@ def _next(comparison: Comparison, asked: int) -> Iterator[str]:
         "period. Otherwise a sale, a trend or a weekend would favour whichever had more users at "
         "the time."
     )
+
+
+def sensitivity(comparison: Comparison) -> dict[str, float | None]:
+    """How far each assumption must fail to overturn a lead. None where it does not apply.
+
+    - If encouragement `k` adds `b` to the outcome by itself, a lead changes by `b·w[k]`, where `w`
+      holds the weights of the encouragements' means in it. So `direct_effect` is the least
+      `|lead / w[k]|`, over all leads and encouragements.
+    - `moved_share`, `m`, is the highest uptake less the lowest.
+    - The effect on everyone is `m·lead + (1 − m)·u`, where `u` is that on the users who are not
+      moved. It is zero at the `unmoved_effect`, `u = −lead·m / (1 − m)`.
+    """
+    figures: dict[str, float | None] = dict.fromkeys(
+        ("direct_effect", "moved_share", "unmoved_effect")
+    )
+    found, rows = comparison.estimates, comparison.rows
+    if comparison.leader is None or not rows.has_uptake:
+        return figures
+    figures["direct_effect"] = abs(_direct_effect(comparison)[0])
+    if len(found.ranking) == 2 and rows.dose is None:
+        moved, lead = found.moved()
+        figures["moved_share"] = moved
+        if moved < EVERYONE:
+            figures["unmoved_effect"] = -lead * moved / (1 - moved)
+    return figures
+
+
+def _direct_effect(comparison: Comparison) -> tuple[float, int]:
+    """The smallest effect by itself that would account for a lead, and whose it would be."""
+    found = comparison.estimates
+    leads, weights = found.treatments.estimate[found.leads], found.influence()
+    sizes = ratio(np.abs(leads)[:, None], np.abs(weights), np.inf)
+    # With two arms either would do, and an effect of the offer is easier to picture.
+    is_smallest = np.isclose(sizes, sizes.min(), rtol=1e-9, atol=0)
+    labels = comparison.log.encouragements
+    is_offer = np.arange(len(labels)) != no_offer(labels)
+    preferred = is_smallest & is_offer if (is_smallest & is_offer).any() else is_smallest
+    claim, arm = np.argwhere(preferred)[0]
+    return float(leads[claim] / weights[claim, arm]), int(arm)
+
+
+def assumptions(comparison: Comparison, figures: dict[str, float | None]) -> list[str]:
+    """Two or three sentences on what the lead assumes, given its `sensitivity`."""
+    if comparison.leader is None:
+        return []
+    if not comparison.rows.has_uptake:
+        return [
+            "This assumes that the encouragements were assigned at random, and that nothing else "
+            "differs between their users.",
+            f"It is the effect of being offered, on average over {counted(comparison)}s like "
+            "these, whether or not they took anything up.",
+        ]
+    return [_on_whom(comparison, figures), _exclusion(comparison), _tested(comparison)]
+
+
+def _on_whom(comparison: Comparison, figures: dict[str, float | None]) -> str:
+    rows, moved, unmoved = comparison.rows, figures["moved_share"], figures["unmoved_effect"]
+    if rows.dose is not None:
+        return (
+            f"The effect is an average over the units of {rows.name('treatment')!r} that the "
+            "encouragements add, for the users whom they move, so other amounts and other users "
+            "may fare differently."
+        )
+    if moved is None:
+        users = "users" if rows.segment is None else "a segment's users"
+        return (
+            "With three or more treatments, the estimate assumes that each one's effect is alike "
+            f"across {users}: if users choose the one that suits them, the ranking can be wrong."
+        )
+    if unmoved is None:
+        return "The encouragements move every user, so the effect is the average for all of them."
+    leader = Names.of(rows).treatment(comparison.leader or "")
+    # More encouragements weigh those users unequally.
+    zero = "zero" if len(comparison.log.encouragements) == 2 else "about zero"
+    whom = f"The effect is for the {_percent(moved)} of users whom the encouragements move"
+    if rows.segment is not None:
+        whom = (
+            "Each segment's effect is for its users whom the encouragements move, "
+            f"{_percent(moved)} of all"
+        )
+    return (
+        f"{whom}: for everyone it would be {zero} if {leader} {_changed(comparison, unmoved)} for "
+        "the others."
+    )
+
+
+def _exclusion(comparison: Comparison) -> str:
+    rows = comparison.rows
+    size, arm = _direct_effect(comparison)
+    offer = Names.of(rows).encouragement(comparison.log.encouragements[arm])
+    return (
+        f"It assumes that an encouragement acts only through {rows.name('treatment')!r}: the lead "
+        f"would be gone if {offer} by itself {_changed(comparison, size)} per "
+        f"{counted(comparison)}."
+    )
+
+
+def _tested(comparison: Comparison) -> str:
+    test = comparison.agreement
+    if test is None:
+        return "There is no spare encouragement, so the log cannot test these assumptions."
+    if test["p_value"] < DOUBTFUL:
+        return (
+            f"A spare encouragement tests these assumptions, and contradicts them "
+            f"(p = {test['p_value']:.2g})."
+        )
+    return (
+        f"A spare encouragement tests these assumptions, and finds no fault "
+        f"(p = {test['p_value']:.2g}), though it can miss one."
+    )
+
+
+def _changed(comparison: Comparison, change: float) -> str:
+    """What a change of this size did to the outcome, to two figures or so."""
+    show = Numbers([{"estimate": change, "std_error": abs(change) / 2}], unit_of(comparison))
+    verb = "raised" if change > 0 else "lowered"
+    return f"{verb} {comparison.rows.name('outcome')!r} by {show.with_unit(abs(change))}"
+
+
+def _percent(share: float) -> str:
+    """Whole percents, unless those would read as nobody or as everybody."""
+    return f"{share:.0%}" if 0.02 < share < 0.99 else f"{100 * share:.3g}%"

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_SHOWN = 30
+"""More treatments would not fit a page."""
 
 
 def draw(analysis: Findings) -> Figure:

@@ -15,6 +15,7 @@ from evaluation.scores.tables import percent
 from evaluation.support.tables import Table, after_a_gap, plain, prose, rendered
 
 _WIDEST_TABLE = 8
+"""With more treatments, a column for each would not fit a terminal."""
 
 
 def as_tables(analysis: Findings) -> Group:

@@ -13,7 +13,6 @@ from cpet_gym.instances.replay import check_identified
 from cpet_gym.support.arrays import rank
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks import Flaw
-from evaluation.analysis.checks.assignment import blank_advice
 from evaluation.analysis.decide import Comparison, Verdict
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.log import labels
@@ -178,7 +177,7 @@ def unidentified(rows: Rows) -> str:
     size, d = rows.log.counts.shape
     if blanks and (d == 1 or rows.lost):
         dropped = f"The {blanks:,} users with a blank {rows.name('treatment')!r} were dropped."
-        return f"{cause}. {dropped} {blank_advice(rows)}"
+        return f"{cause}. {dropped} {labels.blank_advice(rows)}"
     if size == 1:
         return f"{cause}. Every user has the same {rows.name('encouragement')!r}: add a second one."
     distinct, only_offers = rank(rows.batch.x_means), labels.only_offers(rows)
