@@ -111,7 +111,7 @@ def _table_in(
     sheet: str | int | None,
 ) -> Table:
     # The content goes before the name: a pipe has none, and exports are often misnamed.
-    by_content = (kind for opening, kind in _OPENINGS.items() if re.match(opening, file.peek(1)))
+    by_content = (kind for opening, kind in _OPENINGS.items() if re.match(opening, file.peek()))
     kind = next(by_content, _SUFFIXES.get(Path(path).suffix.lower(), "text"))
     if kind in _REFUSALS:
         raise InputError(_REFUSALS[kind])

@@ -88,7 +88,7 @@ def read_stat(file: File, form: str, path: str, encoding: str | None) -> Labelle
     """A Stata, SPSS or SAS file. Values that it declares missing are NaN."""
     program = _PROGRAMS[form]
     library, pandas = _library("pyreadstat", program), _library("pandas", program)
-    is_unmarked = form == "dta" and _UNMARKED_STATA.match(file.peek(1))
+    is_unmarked = form == "dta" and _UNMARKED_STATA.match(file.peek())
     options = {}
     if encoding and form != "por":
         options["encoding"] = _ICONV_NAMES.get(encoding, encoding.replace("_", "-"))

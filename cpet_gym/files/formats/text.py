@@ -39,8 +39,8 @@ _UNUSUAL = re.compile(r"[^\t\n\r -~]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _UTF8_ACCENT = re.compile(rb"\xc3[\x80-\xbf]")
 
-File: TypeAlias = io.BufferedReader | gzip.GzipFile
-"""Both can `peek` at their first bytes, even in a pipe."""
+File: TypeAlias = io.BufferedReader
+"""It can `peek` at its first `_HEAD_BYTES`, even in a pipe."""
 
 
 def path_text(path: str | os.PathLike[str]) -> str:
@@ -73,17 +73,19 @@ def opened(path: str) -> Iterator[File]:
     if os.path.isdir(os.path.expanduser(path)):
         raise InputError("this is a directory, not a file")
     with open(os.path.expanduser(path), "rb") as stored:
-        is_packed = stored.peek().startswith(b"\x1f\x8b")
-        file: File = gzip.GzipFile(fileobj=stored) if is_packed else stored
-        if not file.peek(1):
+        # A pipe gives only what has arrived. A second buffer waits until it is full.
+        file: File = io.BufferedReader(stored, _HEAD_BYTES)
+        if file.peek().startswith(b"\x1f\x8b"):
+            file = io.BufferedReader(gzip.GzipFile(fileobj=file), _HEAD_BYTES)
+        if not file.peek():
             raise InputError("the file is empty")
         yield file
 
 
 def seekable(file: File) -> BinaryIO:
     """The whole content, for the formats that keep their index at the end."""
-    is_on_disk = isinstance(file, io.BufferedReader) and file.seekable()
-    return file if is_on_disk else io.BytesIO(file.read())  # type: ignore[return-value]
+    is_on_disk = file.seekable() and not isinstance(file.raw, gzip.GzipFile)
+    return file if is_on_disk else io.BytesIO(file.read())
 
 
 class Block(NamedTuple):
@@ -138,7 +140,7 @@ class Text:
     def __init__(self, file: File, encoding: str | None, advice: str) -> None:
         self._file, self._advice = file, advice
         self.guess = ""
-        head = file.peek(_HEAD_BYTES)[:_HEAD_BYTES]
+        head = file.peek()
         if head.startswith(codecs.BOM_UTF8):
             encoding = "utf-8"
         elif b"\0" in head:  # As every digit and separator has in UTF-16 and UTF-32.

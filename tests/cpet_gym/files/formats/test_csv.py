@@ -5,6 +5,7 @@ import gzip
 import io
 import os
 import threading
+import time
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -211,9 +212,17 @@ def test_gzip_is_unpacked(rows, save, assert_holds):
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
-def test_a_pipe_is_read(rows, tmp_path, assert_holds):
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_pipe_is_read_however_slowly_it_starts(pack, rows, tmp_path, assert_holds):
+    def write(content):
+        with pipe.open("wb", buffering=0) as file:
+            file.write(content[:1])
+            time.sleep(0.05)
+            file.write(content[1:])
+
     os.mkfifo(pipe := tmp_path / "pipe")
-    writer = threading.Thread(target=pipe.write_text, args=(written(rows),), daemon=True)
+    content = pack(written(rows).encode("utf-16"))
+    writer = threading.Thread(target=write, args=(content,), daemon=True)
     writer.start()
     assert_holds(read_log(pipe), rows)
     writer.join()
