@@ -43,7 +43,7 @@ _ONE_USER = ("sum_by", "first_by", "cap", "good")
 
 _NO_SD = re.compile(r"(.+ )?(se|sem|stderr|std ?err(or)?|standard error|var|variance)( .+)?")
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_T = TypeVar("_T")
 
 
 class Kind(NamedTuple):
@@ -341,28 +341,28 @@ LOG_OPTIONS = tuple(name for name, each in OPTIONS.items() if each.of_log)
 _SWITCHES = tuple(name for name, each in OPTIONS.items() if each.kind is SWITCH)
 
 
-def takes(options: Iterable[Option], more: bool = False) -> Callable[[_Function], _Function]:
-    """Show these options in the signature and the docstring of a function that takes `**keywords`.
+def takes(
+    options: Iterable[Option], more: bool = False
+) -> Callable[[Callable[..., _T]], Callable[..., _T]]:
+    """Give a function of `(source, **keywords)` these options in its signature and its docstring.
 
-    Their help replaces `{options}` in the docstring. With `more`, it takes further keywords too.
+    Their help replaces `{options}`. With `more`, it shows that it takes further keywords too.
     """
+    keywords, entries = [], []
+    for each in options:
+        kind, default = inspect.Parameter.KEYWORD_ONLY, each.default
+        keywords.append(
+            inspect.Parameter(each.name, kind, default=default, annotation=each.annotation)
+        )
+        entry = f"{each.name}: {each.help}{' One, or a list.' * each.repeatable}"
+        entries.append(textwrap.fill(entry, 96, initial_indent=" " * 4, subsequent_indent=" " * 8))
 
-    def decorated(function: _Function) -> _Function:
+    def decorated(function: Any) -> Any:
+        # The source is optional. Sphinx fails if a `def` shows some defaults but not all.
+        function.__defaults__ = (None,)
         signature = inspect.signature(function)
-        first, others = signature.parameters.values()
-        keywords, entries = [], []
-        for each in options:
-            keywords.append(
-                inspect.Parameter(
-                    each.name, first.KEYWORD_ONLY, default=each.default, annotation=each.annotation
-                )
-            )
-            entry = f"{each.name}: {each.help}{' One, or a list.' * each.repeatable}"
-            entries.append(
-                textwrap.indent(textwrap.fill(entry, 92, subsequent_indent="    "), "    ")
-            )
-        shown_as = signature.replace(parameters=[first, *keywords, *([others] if more else [])])
-        function.__signature__ = shown_as  # type: ignore[attr-defined]
+        source, others = signature.parameters.values()
+        function.__signature__ = signature.replace(parameters=[source, *keywords, *[others] * more])
         function.__doc__ = (inspect.getdoc(function) or "").replace(
             "    {options}", "\n".join(entries)
         )

@@ -26,7 +26,7 @@ from evaluation.support import disk
 
 
 @takes(OPTIONS.values())
-def analyze(log: Any = None, **keywords: Any) -> Analysis:
+def analyze(log: Any, **keywords: Any) -> Analysis:
     """Estimates, checks, a verdict and the next batch, from an experiment's log. It keeps no state.
 
     Args:

@@ -96,7 +96,7 @@ PLAN_OPTIONS = _NAMED | {name: OPTIONS[name] for name in LOG_OPTIONS if name not
 
 
 @takes(_NAMED.values(), more=True)
-def plan(env: Any = None, **columns: Any) -> Plan:
+def plan(env: Any, **columns: Any) -> Plan:
     """Simulate an experiment that `analyze` steers, and one with an even split.
 
     Args:
