@@ -1,8 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 from evaluation.analysis import analyze
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_thread():
+    """These matrices are small, so further threads of BLAS would only spin."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture
