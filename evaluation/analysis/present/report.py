@@ -8,13 +8,14 @@ from typing import Any
 
 from rich.console import Group
 
-from cpet_gym.stats.rows import DOSE_LABELS
+from evaluation.analysis.log.rows import DOSE_LABELS
 from evaluation.analysis.present.findings import Findings
 from evaluation.analysis.present.terms import Numbers, interval_name, listed
 from evaluation.scores.tables import percent
 from evaluation.support.tables import Table, after_a_gap, plain, prose, rendered
 
 _WIDEST_TABLE = 8
+"""With more treatments, a column for each would not fit a terminal."""
 
 
 def as_tables(analysis: Findings) -> Group:
