@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 import warnings
+from collections import Counter
 from typing import Any
 
 from cpet_gym.files.formats.text import Text, naming, opened, path_text
@@ -30,7 +31,6 @@ _TOML_STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _DEEP_TOML_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{MAX_DEPTH - 1}}}")
-_JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*+")(\s*:)?|[{}]')
 
 
 def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
             data += block.data
             if len(data) > MAX_SETTINGS_BYTES:
                 raise InputError(f"a settings file may hold at most {MAX_SETTINGS_BYTES >> 20} MB")
-        text = data.decode().replace("\r\n", "\n").replace("\r", "\n")
+        text = data.decode()
         if not text.strip():
             raise InputError("the file is empty")
         suffix = os.path.splitext(name.lower().removesuffix(".gz"))[1]
@@ -103,7 +103,7 @@ def _from_toml(text: str) -> dict[str, Any]:
 
 def _from_json(text: str) -> dict[str, Any]:
     try:
-        settings = json.loads(text)
+        settings = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         # Python 3.13 points at the comma, and earlier versions at the bracket after it.
         position = error.pos + error.msg.startswith("Illegal trailing comma")
@@ -115,24 +115,15 @@ def _from_json(text: str) -> dict[str, Any]:
         raise _syntax_error("JSON", error.msg.removesuffix(" at"), text, line) from None
     if not isinstance(settings, dict):
         raise InputError('the top level must be a table, as in {"name": value}')
-    _refuse_repeated_keys(text)
     return settings
 
 
-def _refuse_repeated_keys(text: str) -> None:
-    """`json` keeps a repeated key's last value, and its hooks are not told the line."""
-    tables: list[set[str]] = []
-    for token in _JSON_TOKEN.finditer(text):
-        if token[0] == "{":
-            tables.append(set())
-        elif token[0] == "}":
-            tables.pop()
-        elif token[2]:
-            key = json.loads(token[1])
-            if key in tables[-1]:
-                line = text.count("\n", 0, token.start()) + 1
-                raise InputError(f"line {line}: the key {shown(key)} is given twice")
-            tables[-1].add(key)
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """`json` by itself keeps a repeated key's last value."""
+    for key, times in Counter(key for key, _ in pairs).items():
+        if times > 1:
+            raise InputError(f"the key {shown(key)} is given twice")
+    return dict(pairs)
 
 
 def _syntax_error(kind: str, cause: str, text: str, line: int) -> InputError:

@@ -1,24 +1,24 @@
 """Read CSV, TSV and their relatives, a block at a time.
 
 We search for the header. Arrow splits the rows under it, with every column as text. It wants rows
-of one width, and tells neither their lines nor of a quote left open. So a block that is not plainly
-one row a line goes through `_regular` first, which mends it or names the line at fault.
+of one width, and tells neither their lines nor of a quote left open. So Python's `csv` first
+rewrites a block that is not plainly one row a line, or finds the line at fault.
 """
 
 from __future__ import annotations
 
+import csv
 import functools
-import itertools
+import io
 import re
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cpet_gym.files.arrays import of_numpy, pa
-from cpet_gym.files.formats.text import Block, Text, count_breaks
+from cpet_gym.files.formats.text import MAX_LINE_BYTES, Block, Text
 from cpet_gym.files.labels import tidy
 from cpet_gym.files.messages import shown
 from cpet_gym.files.table import (
@@ -37,18 +37,15 @@ MAX_QUOTED_BYTES = 1 << 22
 """A quoted field of several lines may be this long. Past it, the quote is probably a stray one."""
 
 _DELIMITERS = ",;\t|"
-_DECLARED = re.compile(r'"?sep=([^\w"\r\n\x80-\U0010ffff])"?[,;\t]*[ \t]*[\r\n]', re.I)
-_LINE_END = re.compile(r"\r\n?|\n")
-
-_FIELD = b"\xff"
-"""Stands in for a quoted field. UTF-8 never has this byte."""
+_DECLARED = re.compile(r'"?sep=([^\w"\r\n\x80-\U0010ffff])"?[,;\t]*[ \t]*\n', re.I)
+_field_limit_lock = threading.RLock()
 
 
 class _Regular(NamedTuple):
     """Rows of the header's width, the line on which each starts, and a last one that goes on."""
 
     data: bytes
-    lines: Ints
+    lines: list[int]
     unfinished: Block | None
 
 
@@ -57,17 +54,16 @@ class Delimited(Table):
 
     def __init__(self, text: Text, main: Sequence[str]) -> None:
         self._text, self._blocks = text, text.blocks()
-        top, lines = "", 0
+        top: list[str] = []
         for block in self._blocks:
-            top, lines = top + block.data.decode(), lines + block.lines
-            if lines > MAX_TITLE_LINES:
+            top += _lines_of(block)
+            if len(top) > MAX_TITLE_LINES:
                 break
         delimiter, start = _find_header(top, main)
-        names, end = _cells(top, start, delimiter)
-        super().__init__(names, f"line {count_breaks(top[:start].encode()) + 1}")
-        above = count_breaks(top[:end].encode())
-        self._first = Block(above + 1, top[end:].encode(), lines - above)
-        self._delimiter = delimiter.encode()
+        names, end = _header_at(top, start, delimiter)
+        super().__init__(names, f"line {start + 1}")
+        self._first = Block(end + 1, "".join(top[end:]).encode(), len(top) - end)
+        self._delimiter = delimiter
         # Semicolons and tabs are how spreadsheets export where 1.234 is a whole number.
         self.dot_groups = delimiter in ";\t"
         self.guess = text.guess
@@ -82,7 +78,7 @@ class Delimited(Table):
     def _top(self) -> Any:
         """The first rows that are not empty."""
         lines = self._first.data.splitlines(keepends=True)[:SAMPLE_ROWS]
-        filled = [line for line in lines if line.strip(self._delimiter + b"\r\n ")]
+        filled = [line for line in lines if line.strip(f"{self._delimiter}\n ".encode())]
         try:
             return self._split(Block(0, b"".join(filled), len(filled)), self._all)[0]
         except InputError:  # Again with the empty lines, so that the message has the right line.
@@ -126,7 +122,7 @@ class Delimited(Table):
         """An Arrow table of the block's whole rows, and a last row that the next block ends."""
         is_quoted = b'"' in block.data
         # Arrow takes a quote after a space literally, and a run of spaces as empty fields.
-        if self._delimiter != b" " and not (is_quoted and self._has_spaced_quote(block.data)):
+        if self._delimiter != " " and not (is_quoted and self._has_spaced_quote(block.data)):
             with suppress(pa.ArrowInvalid):
                 rows = self._arrow_table(block.data, types)
                 if not is_quoted or len(rows) == block.lines:
@@ -135,21 +131,21 @@ class Delimited(Table):
         return self._arrow_table(regular.data, types), regular.unfinished
 
     def _has_spaced_quote(self, data: bytes) -> bool:
-        spaced = rb'(?<![^%s\r\n]) +"' % re.escape(self._delimiter)
+        spaced = rb'(?<![^%s\n]) +"' % re.escape(self._delimiter.encode())
         return b" " in data and b' "' in data and re.search(spaced, data) is not None
 
     def _arrow_table(self, data: bytes, types: Mapping[int, Any]) -> Any:
-        from pyarrow import csv
+        from pyarrow import csv as arrow
 
         # A quote that is left open swallows this last row, so that one row too few comes back.
-        data += b'""' + self._delimiter * (len(self.names) - 1)
-        rows = csv.read_csv(
+        data += b'""' + self._delimiter.encode() * (len(self.names) - 1)
+        rows = arrow.read_csv(
             pa.BufferReader(data),
-            csv.ReadOptions(
+            arrow.ReadOptions(
                 column_names=list(map(str, self._all)), block_size=len(data) + 1, use_threads=False
             ),
-            csv.ParseOptions(delimiter=self._delimiter.decode()),
-            csv.ConvertOptions(
+            arrow.ParseOptions(delimiter=self._delimiter),
+            arrow.ConvertOptions(
                 column_types={str(position): kind for position, kind in types.items()},
                 include_columns=list(map(str, types)),
                 check_utf8=False,
@@ -159,51 +155,64 @@ class Delimited(Table):
 
     def _regular(self, block: Block) -> _Regular:
         """The block without empty lines, padding or trailing delimiters."""
-        lines, numbers, fields = _without_quoted(block, self._delimiter)
-        unfinished = None
-        if fields and not fields[-1].endswith(b'"'):
-            lines.pop()
-            done = int(numbers[-1]) - block.line
-            rest = b"".join(block.data.splitlines(keepends=True)[done:])
-            unfinished = Block(block.line + done, rest, block.lines - done)
-        numbers = numbers[np.flatnonzero([len(line) for line in lines])]
-        lines = self._of_one_width([line for line in lines if line], numbers)
-        between = b"\n".join([*lines, b""]).split(_FIELD)
-        parts = zip(between, [*fields[: len(between) - 1], b""], strict=True)
-        return _Regular(b"".join(itertools.chain.from_iterable(parts)), numbers, unfinished)
+        lines, rows, numbers, start = _lines_of(block), [], [], 0
+        # A quote that is left open swallows the empty line at the end.
+        with _reader([*lines, "\n"], self._delimiter) as reader:
+            for cells in reader:
+                end, number = reader.line_num, block.line + start
+                if end > start + 1:
+                    _check_quoted(lines[start:end], self._delimiter, number)
+                if end > len(lines):
+                    break
+                if cells:
+                    rows.append(cells)
+                    numbers.append(number)
+                start = end
+        rest = Block(block.line + start, "".join(lines[start:]).encode(), len(lines) - start)
+        text = io.StringIO()
+        csv.writer(text, delimiter=self._delimiter).writerows(self._of_one_width(rows, numbers))
+        return _Regular(text.getvalue().encode(), numbers, rest if rest.lines else None)
 
-    def _of_one_width(self, lines: list[bytes], numbers: Ints) -> list[bytes]:
-        delimiter, width = self._delimiter, len(self.names)
+    def _of_one_width(self, rows: list[list[str]], numbers: list[int]) -> Iterator[list[str]]:
+        width = len(self.names)
         named = max(i for i, name in enumerate(self.names) if tidy(name)) + 1
-        blank = delimiter + b' \t"'
-        widths = [line.count(delimiter) + 1 for line in lines]
         # A stray delimiter, as in 1,5, can push a blank note past the last column. So blanks there
         # are trusted only if every row has them, or if the last column is no note.
-        may_trail = self._last_is_read or not any(
-            fields <= width and line.strip(blank)
-            for line, fields in zip(lines, widths, strict=True)
-        )
-        for row in np.flatnonzero(np.array(widths) != width).tolist():
-            line, fields = lines[row], widths[row]
-            if fields < width:
-                lines[row] = line + delimiter * (width - fields)
-                if fields < named and line.strip(blank):
-                    raise _ragged(numbers[row], fields, delimiter.decode(), self.names[:named])
-                continue
-            lines[row] = line.rsplit(delimiter, fields - width)[0]
-            if (line[len(lines[row]) :] if may_trail else line).strip(blank):
-                raise _ragged(numbers[row], fields, delimiter.decode(), self.names)
-        return lines
+        may_trail = self._last_is_read or all(len(row) > width or _is_blank(row) for row in rows)
+        for row, line in zip(rows, numbers, strict=True):
+            if len(row) < named and not _is_blank(row):
+                raise _ragged(line, len(row), self._delimiter, self.names[:named])
+            if len(row) > width and not _is_blank(row[width:] if may_trail else row):
+                raise _ragged(line, len(row), self._delimiter, self.names)
+            yield row[:width] + [""] * (width - len(row))
 
 
-def _find_header(top: str, main: Sequence[str]) -> tuple[str, int]:
-    """The delimiter, and where in the text the header starts."""
-    declared = _DECLARED.match(top)
-    ends = itertools.islice(_LINE_END.finditer(top), MAX_TITLE_LINES)
-    starts = [0, *(found.end() for found in ends)][bool(declared) :]
+def _lines_of(block: Block) -> list[str]:
+    return io.StringIO(block.data.decode()).readlines()
+
+
+def _is_blank(cells: list[str]) -> bool:
+    return not "".join(cells).strip(" \t")
+
+
+@contextmanager
+def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[Any]:
+    """Python's reader. Its limit on a field is the whole process's, so that is put back after."""
+    with _field_limit_lock:
+        limit = csv.field_size_limit(2 * MAX_LINE_BYTES)
+        try:
+            yield csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+        finally:
+            csv.field_size_limit(limit)
+
+
+def _find_header(top: list[str], main: Sequence[str]) -> tuple[str, int]:
+    """The delimiter, and the header's place among the first lines."""
+    declared = _DECLARED.match("".join(top[:1]))
+    starts = range(bool(declared), min(len(top), MAX_TITLE_LINES + 1))
 
     def likeliest(delimiters: str) -> tuple[tuple[str, int], Sequence[object]] | None:
-        rows = (((d, start), _cells(top, start, d)[0]) for start in starts for d in delimiters)
+        rows = (((d, start), _header_at(top, start, d)[0]) for start in starts for d in delimiters)
         return likeliest_header(main, rows)
 
     best = likeliest(declared[1] if declared else _DELIMITERS)
@@ -217,50 +226,25 @@ def _find_header(top: str, main: Sequence[str]) -> tuple[str, int]:
     return best[0]
 
 
-def _cells(text: str, start: int, delimiter: str) -> tuple[list[str], int]:
-    """The cells of a possible header, and where it ends. A quoted name may hold line ends."""
-    edge = re.escape(delimiter)
-    field = re.compile(rf' *+(?:"((?:[^"]++|"")*+)")?([^{edge}\r\n]*+)({edge}|\r\n?|\n|\Z)')
-    cells = []
-    for found in field.finditer(text, start):
-        cells.append((found[1] or "").replace('""', '"') + found[2])
-        if found[3] != delimiter:
-            break
-    return cells, found.end()
+def _header_at(top: list[str], start: int, delimiter: str) -> tuple[list[str], int]:
+    """The cells of a possible header, and the place of the line after it."""
+    with _reader(top[start:], delimiter) as reader:
+        return next(reader), start + reader.line_num
 
 
-def _without_quoted(block: Block, delimiter: bytes) -> tuple[list[bytes], Ints, list[bytes]]:
-    """The rows with `_FIELD` for each quoted field, the line of each row, and those fields.
-
-    An empty field stays as it is. The last one lacks its closing quote if the block ends inside it.
-    """
-    opening = rb'(?<![^%s\r\n]) *+("(?:[^"]++|"")*+"?)' % re.escape(delimiter)
-    parts = re.split(opening, block.data) if b'"' in block.data else [block.data]
-    fields = [field for field in parts[1::2] if field != b'""']
-    parts[1::2] = [field if field == b'""' else _FIELD for field in parts[1::2]]
-    outline = b"".join(parts)
-    if delimiter == b" ":
-        outline = re.sub(rb"(?<![^ \r\n]) +", b"", outline)
-    lines = outline.splitlines()
-    numbers = block.line + np.arange(len(lines))
-    if len(lines) == block.lines and outline[-1:] != _FIELD:
-        return lines, numbers, fields
-
-    rows = np.arange(len(lines)).repeat([line.count(_FIELD) for line in lines])
-    breaks = np.array([f.count(b"\n") + f.count(b"\r") - f.count(b"\r\n") for f in fields])
-    openings = numbers[rows] + breaks.cumsum() - breaks
-    following = outline.split(_FIELD)[1:]
-    for i in np.flatnonzero(breaks).tolist():
-        if len(fields[i]) > MAX_QUOTED_BYTES:
-            raise InputError(
-                f'line {openings[i]}: a quote (") opens a field and is not closed within '
-                f"{MAX_QUOTED_BYTES >> 20} MB, the limit for a field of several lines"
-            )
-        # A stray quote swallows rows up to the next one, which then has text after it.
-        if following[i][:1] not in (delimiter, b"\r", b"\n", b""):
-            raise _unclosed(openings[i])
-    inside = np.bincount(rows, breaks, len(lines)).astype(np.int64)
-    return lines, numbers + inside.cumsum() - inside, fields
+def _check_quoted(lines: list[str], delimiter: str, number: int) -> None:
+    """Refuse a row of several lines, from the line `number` on, that a stray quote has made."""
+    if sum(map(len, lines[:-1])) > MAX_QUOTED_BYTES:
+        raise InputError(
+            f'line {number}: a quote (") opens a field and is not closed within '
+            f"{MAX_QUOTED_BYTES >> 20} MB, the limit for a field of several lines"
+        )
+    # A stray quote swallows rows up to the next one, which then has text after it.
+    with _reader([*lines, '"'], delimiter, strict=True) as reader:
+        try:
+            next(reader)
+        except csv.Error:
+            raise _unclosed(number) from None
 
 
 def _unclosed(line: int) -> InputError:

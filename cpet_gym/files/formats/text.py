@@ -89,22 +89,11 @@ def seekable(file: File) -> BinaryIO:
 
 
 class Block(NamedTuple):
-    """Whole lines in UTF-8, with their line ends: the number of the first, and how many."""
+    """Whole lines in UTF-8, each ended by LF: the number of the first, and how many."""
 
     line: int
     data: bytes
     lines: int
-
-
-def count_breaks(data: bytes) -> int:
-    """The line ends in `data`: LF, CRLF or CR."""
-    codes = np.frombuffer(data, dtype=np.uint8)
-    feeds = codes == ord("\n")
-    total = np.count_nonzero(feeds)
-    if b"\r" in data:
-        returns = codes == ord("\r")
-        total += np.count_nonzero(returns) - np.count_nonzero(returns[:-1] & feeds[1:])
-    return int(total)
 
 
 def check_encoding(encoding: str) -> str:
@@ -131,74 +120,81 @@ def _encoding_of(sample: bytes, candidates: list[str]) -> str:
 
 
 class Text:
-    """A file's text. Unless its encoding is named, the first bytes that are not ASCII tell it.
+    """A file's text, a block at a time. A log may be larger than memory, or come from a pipe.
+
+    Unless the encoding is named, the first bytes that are not ASCII tell it.
 
     Attributes:
         guess: Why Windows-1252 was assumed, if it was.
     """
 
     def __init__(self, file: File, encoding: str | None, advice: str) -> None:
-        self._file, self._advice = file, advice
-        self.guess = ""
         head = file.peek()
         if head.startswith(codecs.BOM_UTF8):
             encoding = "utf-8"
         elif b"\0" in head:  # As every digit and separator has in UTF-16 and UTF-32.
             found = _encoding_of(head[: _whole_characters(head)], _NARROW + _WIDE)
-            encoding = found if found.startswith(("utf-16", "utf-32")) else encoding
+            encoding = found if _is_wide(found) else encoding
         # Text may have a few stray control characters, but not one in fifty.
         start = head.decode(encoding or "ascii", "replace")
         if len(_CONTROL.findall(start)) > max(2, len(start) // 50):
             raise InputError("this is binary data, not text")
-        self._use(encoding)
-
-    def _use(self, encoding: str | None) -> None:
-        self._encoding = encoding
-        self._decoder = codecs.getincrementaldecoder(encoding or "ascii")()
+        self._encoding, self._advice, self.guess = encoding, advice, ""
+        # This finds the line ends. Latin-1 leaves all other bytes for `_as_utf8`.
+        self._lines = io.TextIOWrapper(file, encoding if _is_wide(encoding) else "latin-1")
 
     def blocks(self) -> Iterator[Block]:
-        """The text in order, without byte-order marks. Its last line gets a line end too."""
-        line, pending, size = 1, b"", FIRST_BLOCK_BYTES
-        while raw := self._file.read(size):
-            if self._encoding is None and not raw[-1:].isascii():
-                raw += self._file.readline(_HEAD_BYTES)  # Half a character would mislead.
-            text = self._as_utf8(raw, line + count_breaks(pending))
-            # Where the last whole line ends. A final CR may be half of a CRLF.
-            end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
-            if end:
-                yield (block := _block(line, pending + memoryview(text)[:end]))
-                line, pending = line + block.lines, b""
-            pending, size = pending + text[end:], BLOCK_BYTES
-            if len(pending) > MAX_LINE_BYTES:
-                raise InputError(f"line {line} is longer than {MAX_LINE_BYTES >> 20} MB")
-        pending += self._as_utf8(b"", line)
-        if last := pending.rstrip(b"\x1a"):  # The end mark that `copy a+b` leaves.
-            yield _block(line, last + b"\n")
+        """The text in order, without byte-order marks."""
+        line, size = 1, FIRST_BLOCK_BYTES
+        while text := self._read(line, size):
+            data = text.encode() if _is_wide(self._encoding) else self._as_utf8(text, line)
+            if codecs.BOM_UTF8[:1] in data:
+                data = data.replace(codecs.BOM_UTF8, b"")  # Appended files bring their own marks.
+            lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+            yield Block(line, data, lines)
+            line, size = line + lines, BLOCK_BYTES
 
-    def _as_utf8(self, raw: bytes, line: int) -> bytes:
-        """The next bytes, which start on this line. None mean the end."""
+    def _read(self, line: int, size: int) -> str:
+        """About `size` characters from this line on, up to a line end. Empty at the file's end."""
+        try:
+            text, rest = self._lines.read(size), self._lines.readline(MAX_LINE_BYTES)
+        except UnicodeError:
+            name = self._lines.encoding.upper()
+            raise InputError(f"the file is cut short, or not {name}. {self._advice}") from None
+        if len(rest) == MAX_LINE_BYTES:
+            line += text.count("\n")
+            raise InputError(f"line {line} is longer than {MAX_LINE_BYTES >> 20} MB")
+        text = (text + rest).rstrip("\x1a")  # The end mark that `copy a+b` leaves.
+        return text if text.endswith("\n") or not text else text + "\n"
+
+    def _as_utf8(self, text: str, line: int) -> bytes:
+        raw = text.encode("latin-1")
+        if self._encoding is None and text.isascii():
+            return raw
+
+        def line_at(position: int) -> int:
+            return line + raw.count(b"\n", 0, position)
+
         if self._encoding is None:
-            if raw.isascii():
-                return raw
             first = next(_NOT_ASCII.finditer(raw))
-            self._use(_encoding_of(first[0], _NARROW))
+            self._encoding = _encoding_of(first[0], _NARROW)
             if self._encoding != "utf-8":
-                self.guess = f"line {line + count_breaks(raw[: first.start()])} is not UTF-8"
+                self.guess = f"line {line_at(first.start())} is not UTF-8"
         # Reading on would split one label into two spellings.
         if self.guess and (mixed := _UTF8_ACCENT.search(raw)):
-            raise InputError(
-                f"line {line + count_breaks(raw[: mixed.start()])} has UTF-8, though {self.guess}. "
-                f"{self._advice}"
-            )
+            fault = f"has UTF-8, though {self.guess}"
+            raise InputError(f"line {line_at(mixed.start())} {fault}. {self._advice}")
         try:
-            return self._decoder.decode(raw, final=not raw).encode()
-        except UnicodeError as error:
-            if isinstance(error, UnicodeDecodeError):
-                before = error.object[: error.start].decode(error.encoding, "replace")
-                line += count_breaks(before.encode())
-            name = str(self._encoding).upper()
+            decoded = raw.decode(self._encoding)
+        except UnicodeDecodeError as error:
+            name = self._encoding.upper()
             fault = "neither UTF-8 nor Windows-1252" if self.guess else f"not valid {name}"
-            raise InputError(f"line {line} is {fault}. {self._advice}") from None
+            raise InputError(f"line {line_at(error.start)} is {fault}. {self._advice}") from None
+        return raw if self._encoding == "utf-8" else decoded.encode()
+
+
+def _is_wide(encoding: str | None) -> bool:
+    return str(encoding).startswith(("utf-16", "utf-32"))
 
 
 def _whole_characters(head: bytes) -> int:
@@ -207,9 +203,3 @@ def _whole_characters(head: bytes) -> int:
     while end > 4 and not head[end - 2 : end].isascii():
         end -= 4
     return end
-
-
-def _block(line: int, data: bytes) -> Block:
-    if not data.isascii():
-        data = data.replace(codecs.BOM_UTF8, b"")  # Appended files bring their own marks.
-    return Block(line, data, count_breaks(data))

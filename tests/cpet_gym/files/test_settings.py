@@ -42,7 +42,7 @@ def test_a_guessed_code_page_is_reported(save):
         ("a.toml", " \n", "the file is empty"),
         ("a.toml", "\x7fELF\x02\x01\x01" + "\0" * 9, "binary data"),
         ("a.json", '{"a": 1,\n"b": 2,\n}', "line 2 .*a comma follows the last item"),
-        ("a.json", '{"a": {"b": 1},\n"b": 2,\n"\\u0061": 3}', "line 3: the key 'a' is given twice"),
+        ("a.json", '{"a": {"b": 1},\n"b": 2,\n"\\u0061": 3}', "the key 'a' is given twice"),
         ("a.json", '{"a":\n1\n', "line 2 is not valid JSON"),
         ("a.json", "[1]", "the top level must be a table"),
         pytest.param("a.json", "[" * 100_000, "nested too deeply", id="deep"),

@@ -106,8 +106,8 @@ def test_mixed_encodings_are_refused(encodings, save):
         read_log(save(HEADER.encode() + first + FILLER.encode() + second))
 
 
-def test_utf16_cut_short_names_the_line(save):
-    with pytest.raises(InputError, match="line 151 is not valid UTF-16"):
+def test_utf16_cut_short_is_refused(save):
+    with pytest.raises(InputError, match="cut short, or not UTF-16"):
         read_log(save((HEADER + FILLER).encode("utf-16")[:-1]))
 
 
