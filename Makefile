@@ -10,7 +10,7 @@ run: .venv/.core
 		--agent oracle --agent xy-static --agent uniform --agent action-elimination
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.test
 	$(BIN)/ruff check .

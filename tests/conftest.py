@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import settings
 
 from evaluation.cli import main
@@ -17,8 +18,8 @@ ROOT = Path(__file__).parent.parent
 
 
 def pytest_collection_finish():
-    """The libraries and the tests' own objects last to the end, so no collection need scan them."""
-    gc.freeze()
+    gc.freeze()  # The libraries and the tests last to the end, so no collection need scan them.
+    threadpoolctl.threadpool_limits(1)  # Each core has a process of tests already.
 
 
 @pytest.fixture(scope="session")

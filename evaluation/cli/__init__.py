@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import importlib
 import inspect
 import io
@@ -65,13 +66,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
             sys.exit(2 if isinstance(error, InputError) else 3)
 
 
+@functools.cache
+def _command() -> Any:
+    return typer.main.get_command(build_app())
+
+
 def _run(arguments: Sequence[str] | None) -> None:
     if sys.stdout is None:
         raise RunError("cannot write the output: it is closed")
     try:
         try:
             # On Windows, Typer would expand `*` itself, and `seed*.zip` would be no group.
-            build_app()(args=arguments, prog_name="cpet", windows_expand_args=False)
+            _command()(args=arguments, prog_name="cpet", windows_expand_args=False)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:  # The reader has had enough, as `head` does.

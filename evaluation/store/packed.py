@@ -42,6 +42,10 @@ _SAME_FLOOR = 0.01
 """Two trials whose floors differ by more than this share had different instances. The solver's own
 tolerance is ten times finer."""
 
+_WHOLE = ("stopped", "samples", "batches", "first_look")
+_RAGGED = ("answers", "changes", "pulls")
+"""The fields of which a trial has one whole number, and those of which it has a list."""
+
 _NO_NUMBER = -1.0
 """Stands for None where a value is never negative."""
 
@@ -128,8 +132,8 @@ def _byte_rows(values: Sequence[int]) -> np.ndarray:
     return np.array(values, dtype="<u8").view(np.uint8).reshape(-1, 8).T.copy()
 
 
-def _from_byte_rows(rows: np.ndarray) -> list[int]:
-    return rows.T.copy().view("<u8").ravel().tolist()
+def _from_byte_rows(rows: np.ndarray) -> np.ndarray:
+    return rows.T.copy().view("<u8").ravel()
 
 
 def read(path: Path, cases: Collection[str] | None = None) -> Results:
@@ -173,12 +177,11 @@ def revisions(path: Path) -> dict[str, int]:
 def _results(
     header: Manifest, arrays: Mapping[str, np.ndarray], cases: Collection[str] | None
 ) -> Iterator[Result]:
-    columns: dict[str, list[Any]] = {
-        name: _from_byte_rows(arrays[name])
-        for name in ("stopped", "samples", "batches", "first_look")
-    }
-    columns |= {name: _lists(arrays, name) for name in ("answers", "changes", "pulls")}
-    columns |= {name: _numbers(arrays[name]) for name in ("shortfall", "tolerance")}
+    """A case's trials become objects only if it is wanted, since that takes most of the time."""
+    columns = {name: _from_byte_rows(a) for name, a in arrays.items() if a.ndim == 2}
+    columns |= {name: arrays[name] for name in ("shortfall", "tolerance")}
+    for name in _RAGGED:
+        columns[f"{name}_starts"] = np.cumsum(np.append(np.uint64(0), columns[f"{name}_each"]))
     all_floors = iter(_numbers(arrays["floor"]))
 
     start = 0
@@ -190,21 +193,22 @@ def _results(
             continue
         seeds = [trial_seeds(blanks[0].settings.seed, number)[0] for number in range(max(sizes))]
         for blank, size in zip(blanks, sizes, strict=True):
-            has_one_target = blank.settings.goal == "best"
-            trials = [
-                _trial(
-                    columns, start + number, number, seeds[number], floors[number], has_one_target
-                )
-                for number in range(size)
-            ]
+            own, has_one_target = _rows(columns, start, start + size), blank.settings.goal == "best"
+            trials = [_trial(own, n, seeds[n], floors[n], has_one_target) for n in range(size)]
             start += size
             yield replace(blank, trials=trials, stored=True)
 
 
-def _lists(arrays: Mapping[str, np.ndarray], name: str) -> list[tuple[int, ...]]:
-    values = _from_byte_rows(arrays[name])
-    ends = itertools.accumulate(_from_byte_rows(arrays[f"{name}_each"]), initial=0)
-    return [tuple(values[start:end]) for start, end in itertools.pairwise(ends)]
+def _rows(columns: Mapping[str, np.ndarray], start: int, stop: int) -> dict[str, list[Any]]:
+    """Each field of the trials from `start` up to `stop`."""
+    rows = {name: columns[name][start:stop].tolist() for name in _WHOLE}
+    rows |= {name: _numbers(columns[name][start:stop]) for name in ("shortfall", "tolerance")}
+    for name in _RAGGED:
+        ends = columns[f"{name}_starts"][start : stop + 1]
+        values = columns[name][ends[0] : ends[-1]].tolist()
+        spans = itertools.pairwise((ends - ends[0]).tolist())
+        rows[name] = [tuple(values[first:last]) for first, last in spans]
+    return rows
 
 
 def _numbers(array: np.ndarray) -> list[float | None]:
@@ -212,30 +216,25 @@ def _numbers(array: np.ndarray) -> list[float | None]:
 
 
 def _trial(
-    columns: Mapping[str, list[Any]],
-    place: int,
-    number: int,
-    seed: int,
-    floor: float | None,
-    has_one_target: bool,
+    rows: Mapping[str, list[Any]], number: int, seed: int, floor: float | None, has_one_target: bool
 ) -> Trial:
-    answer, changes = columns["answers"][place], columns["changes"][place]
-    correct = columns["shortfall"][place] == 0
+    answer, changes = rows["answers"][number], rows["changes"][number]
+    correct = rows["shortfall"][number] == 0
     # Each change turns a right answer wrong or a wrong one right, and the last one stands.
     began_right = correct == (len(changes) % 2 == 0)
-    looks = (columns["first_look"][place], *changes)
+    looks = (rows["first_look"][number], *changes)
     return Trial(
         number=number,
         seed=seed,
         recommendation=answer[0] if has_one_target else answer,
         correct=correct,
-        stopped=bool(columns["stopped"][place]),
-        samples=columns["samples"][place],
-        batches=columns["batches"][place],
-        shortfall=columns["shortfall"][place],
-        tolerance=columns["tolerance"][place],
+        stopped=bool(rows["stopped"][number]),
+        samples=rows["samples"][number],
+        batches=rows["batches"][number],
+        shortfall=rows["shortfall"][number],
+        tolerance=rows["tolerance"][number],
         floor=floor,
-        pulls=_whole_pulls(columns["pulls"][place], columns["samples"][place]),
+        pulls=_whole_pulls(rows["pulls"][number], rows["samples"][number]),
         history=tuple(zip(looks, itertools.cycle((began_right, not began_right)))),
     )
 

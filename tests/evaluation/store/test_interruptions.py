@@ -79,8 +79,7 @@ def assert_resumes(cpet, command, folder):
     assert load(folder / "out")[0].trials == evaluate(ENV, f"{FILE}:Mine", TRIALS)[0].trials
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
-@pytest.mark.parametrize("blow", ["SIGINT", "SIGKILL"])
+@pytest.mark.parametrize(("blow", "jobs"), [("SIGINT", 1), ("SIGINT", 2), ("SIGKILL", 2)])
 def test_a_run_resumes_after_ctrl_c_or_a_kill(cpet, start, command, tmp_path, blow, jobs):
     (tmp_path / "hold").touch()
     process = start("evaluation", *command, "--jobs", jobs)

@@ -4,6 +4,7 @@ To bring them up to date: make figures
 """
 
 import json
+import shlex
 import shutil
 from functools import cache
 
@@ -112,11 +113,14 @@ def test_stale_trials_would_be_noticed():
     assert is_stale(result, case, "lingape")
 
 
-def test_a_stored_audit_repeats():
-    part = {"board": "confidence, gamma known", "case": "crossover"}
-    (fresh,) = benchmark("core", ["uniform"], **part)
-    assert fresh.finding.trials >= 400
-    assert fresh.finding == benchmark("core", stored=True, **part)["uniform"].finding
+def test_the_trials_that_decided_a_stored_audit_repeat(cpet):
+    """The audit's mark, which the published tables hold, covers the search that chose them."""
+    found = shipped("core")["hidden-confounding", "cpeg-offline"].finding
+    (again,) = json.loads(cpet(*shlex.split(found.command)[1:], "--json")[1])["results"]
+    assert again["trials"] == found.trials >= 400
+    # Another processor's rounding may send a trial or two down another path.
+    assert again["error_rate"] == pytest.approx(found.error_rate, abs=0.006)
+    assert 0.1 < found.error_rate < 0.9
 
 
 @pytest.mark.parametrize("suite", SUITES)
