@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
+from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -29,7 +30,7 @@ _HIDDEN = re.compile(
 )
 # Three zeros could be a thousand.
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]00?")
-_NUMBER = re.compile(r"[-+]?([0-9]++[.,]?[0-9]*+|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+NUMERAL = re.compile(r"[-+]?([0-9]++[.,]?[0-9]*+|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def tidy(text: str) -> str:
@@ -72,11 +73,10 @@ def label(value: object) -> str:
     return whole[1] if whole else text
 
 
-def sort_key(text: str) -> tuple[bool, float, str]:
-    """Numbers first, by value, then other labels by code point."""
-    if _NUMBER.fullmatch(text):
-        return False, float(text.replace(",", ".")), text
-    return True, 0.0, text
+def in_order(labels: Sequence[str]) -> list[int]:
+    """The labels' places when sorted: numbers first, by value, then the others by code point."""
+    values = [float(t.replace(",", ".")) if NUMERAL.fullmatch(t) else np.inf for t in labels]
+    return sorted(range(len(labels)), key=lambda i: (values[i], labels[i]))
 
 
 def folded(name: object) -> str:

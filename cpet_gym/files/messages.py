@@ -5,7 +5,9 @@ from __future__ import annotations
 import numbers
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+from cpet_gym.support.errors import InputError
 
 # Libraries put what they could not read in quotes, on a line of its own, or after "got 4:".
 _CONTENT = re.compile(r"""\n| b?['"]|(?<=\d): """)
@@ -52,3 +54,12 @@ def flag(name: str, value: str) -> str:
     ("--period 'sign-up week'", "--count ''")
     """
     return f"--{name} {shlex.quote(value)}"
+
+
+def refuse_joined(name: str, text: str, is_known: Callable[[str], bool], rest: str = "") -> None:
+    """Refuse `text` if it joins values that each need the flag `name`, followed by `rest`."""
+    parts = [part.strip() for part in re.split("[,;+]" if "," in text else "[;+ ]", text)]
+    parts = [part for part in parts if part]
+    if len(parts) > 1 and all(map(is_known, parts)):
+        flags = " ".join(flag(name, part + rest) for part in parts)
+        raise InputError(f"{shown(text)} names several. Give a list, or repeat the flag: {flags}")

@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,7 +16,7 @@ import numpy as np
 
 from cpet_gym.files import arrays
 from cpet_gym.files.arrays import Array, Coded, pa
-from cpet_gym.files.labels import folded, label, sort_key, tidy, visible
+from cpet_gym.files.labels import folded, in_order, label, tidy, visible
 from cpet_gym.files.messages import listed, option, shown
 from cpet_gym.files.numbers import number, plain_numbers
 from cpet_gym.files.table import LABEL_ROLES, Column, Columns, Piece, Table
@@ -65,8 +66,8 @@ class Numbering:
         self, column: Column, limit: int, advice: str, spell: Callable[[Any], str] = label
     ) -> None:
         self.numbers: dict[str, int] = {}
-        self._column, self._limit, self._advice, self._spell = column, limit, advice, spell
-        self._spelled: dict[str, str] = {}
+        self._column, self._limit, self._advice = column, limit, advice
+        self._spell = functools.lru_cache(2 * limit, typed=True)(spell)
         self.dtype: Any = np.int8 if limit <= np.iinfo(np.int8).max else np.int32
 
     @classmethod
@@ -80,7 +81,7 @@ class Numbering:
 
     def codes(self, cells: Coded, piece: Piece) -> Codes:
         """Each row's number, or `BLANK`. It is arbitrary where the row is no user."""
-        texts, numbers = [self._text(value) for value in cells.values], self.numbers
+        texts, numbers = [self._spell(value) for value in cells.values], self.numbers
         if any(text and text not in numbers for text in texts):
             backwards = np.flatnonzero(piece.users)[::-1]
             firsts = np.full(len(texts), BLANK)
@@ -95,27 +96,11 @@ class Numbering:
                     )
         return np.array([numbers.get(text, BLANK) for text in texts], dtype=self.dtype)[cells.codes]
 
-    def factor(
-        self, codes: Codes, order: Callable[[Sequence[str]], list[int]] | None = None
-    ) -> Factor:
-        """The column of these `codes`, with the labels in use sorted, or else put in `order`."""
+    def factor(self, codes: Codes, order: Callable[[Sequence[str]], list[int]]) -> Factor:
+        """The column of these `codes`, with the labels in use put in `order`."""
         factor = Factor(codes, tuple(self.numbers)).in_use()
-        labels = factor.labels
-        places = (
-            order(labels)
-            if order
-            else sorted(range(len(labels)), key=lambda i: sort_key(labels[i]))
-        )
-        return factor.recoded(np.argsort(places), [labels[i] for i in places])
-
-    def _text(self, value: Any) -> str:
-        if type(value) is not str:
-            return self._spell(value)
-        if value not in self._spelled:
-            if len(self._spelled) > 2 * self._limit:
-                self._spelled.clear()
-            self._spelled[value] = self._spell(value)
-        return self._spelled[value]
+        places = order(factor.labels)
+        return factor.recoded(np.argsort(places), [factor.labels[i] for i in places])
 
 
 class Reader:
@@ -204,7 +189,7 @@ class Reader:
         for (role, text), users in self._totals_beside_blanks.items():
             if users and text in self.arms[role].numbers:
                 self.missing.setdefault("encouragement", Counter())[""] += users
-        factors = {role: self.arms[role].factor(found.pop(role)) for role in LABEL_ROLES}
+        factors = {role: self.arms[role].factor(found.pop(role), in_order) for role in LABEL_ROLES}
         self._table.doubt_spelling(text for each in factors.values() for text in each.labels)
         return factors | found
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from cpet_gym.files.arrays import COLUMN_ERRORS, Array, Coded, as_arrow, coded, pa
 from cpet_gym.files.labels import folded, tidy
-from cpet_gym.files.messages import cause, flag, listed, option, shown
+from cpet_gym.files.messages import cause, listed, option, refuse_joined, shown
 from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError
 
@@ -224,7 +224,8 @@ class Table(ABC):
             )
 
         present = self.unused([])
-        _refuse_joined_names(role, name, present, several)
+        if several:
+            refuse_joined(role, name, lambda part: bool(matches([part], present)))
         argument = f"--{role.replace('_', '-')} (in Python, {role}=)"
         # Text and sheets may lack a header, and then `names` are one user's values.
         is_guessed = self.header_place and not matches(wanted[: len(MAIN_ROLES)], names)
@@ -257,20 +258,6 @@ def _refuse_shared(role: str, others: list[str], name: str) -> None:
     main = [other for other in others if other in MAIN_ROLES]
     if main and role not in MAIN_ROLES:
         raise InputError(f"the column {name} is the {main[0]}, so it cannot be the {role} too")
-
-
-def _refuse_joined_names(role: str, name: str, present: list[str], several: bool) -> None:
-    parts = [part.strip() for part in re.split("[,;+]" if "," in name else "[;+ ]", name)]
-    parts = [part for part in parts if part]
-    if len(parts) < 2 or not {*map(folded, parts)} <= {*map(folded, present)}:
-        return
-    if not several:
-        raise InputError(f"{role} takes one column, but {shown(name)} names {len(parts)}")
-    flags = " ".join(flag(role, part) for part in parts)
-    raise InputError(
-        f"no {role} column {shown(name)}. For several columns, repeat the flag: {flags} "
-        f"(in Python, {role}={parts})."
-    )
 
 
 def _suggestion(name: str, present: list[str], wanted: Sequence[str]) -> str:

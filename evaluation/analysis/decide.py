@@ -21,7 +21,7 @@ from evaluation.analysis.fit.estimates import Estimates, Figures
 from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.fit.regression import p_value
 from evaluation.analysis.log.rows import Rows
-from evaluation.analysis.options import Options
+from evaluation.analysis.options import Options, several
 
 Verdict: TypeAlias = Literal[
     "winner", "continue", "weak-instruments", "check-data", "inconclusive", "not-identified"
@@ -58,6 +58,10 @@ class Comparison:
         level: The squared z-score that counts as evidence now.
         bounds: `(m, 2)` intervals for `estimates.treatments`.
         leader: The best treatment's label; None if the outcome is constant or nothing identified.
+        gaps, errors, scores: `(d − 1,)` its lead over each rival in the ranking plus the tolerance,
+            the cautious standard errors of those, and their z-scores.
+        margins: `(d − 1,)` the least of each gap that its interval allows.
+        too_few: Whether some lead rests on too few users or clusters to tell its noise.
         separated: Whether no rival's interval leaves it more than the tolerance ahead.
         owed: `(K,)` users that the burn-in still needs, once the leader is separated.
         owed_by_segment: `(S, K)` the same, with a row for each segment, or just one row.
@@ -73,6 +77,10 @@ class Comparison:
         if df:
             self.agreement = {"statistic": statistic, "df": df, "p_value": p_value(statistic, df)}
         self.level = options.level(self.log.rows, len(self.log.treatments))
+        self.gaps = np.abs(found.treatments.estimate[found.leads]) + options.tolerance
+        self.errors = np.sqrt(found.treatments.variance[found.leads])
+        self.scores = self.gaps / self.errors
+        self.too_few = bool(found.treatments.unknown[found.leads].any())
         self.leader: str | None = None
         self.separated = self.disputed = self.won = False
         segments = 1 if rows.segment is None else len(rows.segment.labels)
@@ -88,6 +96,7 @@ class Comparison:
             self.won = bool(decision.stop) and not self.disputed
         self.owed = self.owed_by_segment.sum(axis=0)
         self.bounds = _bounds(found, found.treatments, options, self.level)
+        self.margins = (options.sign * self.bounds[found.leads]).min(axis=1) + options.tolerance
 
     def _within_misfit(self) -> bool:
         """The rule takes the model as true, and a log may show that it is not.
@@ -99,33 +108,6 @@ class Comparison:
             return False
         misfit, spare = self.estimates.misfit
         return bool(self.scores.min() ** 2 <= self.level * misfit / spare)
-
-    @property
-    def too_few(self) -> bool:
-        """Whether some lead rests on too few users or clusters to tell its noise."""
-        return bool(self.estimates.treatments.unknown[self.estimates.leads].any())
-
-    @property
-    def gaps(self) -> Floats:
-        """`(d − 1,)` the leader's lead over each rival in the ranking, plus the tolerance."""
-        found = self.estimates
-        return np.abs(found.treatments.estimate[found.leads]) + self.options.tolerance
-
-    @property
-    def errors(self) -> Floats:
-        """`(d − 1,)` the cautious standard errors of those."""
-        return np.sqrt(self.estimates.treatments.variance[self.estimates.leads])
-
-    @property
-    def scores(self) -> Floats:
-        """`(d − 1,)` their z-scores."""
-        return self.gaps / self.errors
-
-    @property
-    def margins(self) -> Floats:
-        """`(d − 1,)` the least of each gap that its interval allows."""
-        bounds = self.options.sign * self.bounds[self.estimates.leads]
-        return bounds.min(axis=1) + self.options.tolerance
 
 
 class Rollout:
@@ -219,10 +201,10 @@ class Decision:
     doubted: bool
 
 
-def decide(comparison: Comparison, flaws: list[Flaw], accepted: list[str]) -> Decision:
-    """Weigh a comparison against the failed checks, apart from those whose names are `accepted`."""
+def decide(comparison: Comparison, flaws: list[Flaw]) -> Decision:
+    """Weigh a comparison against the failed checks, apart from those that the user accepts."""
     choice = Rollout(comparison)
-    standing = [flaw for flaw in flaws if flaw.name not in accepted]
+    standing = [flaw for flaw in flaws if flaw.name not in several(comparison.options.accept)]
     blocking, doubted = [], False
     for flaw in standing:
         changes_winner, changes_rollout = stakes(flaw, comparison, choice)
@@ -245,7 +227,7 @@ def decide_segments(
     found = {}
     for label in labels:
         own = Comparison(rows.in_segment(label), own_options)
-        decision = decide(own, [_in_segment(flaw, label) for flaw in standing], [])
+        decision = decide(own, [_in_segment(flaw, label) for flaw in standing])
         if decision.verdict == "continue" and not options.remaining(rows.log.rows):
             decision = replace(decision, verdict="inconclusive")
         found[label] = own, decision

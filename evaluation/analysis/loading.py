@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from cpet_gym.files.labels import label
-from cpet_gym.files.messages import flag, shown
+from cpet_gym.files.messages import refuse_joined, shown
 from cpet_gym.support import checks as arguments
 from cpet_gym.support.errors import InputError
 from evaluation.analysis import checks, periods
@@ -20,36 +19,25 @@ from evaluation.analysis.log.users import Users
 from evaluation.analysis.options import Options, parse_split, several
 
 
-@dataclass(frozen=True)
-class Loaded:
-    """A log, ready to be fitted.
-
-    Attributes:
-        flaws: The checks that fail.
-        accepted: The names of the checks that do not hold back a verdict.
-        source: The name of its file; empty for a table.
-    """
-
-    rows: Rows
-    flaws: list[Flaw]
-    accepted: list[str]
-    source: str
-
-
-def load(log: Any, options: Options, keep_outcomes: bool = False) -> Loaded:
-    """Read the rows, give them the meaning that the options say, and check them.
+def load(log: Any, options: Options, keep_outcomes: bool = False) -> tuple[Rows, list[Flaw]]:
+    """The rows, with the meaning that the options give them, and the checks that they fail.
 
     Args:
         keep_outcomes: Whether each row's own outcome is needed, and not just each cell's moments.
     """
     caps = [arguments.number("cap", share, 0, 1, strict=True) for share in several(options.cap)]
-    accepted = _check_names(options.accept)
+    for name in several(options.accept):
+        refuse_joined("accept", str(name), checks.NAMES.__contains__)
+        arguments.choice("check", name, checks.NAMES)
     split = None if options.planned is None else parse_split(options.planned)
     mergers = _mergers(options.merge)
 
-    rows = read_rows(log, options, keep_outcomes or bool(caps))
-    rows = cleaning.cleaned(rows, several(options.drop), mergers)
-    rows, doubts = _as_users(rows, options, accepted)
+    rows = cleaning.merged(read_rows(log, options, keep_outcomes or bool(caps)))
+    for text in several(options.drop):
+        rows = cleaning.dropping(rows, text)
+    for old, new in mergers:
+        rows = cleaning.reading_as(rows, old, new)
+    rows, doubts = _as_users(rows, options)
 
     def in_periods(rows: Rows) -> Rows:
         if options.has("window"):
@@ -72,12 +60,10 @@ def load(log: Any, options: Options, keep_outcomes: bool = False) -> Loaded:
         uncapped, rows = rows, cleaning.capped(rows, caps)
         flaws += outcomes.heavy_cap(uncapped, rows)
     is_count_guessed = options.count is None and not options.are_groups
-    flaws += checks.find_flaws(rows, split, found_count=is_count_guessed)
-    source = os.path.basename(os.fsdecode(log)) if isinstance(log, str | os.PathLike) else ""
-    return Loaded(rows, flaws, accepted, source)
+    return rows, flaws + checks.find_flaws(rows, split, found_count=is_count_guessed)
 
 
-def _as_users(rows: Rows, options: Options, accepted: list[str]) -> tuple[Rows, list[Flaw]]:
+def _as_users(rows: Rows, options: Options) -> tuple[Rows, list[Flaw]]:
     """Rows whose outcome is that of each of their users, and the doubts about making them so."""
     if options.totals and "count" not in rows.names:
         raise InputError(NEEDS_COUNT.format("totals"))
@@ -88,7 +74,7 @@ def _as_users(rows: Rows, options: Options, accepted: list[str]) -> tuple[Rows, 
             doubts = list(groups.grouped_rows(rows, found_count=options.count is None))
         # No figure from such a table means anything, so it is refused and not just held back.
         for flaw in doubts:
-            if flaw.name not in accepted:
+            if flaw.name not in several(options.accept):
                 raise InputError(flaw.message[0].lower() + flaw.message[1:])
         if options.totals:
             rows = cleaning.from_totals(replace(rows, ids=groups.users_ids(rows)))
@@ -111,15 +97,6 @@ def _as_users(rows: Rows, options: Options, accepted: list[str]) -> tuple[Rows, 
     if is_summed and not options.has("planned"):
         doubts += units.only_buyers(single)
     return single.noted(note), doubts
-
-
-def _check_names(accept: Any) -> list[str]:
-    for text in several(accept):
-        parts = [part.strip() for part in str(text).split(",")]
-        if len(parts) > 1 and set(parts) <= set(checks.NAMES):
-            flags = " ".join(flag("accept", part) for part in parts)
-            raise InputError(f"no check is named {text!r}. For several, repeat the flag: {flags}")
-    return [arguments.choice("check", name, checks.NAMES) for name in several(accept)]
 
 
 def _mergers(merge: Any) -> list[tuple[str, str]]:

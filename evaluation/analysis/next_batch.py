@@ -18,8 +18,7 @@ from agents.inference.rare_users import design_variances
 from cpet_gym.stats import iv
 from cpet_gym.support.arrays import Floats, Ints, ratio
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.checks import Flaw
-from evaluation.analysis.decide import Comparison
+from evaluation.analysis.decide import Comparison, Decision
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.fit.sandwich import TSLS
@@ -46,18 +45,20 @@ class NextBatch(NamedTuple):
     spare: dict[str, Any] | None
 
 
-def next_batch(comparison: Comparison, flaws: list[Flaw], users: int, doubtful: bool) -> NextBatch:
-    """How to split so many further users. A label that looks like a slip has no part.
+def next_batch(comparison: Comparison, decision: Decision) -> NextBatch:
+    """How to split the further users, if any are asked for. A label like a slip has no part.
 
-    While the data are `doubtful`, so is any design that rests on them, and the split is even.
+    While the data are in doubt, so is any design that rests on them, and the split is even.
     """
-    users = int(min(users, comparison.options.remaining(comparison.log.rows)))
+    if comparison.options.next is None:
+        return NextBatch({}, {}, None)
+    users = int(min(comparison.options.next, comparison.options.remaining(comparison.log.rows)))
     nobody = dict.fromkeys(comparison.log.encouragements, 0)
-    for flaw in flaws:
+    for flaw in decision.standing:
         if flaw.name == "rare-label" and flaw.repaired is not None:
             comparison = Comparison(flaw.repaired(), comparison.options)
     labels, segment = comparison.log.encouragements, comparison.rows.segment
-    wanted = _soonest_shares(comparison, doubtful)
+    wanted = _soonest_shares(comparison, even=bool(decision.blocking))
     counts = _next_counts(comparison, wanted, users)
 
     def by_label(row: Ints) -> dict[str, int]:
@@ -171,10 +172,6 @@ def _spare_advice(comparison: Comparison, wanted: Floats) -> dict[str, Any] | No
     return spare_arm(labels, d, wanted, _least(comparison), users_for, _sizes(comparison))
 
 
-def _next_splits(comparison: Comparison, even: bool) -> Floats:
-    return raised(_soonest_shares(comparison, even), _least(comparison))
-
-
 def _least(comparison: Comparison) -> Floats:
     labels, options = comparison.log.encouragements, comparison.options
     d = len(comparison.log.treatments)
@@ -262,7 +259,8 @@ def users_needed(comparison: Comparison) -> int | None:
         return None
     past = found.treatments.sample.counts.reshape(comparison.owed_by_segment.shape)
     worth = _variances(comparison, past / past.sum(axis=1, keepdims=True))
-    worth /= _variances(comparison, _next_splits(comparison, even=False))
+    splits = raised(_soonest_shares(comparison, even=False), _least(comparison))
+    worth /= _variances(comparison, splits)
     more = 0.0
     for _ in range(4):
         level = comparison.options.level(round(min(users + more, 1e18)), len(found.ranking))

@@ -7,8 +7,8 @@ Encouragements are compared within a period, which is safe while the split stays
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -60,8 +60,8 @@ def cut(rows: Rows) -> Rows:
         return rows
     if rows.cluster is None and not rows.ids:
         clocks = {}  # From here on, they only put one user's rows in order.
-    changes: dict[str, Any] = {"period": period, "strata": strata, "suspects": suspects}
-    return replace(rows, **changes, clocks=clocks, notes=(*rows.notes, *sorted(set(notes))))
+    rows = replace(rows, period=period, strata=strata, suspects=suspects, clocks=clocks)
+    return rows.noted(*sorted(set(notes)))
 
 
 def _is_own(period: Factor, rows: Rows) -> bool:
@@ -71,7 +71,6 @@ def _is_own(period: Factor, rows: Rows) -> bool:
 
 def _from_moments(rows: Rows, name: str, days: Factor) -> tuple[Factor, str]:
     """Periods from a column of days and its clock, and a note on them."""
-    codes, starts, changes, is_short = _periods(rows, days.codes, rows.clocks[name])
     midnights = times.seconds_of(days.labels)
 
     def spelled(day: int, clock: float) -> str:
@@ -82,68 +81,60 @@ def _from_moments(rows: Rows, name: str, days: Factor) -> tuple[Factor, str]:
         return times.stamp(midnights[day] + clock)
 
     note = f"The column {shown(name)} holds times, so each day is a period."
-    note += _on_cuts([spelled(*start) for start in changes], is_short)
-    return Factor(codes, tuple(spelled(*start) for start in starts)), note
+    return _periods(rows, days.codes, rows.clocks[name], spelled, note)
 
 
 def _from_sequence(rows: Rows, name: str, period: Factor) -> tuple[Factor, str]:
     """The same from labels that only put the users in order, such as a running number."""
     one_day = np.broadcast_to(np.int8(0), len(rows))
-    codes, starts, changes, is_short = _periods(rows, one_day, period.codes)
 
     def spelled(_day: int, place: float) -> str:
         return period.labels[int(max(place, 0))]
 
     note = f"Nearly every user has a {shown(name)} of their own, so it only puts them in order."
-    note += _on_cuts([spelled(*start) for start in changes], is_short)
-    return Factor(codes, tuple(spelled(*start) for start in starts)), note
-
-
-def _on_cuts(changes: list[str], is_short: bool) -> str:
-    text = f" The split changes at {listed(changes, 4)}, so a new period starts there."
-    text = text if changes else ""
-    if is_short:
-        text += (
-            " Within those periods the split still moves with the outcome's level, so users are "
-            "compared only with those who came at about the same time."
-        )
-    return text
+    return _periods(rows, one_day, period.codes, spelled, note)
 
 
 def _periods(
-    rows: Rows, days: Codes, clocks: np.ndarray
-) -> tuple[Codes, list[tuple[int, float]], list[tuple[int, float]], bool]:
-    """Cut the days where the split changes.
+    rows: Rows, days: Codes, clocks: np.ndarray, spelled: Callable[[int, float], str], note: str
+) -> tuple[Factor, str]:
+    """The days, cut where the split changes, and the `note` with what was done.
 
     A change that is too small or too slow to be found can still bias a comparison, if the outcome's
     level moves at the same time. Where a test shows that, the periods are made short.
 
-    Returns:
-        Each row's period. The day and the clock at which each period starts, which is −∞ for a
-        day's first. The same for each change that was found. Whether the periods were made short.
+    Args:
+        spelled: Names a period by the day and the clock of its start. A day's first has −∞.
     """
+    from scipy.special import chdtri
+
     slots, slot_days, slot_clocks = _slots(days, clocks)
     users, sums = tabulated(rows, slots, len(slot_days))
     noise = clumping(rows)
     day_starts = np.flatnonzero(np.diff(slot_days, prepend=-1)).tolist()
-    bar = noise * _bar(NEEDLESS_CUT / len(day_starts) / SEARCH_TESTS, users.shape[1])
+    bar = noise * chdtri(max(users.shape[1] - 1, 1), NEEDLESS_CUT / len(day_starts) / SEARCH_TESTS)
     changes = [
         start + place
         for start, end in itertools.pairwise([*day_starts, len(users)])
         for place in change_points(users[start:end], bar)
     ]
     starts = np.union1d(day_starts, changes).astype(np.int64)
+    slot_clocks[day_starts] = -np.inf
+    points = list(zip(slot_days.tolist(), slot_clocks.tolist(), strict=True))
+    if changes:
+        where = listed([spelled(*points[i]) for i in changes], 4)
+        note += f" The split changes at {where}, so a new period starts there."
 
     short = np.union1d(starts, _even_starts(users))
     tables = np.add.reduceat(users, short), np.add.reduceat(sums, short)
-    is_short = follows_level(*tables, _owners(starts, short), noise) < NEEDLESS_CUT
-    if is_short:
+    if follows_level(*tables, _owners(starts, short), noise) < NEEDLESS_CUT:
         starts = short
-
-    slot_clocks[day_starts] = -np.inf
-    points = list(zip(slot_days.tolist(), slot_clocks.tolist(), strict=True))
-    codes = Factor(slots, ()).recoded(_owners(starts, np.arange(len(users))), ()).codes
-    return codes, [points[i] for i in starts], [points[i] for i in changes], is_short
+        note += (
+            " Within those periods the split still moves with the outcome's level, so users are "
+            "compared only with those who came at about the same time."
+        )
+    labels = [spelled(*points[i]) for i in starts]
+    return Factor(slots, ()).recoded(_owners(starts, np.arange(len(users))), labels), note
 
 
 def _slots(days: Codes, clocks: np.ndarray) -> tuple[Codes, Ints, Floats]:
@@ -176,12 +167,6 @@ def _even_starts(users: Floats) -> Ints:
     sizes = users.sum(axis=1)
     size = max(SHORT_USERS * users.shape[1], sizes.sum() / MOST_SHORT)
     return np.flatnonzero(np.diff((sizes.cumsum() - sizes) // size, prepend=-1))
-
-
-def _bar(chance: float, arms: int) -> float:
-    from scipy.special import chdtri
-
-    return float(chdtri(max(arms - 1, 1), chance))
 
 
 def change_points(users: Floats, bar: float) -> list[int]:

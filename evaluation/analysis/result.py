@@ -8,17 +8,18 @@ from cpet_gym.support.errors import NotIdentifiedError
 from evaluation.analysis.present.findings import Findings
 from evaluation.analysis.present.page import to_html
 from evaluation.analysis.present.picture import draw
-from evaluation.analysis.present.report import as_text
+from evaluation.analysis.present.report import as_tables
 from evaluation.support.console import for_console
 from evaluation.support.disk import Outputs, as_file
 from evaluation.support.plotting import save
+from evaluation.support.tables import rendered
 
 
 class Analysis(Findings):
     """A log's findings. Printing them gives the report of `cpet analyze`."""
 
     def __repr__(self) -> str:
-        return for_console(as_text(self))
+        return for_console(rendered(as_tables(self)))
 
     def plot(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Draw the estimates and the leader's leads to a PNG, SVG, PDF or JPEG file.

@@ -1,23 +1,15 @@
-"""`analyze`: the steps from an experiment's log to a verdict, in order.
-
-1. `options` holds the checked arguments.
-2. `loading` reads the rows and cleans them, with `log` and `periods`.
-3. `checks` looks for signs of a broken experiment.
-4. `fit` estimates the effects and their variances.
-5. `decide` applies the stopping rule, and weighs the failed checks.
-6. `next_batch` splits the next users.
-7. `present` puts it all in figures, words, a page and a picture, with the verdict's assumptions.
-"""
+"""`analyze`: the steps from an experiment's log to a verdict, in order."""
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from typing import Any
 
 from cpet_gym.support.errors import unknown_argument
 from evaluation.analysis.decide import Comparison, decide
 from evaluation.analysis.loading import load
-from evaluation.analysis.next_batch import NextBatch, next_batch, users_needed
+from evaluation.analysis.next_batch import next_batch, users_needed
 from evaluation.analysis.options import OPTIONS, Options, takes
 from evaluation.analysis.present import wording
 from evaluation.analysis.present.findings import gather
@@ -52,20 +44,18 @@ def analyze(log: Any, **keywords: Any) -> Analysis:
     if options.html is not None:
         outputs.check(disk.as_file(options.html))
 
-    loaded = load(log, options)
-    options.check_horizon(loaded.rows.log.rows)
-    comparison = Comparison(loaded.rows, options.with_costs(loaded.rows.encouragement.labels))
-    decision = decide(comparison, loaded.flaws, loaded.accepted)
+    rows, flaws = load(log, options)
+    options.check_horizon(rows.log.rows)
+    comparison = Comparison(rows, options.with_costs(rows.encouragement.labels))
+    decision = decide(comparison, flaws)
     needed = users_needed(comparison) if decision.verdict == "continue" else None
-    batch = NextBatch({}, {}, None)
-    if options.next is not None:
-        batch = next_batch(comparison, decision.standing, options.next, bool(decision.blocking))
-    findings = gather(comparison, decision, loaded, batch, needed)
-    analysis = replace(Analysis(**vars(findings)), inputs=outputs.inputs)
+    findings = gather(comparison, decision, flaws, next_batch(comparison, decision), needed)
+    source = os.path.basename(os.fsdecode(log)) if isinstance(log, str | os.PathLike) else ""
+    analysis = replace(Analysis(**vars(findings)), source=source, inputs=outputs.inputs)
 
     if options.html is not None:
         analysis.write_html(options.html, force=options.force)
     some_segment_is = any(found["differences"] for found in analysis.segments.values())
     if analysis.verdict == "not-identified" and not some_segment_is:
-        raise UnidentifiedLogError(wording.unidentified(loaded.rows), analysis)
+        raise UnidentifiedLogError(wording.unidentified(rows), analysis)
     return analysis

@@ -1,6 +1,7 @@
 """A command's flags from declared options, and the settings file that they override."""
 
 import inspect
+import reprlib
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -111,16 +112,7 @@ def _fault(name: str, value: Any, options: Mapping[str, Option]) -> str:
         return str(unknown_name("setting", name, options))
     option = options[name]
     wanted = option.kind.words + ", or a list of those" * option.repeatable
-    if option.repeatable and isinstance(value, list):
-        value = next(each for each in value if not _fits(option, [each]))
-    found = (
-        "a list"
-        if isinstance(value, list)
-        else "a table"
-        if isinstance(value, dict)
-        else shown(value)
-    )
-    return f"{name} must be {wanted}, not {found}"
+    return f"{name} must be {wanted}, not {reprlib.repr(value)}"
 
 
 def overridden(

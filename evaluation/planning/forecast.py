@@ -123,19 +123,18 @@ def plan(env: Any, **columns: Any) -> Plan:
 
     options = options.with_costs(instance.instrument_labels)
     simulation = Simulation(instance, options, per_day or 1)
-    first, price = simulation.first_shares(), simulation.price()
-    runs = {}
-    for name, shares in ("steered", first), ("even", simulation.even):
-        runs[name] = simulation.trials(
-            request.seed, request.trials, shares, steered=name == "steered"
-        )
+    price, seed, trials = simulation.price(), request.seed, request.trials
+    runs = {
+        "steered": simulation.trials(seed, trials, steered=True),
+        "even": simulation.trials(seed, trials, steered=False),
+    }
     steered, even = (_summary(run, per_day, options.costs is not None) for run in runs.values())
     return Plan(
         verdict=_worth(steered, price, per_day is not None or options.horizon is not None),
         effect=gap if request.effect is None else request.effect,
         steered=steered,
         even=even,
-        first_split=dict(zip(instance.instrument_labels, first.tolist(), strict=True)),
+        first_split=dict(zip(instance.instrument_labels, simulation.first.tolist(), strict=True)),
         curve=_curve({name: run.users for name, run in runs.items()}, options, per_day, first_day),
         price=price,
         notes=found.notes,

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from rich.console import Group
+from rich.console import group
 
 from evaluation.support.console import for_console
 from evaluation.support.disk import Outputs
@@ -61,11 +61,8 @@ class Plan:
         users, days = self.steered["users"], self.steered["days"]
 
         def amount(key: str) -> str:
-            if not days:
-                return f"{rough(users[key]):,} users"
-            return (
-                f"{rough(users[key]):,} users ({days[key]:,} {'day' if days[key] == 1 else 'days'})"
-            )
+            time = f" ({days[key]:,} {'day' if days[key] == 1 else 'days'})" if days else ""
+            return f"{rough(users[key])} users{time}"
 
         limit = f"{self.horizon:,} users" if self.horizon else "a trillion users"
         if users["median"] is None:
@@ -79,13 +76,13 @@ class Plan:
             cost = self.steered.get("cost")
             if cost and cost["p90"] is not None:
                 needs += (
-                    f" Expect it to cost about {money(cost['median'])}, and budget "
-                    f"{money(cost['p90'])}."
+                    f" Expect it to cost about {rough(cost['median'])}, and budget "
+                    f"{rough(cost['p90'])}."
                 )
         if self.verdict == "too-weak":
             return (
                 f"The encouragements are too weak to be worth running: they need "
-                f"{rough(self.price):,} times the users of a test that assigns the treatments. "
+                f"{rough(self.price)} times the users of a test that assigns the treatments. "
                 f"{needs} Find an encouragement that moves the uptake more."
             )
         if self.verdict == "too-slow":
@@ -108,27 +105,13 @@ class Plan:
         save(_draw(self), path, Outputs(force, self.inputs))
 
 
-def rough(value: float) -> int:
+def rough(value: float) -> str:
     """`value` to two significant figures, which is all that a few hundred trials can tell.
 
-    >>> rough(12_345), rough(7.4)
-    (12000, 7)
-    """
-    return round(float(f"{value:.2g}"))
-
-
-def money(value: float) -> str:
-    """A cost, to two significant figures.
-
-    >>> money(12_345), money(0.456)
+    >>> rough(12_345), rough(0.456)
     ('12,000', '0.46')
     """
     return f"{float(f'{value:.2g}'):,.15g}"
-
-
-def as_tables(plan: Plan) -> Group:
-    """The verdict, the users and days, the first split, and the chance of a verdict by each day."""
-    return Group(*_parts(plan))
 
 
 def _draw(plan: Plan) -> Figure:
@@ -152,7 +135,9 @@ def _draw(plan: Plan) -> Figure:
     return figure
 
 
-def _parts(plan: Plan) -> Iterator[Any]:
+@group()
+def as_tables(plan: Plan) -> Iterator[Any]:
+    """The verdict, the users and days, the first split, and the chance of a verdict by each day."""
     yield plain(f"Verdict: {plan.verdict}", "bold")
     yield from prose(plan.reason)
     for check in plan.checks:
@@ -205,4 +190,4 @@ def _chances(plan: Plan) -> Table:
 def _amount(value: float | None, unit: str) -> str:
     if value is None:
         return "not reached"
-    return money(value) if unit == "cost" else f"{rough(value) if unit == 'users' else value:,}"
+    return f"{value:,}" if unit == "days" else rough(value)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,62 +41,55 @@ class Trials(NamedTuple):
     costs: Floats
 
 
-@dataclass(frozen=True)
 class Simulation:
-    """Trials on one instance, with `day` users between looks."""
+    """Trials on one instance, with `day` users between looks.
 
-    instance: Instance
-    options: Options
-    day: int
+    Attributes:
+        first: The split that would settle it soonest, or most cheaply, if the instance were true.
+    """
 
-    @property
-    def best(self) -> int:
-        """The target that a right verdict names."""
-        return int((self.options.sign * self.instance.values).argmax())
+    def __init__(self, instance: Instance, options: Options, day: int) -> None:
+        self.instance, self.options, self.day = instance, options, day
+        labels, targets, values = instance.instrument_labels, instance.targets, instance.values
+        self._costs: Any = options.costs and [options.costs[name] for name in labels]
+        self._best = best = int((options.sign * values).argmax())
+        gaps = np.delete(values[best] - values, best)
+        self._directions = np.delete(targets[best] - targets, best, axis=0) / gaps[:, None]
+        # `(K, d)` the mean treatments, over their noise's relative standard deviation.
+        noise = instance.variances("epsilon")
+        noise = np.maximum(noise / max(noise.max(), 1e-200), 0.25)
+        self._arms = instance.arms / np.sqrt(noise)[:, None]
 
-    @property
-    def even(self) -> Floats:
-        """Equal shares."""
-        size = len(self.instance.instruments)
-        return np.full(size, 1 / size)
-
-    def first_shares(self) -> Floats:
-        """The split that would settle it soonest, or most cheaply, if the instance were true."""
-        return self._raised(self._best_shares())
-
-    def _best_shares(self) -> Floats:
         model = self._model()
-        return model.in_pulls(
-            hardness_shares(model.for_money(self._standard_arms), self._directions)
+        self._wanted = model.in_pulls(
+            hardness_shares(model.for_money(self._arms), self._directions)
         )
+        # Where `x` is no choice, instruments are only numbered, and none is a control.
+        treatments = instance.arms.shape[1] if instance.one_hot else len(labels)
+        self._least = least_shares(options.min_share, labels, treatments, options.prices(labels))
+        self.first = self._raised(self._wanted)
 
     def spare_arm(self) -> dict[str, Any]:
         """The advice on a spare arm, for the first split."""
-        arms, directions = self._standard_arms, self._directions
-
-        def users_for(shares: Floats) -> float:
-            root = iv.solve(iv.weigh(shares, arms)).root
-            return float(((directions @ root) ** 2).sum(axis=1).max())
-
-        labels, wanted = self.instance.instrument_labels, self._best_shares()
-        return spare_arm(labels, arms.shape[1], wanted, self._least, users_for)
+        labels, d = self.instance.instrument_labels, self._arms.shape[1]
+        return spare_arm(labels, d, self._wanted, self._least, partial(self._users, self._arms))
 
     def price(self) -> float:
         """How many times the users it takes, against assigning the treatments evenly oneself."""
-        for_users = replace(self, options=replace(self.options, costs=None))
-        shares, directions = for_users.first_shares(), self._directions
-        root = iv.solve(iv.weigh(shares, self.instance.arms)).root
-        assigned = len(root) * (directions**2).sum(axis=1)
-        return float(((directions @ root) ** 2).sum(axis=1).max() / assigned.max())
+        for_users = Simulation(self.instance, replace(self.options, costs=None), self.day)
+        assigned = self._arms.shape[1] * (self._directions**2).sum(axis=1).max()
+        return float(self._users(self.instance.arms, for_users.first) / assigned)
 
-    def trials(self, seed: int, count: int, first: Floats, steered: bool) -> Trials:
-        """So many trials.
+    def _users(self, arms: Floats, shares: Floats) -> float:
+        """A number in proportion to the users that a split needs."""
+        root = iv.solve(iv.weigh(shares, arms)).root
+        return float(((self._directions @ root) ** 2).sum(axis=1).max())
 
-        Args:
-            first: The first day's split. It stays, unless the trials are `steered`.
-        """
+    def trials(self, seed: int, count: int, steered: bool) -> Trials:
+        """So many trials, which are `steered` from the `first` split on, or else split evenly."""
         size, d = self.instance.arms.shape
         width = max(_STACK_ENTRIES // (max(size, len(self.instance.targets)) * (d + 1) ** 2), 1)
+        first = self.first if steered else np.full(size, 1 / size)
         stacks = []
         for start in range(0, count, width):
             numbers = range(start, min(start + width, count))
@@ -122,7 +116,8 @@ class Simulation:
             days = np.maximum(np.round(sizes / day), 1).astype(np.int64)
             sizes = np.minimum(days * day, limit - before)
             theirs = [rngs[trial] for trial in running.tolist()]
-            data = data.plus(self._pull(theirs, apportion(shares, sizes)))
+            batches = list(map(self.instance.noise.pull, theirs, apportion(shares, sizes)))
+            data = data.plus(Batch.stack(batches).rescaled(options.sign))
             boundary = options.boundary(before + sizes, self._unseen_growth(before, sizes))
             look = look_at(data, options.rule, boundary)
 
@@ -131,7 +126,7 @@ class Simulation:
                 early = day * rngs[running[row]].integers(math.ceil(sizes[row] / day))
                 needed[running[row]] = before[row] + sizes[row] - early
                 spent[running[row]] = (data.seen.counts[row] - early * shares[row]) @ costs
-                right[running[row]] = look.chosen[row, self.best]
+                right[running[row]] = look.chosen[row, self._best]
 
             going = ~look.stop & (before + sizes < limit)
             running, look, shares = running[going], take_rows(look, going), shares[going]
@@ -158,10 +153,6 @@ class Simulation:
             model.outcome_range = np.sort(self.options.sign * np.array([lowest, np.inf]))
         return model
 
-    def _pull(self, rngs: Sequence[np.random.Generator], counts: Ints) -> Batch:
-        batches = [self.instance.noise.pull(*each) for each in zip(rngs, counts, strict=True)]
-        return Batch.stack(batches).rescaled(self.options.sign)
-
     def _unseen_growth(self, before: Ints, sizes: Ints) -> Floats:
         """The `growth` that allows for just the crossings that passing over looks hides.
 
@@ -182,31 +173,6 @@ class Simulation:
         samples = look.data.seen.totals
         sizes = batch_size(samples, look.unbiased_score(), np.sqrt(look.threshold), _STRIDE, 1.0)
         return np.where(guarded, until_paid, sizes), shares
-
-    @property
-    def _directions(self) -> Floats:
-        targets, values = self.instance.targets, self.instance.values
-        contrasts = np.delete(targets[self.best] - targets, self.best, axis=0)
-        return contrasts / np.delete(values[self.best] - values, self.best)[:, None]
-
-    @property
-    def _standard_arms(self) -> Floats:
-        """`(K, d)` the mean treatments, over their noise's relative standard deviation."""
-        noise = self.instance.variances("epsilon")
-        noise = np.maximum(noise / max(noise.max(), 1e-200), 0.25)
-        return self.instance.arms / np.sqrt(noise)[:, None]
-
-    @property
-    def _least(self) -> Floats:
-        labels, d = self.instance.instrument_labels, self.instance.arms.shape[1]
-        # Where `x` is no choice, instruments are only numbered, and none is a control.
-        treatments = d if self.instance.one_hot else len(labels)
-        return least_shares(self.options.min_share, labels, treatments, self.options.prices(labels))
-
-    @property
-    def _costs(self) -> Any:
-        costs = self.options.costs
-        return costs and [costs[name] for name in self.instance.instrument_labels]
 
     def _raised(self, shares: Floats) -> Floats:
         return raised(shares / shares.sum(axis=-1, keepdims=True), self._least)

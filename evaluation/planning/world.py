@@ -26,7 +26,7 @@ from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.fit.sandwich import TSLS
 from evaluation.analysis.loading import load
 from evaluation.analysis.log.rows import Rows
-from evaluation.analysis.options import Options, parse_entries
+from evaluation.analysis.options import Options, parse_entries, several
 from evaluation.analysis.present.notes import FEW_CLUSTERS, on_the_data
 from evaluation.analysis.present.wording import unidentified
 from evaluation.inputs.environments import instance_of, resolve_environment
@@ -96,8 +96,7 @@ def _from_pilot(log: Any, options: Options) -> World:
     Strata, covariates, clusters and weights multiply the estimates' variance by some factor, which
     the pilot shows. That is as if the effect were divided by the factor's root.
     """
-    loaded = load(log, options, keep_outcomes=True)
-    rows = loaded.rows
+    rows, flaws = load(log, options, keep_outcomes=True)
     adjusted = estimates_of(rows, sign=1.0)
     if not adjusted.identified:
         raise NotIdentifiedError(unidentified(rows))
@@ -135,7 +134,7 @@ def _from_pilot(log: Any, options: Options) -> World:
             f"The pilot has only {adjusted.sandwich.units} clusters, so its noise is known "
             "roughly, and the plan may be too hopeful."
         )
-    standing = [flaw for flaw in loaded.flaws if flaw.name not in loaded.accepted]
+    standing = [flaw for flaw in flaws if flaw.name not in several(options.accept)]
     failed = [{"name": flaw.name, "message": flaw.message} for flaw in standing]
     return World(instance, scale / math.sqrt(factor), notes, failed, rows.has_uptake)
 

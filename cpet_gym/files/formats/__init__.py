@@ -27,7 +27,7 @@ from cpet_gym.support.errors import InputError
 _SUFFIXES = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".gz"), "text"),
     **dict.fromkeys((".parquet", ".pq"), "parquet"),
-    **dict.fromkeys((".xlsx", ".xlsm"), "no workbook"),  # Unless it opens as one does.
+    **dict.fromkeys((".xlsx", ".xlsm"), "workbook"),
     **dict.fromkeys((".xls", ".ods"), "text"),  # Web tools give such names to text.
     ".dta": "dta",
     **dict.fromkeys((".sav", ".zsav"), "sav"),
@@ -45,11 +45,6 @@ _OPENINGS = {
     rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
     rb"HEADER RECORD\*{7}LIB": "xport",
     rb"RD[AXB][23]\n|X\n\x00\x00\x00[\x02\x03]": "R",
-}
-_REFUSALS = {
-    "old workbook": "this is an old .xls workbook, or one with a password. Save it as plain .xlsx "
-    "or CSV.",
-    "no workbook": "this is not an xlsx workbook, or it is damaged. If it is text, name it .csv.",
 }
 _ENCODING_ADVICE = (
     f"Save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1250')}."
@@ -86,7 +81,7 @@ def open_table(
     elif frames.is_parquet_folder(folder := os.path.expanduser(path)):
         with naming(path):
             _refuse_sheet(sheet)
-            yield (table := frames.Parquet.of_folder(Path(folder)))
+            yield (table := frames.Parquet(Path(folder)))
     else:
         with naming(path), opened(path) as file:
             table = _table_in(file, path, main, encoding, decimal, sheet)
@@ -113,15 +108,17 @@ def _table_in(
     # The content goes before the name: a pipe has none, and exports are often misnamed.
     by_content = (kind for opening, kind in _OPENINGS.items() if re.match(opening, file.peek()))
     kind = next(by_content, _SUFFIXES.get(Path(path).suffix.lower(), "text"))
-    if kind in _REFUSALS:
-        raise InputError(_REFUSALS[kind])
+    if kind == "old workbook":
+        raise InputError(
+            "this is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV."
+        )
     if kind == "workbook":
         return workbook.Sheet(seekable(file), main, sheet, decimal)
     if kind == "R":
         return statistical.read_r(file, main, sheet, encoding)
     _refuse_sheet(sheet)
     if kind == "parquet":
-        return frames.Parquet.of_file(seekable(file))
+        return frames.Parquet(seekable(file))
     if kind == "text":
         return csv.Delimited(Text(file, encoding, _ENCODING_ADVICE), main)
     return statistical.read_stat(file, kind, path, encoding)

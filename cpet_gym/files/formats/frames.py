@@ -20,6 +20,8 @@ from cpet_gym.support.errors import InputError
 _TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
 """The folder of such a table keeps the files of rows that were since changed or deleted."""
 
+_DAMAGED = "a Parquet file is damaged or cut short, or is not Parquet"
+
 
 def in_memory(source: Any) -> Table:
     """The table of a data frame, a mapping of columns, or anything that offers an Arrow stream."""
@@ -121,46 +123,17 @@ class _Stream(Table):
 
 
 class Parquet(Table):
-    """One file or several, of which only the wanted columns are read.
+    """One file or a folder of them, of which only the wanted columns are read."""
 
-    Args:
-        files: Each file, with the values that its folders' names give to further columns.
-        problem: What an error of Arrow's means.
-    """
-
-    def __init__(self, names: list[str], files: list[tuple[Any, dict]], problem: str) -> None:
-        super().__init__(names)
-        self._files, self._problem = files, problem
-
-    @classmethod
-    def of_file(cls, file: BinaryIO) -> Parquet:
-        """A single file."""
+    def __init__(self, source: BinaryIO | Path) -> None:
         from pyarrow import parquet
 
-        problem = "the Parquet file is damaged or cut short"
-        with _arrow_errors(problem):
-            return cls(parquet.read_schema(file).names, [(file, {})], problem)
-
-    @classmethod
-    def of_folder(cls, folder: Path) -> Parquet:
-        """All the files in a folder. A partition's name, such as `week=3`, gives a column."""
-        from pyarrow import dataset
-
-        for log, kind in _TABLE_LOGS.items():
-            if (folder / log).exists():
-                raise InputError(
-                    f"this is a {kind} table, whose files may hold rows that were since deleted. "
-                    "Export its present rows as Parquet or CSV."
-                )
-        problem = "a file in this directory is not Parquet, or is damaged"
-        with _arrow_errors(problem):
-            found = dataset.dataset(folder, format="parquet", partitioning="hive")
-            # Arrow's own scanner reads far ahead, and casts each file to the types of the first.
-            files = [
-                (part.path, dataset.get_partition_keys(part.partition_expression))
-                for part in found.get_fragments()
-            ]
-        return cls(found.schema.names, files, problem)
+        with _arrow_errors(_DAMAGED):
+            if isinstance(source, Path):
+                names, self._files = _in_folder(source)
+            else:
+                names, self._files = parquet.read_schema(source).names, [(source, {})]
+        super().__init__(names)
 
     def _first_values(self, position: int) -> Iterable[Any]:
         name = self.names[position]
@@ -171,7 +144,7 @@ class Parquet(Table):
         labels = {names[key] for key, column in columns.items() if column.form == "label"}
         batches = self._batches(set(names.values()), PIECE_ROWS, labels)
         parts = ({key: batch[name] for key, name in names.items()} for batch in batches)
-        with _arrow_errors(self._problem):
+        with _arrow_errors(_DAMAGED):
             yield from _pieces(columns, parts)
 
     def _batches(self, names: set[str], size: int, labels: set[str]) -> Iterator[dict[str, Any]]:
@@ -195,6 +168,24 @@ class Parquet(Table):
                     else pa.repeat(partition.get(name), len(batch))
                     for name in names
                 }
+
+
+def _in_folder(folder: Path) -> tuple[list[str], list[tuple[Any, dict]]]:
+    """The columns' names, and each file with the values that folders such as `week=3` give it."""
+    from pyarrow import dataset
+
+    for log, kind in _TABLE_LOGS.items():
+        if (folder / log).exists():
+            raise InputError(
+                f"this is a {kind} table, whose files may hold rows that were since deleted. "
+                "Export its present rows as Parquet or CSV."
+            )
+    found = dataset.dataset(folder, format="parquet", partitioning="hive")
+    # Arrow's own scanner reads far ahead, and casts each file to the types of the first.
+    return found.schema.names, [
+        (part.path, dataset.get_partition_keys(part.partition_expression))
+        for part in found.get_fragments()
+    ]
 
 
 def is_parquet_folder(path: str) -> bool:

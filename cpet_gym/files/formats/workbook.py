@@ -9,7 +9,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
 from cpet_gym.files.labels import label
@@ -35,15 +35,6 @@ _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*\]')
 """The parts of a number format in which a percent sign does not multiply by 100."""
 
 _LOST_IN_ODS = re.compile(rb'value-type="percentage"|number-rows-spanned="(?!1")')
-
-
-class _Found(NamedTuple):
-    """A sheet that is not empty, and its likeliest header."""
-
-    name: str
-    content: Any
-    header_row: int
-    names: list[str]
 
 
 class Sheet(Table):
@@ -74,16 +65,16 @@ class Sheet(Table):
             book = calamine.CalamineWorkbook.from_filelike(file)
             names = book.sheet_names if sheet is None else [sheet_named(book.sheet_names, sheet)]
             contents = {n: book.get_sheet_by_name(n, load_merged_cells=not is_ods) for n in names}
-            chosen = _choose(contents, main, sheet)
-            self._rows = chosen.content.to_python(skip_empty_area=False)
-            self._write_percentages(_percent_cells(archive, chosen.name), decimal or ".")
+            self._name, header_row, header = _choose(contents, main)
+            self._rows: Any = contents[self._name].to_python(skip_empty_area=False)
+            self._write_percentages(_percent_cells(archive, self._name), decimal or ".")
         except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as e:
             raise InputError(
                 f"this is not an xlsx workbook, or it is damaged: {cause(e)}"
             ) from None
-        self._name, self._first_row = chosen.name, chosen.header_row + 1
-        self._merged = [] if is_ods else chosen.content.merged_cell_ranges
-        super().__init__(chosen.names, self._place(chosen.header_row, 0))
+        self._first_row = header_row + 1
+        self._merged = [] if is_ods else contents[self._name].merged_cell_ranges
+        super().__init__(header, self._place(header_row, 0))
 
     def _place(self, start: int, row: int) -> str:
         return f"sheet {shown(self._name)}, row {start + row + 1}"
@@ -124,25 +115,25 @@ class Sheet(Table):
                 rows[row][column] = f"{100 * share:.15g}%".replace(".", mark)
 
 
-def _choose(contents: dict[str, Any], main: Sequence[str], sheet: str | int | None) -> _Found:
-    sheets = []
+def _choose(contents: dict[str, Any], main: Sequence[str]) -> tuple[str, int, list[str]]:
+    """The name of the likeliest sheet, the row of its header, and the names in that."""
+    rows, headers = {}, {}
     for name, content in contents.items():
         top = content.to_python(skip_empty_area=False, nrows=MAX_TITLE_LINES + 1)
         if header := likeliest_header(main, enumerate(top)):
             # A column named 2024 arrives as 2024.0.
-            names = [value if isinstance(value, str) else label(value) for value in header[1]]
-            sheets.append(_Found(name, content, header[0], names))
-    if not sheets:
-        raise InputError(
-            "the workbook is empty" if sheet is None else f"sheet {shown(sheet)} is empty"
-        )
-    fitting = [found.name for found in sheets if matches(main, found.names) == len(main)]
+            headers[name] = [cell if isinstance(cell, str) else label(cell) for cell in header[1]]
+            rows[name] = header[0]
+    if not headers:
+        raise InputError(f"there is nothing in {listed(list(contents))}")
+    fitting = [name for name, cells in headers.items() if matches(main, cells) == len(main)]
     if len(fitting) > 1:
         raise InputError(
             f"the sheets {listed(fitting)} each hold a log. Choose one, as in "
             f"{option('sheet', fitting[0])}."
         )
-    return max(sheets, key=lambda found: (matches(main, found.names), len(found.names) > 2))
+    best = max(headers, key=lambda name: (matches(main, headers[name]), len(headers[name]) > 2))
+    return best, rows[best], headers[best]
 
 
 def _percent_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int]]:

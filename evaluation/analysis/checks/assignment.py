@@ -244,21 +244,14 @@ def _by_value(rows: Rows, column: Factor) -> tuple[Floats, Floats]:
     """`(V, K)` the users at each value, and as many as the strata in use would have put there."""
     from scipy.sparse import coo_array
 
-    arms, (strata, size) = rows.encouragement, strata_of(rows)
-
-    def table(
-        down: np.ndarray, across: np.ndarray, shape: tuple[int, int], right: Floats
-    ) -> Floats:
-        total = np.zeros((shape[0], right.shape[1]))
-        for block in blocks(len(rows), 1 << 20):
-            total += coo_array((rows.counts(block), (down[block], across[block])), shape) @ right
-        return total
-
-    values, each = len(column.labels), np.eye(len(arms.labels))
-    splits = table(strata, arms.codes, (size, len(each)), each)
+    (strata, size), values = strata_of(rows), len(column.labels)
+    splits = tabulated(rows, strata, size)[0]
     splits /= splits.sum(axis=1, keepdims=True)
-    seen = table(column.codes, arms.codes, (values, len(each)), each)
-    return seen, table(column.codes, strata, (values, size), splits)
+    expected = np.zeros((values, splits.shape[1]))
+    for block in blocks(len(rows), 1 << 20):
+        places = column.codes[block], strata[block]
+        expected += coo_array((rows.counts(block), places), (values, size)) @ splits
+    return tabulated(rows, column.codes, values)[0], expected
 
 
 def binned(users: Floats, bins: int) -> Ints:

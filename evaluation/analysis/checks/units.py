@@ -100,7 +100,7 @@ def _two_arms(users: Users) -> Iterator[Flaw]:
     if not crossed.any() or crossed.mean() > MIXED_SHARE:
         return
     name = folded(users.name)
-    is_person = roles.names_an_id(name) and "household" not in name
+    is_person = roles.ID_NAME.fullmatch(name) and "household" not in name
     is_accident = is_person and crossed.mean() < CROSSED_SHARE
     if not (is_accident or (np.median(users.sizes) <= FEW_ROWS and _later_rows_differ(users))):
         return

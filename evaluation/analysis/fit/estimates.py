@@ -67,18 +67,11 @@ class Figures(NamedTuple):
         return self.freedom < ROUNDED_FREEDOM
 
 
-class Order(NamedTuple):
-    """The treatments from the best to the worst, and the one that values are relative to."""
-
-    ranking: Ints
-    baseline: int | None
-
-
 class Estimates:
     """Every figure is of `outcome − offset`, so that differences do not round.
 
     Args:
-        like: The treatments' order, where it is not to follow from these rows alone.
+        like: The whole log's estimates, if these rows are a segment and follow its ranking.
 
     Attributes:
         offset: What to add to a value: the outcomes' own offset, or zero where the level is free.
@@ -96,7 +89,7 @@ class Estimates:
         misfit: Hansen's J statistic, and its degrees of freedom.
     """
 
-    def __init__(self, rows: Rows, sign: float, like: Order | None = None) -> None:
+    def __init__(self, rows: Rows, sign: float, like: Estimates | None = None) -> None:
         self.fit = fit = Regression(rows)
         log = rows.log
         self.offset = 0.0 if fit.level_free else rows.offset
@@ -104,13 +97,13 @@ class Estimates:
         size, d = log.counts.shape
         self.identified = d > 1 and fit.solution is not None
 
-        self.baseline = None
+        self.baseline: int | None = None
         if fit.level_free or rows.dose is not None:
             self.baseline = labels.baseline(log.treatments)
-        self.ranking = np.argsort(-sign * fit.values, kind="stable")[: d * self.identified]
+        self.ranking: Ints = np.argsort(-sign * fit.values, kind="stable")[: d * self.identified]
         if like is not None:
-            self.ranking, self.baseline = like
-        self.pairs, directions = compared(Order(self.ranking, self.baseline), d)
+            self.ranking, self.baseline = like.ranking, like.baseline
+        self.pairs, directions = compared(self.ranking, self.baseline, d)
         directions /= rows.dose_range[1]  # An amount's effect is that of one unit.
 
         self.arm_baseline, self.arm_ranking = self._rank_arms(sign)
@@ -281,12 +274,12 @@ class Estimates:
         return float(moments @ np.linalg.pinv(meat, hermitian=True) @ moments), rest.shape[1]
 
 
-def compared(order: Order, d: int) -> tuple[Ints, Floats]:
+def compared(ranking: Ints, baseline: int | None, d: int) -> tuple[Ints, Floats]:
     """`Estimates.pairs`, and the directions of `Estimates.treatments`, for `d` treatments."""
-    every_pair = itertools.combinations(order.ranking, 2)
+    every_pair = itertools.combinations(ranking, 2)
     listed = itertools.islice(every_pair, d - 1 if d > MOST_PAIRED else None)
     pairs = np.array(list(listed), dtype=np.int64).reshape(-1, 2)
-    each, values = np.eye(d), _relative(d, order.baseline)[: len(order.ranking)]
+    each, values = np.eye(d), _relative(d, baseline)[: len(ranking)]
     return pairs, np.vstack([values, each[pairs[:, 0]] - each[pairs[:, 1]]])
 
 

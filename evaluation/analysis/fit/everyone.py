@@ -16,7 +16,7 @@ from agents.inference.intervals import Contrasts, Sample, Strengths, instrument_
 from agents.inference.segments import joint_sample, mean_contrasts
 from cpet_gym.stats.strength import RankTest
 from cpet_gym.support.arrays import Floats, Ints, ratio
-from evaluation.analysis.fit.estimates import Estimates, Figures, Order, compared
+from evaluation.analysis.fit.estimates import Estimates, Figures, compared
 from evaluation.analysis.fit.regression import Regression
 from evaluation.analysis.log.rows import Rows
 
@@ -56,13 +56,13 @@ class ForEveryone(Estimates):
         self.ranking = np.zeros(0, dtype=np.int64)
         if self.identified:
             self.ranking = np.argsort(-sign * self.shares @ np.array(values), kind="stable")
-        self.pairs, directions = compared(Order(self.ranking, self.baseline), d)
+        self.pairs, directions = compared(self.ranking, self.baseline, d)
         if not self.identified:
             self.strength, self.misfit = RankTest(0.0, 1), (0.0, 0)
             self.treatments = self._figures(directions, self.arms.mixes[:0], slice(0), True)
             return
 
-        self.parts = [Estimates(own, sign, Order(self.ranking, self.baseline)) for own in each]
+        self.parts = [Estimates(own, sign, like=self) for own in each]
         tests = [part.strength for part in self.parts]
         self.strength = min(tests, key=lambda test: test.statistic / test.df)
         statistics, spares = zip(*(part.misfit for part in self.parts), strict=True)

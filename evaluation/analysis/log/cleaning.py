@@ -1,8 +1,4 @@
-"""Change a log's labels and outcomes, as their spelling or the options ask.
-
-`cleaned` merges labels that are spelled in several ways, or that the user says are one, and leaves
-out those that are dropped. `from_totals` and `capped` change the outcome.
-"""
+"""Change a log's labels and outcomes, as their spelling or the options ask."""
 
 from __future__ import annotations
 
@@ -17,7 +13,7 @@ from unicodedata import normalize
 import numpy as np
 
 from cpet_gym.files.labels import label
-from cpet_gym.files.messages import flag, listed, shown
+from cpet_gym.files.messages import flag, listed, refuse_joined, shown
 from cpet_gym.files.table import LABEL_ROLES
 from cpet_gym.stats.grouping import Factor
 from cpet_gym.support.errors import InputError, unknown_name
@@ -30,20 +26,6 @@ _CROWD = 5
 """A cap that changes fewer users lies so near their own values that no note gives it."""
 
 _MARKS = " \"'`‘’“”.,;:_"
-
-
-def cleaned(rows: Rows, drop: Sequence[object], merge: Sequence[tuple[str, str]]) -> Rows:
-    """The rows with each label's spellings merged, and then changed as the arguments say.
-
-    Args:
-        merge: Pairs of a label and the one to read it as.
-    """
-    rows = merged(rows)
-    for text in drop:
-        rows = dropping(rows, text)
-    for old, new in merge:
-        rows = reading_as(rows, old, new)
-    return rows
 
 
 def spelling(text: str) -> str:
@@ -136,10 +118,8 @@ def _role_of(rows: Rows, wanted: object, verb: str, rest: str = "") -> tuple[str
     if not rows.has_uptake and not found and text.startswith("treatment="):
         return _role_of(rows, text.removeprefix("treatment="), verb, rest)
     if not found:
-        parts = [part.strip() for part in text.split(",")]
-        if {*map(spelling, parts)} <= {spelling(name) for _, name in known}:
-            flags = " ".join(flag(verb, part + rest) for part in parts)
-            raise InputError(f"no label is {text!r}. For several, repeat the flag: {flags}")
+        spellings = {spelling(name) for _, name in known}
+        refuse_joined(verb, text, lambda part: spelling(part) in spellings, rest)
         raise unknown_name(f"label to {verb}", text, dict.fromkeys(name for _, name in known))
     rows_with = [getattr(rows, r).codes == getattr(rows, r).labels.index(name) for r, name in found]
     are_alike = all(np.array_equal(rows_with[0], other) for other in rows_with[1:])

@@ -14,7 +14,7 @@ import numpy as np
 
 from cpet_gym.files.arrays import Coded, is_number, pa
 from cpet_gym.files.formats import open_table
-from cpet_gym.files.labels import folded, label, tidy
+from cpet_gym.files.labels import folded, in_order, label, tidy
 from cpet_gym.files.messages import listed, option, shown
 from cpet_gym.files.numbers import Numbers, number
 from cpet_gym.files.rows import (
@@ -34,7 +34,7 @@ from cpet_gym.support.arrays import Bools, Floats
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_SEGMENTS
 from evaluation.analysis.log import times
-from evaluation.analysis.log.roles import FORMS, SEVERAL_ROLES, Roles, assign
+from evaluation.analysis.log.roles import FORMS, SEVERAL_ROLES, Roles
 from evaluation.analysis.log.rows import MAX_COVARIATES, MAX_STRATA, Rows
 from evaluation.analysis.log.users import MISSING, keys_of
 from evaluation.analysis.options import LOG_OPTIONS, Options, several
@@ -88,12 +88,12 @@ def read_rows(log: Any, options: Options, keep_outcomes: bool = False) -> Rows:
     names = _names(given, options.dose)
     main = [(names[role] or [])[0] for role in MAIN_ROLES]
     with open_table(log, main, options.encoding, options.decimal, options.sheet) as table:
-        roles = assign(table, names, is_text=options.good is not None)
+        roles = Roles(table, names, is_text=options.good is not None)
         return _Reading(table, roles, options, keep_outcomes).rows()
 
 
 def _names(given: Mapping[str, Any], is_dose: bool) -> dict[str, Sequence[str] | None]:
-    """Each role's columns, as `assign` takes them."""
+    """Each role's columns, as `Roles` takes them."""
     columns = {
         role: several(value) if role in SEVERAL_ROLES else [value] for role, value in given.items()
     }
@@ -220,7 +220,9 @@ class _Reading:
         filled = {}
         if self._options.blank_treatment is not None and not self._options.dose:
             cells = map(piece.coded, self._roles.keys("treatment"))
-            filled["treatment"] = np.any([each.where(_is_blank) for each in cells], axis=0)
+            filled["treatment"] = np.any(
+                [each.where(lambda v: not label(v)) for each in cells], axis=0
+            )
         for key, filler in self._fillers.items():
             is_blank = filled["treatment" if key == "dose" else key] = np.isnan(values[key])
             values[key] = np.where(is_blank, filler, values[key])
@@ -317,7 +319,9 @@ class _Reading:
             values = found.pop(key)
             if key in self._numberings and key not in MAIN_ROLES:
                 is_timed = column.role in ("period", "strata", "suspect")
-                values = self._numberings[key].factor(values, times.in_time if is_timed else None)
+                values = self._numberings[key].factor(
+                    values, times.in_time if is_timed else in_order
+                )
             if f"clock:{key}" in found:
                 fields["clocks"][name] = found[f"clock:{key}"]
             if column.role not in _FIELDS:
@@ -376,18 +380,14 @@ def _fillers(options: Options) -> dict[str, float]:
         fillers["outcome"] = number(options.blank_outcome, ".")
     if options.blank_treatment is not None and options.dose:
         fillers["dose"] = number(options.blank_treatment, ".")
-    if not math.isfinite(fillers.get("outcome", 0)):
-        raise InputError(f"blank_outcome must be a number, not {shown(options.blank_outcome)}")
-    if not math.isfinite(fillers.get("dose", 0)):
-        raise InputError(
-            f"with --dose, a blank stands for an amount, not for {shown(options.blank_treatment)}. "
-            "If it means none, pass --blank-treatment 0."
-        )
+    for key, filler in fillers.items():
+        if not math.isfinite(filler):
+            role = "treatment" if key == "dose" else key
+            raise InputError(
+                f"blank_{role} must be a number, not {shown(getattr(options, f'blank_{role}'))}. "
+                f"If a blank means none, pass --blank-{role} 0."
+            )
     return fillers
-
-
-def _is_blank(value: object) -> bool:
-    return not label(value)
 
 
 def _spelled(value: object) -> str:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
@@ -89,7 +88,9 @@ _WHERE = (
     "lottery|market|store|platform|segment"
 )
 _STEM = "assign|randomi|enrol|sign ?up|start|entry|expos|experiment|test|trial|calendar|iso|ramp"
-_PERIOD = re.compile(rf"(({_STEM})\w* )?({_WHEN}) ?(id|no|num|number|name|code|index|start|\d+)?")
+PERIOD_NAME = re.compile(
+    rf"(({_STEM})\w* )?({_WHEN}) ?(id|no|num|number|name|code|index|start|\d+)?"
+)
 _STRATUM = re.compile(rf"(({_STEM})\w* )?({_WHERE}) ?(id|no|num|number|name|code|index|\d+)?")
 _PERSON = (
     "user|customer|client|member|account|visitor|subject|participant|respondent|person|patient|"
@@ -97,7 +98,7 @@ _PERSON = (
     "cookie|e-?mail( ?address)?|login|user ?name"
 )
 _VEILED = "(pseudo|anon|anonymous|hashed|external|unique|full|end)"
-_ID = re.compile(
+ID_NAME = re.compile(
     rf"u?u?id|user|({_VEILED} ?)?({_PERSON}) ?({_VEILED} ?)?(id|uuid|key|no|number|hash)"
 )
 # What happened after the encouragement may well depend on it.
@@ -111,63 +112,53 @@ _DAY = re.compile(rf"(({_STEM})\w* )?day")
 _CLOCK = re.compile(rf"((event|{_STEM})\w* ?)?(time|(?P<hour>hour|hr))( of day)?( utc)?")
 
 
-@dataclass(frozen=True)
 class Roles:
-    """The columns to read, by their keys.
-
-    Attributes:
-        timed: The keys of those that hold each user's own time, and whose times of day are kept.
-        sizes: The names of columns that have no role, but may count each row's users.
-    """
-
-    columns: Mapping[str, Column]
-    timed: Sequence[str]
-    sizes: tuple[str, ...]
-
-    def keys(self, *roles: str) -> list[str]:
-        """The keys of the columns in these roles."""
-        return [key for key, column in self.columns.items() if column.role in roles]
-
-
-def assign(table: Table, names: Mapping[str, Sequence[str] | None], is_text: bool) -> Roles:
-    """Find the columns that are named, and those that the checks need.
+    """Finds the columns that are named, and those that the checks need.
 
     Args:
         names: Each role's columns. None for the count or the period lets a column of that name
             take the role.
         is_text: Whether the outcome is a label.
+
+    Attributes:
+        columns: Those to read, by their keys.
+        timed: The keys of those that hold each user's own time, and whose times of day are kept.
+        sizes: The names of columns that have no role, but may count each row's users.
     """
-    found = _Assignment(table)
-    found.named(names)
-    found.watch("id", _is_id, MAX_IDS)
-    found.watch("suspect", _is_suspect)
-    timed = found.with_moments()
-    if not timed:
-        found.watch_clock()
-    sizes = [] if "count" in found.roles else found.sizes()
-    traits = [] if "segment" in found.roles else found.matching(_is_trait)
-    if sizes or "count" in found.roles:
-        found.watch("spare", lambda _name, sample: _repeats(sample))
-    found.roles |= {f"trait:{position}": position for position in traits}
 
-    columns = {}
-    for key, position in found.roles.items():
-        role = role_of(key)
-        form = FORMS.get(role) or _UNASKED_FORMS[role]
-        form = "time" if key in timed else "label" if role == "outcome" and is_text else form
-        name, advice = table.names[position], _NO_NUMBER.get(role, "")
-        columns[key] = Column(role, position, name, form, advice, asked=role in FORMS)
-    return Roles(columns, timed, tuple(tidy(table.names[position]) for position in sizes))
-
-
-class _Assignment:
-    """The roles given so far, as each key's position. A column is free until it has one."""
-
-    def __init__(self, table: Table) -> None:
+    def __init__(
+        self, table: Table, names: Mapping[str, Sequence[str] | None], is_text: bool
+    ) -> None:
         self._table, self._names = table, [folded(name) for name in table.names]
-        self.roles: dict[str, int] = {}
+        self._taken: dict[str, int] = {}  # Each key's position. All other columns are free.
+        self._take_named(names)
+        self._watch("id", self._matching(_is_id, MAX_IDS))
+        self._watch("suspect", self._matching(_is_suspect))
+        self.timed = self._with_moments()
+        if not self.timed:
+            self._watch_clock()
+        sizes = [] if "count" in self._taken else self._sizes()
+        self.sizes = tuple(tidy(table.names[position]) for position in sizes)
+        traits = [] if "segment" in self._taken else self._matching(_is_trait)
+        if sizes or "count" in self._taken:
+            self._watch("spare", self._matching(lambda _name, sample: _repeats(sample)))
+        self._watch("trait", traits)
 
-    def named(self, names: Mapping[str, Sequence[str] | None]) -> None:
+        forms = FORMS | _UNASKED_FORMS
+        if is_text:
+            forms["outcome"] = "label"
+        self.columns: dict[str, Column] = {}
+        for key, position in self._taken.items():
+            role, name = role_of(key), table.names[position]
+            form = "time" if key in self.timed else forms[role]
+            advice = _NO_NUMBER.get(role, "")
+            self.columns[key] = Column(role, position, name, form, advice, asked=role in FORMS)
+
+    def keys(self, *roles: str) -> list[str]:
+        """The keys of the columns in these roles."""
+        return [key for key in self._taken if role_of(key) in roles]
+
+    def _take_named(self, names: Mapping[str, Sequence[str] | None]) -> None:
         """Give the roles that the options name, and then those that a column's own name does."""
         table = self._table
         given = {
@@ -178,12 +169,12 @@ class _Assignment:
         if self._lacks_uptake(given):
             given["treatment"] = given["encouragement"]
         given = {role: given[role] for role in MAIN_ROLES} | given
-        self.roles = table.locate(given, names["count"] is None, SEVERAL_ROLES)
+        self._taken = table.locate(given, names["count"] is None, SEVERAL_ROLES)
         for name in ("batch", "period") if names["period"] is None else ():
-            if table.is_free(name, self.roles):
+            if table.is_free(name, self._taken):
                 sample = table.sample(position := table.find("period", name, []))
                 if sample is not None and (any(map(label, sample)) or not sample):
-                    self.roles["period"] = position
+                    self._taken["period"] = position
 
     def _lacks_uptake(self, given: Mapping[str, str]) -> bool:
         """Whether no column was named as the treatment, and none looks as if it should be."""
@@ -195,31 +186,27 @@ class _Assignment:
         return not (alike or any(_UPTAKE.search(name) for name in free))
 
     def _free_positions(self) -> list[int]:
-        return [i for i in range(len(self._names)) if i not in self.roles.values()]
+        return [i for i in range(len(self._names)) if i not in self._taken.values()]
 
     def _sample(self, position: int) -> Sequence[Any]:
         return self._table.sample(position) or ()
 
-    def matching(
+    def _matching(
         self, test: Callable[[str, Sequence[Any]], bool], most: int | None = MAX_WATCHED
     ) -> list[int]:
         """The first free columns that can be read, and whose name and first values pass `test`."""
         readable = [i for i in self._free_positions() if self._table.sample(i) is not None]
         return [i for i in readable if test(self._names[i], self._sample(i))][:most]
 
-    def watch(
-        self, role: str, test: Callable[[str, Sequence[Any]], bool], most: int = MAX_WATCHED
-    ) -> None:
-        """Give an unasked role to the `matching` columns."""
-        self.roles |= {f"{role}:{position}": position for position in self.matching(test, most)}
+    def _watch(self, role: str, positions: list[int]) -> None:
+        self._taken |= {f"{role}:{position}": position for position in positions}
 
     def _in_roles(self, *roles: str) -> Iterator[tuple[str, str, Sequence[Any]]]:
         """The key, the folded name and the first values of each column in these roles."""
-        for key, position in self.roles.items():
-            if role_of(key) in roles:
-                yield key, self._names[position], self._sample(position)
+        for key in self.keys(*roles):
+            yield key, self._names[self._taken[key]], self._sample(self._taken[key])
 
-    def with_moments(self) -> list[str]:
+    def _with_moments(self) -> list[str]:
         """The keys whose times of day are kept. To save memory, one suspect at most is."""
         named = [
             key
@@ -233,15 +220,15 @@ class _Assignment:
         ]
         return named or suspects[:1]
 
-    def watch_clock(self) -> None:
+    def _watch_clock(self) -> None:
         """A column that holds the time of day gets the key `clock:` and then that of the day."""
-        clocks = self.matching(_is_clock)
+        clocks = self._matching(_is_clock)
         for key, name, sample in self._in_roles("period", "strata", "suspect") if clocks else ():
             if _is_day(name, sample):
-                self.roles[f"clock:{key}"] = clocks[0]
+                self._taken[f"clock:{key}"] = clocks[0]
                 return
 
-    def sizes(self) -> list[int]:
+    def _sizes(self) -> list[int]:
         """The free columns that may hold the number of users in each row.
 
         Such a column is named like one. Or else the rows are a table of groups, and the outcome
@@ -249,20 +236,10 @@ class _Assignment:
         """
         if named := [i for i in self._free_positions() if COUNT_NAME.fullmatch(self._names[i])]:
             return named
-        outcome = self.roles["outcome"]
-        found = self.matching(lambda _name, sample: _scales(sample, self._sample(outcome)), None)
+        outcome = self._taken["outcome"]
+        found = self._matching(lambda _name, sample: _scales(sample, self._sample(outcome)), None)
         others = (self._sample(i) for i in range(len(self._names)) if i not in (outcome, *found))
         return found if found and _is_grid(list(filter(_repeats, others))) else []
-
-
-def names_an_id(name: str) -> bool:
-    """Whether a folded column name is that of a user's id."""
-    return _ID.fullmatch(name) is not None
-
-
-def names_a_period(name: str) -> bool:
-    """Whether a folded column name says when users were assigned."""
-    return _PERIOD.fullmatch(name) is not None
 
 
 def holds_times(name: str, sample: Sequence[object]) -> bool:
@@ -270,12 +247,12 @@ def holds_times(name: str, sample: Sequence[object]) -> bool:
     texts = [text for text in map(label, sample[:_FIRST_FEW]) if text]
     if _MOMENT.search(name):
         texts = times.written_out(texts)
-    return len(texts) > 0 and all(map(times.is_date, texts))
+    return len(texts) > 0 and all(times.DATE.fullmatch(times.day(text)) for text in texts)
 
 
 def _is_id(name: str, sample: Sequence[object]) -> bool:
     """Whether a column is named like a user's id, or like a person and has many values."""
-    if names_an_id(name):
+    if ID_NAME.fullmatch(name):
         return True
     return bool(re.fullmatch(_PERSON, name)) and not _has_at_most(MANY_PEOPLE - 1, sample)
 
@@ -317,7 +294,7 @@ def _is_trait(name: str, sample: Sequence[object]) -> bool:
 
 def _is_suspect(name: str, sample: Sequence[object]) -> bool:
     """Whether a column is named like a period or a stratum, or holds the times of assignments."""
-    if names_a_period(name) or _STRATUM.fullmatch(name):
+    if PERIOD_NAME.fullmatch(name) or _STRATUM.fullmatch(name):
         return True
     if _is_id(name, sample):  # One of more ids than are read.
         return False

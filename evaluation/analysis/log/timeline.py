@@ -28,7 +28,7 @@ _SPAN = re.compile(r"(\d{1,6}(?:\.\d+)?) ?(?:(h|d|w)(?:ours?|ays?|eeks?)?)?", re
 
 def is_time(name: str, column: Factor) -> bool:
     """Whether a stratum or a suspect column tells the time, and not a place."""
-    return roles.names_a_period(folded(name)) or roles.holds_times("", column.labels)
+    return bool(roles.PERIOD_NAME.fullmatch(folded(name))) or roles.holds_times("", column.labels)
 
 
 def _time_columns(rows: Rows) -> list[tuple[str, Factor]]:

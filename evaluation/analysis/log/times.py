@@ -11,14 +11,14 @@ import functools
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpet_gym.files import arrays
 from cpet_gym.files.arrays import DAY, HOUR, MINUTE, Array, Coded, pa
-from cpet_gym.files.labels import label, sort_key
+from cpet_gym.files.labels import NUMERAL, in_order, label
 from cpet_gym.files.rows import hides_characters
 from cpet_gym.support.arrays import Floats
 
@@ -35,7 +35,7 @@ _CLOCK = re.compile(
     r"[^-+]*((?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?$)?",
     re.I,
 )
-_DATE = re.compile(
+DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d{4}-?W\d\d"
     r"|\d\d?[- ][A-Za-z]{3,9}\.?[- ](\d\d){1,2}|[A-Za-z]{3,9}\.? \d\d?,? \d{4})"
 )
@@ -43,7 +43,7 @@ _DAY_FORMATS = (
     *("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y"),
     *("%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%d-%B-%Y", "%B-%d-%Y"),
 )
-_NUMERAL = re.compile(r"\d+([.,]\d*)?([eE]\+?\d+)?")
+_UNSIGNED = re.compile(r"\d+([.,]\d*)?([eE]\+?\d+)?")
 _DATE_IN_DIGITS = re.compile(r"((?:19|20)\d\d)(0\d|1[0-2])([0-2]\d|3[01])([01]\d|2[0-3])?")
 """As in 20300304, or with the hour, 2030030412. The latter has the size of a Unix time."""
 
@@ -52,11 +52,8 @@ _CLOCK_TEXT = r"(?P<clock>[T ]\d{1,2}:\d\d(?::\d\d)?)(?:[.,]\d+)?(?P<rest>.*)$"
 """A time of day, less the fraction of a second that would make every value distinct."""
 
 
-class Moments(NamedTuple):
-    """A column of times: each row's day, and its seconds since that day began."""
-
-    days: Coded
-    clocks: NDArray[np.float32]
+Moments: TypeAlias = tuple[Coded, NDArray[np.float32]]
+"""A column of times: each row's day, and its seconds since that day began."""
 
 
 def day(text: str) -> str:
@@ -99,11 +96,6 @@ def time_of_day(text: str) -> float | None:
     return clock(written) if found and int(found["hour"]) < DAY // HOUR else None
 
 
-def is_date(value: object) -> bool:
-    """Whether a cell is written like a date, with or without a time of day."""
-    return _DATE.fullmatch(day(label(value))) is not None
-
-
 def unix_seconds(numbers: Floats) -> Floats:
     """Unix times in any unit, as seconds. NaN for a number that is no such time.
 
@@ -125,7 +117,7 @@ def written_out(texts: Sequence[str]) -> list[str]:
     """
     if all(_DATE_IN_DIGITS.fullmatch(text) for text in texts if text):
         return list(texts)
-    numbers = [float(t.replace(",", ".")) if _NUMERAL.fullmatch(t) else np.nan for t in texts]
+    numbers = [float(t.replace(",", ".")) if _UNSIGNED.fullmatch(t) else np.nan for t in texts]
     seconds = unix_seconds(np.array(numbers, dtype=np.float64))
     return [
         text if np.isnan(second) else stamp(second, "ms")
@@ -167,7 +159,7 @@ def days_of(array: Array) -> Coded:
 
     array = arrays.in_calendar(array)
     if pa.types.is_timestamp(array.type) and array.type.tz is None:
-        return _moments_at(arrays.seconds(array)).days
+        return _moments_at(arrays.seconds(array))[0]
     if pa.types.is_timestamp(array.type) or array.type == pa.string():
         array = compute.replace_substring_regex(array.cast(pa.string()), _TIME_OF_DAY, "")
     return arrays.coded(array)
@@ -189,7 +181,7 @@ def moments_of(array: Array) -> Moments:
     texts = written_out([label(value) for value in values])
     days = Coded.of(map(day, texts))
     clocks = np.array([clock(text[len(day(text)) :]) for text in texts], dtype=np.float32)
-    return Moments(Coded(days.codes[codes], days.values), clocks[codes])
+    return Coded(days.codes[codes], days.values), clocks[codes]
 
 
 def _moments_in_text(texts: Array) -> Moments | None:
@@ -208,7 +200,7 @@ def _moments_in_text(texts: Array) -> Moments | None:
         return None
     codes, values = arrays.coded(compute.binary_join_element_wise(*parts.flatten(), ""))
     clocks = np.array([clock(text or "") for text in values], dtype=np.float32)
-    return Moments(days_of(texts), clocks[codes])
+    return days_of(texts), clocks[codes]
 
 
 def _iso_moments(texts: Array) -> Moments:
@@ -222,7 +214,7 @@ def _zoned_moments(texts: Array) -> Moments:
     seconds = arrays.seconds(texts.cast(pa.timestamp("ns", "UTC")))
     days = compute.utf8_slice_codeunits(texts, 0, _ISO_DAY)
     since_midnight = np.nan_to_num(seconds - arrays.seconds(days.cast(pa.timestamp("s"))))
-    return Moments(arrays.coded(days), since_midnight.astype(np.float32))
+    return arrays.coded(days), since_midnight.astype(np.float32)
 
 
 def _unix_moments(texts: Array) -> Moments:
@@ -234,7 +226,7 @@ def _moments_at(seconds: Floats) -> Moments:
     numbers = np.floor(seconds / DAY)
     distinct, codes = np.unique(numbers, return_inverse=True)
     days = [None if np.isnan(number) else stamp(number * DAY, "D") for number in distinct.tolist()]
-    return Moments(Coded(codes, days), np.nan_to_num(seconds - numbers * DAY).astype(np.float32))
+    return Coded(codes, days), np.nan_to_num(seconds - numbers * DAY).astype(np.float32)
 
 
 def seconds_of(labels: Sequence[str]) -> Floats | None:
@@ -269,8 +261,8 @@ def _with_dashes(text: str) -> str:
 def known_order(labels: Sequence[str]) -> list[int] | None:
     """The order of periods' labels by date or by number. None where they do not tell it."""
     places = range(len(labels))
-    if not any(sort_key(text)[0] for text in labels):
-        return sorted(places, key=lambda i: sort_key(labels[i]))
+    if all(map(NUMERAL.fullmatch, labels)):
+        return in_order(labels)
     seconds = seconds_of(labels)
     if seconds is not None:
         return sorted(places, key=lambda i: (seconds[i], labels[i]))

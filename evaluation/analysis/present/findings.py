@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES
 from cpet_gym.support.arrays import Floats
+from evaluation.analysis.checks import Flaw
 from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict, decide_segments
 from evaluation.analysis.fit.estimates import Figures, naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
-from evaluation.analysis.loading import Loaded
+from evaluation.analysis.log.roles import FORMS, SEVERAL_ROLES
 from evaluation.analysis.log.rows import DOSE_LABELS, Rows
 from evaluation.analysis.log.timeline import time_of
 from evaluation.analysis.next_batch import NextBatch
@@ -26,18 +28,6 @@ MOST_LOOKS = 24
 
 _MOST_ROWS_OF_A_USER = 1_000
 """A label with more rows is taken to have several users, which spares sorting its clusters."""
-
-_OTHER_ROLES = (
-    "count",
-    "period",
-    "cluster",
-    "weight",
-    "sd",
-    "sum_by",
-    "first_by",
-    "dose",
-    "segment",
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,11 +89,11 @@ class Findings:
     @property
     def has_uptake(self) -> bool:
         """Whether the log says what users took."""
-        return self.columns.get("treatment", "treatment") != self.columns.get("encouragement")
+        return self.columns["treatment"] != self.columns["encouragement"]
 
     def names(self, spell: Callable[[str], str] = repr) -> Names:
         """How to write this log's labels."""
-        offered, taken = (self.columns.get(role, role) for role in ("encouragement", "treatment"))
+        offered, taken = (self.columns[role] for role in LABEL_ROLES)
         return Names(offered, taken, bool(self.columns.get("dose")), spell)
 
     def leads(self) -> dict[str, dict[str, Any]]:
@@ -122,11 +112,11 @@ def _finite(value: Any) -> Any:
 def gather(
     comparison: Comparison,
     decision: Decision,
-    loaded: Loaded,
+    flaws: list[Flaw],
     batch: NextBatch,
     needed: int | None,
 ) -> Findings:
-    """All that was found, with the next `batch` and the users `needed`."""
+    """All that was found, with all failed checks, the next `batch` and the users `needed`."""
     rows, log, options = comparison.rows, comparison.log, comparison.options
     found, strength = comparison.estimates, comparison.strength
     verdict, choice = decision.verdict, decision.choice
@@ -162,7 +152,7 @@ def gather(
         delta=options.delta,
         tolerance=options.tolerance,
         minimize=options.minimize,
-        checks=[{"name": flaw.name, "message": flaw.message} for flaw in loaded.flaws],
+        checks=[{"name": flaw.name, "message": flaw.message} for flaw in flaws],
         effect=wording.effect(comparison, lead),
         rollout=_rollout_advice(comparison, choice, decision.doubted),
         users_needed=needed,
@@ -185,8 +175,7 @@ def gather(
         targeting=_targeting(comparison, segments),
         costs=costs,
         next_cost=next_cost,
-        source=loaded.source,
-        lone={role: _lone_labels(rows, role) for role in ("encouragement", "treatment")},
+        lone={role: _lone_labels(rows, role) for role in LABEL_ROLES},
     )
 
 
@@ -244,24 +233,9 @@ def _targeting(comparison: Comparison, segments: dict[str, Any]) -> dict[str, An
 
 def between(pairs: list[dict[str, Any]], first: str, second: str) -> dict[str, Any] | None:
     """`first` less `second`, from a list of differences. None if it does not compare them."""
-    rows = (row for row in pairs if {row["first"], row["second"]} == {first, second})
-    return next((_between(row, first, second) for row in rows), None)
-
-
-def _per_unit(comparison: Comparison, lead: dict[str, Any], verdict: Verdict) -> dict[str, Any]:
-    """The effect of one more unit, whether more or less leads."""
-    less, more = DOSE_LABELS
-    is_better = comparison.leader == more if verdict == "winner" else None
-    row = _between(lead, more, less)
-    if comparison.estimates.yes_no:
-        batch = comparison.rows.batch
-        rate = float(batch.counts @ batch.y_means / batch.total) + comparison.rows.offset
-        row |= _lift(row["estimate"], rate)
-    return {**row, "more_is_better": is_better}
-
-
-def _between(row: dict[str, Any], first: str, second: str) -> dict[str, Any]:
-    """A difference of these two, as `first` less `second`."""
+    row = next((row for row in pairs if {row["first"], row["second"]} == {first, second}), None)
+    if row is None:
+        return None
     sign = 1 if row["first"] == first else -1
     return {
         "first": first,
@@ -270,6 +244,19 @@ def _between(row: dict[str, Any], first: str, second: str) -> dict[str, Any]:
         "std_error": row["std_error"],
         "interval": sorted(sign * end for end in row["interval"]),
     }
+
+
+def _per_unit(comparison: Comparison, lead: dict[str, Any], verdict: Verdict) -> dict[str, Any]:
+    """The effect of one more unit, whether more or less leads."""
+    less, more = DOSE_LABELS
+    is_better = comparison.leader == more if verdict == "winner" else None
+    row = between([lead], more, less)
+    assert row is not None
+    if comparison.estimates.yes_no:
+        batch = comparison.rows.batch
+        rate = float(batch.counts @ batch.y_means / batch.total) + comparison.rows.offset
+        row |= _lift(row["estimate"], rate)
+    return {**row, "more_is_better": is_better}
 
 
 def _lift(change: float, baseline: float) -> dict[str, float | None]:
@@ -295,22 +282,25 @@ def treatments(comparison: Comparison) -> dict[str, dict[str, Any]]:
     if not found.identified:
         return {}
     offset = found.offset if found.baseline is None else 0.0
-    rows = _rows(
-        **_columns(found.treatments, comparison.bounds, slice(len(found.ranking)), offset),
-        naive=naive_means(comparison.rows, 0) + log.offset,
-        users=log.counts.sum(axis=0),
-    )
-    return dict(zip(log.treatments, rows, strict=True))
+    figures = _figures(found.treatments, comparison.bounds, offset)
+    naive, users = naive_means(comparison.rows, 0) + log.offset, log.counts.sum(axis=0)
+    return {
+        name: figures[i] | {"naive": float(naive[i]), "users": int(users[i])}
+        for i, name in enumerate(log.treatments)
+    }
 
 
 def differences(comparison: Comparison) -> list[dict[str, Any]]:
     """The better of each pair of treatments, less the other."""
-    found, labels = comparison.estimates, np.array(comparison.log.treatments, dtype=object)
-    columns = _columns(found.treatments, comparison.bounds, slice(len(found.ranking), None))
-    pairs = _rows(first=labels[found.pairs[:, 0]], second=labels[found.pairs[:, 1]], **columns)
+    found, labels = comparison.estimates, comparison.log.treatments
+    figures = _figures(found.treatments, comparison.bounds)[len(found.ranking) :]
+    pairs = [
+        {"first": labels[i], "second": labels[j], **row}
+        for (i, j), row in zip(found.pairs, figures, strict=True)
+    ]
     if comparison.rows.dose is not None:
         return pairs
-    return _with_lifts(comparison, pairs, comparison.log.treatments, found.levels())
+    return _with_lifts(comparison, pairs, labels, found.levels())
 
 
 def encouragements(comparison: Comparison) -> dict[str, dict[str, Any]]:
@@ -320,24 +310,17 @@ def encouragements(comparison: Comparison) -> dict[str, dict[str, Any]]:
     means[found.arm_ranking] = found.arms.estimate[: len(found.arm_ranking)] + found.offset
     errors[found.arm_ranking] = found.arms.std_error[: len(found.arm_ranking)]
     naive = naive_means(comparison.rows, 1) + log.offset
-    rows = _rows(mean=means, std_error=errors, users=log.counts.sum(axis=1), naive=naive)
-    for row, takers in zip(rows, log.counts.tolist(), strict=True):
-        row["took"] = dict(zip(log.treatments, takers, strict=True))
+    rows = []
+    for arm, takers in enumerate(log.counts.tolist()):
+        row = {"mean": means[arm], "std_error": errors[arm], "users": sum(takers)}
+        took = dict(zip(log.treatments, takers, strict=True))
+        rows.append(row | {"naive": float(naive[arm]), "took": took})
     if comparison.rows.dose is not None:
         least, span = comparison.rows.dose_range
         shares = comparison.rows.batch.x_means[:, 1:].sum(axis=1)
         for row, share in zip(rows, shares.tolist(), strict=True):
             row["mean_dose"] = least + span * share
     return dict(zip(log.encouragements, rows, strict=True))
-
-
-def rollout(comparison: Comparison, choice: Rollout) -> list[dict[str, Any]]:
-    """The best encouragement less each other one."""
-    found, labels = comparison.estimates, np.array(comparison.log.encouragements, dtype=object)
-    rivals = labels[found.arm_ranking[1:]]
-    leads = _columns(found.arms, choice.bounds, choice.leads)
-    pairs = _rows(first=np.full(len(rivals), choice.best, dtype=object), second=rivals, **leads)
-    return _with_lifts(comparison, pairs, comparison.log.encouragements, found.fit.levels()[1])
 
 
 def history(comparison: Comparison, first: str, second: str) -> list[dict[str, Any]]:
@@ -361,17 +344,12 @@ def history(comparison: Comparison, first: str, second: str) -> list[dict[str, A
     return points
 
 
-def _columns(figures: Figures, bounds: Floats, part: slice, offset: float = 0.0) -> dict[str, Any]:
-    return {
-        "estimate": figures.estimate[part] + offset,
-        "std_error": figures.std_error[part],
-        "interval": bounds[part] + offset,
-    }
-
-
-def _rows(**columns: np.ndarray) -> list[dict[str, Any]]:
-    values = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in values]
+def _figures(figures: Figures, bounds: Floats, offset: float = 0.0) -> list[dict[str, Any]]:
+    columns = figures.estimate + offset, figures.std_error, bounds + offset
+    return [
+        {"estimate": estimate, "std_error": error, "interval": interval}
+        for estimate, error, interval in zip(*(each.tolist() for each in columns), strict=True)
+    ]
 
 
 def _rollout_advice(
@@ -379,7 +357,14 @@ def _rollout_advice(
 ) -> dict[str, Any] | None:
     if choice.best is None:
         return None
-    leads = rollout(comparison, choice)
+    estimates, labels = comparison.estimates, comparison.log.encouragements
+    rivals = [labels[arm] for arm in estimates.arm_ranking[1:]]
+    figures = _figures(estimates.arms, choice.bounds)[choice.leads]
+    leads = [
+        {"first": choice.best, "second": rival, **row}
+        for rival, row in zip(rivals, figures, strict=True)
+    ]
+    leads = _with_lifts(comparison, leads, labels, estimates.fit.levels()[1])
     advice = wording.rollout(comparison, leads[0], choice.decided, doubted)
     found = {"encouragement": choice.best, "decided": choice.decided and not doubted}
     costs, sign = comparison.options.costs, comparison.options.sign
@@ -394,6 +379,6 @@ def _rollout_advice(
 
 
 def _column_names(rows: Rows) -> dict[str, Any]:
-    main = {role: rows.name(role) for role in ("encouragement", "treatment", "outcome")}
-    others = {role: rows.names.get(role) for role in _OTHER_ROLES}
+    main = {role: rows.name(role) for role in MAIN_ROLES}
+    others = {role: rows.names.get(role) for role in FORMS if role not in (*main, *SEVERAL_ROLES)}
     return {**main, **others, "strata": list(rows.strata), "covariate": list(rows.covariates)}

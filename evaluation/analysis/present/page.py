@@ -16,7 +16,7 @@ import numpy as np
 from evaluation.analysis.log.labels import means_no_offer
 from evaluation.analysis.present import report
 from evaluation.analysis.present.findings import Findings, between
-from evaluation.analysis.present.terms import Numbers, interval_name, level, listed
+from evaluation.analysis.present.terms import Numbers, in_view, interval_name, level, listed
 from evaluation.scores.tables import percent
 from evaluation.support.pages import render
 from evaluation.support.plotting import COLOURS
@@ -45,10 +45,12 @@ _HEADLINES = {
 def to_html(analysis: Findings) -> str:
     """The verdict and its assumptions, then the effects, history, uptake, checks and tables."""
     analysis = _without_tiny_groups(_without_lone_users(analysis))
-    names, outcome = analysis.names(str), analysis.columns.get("outcome", "outcome")
+    names, outcome = analysis.names(str), analysis.columns["outcome"]
     leads = [analysis.dose] if analysis.dose else [*analysis.leads().values()]
     offers = analysis.rollout["differences"] if analysis.rollout else []
     shows_uptake = analysis.encouragements and analysis.has_uptake and not names.is_dose
+    delta = analysis.delta
+    interval = interval_name(delta, True) if analysis.final else _for_any_look(delta)
     return render(
         __package__,
         analysis=analysis,
@@ -57,7 +59,7 @@ def to_html(analysis: Findings) -> str:
         headline=_headline(analysis),
         answer=report.answer(analysis),
         about=report.about(analysis),
-        interval=_interval_in_words(analysis),
+        interval=interval,
         outcome=", in ".join(filter(None, [outcome, Numbers([], analysis.unit).word])),
         effects=_forest(analysis, leads, names.treatment) if analysis.has_uptake else None,
         rollout=_forest(analysis, offers, names.encouragement),
@@ -135,12 +137,6 @@ def _headline(analysis: Findings) -> str:
     return _HEADLINES[analysis.verdict].format(leader=analysis.names(str).treatment(leader))
 
 
-def _interval_in_words(analysis: Findings) -> str:
-    if analysis.final:
-        return interval_name(analysis.delta, final=True)
-    return _for_any_look(analysis.delta)
-
-
 def _for_any_look(delta: float) -> str:
     return f"interval, with {level(delta)} confidence in each end however often one looks"
 
@@ -176,8 +172,7 @@ def _forest(
     if not rows:
         return None
     shown, show = rows[:_MOST_LEADS], Numbers(rows, analysis.unit)
-    near = [end for row in shown for end in row["interval"] if _is_near(end, row, 10)]
-    scale = _Scale([*near, *(row["estimate"] for row in shown)], show)
+    scale = _Scale([value for row in shown for value in in_view(row)], show)
     return {
         "ticks": [(place, text) for place, text in scale.ticks if 5 < place < 95],
         "zero": scale(0),
@@ -247,10 +242,6 @@ def _segments(analysis: Findings, lead: dict[str, Any] | None) -> dict[str, Any]
             rows.append(row | {"name": f"{label} ({percent(own['share'])} of users)"})
     spell = analysis.names(str).treatment
     return found | {"pair": _pair(analysis, pair, spell), "chart": _forest(analysis, rows, spell)}
-
-
-def _is_near(value: float, row: dict[str, Any], errors: float) -> bool:
-    return bool(abs(value - row["estimate"]) <= errors * row["std_error"])
 
 
 def _uptake(analysis: Findings) -> dict[str, Any]:

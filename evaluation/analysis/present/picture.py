@@ -10,7 +10,7 @@ import numpy as np
 
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.terms import interval_name
+from evaluation.analysis.present.terms import in_view, interval_name
 from evaluation.support.plotting import COLOURS, label, new_figure
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def draw(analysis: Findings) -> Figure:
     spelled = map(analysis.names(str).treatment, names)
     left.set_yticks(range(len(names)), [label(_shortened(name)) for name in spelled])
     left.set_ylim(len(names) - 0.4, -0.6)
-    what = f"mean {_shortened(analysis.columns.get('outcome', 'outcome'))}"
+    what = f"mean {_shortened(analysis.columns['outcome'])}"
     if analysis.dose:
         what += ", for one unit"
     elif analysis.relative_to is not None:
@@ -79,8 +79,7 @@ def _forest(
     heights, colour = np.array(places), COLOURS[0]
     estimates, errors = (np.array([row[key] for row in rows]) for key in ("estimate", "std_error"))
     ends = np.array([row["interval"] for row in rows]).reshape(-1, 2)
-    near = np.abs(ends - estimates[:, None]) <= 10 * errors[:, None]
-    span = np.concatenate([ends[near], estimates - errors, estimates + errors, others])
+    span = np.concatenate([*map(in_view, rows), estimates - errors, estimates + errors, others])
     margin = 0.08 * np.ptp(span) or 0.1 * abs(span[0]) or 1.0
     axes.set_xlim(span.min() - margin, span.max() + margin)
     axes.locator_params(axis="x", nbins=5)

@@ -6,37 +6,30 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from rich.console import Group
+from rich.console import group
 
 from evaluation.analysis.log.rows import DOSE_LABELS
 from evaluation.analysis.present.findings import Findings
 from evaluation.analysis.present.terms import Numbers, interval_name, listed
 from evaluation.scores.tables import percent
-from evaluation.support.tables import Table, after_a_gap, plain, prose, rendered
+from evaluation.support.tables import Table, after_a_gap, plain, prose
 
 _WIDEST_TABLE = 8
 """With more treatments, a column for each would not fit a terminal."""
 
 
-def as_tables(analysis: Findings) -> Group:
+@group()
+def as_tables(analysis: Findings) -> Iterator[Any]:
     """The whole report: the verdict and what to do, then the technical tables."""
-    return Group(*_parts(analysis))
-
-
-def as_text(analysis: Findings) -> str:
-    """`as_tables` as plain text."""
-    return rendered(as_tables(analysis))
-
-
-def _parts(analysis: Findings) -> Iterator[Any]:
     yield plain(f"Verdict: {analysis.verdict}", "bold")
     yield from prose(*answer(analysis))
     if analysis.verdict == "winner":
         yield from prose("", " ".join(analysis.assumptions))
     if analysis.segments:
         yield from after_a_gap(by_segment(analysis))
-    for check in other_checks(analysis):
-        yield from prose("", f"Failed check ({check['name']}): {check['message']}")
+    for check in analysis.checks:
+        if check["message"] not in analysis.reason:
+            yield from prose("", f"Failed check ({check['name']}): {check['message']}")
     batch = next_batch(analysis)
     if batch:
         yield from after_a_gap(batch)
@@ -75,7 +68,7 @@ def by_segment(analysis: Findings) -> Table:
             cells = [spell(lead["first"]), spell(lead["second"])]
             cells += [show(lead["estimate"]), show.interval(lead["interval"])]
         rows.append([name, percent(own["share"]), own["verdict"], *cells])
-    headers = [_name(analysis, "segment"), "share", "verdict", "leader", "ahead of"]
+    headers = [analysis.columns["segment"], "share", "verdict", "leader", "ahead of"]
     headers += ["by", "interval"]
     notes = [f"{name!r}: {own['remark']}" for name, own in segments.items() if own["remark"]]
     notes.append(
@@ -83,11 +76,6 @@ def by_segment(analysis: Findings) -> Table:
         f"{100 * analysis.delta:.3g}%."
     )
     return Table(_title("Segments", show), headers=headers, rows=rows, left=5, notes=notes)
-
-
-def other_checks(analysis: Findings) -> list[dict[str, str]]:
-    """The failed checks that the verdict's reason does not already give."""
-    return [check for check in analysis.checks if check["message"] not in analysis.reason]
 
 
 def about(analysis: Findings) -> str:
@@ -98,7 +86,7 @@ def about(analysis: Findings) -> str:
         text = f"{analysis.rows:,} rows in {analysis.clusters:,} clusters of {columns['cluster']!r}"
     if analysis.dropped:
         text += f" ({analysis.dropped:,} more left out: a value is missing)"
-    parts = [text, f"a {better} {columns.get('outcome', 'outcome')!r} is better"]
+    parts = [text, f"a {better} {columns['outcome']!r} is better"]
     if analysis.strata > 1:
         used = [columns["period"], *columns["strata"], columns.get("segment")]
         within = listed(list(dict.fromkeys(filter(None, used))))
@@ -116,7 +104,7 @@ def next_batch(analysis: Findings) -> Table | None:
     if not total:
         return None
     rows = [[name, f"{users:,}", percent(users / total)] for name, users in analysis.next.items()]
-    headers = [_name(analysis, "encouragement"), "users", "share"]
+    headers = [analysis.columns["encouragement"], "users", "share"]
     for label, own in analysis.segments.items():
         users = sum(own["next"].values())
         headers.append(f"of {label}")
@@ -142,7 +130,7 @@ def tables(analysis: Findings) -> Iterator[Table]:
     show = Numbers([*analysis.treatments.values(), *analysis.differences], analysis.unit)
     figures = ["2SLS", "std error", interval_name(analysis.delta, analysis.final)]
     if analysis.columns.get("dose"):
-        row = [_name(analysis, "treatment"), *show.cells(analysis.treatments[DOSE_LABELS[1]])]
+        row = [analysis.columns["treatment"], *show.cells(analysis.treatments[DOSE_LABELS[1]])]
         yield Table(
             _title("The effect of one more unit", show), headers=["amount", *figures], rows=[row]
         )
@@ -156,7 +144,7 @@ def tables(analysis: Findings) -> Iterator[Table]:
             row[3:] = "0", "", "baseline"
     baseline = analysis.relative_to
     relative = baseline and f" (2SLS is relative to {analysis.names().treatment(baseline)})"
-    headers = [_name(analysis, "treatment"), _units(analysis), "naive mean", *figures]
+    headers = [analysis.columns["treatment"], _units(analysis), "naive mean", *figures]
     yield Table(_title("Treatments", show, relative), headers=headers, rows=rows)
     spell = analysis.names(str).treatment
     rows = [[spell(r["first"]), spell(r["second"]), *show.cells(r)] for r in analysis.differences]
@@ -191,12 +179,12 @@ def method(analysis: Findings) -> Iterator[str]:
 
 def _uptake(analysis: Findings) -> Table:
     arms = analysis.encouragements
-    headers = [_name(analysis, "encouragement"), _units(analysis)]
+    headers = [analysis.columns["encouragement"], _units(analysis)]
     if analysis.columns.get("dose"):
         means = [
             [name, f"{row['users']:,}", f"{row['mean_dose']:,.4g}"] for name, row in arms.items()
         ]
-        headers.append(f"mean {_name(analysis, 'treatment')}")
+        headers.append(f"mean {analysis.columns['treatment']}")
         return Table("Who took how much", headers=headers, rows=means)
     taken = list(next(iter(arms.values()))["took"])
     wide = len(taken) > _WIDEST_TABLE
@@ -232,7 +220,13 @@ def _intent_to_treat(analysis: Findings) -> Table:
     means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
     relative = baseline and f" (adjusted is relative to {analysis.names().encouragement(baseline)})"
     users = [] if analysis.has_uptake else [_units(analysis)]
-    headers = [_name(analysis, "encouragement"), *users, *means, "std error", "the best one's lead"]
+    headers = [
+        analysis.columns["encouragement"],
+        *users,
+        *means,
+        "std error",
+        "the best one's lead",
+    ]
     note = f"A lead is given as its {interval_name(analysis.delta, analysis.final)}."
     title = _title("Intent to treat", show, relative)
     return Table(title, headers=headers, rows=rows, notes=[note] if leads else [])
@@ -244,10 +238,6 @@ def _title(name: str, show: Numbers, remark: str | None = None) -> str:
 
 def _units(analysis: Findings) -> str:
     return "users" if analysis.clusters is None else "rows"
-
-
-def _name(analysis: Findings, role: str) -> str:
-    return str(analysis.columns.get(role, role))
 
 
 def _test(test: dict[str, Any]) -> str:

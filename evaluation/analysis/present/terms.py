@@ -122,6 +122,12 @@ def listed(labels: Sequence[str], spell: Callable[[str], str] = repr) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def in_view(row: dict[str, Any]) -> list[float]:
+    """What a chart must show of a row: its estimate, and any end within ten standard errors."""
+    estimate, reach = row["estimate"], 10 * row["std_error"]
+    return [estimate, *(end for end in row["interval"] if abs(end - estimate) <= reach)]
+
+
 def level(delta: float) -> str:
     """The confidence that goes with a chance of error."""
     return f"{100 * (1 - delta):.10g}%"

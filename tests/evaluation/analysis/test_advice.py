@@ -157,7 +157,7 @@ FAULTS = {
     "blank amount": (
         lambda f: with_labels(f, (None, 3)),
         "--dose --blank-treatment none",
-        "stands for an amount",
+        "must be a number",
     ),
     "amounts": (
         lambda f: f.assign(treatment=(f.treatment == "pro") * 2 + EVERY % 5),
@@ -181,13 +181,13 @@ FAULTS = {
     ),
     "one treatment": (lambda f: f.assign(treatment="free"), "", "nothing to compare"),
     "never together": (lambda f: f.assign(batch=f.encouragement == "mail"), "", "side by side"),
-    "a list": (lambda f: f.assign(a=EVERY % 3, b=EVERY % 7), "--covariate a,b", "several columns"),
-    "a spaced list": (lambda f: f.assign(a=1, b=EVERY % 7), "--strata 'a b'", "several columns"),
-    "a list of checks": (lambda f: f, "--accept outlier,immature", "no check is named"),
+    "a list": (lambda f: f.assign(a=EVERY % 3, b=EVERY % 7), "--covariate a,b", "names several"),
+    "a spaced list": (lambda f: f.assign(a=1, b=EVERY % 7), "--strata 'a b'", "names several"),
+    "a list of checks": (lambda f: f, "--accept outlier,immature", "names several"),
     "a list of labels": (
         lambda f: f.assign(encouragement=f.encouragement.mask(EVERY < 400, EVERY % 2)),
         "--drop 0,1",
-        "no label is",
+        "names several",
     ),
     "text": (
         lambda f: f.assign(outcome=np.where(f.outcome > 10, "kept", "lost")),

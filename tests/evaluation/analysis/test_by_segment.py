@@ -163,7 +163,7 @@ def test_clusters_that_span_segments_get_the_largest_error_that_they_could_have(
 
 def test_the_test_for_differing_effects_keeps_its_size_where_only_the_uptake_differs():
     def chance(seed, gains):
-        rows = load(log(1500, seed, gains, pushes=(0.3, 2.5, 1)), Options()).rows
+        rows = load(log(1500, seed, gains, pushes=(0.3, 2.5, 1)), Options())[0]
         return effects._chance_if_alike(rows, rows.traits["kind"], 1.0)
 
     chances = np.array([chance(seed, [2, 2, 2]) for seed in range(150)])

@@ -51,7 +51,7 @@ def marked(frame, mark):
 
 
 def assert_merged(source, clean):
-    found, expected = (load(each, Options(**FLAGS)).rows for each in (source, clean))
+    found, expected = (load(each, Options(**FLAGS))[0] for each in (source, clean))
     for role in ("encouragement", "treatment", "segment", "period"):
         np.testing.assert_equal(getattr(found, role), getattr(expected, role))
     np.testing.assert_equal(found.strata, expected.strata)

@@ -65,7 +65,7 @@ def test_two_logs_in_one_workbook_need_a_choice(book):
 
 
 def test_an_empty_or_damaged_workbook_is_refused(book):
-    with pytest.raises(InputError, match="workbook is empty"):
+    with pytest.raises(InputError, match="there is nothing in"):
         read_log(path := book())
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(InputError, match="damaged"):
