@@ -244,7 +244,9 @@ class Reader:
                 self._totals_beside_labels[role, texts[code]] += int((rows & ~has_blank).sum())
                 for row in np.flatnonzero(rows & has_blank).tolist():
                     piece.users[row] = False
-                    self._totals_beside_blanks[role, texts[code]] += _users_of(piece, row)
+                    count = piece.coded("count").at(row) if "count" in piece.columns else 1
+                    if 0 <= (users := number(count, ".")) < np.inf:
+                        self._totals_beside_blanks[role, texts[code]] += int(users)
 
     def _refuse_labelled_total(self) -> None:
         if self._last_row is None:
@@ -267,13 +269,6 @@ def _strike_unlabelled(piece: Piece, has_no_label: Bools) -> None:
             opening = next(filter(None, (tidy(str(value)) for value in cells)), "")
             if not opening or _TOTAL.fullmatch(opening):
                 piece.users[row] = False
-
-
-def _users_of(piece: Piece, row: int) -> int:
-    if "count" not in piece.columns:
-        return 1
-    size = number(piece.coded("count").at(row), ".")
-    return int(size) if 0 <= size < np.inf else 0
 
 
 def hides_characters(array: Array) -> bool:

@@ -7,6 +7,7 @@ that it wants, by their names and their first values, and then takes the rows in
 from __future__ import annotations
 
 import difflib
+import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -199,9 +200,11 @@ class Table(ABC):
             found[key] = self.find(role, name, wanted, role in several)
         if finds_count and self.is_free("count", found):
             found["count"] = self.find("count", "count", wanted)
-        for key, position in found.items():
-            others = [role_of(k) for k, other in found.items() if other == position and k != key]
-            _refuse_shared(role_of(key), others, shown(self.names[position]))
+        for key, other in itertools.combinations(found, 2):
+            first, second = role_of(key), role_of(other)
+            if found[key] == found[other] and not _may_share(first, second):
+                name = shown(self.names[found[key]])
+                raise InputError(f"the column {name} is named twice: as {first} and as {second}")
         return found
 
     def is_free(self, name: str, taken: Mapping[str, int]) -> bool:
@@ -249,15 +252,11 @@ def role_of(key: str) -> str:
     return key.partition(":")[0]
 
 
-def _refuse_shared(role: str, others: list[str], name: str) -> None:
-    """Refuse a column in a role that cannot go with its others."""
-    if role in ("count", "dose") and others:
-        raise InputError(f"the {role} needs a column of its own, not {name}")
-    if role in others:
-        raise InputError(f"the {role} column {name} is named twice")
-    main = [other for other in others if other in MAIN_ROLES]
-    if main and role not in MAIN_ROLES:
-        raise InputError(f"the column {name} is the {main[0]}, so it cannot be the {role} too")
+def _may_share(first: str, second: str) -> bool:
+    """Whether one column can have both roles."""
+    if first == second or {first, second} & {"count", "dose"}:
+        return False
+    return (first in MAIN_ROLES) == (second in MAIN_ROLES)
 
 
 def _suggestion(name: str, present: list[str], wanted: Sequence[str]) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpet_gym.support.arrays import Floats
+from cpet_gym.support.arrays import Bools, Floats
 
 BLOCK_ROWS = 1 << 16
 """Rows worked on at a time, so that no temporary array grows with the log."""
@@ -24,10 +24,11 @@ class Factor(NamedTuple):
 
     def recoded(self, table: Codes, labels: Sequence[str]) -> Factor:
         """The column in which the label numbered `i` has become `labels[table[i]]`."""
-        codes = np.empty_like(self.codes)
-        for block in blocks(len(codes)):
-            codes[block] = table[self.codes[block]]
-        return Factor(codes, tuple(labels))
+        return Factor(table.astype(self.codes.dtype)[self.codes], tuple(labels))
+
+    def dummies(self, rows: slice | Codes) -> Bools:
+        """`(labels, n)` whether each of some rows has each label."""
+        return self.codes[rows] == np.arange(len(self.labels), dtype=self.codes.dtype)[:, None]
 
     def in_use(self) -> Factor:
         """The same column, less the labels that no row has."""
@@ -89,13 +90,11 @@ def merge(
     outcome leaves exact zeros.
     """
     counts, anchors = totals(cells, size, count), np.zeros(size)
-    pieces = list(blocks(len(cells), max(BLOCK_ROWS, size)))
-    for block in pieces:
-        anchors[cells[block]] = outcome[block]
+    anchors[cells] = outcome
 
     def moment(centres: Floats, power: int) -> Floats:
         result = np.zeros(size)
-        for block in pieces:
+        for block in blocks(len(cells), max(BLOCK_ROWS, size)):
             here = cells[block].astype(np.intp)
             values = outcome[block] - anchors[here]
             if excess is not None:

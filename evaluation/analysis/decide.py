@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -122,9 +121,7 @@ class Rollout:
 
     def __init__(self, comparison: Comparison) -> None:
         found, log = comparison.estimates, comparison.log
-        options = comparison.options
-        if options.tolerance:  # It is one for the treatments.
-            options = replace(options, tolerance=0)
+        options = replace(comparison.options, tolerance=0)  # That is one for the treatments.
         size = len(found.arm_ranking)
         compared = size > 1 and not found.constant
         self.best = log.encouragements[found.arm_ranking[0]] if compared else None
@@ -205,33 +202,21 @@ def decide(comparison: Comparison, flaws: list[Flaw]) -> Decision:
     """Weigh a comparison against the failed checks, apart from those that the user accepts."""
     choice = Rollout(comparison)
     standing = [flaw for flaw in flaws if flaw.name not in several(comparison.options.accept)]
-    blocking, doubted = [], False
-    for flaw in standing:
-        changes_winner, changes_rollout = stakes(flaw, comparison, choice)
-        if changes_winner:
-            blocking.append(flaw)
-        doubted = doubted or changes_winner or changes_rollout
+    changes = [stakes(flaw, comparison, choice) for flaw in standing]
+    blocking = [flaw for flaw, (winner, _) in zip(standing, changes, strict=True) if winner]
+    doubted = any(winner or rollout for winner, rollout in changes)
     return Decision(_verdict(comparison, bool(blocking)), choice, standing, blocking, doubted)
 
 
-def decide_segments(
-    comparison: Comparison, standing: list[Flaw]
-) -> dict[str, tuple[Comparison, Decision]]:
-    """Each segment's own comparison and verdict, by its label. They share δ evenly."""
-    rows = comparison.rows
-    if rows.segment is None:
-        return {}
-    labels, options = rows.segment.labels, comparison.options
-    own_options = replace(options, delta=options.delta / len(labels))
-    standing = [replace(flaw, repaired=flaw.repaired and cache(flaw.repaired)) for flaw in standing]
-    found = {}
-    for label in labels:
-        own = Comparison(rows.in_segment(label), own_options)
-        decision = decide(own, [_in_segment(flaw, label) for flaw in standing])
-        if decision.verdict == "continue" and not options.remaining(rows.log.rows):
-            decision = replace(decision, verdict="inconclusive")
-        found[label] = own, decision
-    return found
+def decide_segment(whole: Comparison, label: str, flaws: list[Flaw]) -> tuple[Comparison, Verdict]:
+    """One segment's own comparison and verdict. The segments share δ evenly."""
+    rows, options = whole.rows, whole.options
+    assert rows.segment is not None
+    shared = replace(options, delta=options.delta / len(rows.segment.labels))
+    own = Comparison(rows.in_segment(label), shared)
+    verdict = decide(own, [_in_segment(flaw, label) for flaw in flaws]).verdict
+    is_over = verdict == "continue" and not options.remaining(rows.log.rows)
+    return own, "inconclusive" if is_over else verdict
 
 
 def _in_segment(flaw: Flaw, label: str) -> Flaw:

@@ -228,9 +228,8 @@ def _soonest_shares(comparison: Comparison, even: bool) -> Floats:
 def _each_by_itself(comparison: Comparison, found: ForEveryone) -> Floats:
     """`(S, K)` each segment's split for its own verdict. It is even where that is far off."""
     rows, size = comparison.rows, len(comparison.log.encouragements)
-    assert rows.segment is not None
-    shares = np.full((len(rows.segment.labels), size), 1 / size)
-    for row, label, columns in zip(shares, rows.segment.labels, found.columns, strict=True):
+    shares = np.full((len(found.labels), size), 1 / size)
+    for row, label, columns in zip(shares, found.labels, found.columns, strict=True):
         if label not in found.lacking:
             row[:] = 0.0
             own = Comparison(rows.in_segment(label), comparison.options)

@@ -19,7 +19,7 @@ from cpet_gym.instances.replay import replay
 from cpet_gym.noise import ShiftedNoise
 from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import rank
+from cpet_gym.support.arrays import rank, ratio
 from cpet_gym.support.errors import InputError, NotIdentifiedError
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import estimates_of
@@ -113,10 +113,10 @@ def _from_pilot(log: Any, options: Options) -> World:
 
     scale = 1.0
     if isinstance(log, ExperimentLog) and log.distinct and not (options.drop or options.merge):
-        instance = replay(_thinned(log))
+        instance = replay(_thinned(log, log.distinct))
     elif rows.squares is None and rows.dose is None:
         distinct = distinct_rows(rows.encouragement, rows.treatment, rows.outcome, rows.count)
-        instance = replay(_thinned(replace(rows.log, distinct=distinct)))
+        instance = replay(_thinned(rows.log, distinct))
     else:
         instance, scale = _with_normal_noise(plain_rows, plain)
 
@@ -224,18 +224,14 @@ def with_effect(instance: Instance, effect: float, sign: float) -> Instance:
     )
 
 
-def _thinned(log: ExperimentLog) -> ExperimentLog:
+def _thinned(log: ExperimentLog, rows: DistinctRows) -> ExperimentLog:
     """The log with neighbouring outcomes merged, so that a draw costs the same at any size.
 
     No bin holds much of a cell's users or of its variance, so the tails keep their shape.
     """
-    if (rows := log.distinct) is None:
-        return log
     cells = rows.encouragement * len(log.treatments) + rows.treatment
     squares = rows.count * (rows.outcome - log.offset - log.means.flat[cells]) ** 2
-    shares = rows.count / log.counts.flat[cells] + squares / np.maximum(
-        log.squares.flat[cells], 1e-300
-    )
+    shares = rows.count / log.counts.flat[cells] + ratio(squares, log.squares.flat[cells])
     ends = shares.cumsum() * _BINS
     before = np.floor(ends - shares * _BINS)
     # A row that crosses a boundary stands alone: it may be far from both its neighbours.

@@ -69,8 +69,7 @@ def _candidates(
 ) -> Iterator[tuple[str, tuple[Factor, bool]]]:
     """Each column to test, as groups, and whether it tells the time."""
     period = {} if rows.period is None else {rows.name("period"): rows.period}
-    unused = {**rows.suspects, **rows.traits}
-    for name, column in {**period, **rows.strata, **unused}.items():
+    for name, column in {**period, **rows.strata, **rows.suspects, **rows.traits}.items():
         over_time = name in period or is_time(name, column)
         if over_time and name not in rows.traits:
             bins = binned(rows.users(column), TIME_BINS)
@@ -88,8 +87,7 @@ def _chance_if_alike(rows: Rows, groups: Factor, clumping: float) -> float:
     if size * arms * (arms + d) > MAX_MEANS:
         return 1.0
     owners = np.zeros(size, dtype=np.intp)
-    for block in blocks(len(rows)):
-        owners[bins[block]] = groups.codes[block]
+    owners[bins] = groups.codes
     moments = np.zeros((len(groups.labels), arms, d + 1))
     covariances = np.zeros((len(groups.labels), arms, arms))
     for total, part in zip((moments, covariances), _scores(rows, bins, size), strict=True):

@@ -59,7 +59,7 @@ def grouped_rows(rows: Rows, found_count: bool) -> Iterator[Flaw]:
     signs = _large_and_lone, _count_yeses, _large_in_the_tails
     if not (_one_outcome_each(rows) or any(sign(rows, counts) for sign in signs)):
         return
-    are_totals = _grow_with(outcome, counts)
+    are_totals = _variation(outcome / counts) < _variation(outcome)
     # With a group to a cluster, the errors come from the differences between groups' means.
     if rows.cluster is not None and not are_totals:
         return
@@ -247,11 +247,6 @@ def _has_twins(rows: Rows) -> bool:
 def _within(outcome: Floats, counts: Floats) -> bool:
     """Whether each outcome is a whole number from 0 to its row's count."""
     return bool(((outcome >= 0) & (outcome <= counts) & (outcome == np.floor(outcome))).all())
-
-
-def _grow_with(outcome: Floats, counts: Floats) -> bool:
-    """Whether the outcomes vary less, for their size, once they are divided by the counts."""
-    return _variation(outcome / counts) < _variation(outcome)
 
 
 def _variation(values: Floats) -> float:

@@ -182,7 +182,8 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
         rest = total - users[:n] @ deviations[:n] ** 2 - left * centre**2
         reach = max(np.abs(deviations[n:] - centre).max(), np.sqrt(max(rest, 0) / left))
         # Where all the rest are alike, these are just the rare events of a yes/no outcome.
-        varied = reach > 1e-6 * abs(deviations[n - 1]) or _varies(rows, top[:n])
+        varied = reach > 1e-6 * abs(deviations[n - 1]) or np.any(rows.squares)
+        varied = varied or np.ptp(np.delete(rows.outcome, top[:n]))
         if (
             users[:n].sum() <= most
             and rest <= (1 - OUTLIER_SHARE) * total
@@ -210,10 +211,6 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
             return
 
 
-def _varies(rows: Rows, less: np.ndarray) -> bool:
-    return bool(np.ptp(np.delete(rows.outcome, less)) or np.any(rows.squares))
-
-
 def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
     """The cap takes away the outcome itself, and not just a few extreme values."""
     removed = uncapped.outcome - rows.outcome
@@ -223,7 +220,7 @@ def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
         return
     if changed > MOST_CAPPED * nonzero and nonzero < users.sum() / 2:
         finding = f"The cap changes {changed:,.0f} of the {nonzero:,.0f} outcomes that are not zero"
-    elif _ranked_arms(uncapped) != _ranked_arms(rows) and (
+    elif (uncapped.batch.y_means.argsort() != rows.batch.y_means.argsort()).any() and (
         differs_by_arm(removed, users, rows.encouragement.codes, strata_of(rows)[0]) < ALARM
     ):
         finding = "The cap takes far more from some encouragements than from others"
@@ -239,8 +236,3 @@ def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
         f"{lighter}. If the capped outcome is the one that matters, pass --accept heavy-cap.",
         lambda: uncapped,
     )
-
-
-def _ranked_arms(rows: Rows) -> list[int]:
-    """The encouragements, in the order of their mean outcomes."""
-    return np.argsort(rows.batch.y_means).tolist()

@@ -32,7 +32,7 @@ class ForEveryone(Estimates):
     """`Estimates` whose `treatments` are means over the segments. `arms` need no such care.
 
     Attributes:
-        shares: `(S,)` each segment's share of the users, or of their weights.
+        labels, shares: The segments, and `(S,)` each one's share of the users, or of their weights.
         lacking: The labels of the segments in which the treatments are not identified. If there are
             any, neither are they for everyone.
         parts: Each segment's estimates, in the order of the ranking for everyone.
@@ -43,14 +43,14 @@ class ForEveryone(Estimates):
     def __init__(self, rows: Rows, sign: float) -> None:
         super().__init__(rows, sign)
         assert rows.segment is not None
-        d, names = len(rows.treatment.labels), rows.segment.labels
-        each = [rows.in_segment(name) for name in names]
+        d, self.labels = len(rows.treatment.labels), rows.segment.labels
+        each = [rows.in_segment(name) for name in self.labels]
         self.shares, self._share_root, self.crossed = _shares(self.fit)
         arms = rows.encouragement.labels
         self.columns = [np.array([*map(arms.index, own.encouragement.labels)]) for own in each]
 
         values = [_values(own, d) for own in each]
-        self.lacking = [name for name, own in zip(names, values, strict=True) if own is None]
+        self.lacking = [name for name, own in zip(self.labels, values, strict=True) if own is None]
         self.identified = not self.lacking
         self.parts: list[Estimates] = []
         self.ranking = np.zeros(0, dtype=np.int64)

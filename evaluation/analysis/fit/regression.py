@@ -6,9 +6,6 @@ the cross-moments about them, from which the covariates are then taken out (Fris
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
 from cpet_gym.files.messages import listed
@@ -28,11 +25,6 @@ _ABSORBED = 1e-10
 """A direction that keeps less than this share of its size has only rounding error left."""
 
 Index = slice | Ints
-
-
-class _Term(NamedTuple):
-    width: int
-    values: Callable[[Index], Floats | Bools]
 
 
 def p_value(statistic: float, df: int) -> float:
@@ -88,21 +80,22 @@ class Regression:
         self.strata, size = strata_of(rows)
         self.level_free = size > 1
         arms, d = len(rows.encouragement.labels), len(rows.treatment.labels)
-        self._first = first = int(self.level_free)
-        self._terms = [
-            _dummies(rows.encouragement, 0),
-            _Term(d - first, lambda index: rows.taken(index)[first:]),
-            _Term(1, rows.centred),
-            *_covariates(rows),
-        ]
-        self.width = sum(term.width for term in self._terms)
+        self._first = int(self.level_free)
+        numbers = {name: c for name, c in rows.covariates.items() if not isinstance(c, Factor)}
+        self._origins = {name: np.fmin.reduce(column) for name, column in numbers.items()}
+        self._with_blanks = {name for name, column in numbers.items() if np.isnan(column.min())}
+        self.width, y = len(self._raw(slice(0))), arms + d - self._first
+        if (slopes := self.width - y - 1) > MAX_COVARIATES:
+            raise InputError(
+                f"the covariates need {slopes:,} slopes, one for each number and for each value of "
+                f"a category; the limit is {MAX_COVARIATES}. Pass the largest category as --strata."
+            )
         if size * self.width > MAX_MEANS:
             raise InputError(
                 f"{size:,} strata × {self.width - 1} encouragements, treatments and covariates "
                 f"pass the limit of {MAX_MEANS:,}. The strata are the combinations of "
                 f"{_grouping_columns(rows)}: use fewer."
             )
-        y = arms + d - self._first
         self._z, self._x, self._y, self._c = slice(arms), slice(arms, y), y, slice(y + 1, None)
         self._solve(*self._moments(size))
 
@@ -141,11 +134,18 @@ class Regression:
         return for_treatments, self.itt + level - means[self._z] @ self.itt
 
     def _raw(self, index: Index) -> Floats:
-        values, start = np.empty((self.width, len(self.strata[index]))), 0
-        for width, term in self._terms:
-            values[start : start + width] = term(index)
-            start += width
-        return values
+        rows = self.rows
+        columns = [rows.encouragement.dummies(index), rows.taken(index)[self._first :]]
+        columns.append(rows.centred(index))
+        for name, column in rows.covariates.items():
+            if isinstance(column, Factor):
+                columns.append(column.dummies(index)[1:])
+            elif name in self._with_blanks:  # Being blank has an effect, so that no user is lost.
+                values = column[index] - self._origins[name]
+                columns += [np.nan_to_num(values), np.isnan(values)]
+            else:
+                columns.append(column[index] - self._origins[name])
+        return np.vstack(columns, dtype=np.float64)
 
     def _moments(self, size: int) -> tuple[Floats, Floats]:
         """The columns' cross-moments within strata, and each column's size before centring."""
@@ -201,31 +201,3 @@ def _whitening(gram: Floats, sizes: Floats) -> Floats:
     rows = iv.whiten(gram / np.outer(sizes, sizes), np.eye(len(gram))) if len(gram) else gram
     lengths = (rows**2).sum(axis=1)
     return rows[(lengths > 0) & (lengths < 1 / _ABSORBED)] / sizes
-
-
-def _dummies(factor: Factor, first: int) -> _Term:
-    levels = np.arange(first, len(factor.labels), dtype=factor.codes.dtype)[:, None]
-    return _Term(len(levels), lambda index: factor.codes[index] == levels)
-
-
-def _covariates(rows: Rows) -> list[_Term]:
-    terms = []
-    for column in rows.covariates.values():
-        terms += [_dummies(column, 1)] if isinstance(column, Factor) else _numbers(column)
-    if (width := sum(term.width for term in terms)) > MAX_COVARIATES:
-        raise InputError(
-            f"the covariates need {width:,} slopes, one for each number and for each value of a "
-            f"category; the limit is {MAX_COVARIATES}. Pass the largest category as --strata."
-        )
-    return terms
-
-
-def _numbers(column: Floats) -> list[_Term]:
-    """A slope, and where values are missing, an effect of that, so that no user is lost."""
-    origin = np.fmin.reduce(column)
-    if not np.isnan(column.min()):
-        return [_Term(1, lambda index: column[index] - origin)]
-    return [
-        _Term(1, lambda index: np.nan_to_num(column[index] - origin)),
-        _Term(1, lambda index: np.isnan(column[index])),
-    ]

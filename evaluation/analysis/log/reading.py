@@ -306,7 +306,11 @@ class _Reading:
 
     def _assembled(self, found: dict[str, Any]) -> Rows:
         """The `Rows` of all that was kept, which is `found` by its key."""
-        self._check_good()
+        good = self._options.good
+        if good is not None and _spelled(good) not in (seen := self._numberings["outcome"].numbers):
+            raise InputError(
+                f"no outcome is {shown(good)}, the good one. The outcomes are {listed([*seen])}."
+            )
         lost = self._reader.lost(found)
         fields: dict[str, Any] = {field: {} for field in (*_FIELDS.values(), "clocks")}
         names: dict[str, str] = {}
@@ -344,13 +348,6 @@ class _Reading:
         names["treatment"] = names["dose"]
         lost = tuple((role, text) for role, text in lost if role != "treatment")
         return replace(rows, lost=lost).with_dose(rows.dose)
-
-    def _check_good(self) -> None:
-        good = self._options.good
-        if good is not None and _spelled(good) not in (seen := self._numberings["outcome"].numbers):
-            raise InputError(
-                f"no outcome is {shown(good)}, the good one. The outcomes are {listed([*seen])}."
-            )
 
     def _notes(self) -> Iterator[str]:
         options = self._options

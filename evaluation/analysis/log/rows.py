@@ -184,10 +184,8 @@ class Rows:
         An amount is a blend of the least and the largest one. A straight line through the amounts
         then has the same form as a model of two treatments.
         """
-        d = len(self.treatment.labels)
-        if self.dose is None or d == 1:
-            codes = self.treatment.codes
-            return codes[rows] == np.arange(d, dtype=codes.dtype)[:, None]
+        if self.dose is None or len(self.treatment.labels) == 1:
+            return self.treatment.dummies(rows)
         least, span = self.dose_range
         share = (self.dose[rows] - least) / span
         return np.stack([1 - share, share])

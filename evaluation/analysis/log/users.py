@@ -42,7 +42,7 @@ def keys_of(array: Array) -> Keys:
         array = array.cast(pa.int64())  # As labels, such times would lose three digits.
     if not (array.type == pa.string() or pa.types.is_integer(array.type)):
         codes, values = arrays.coded(array)
-        return _keys_of_values(values)[codes]
+        return _keys_of_texts(map(_id, values))[codes]
 
     texts = array.cast(pa.string())
     content, ends = arrays.bytes_of(texts)
@@ -53,22 +53,17 @@ def keys_of(array: Array) -> Keys:
     marked = _UNTIDY[codes]
     marked[:-1] |= (codes[1:] == ord("0")) & ((codes[:-1] == ord(".")) | (codes[:-1] == ord(",")))
     rows = np.unique(ends.searchsorted(np.flatnonzero(marked), "right") - 1)
-    keys[rows] = _keys_of_values(
-        content[ends[i] : ends[i + 1]].decode(errors="backslashreplace") for i in rows.tolist()
-    )
+    untidy = (content[ends[i] : ends[i + 1]].decode(errors="backslashreplace") for i in rows)
+    keys[rows] = _keys_of_texts(map(label, untidy))
     keys[arrays.nulls(texts)] = MISSING
     return keys
 
 
-def _keys_of_values(values: Iterable[object]) -> Keys:
-    return _keys_of_texts(label(_as_text(value)) for value in values)
-
-
-def _as_text(value: object) -> object:
-    """A binary id, such as a UUID's 16 bytes, in hexadecimal: no byte of it is a stray one."""
+def _id(value: object) -> str:
+    """Its label. A binary id, such as a UUID, is in hexadecimal: no byte of it is a stray one."""
     if isinstance(value, bytes) and not value.decode(errors="surrogateescape").isprintable():
-        return value.hex()
-    return value
+        value = value.hex()
+    return label(value)
 
 
 @cache

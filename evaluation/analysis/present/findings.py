@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.checks import Flaw
-from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict, decide_segments
+from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict, decide_segment
 from evaluation.analysis.fit.estimates import Figures, naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.log.roles import FORMS, SEVERAL_ROLES
@@ -198,12 +199,14 @@ def _segments(comparison: Comparison, decision: Decision, batch: NextBatch) -> d
     found = comparison.estimates
     if not isinstance(found, ForEveryone):
         return {}
-    decided = decide_segments(comparison, decision.standing).items()
+    # Each repair is made once, for all the segments.
+    flaws = [replace(f, repaired=f.repaired and cache(f.repaired)) for f in decision.standing]
     segments = {}
-    for share, (label, (own, own_decision)) in zip(found.shares.tolist(), decided, strict=True):
+    for label, share in zip(found.labels, found.shares.tolist(), strict=True):
+        own, verdict = decide_segment(comparison, label, flaws)
         # A leader among only some of the treatments is no answer.
         is_known = label not in found.lacking
-        verdict = own_decision.verdict if is_known else "not-identified"
+        verdict = verdict if is_known else "not-identified"
         segments[label] = {
             "share": share,
             "users": own.log.rows,

@@ -301,15 +301,12 @@ def _tested(comparison: Comparison) -> str:
     test = comparison.agreement
     if test is None:
         return "There is no spare encouragement, so the log cannot test these assumptions."
-    if test["p_value"] < DOUBTFUL:
-        return (
-            f"A spare encouragement tests these assumptions, and contradicts them "
-            f"(p = {test['p_value']:.2g})."
-        )
-    return (
-        f"A spare encouragement tests these assumptions, and finds no fault "
-        f"(p = {test['p_value']:.2g}), though it can miss one."
-    )
+    p = test["p_value"]
+    if p < DOUBTFUL:
+        finding = f"contradicts them (p = {p:.2g})"
+    else:
+        finding = f"finds no fault (p = {p:.2g}), though it can miss one"
+    return f"A spare encouragement tests these assumptions, and {finding}."
 
 
 def _changed(comparison: Comparison, change: float) -> str:

@@ -78,8 +78,8 @@ def reason(
         )
     if verdict == "weak-instruments":
         where, found = "", comparison.estimates
-        if isinstance(found, ForEveryone) and rows.segment is not None:
-            parts = zip(rows.segment.labels, found.parts, strict=True)
+        if isinstance(found, ForEveryone):
+            parts = zip(found.labels, found.parts, strict=True)
             weak = [label for label, part in parts if part.strength.weak]
             where = f" where {rows.name('segment')!r} is {listed(weak)}"
         return (
@@ -292,9 +292,8 @@ def _more(comparison: Comparison, needed: int | None) -> str:
         return f"There are too few {units} to tell the noise, so no interval is bounded."
     if needed is None:
         return "They look tied. A --tolerance would end a tie."
-    words = f"If its lead holds, that takes about {needed:,} more users"
-    if rows.cluster is not None:
-        words = f"If its lead holds, that takes about {needed:,} more rows, in new clusters"
+    words = f"If its lead holds, that takes about {needed:,} more "
+    words += "users" if rows.cluster is None else "rows, in new clusters"
     if needed > comparison.options.remaining(comparison.log.rows):
         return f"{words}, which is past the horizon."
     if comparison.scores.min() < 1:

@@ -218,7 +218,7 @@ def test_a_missing_file_and_a_directory_are_named(tmp_path):
         ({"encoding": "base64"}, "unknown encoding"),
         ({"outcome": 3}, "outcome must be the name"),
         ({"sheet": "one"}, "not a workbook"),
-        ({"count": "outcome"}, "a column of its own"),
+        ({"count": "outcome"}, "as outcome and as count"),
     ],
 )
 def test_a_bad_option_is_named(options, message, save):

@@ -140,7 +140,7 @@ def test_a_blank_stratum_cluster_or_weight_drops_the_row(save):
     [
         ({"weight": "n"}, r"line 2: the weight column 'n' '-1' must be a number from 0"),
         ({"covariate": ["n"]}, r"line 22: the covariate column 'n' 'old' is not a number"),
-        ({"covariate": ["outcome"]}, "is the outcome, so it cannot be the covariate"),
+        ({"covariate": ["outcome"]}, "as outcome and as covariate"),
         ({"strata": ["n", "N"]}, "named twice"),
         ({"cluster": "m"}, "no cluster column 'm'"),
         ({"period": 3}, "period must be the name"),
