@@ -82,10 +82,7 @@ def number(value: object, mark: str, *, dot_groups: bool = True) -> float:
             return UNREADABLE
         return float(text.translate(_PLAIN[mark]))
     if isinstance(value, numbers.Real | Decimal | np.bool_):
-        try:
-            return float(value)
-        except (OverflowError, TypeError, ValueError):
-            return UNREADABLE
+        return float(value)
     return math.nan if value is None else UNREADABLE
 
 

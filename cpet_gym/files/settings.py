@@ -59,7 +59,7 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
             settings = _from_json(text) if is_json else _from_toml(text)
         except RecursionError:
             raise InputError(_TOO_DEEP) from None
-        except ValueError as error:  # Python's own, of a number with thousands of digits, too.
+        except ValueError as error:  # Python raises a plain one for a number of too many digits.
             raise InputError(str(error)) from None
         _refuse_deep(settings)
     if source.guess and not repr(settings).isascii():

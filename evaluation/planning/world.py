@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cpet_gym import Instance, files, instances
+from cpet_gym.files.formats.frames import is_parquet_folder
 from cpet_gym.files.labels import label
 from cpet_gym.files.messages import shown
 from cpet_gym.files.rows import distinct_rows
@@ -61,7 +62,8 @@ class World:
 def is_log(env: Any) -> bool:
     """Whether `env` is a pilot's log, and not an environment."""
     if isinstance(env, str | os.PathLike):
-        return os.fsdecode(env).lower().endswith(files.LOG_SUFFIXES)
+        path = os.path.expanduser(os.fsdecode(env))
+        return path.lower().endswith(files.LOG_SUFFIXES) or is_parquet_folder(path)
     if isinstance(env, Mapping):
         return "env" not in env
     is_table = hasattr(env, "__arrow_c_stream__") or hasattr(env, "columns")

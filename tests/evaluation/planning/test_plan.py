@@ -115,6 +115,12 @@ def median(log, effect=0.1, **flags):
     return plan(log, effect=effect, trials=20, **flags).steered["users"]["median"]
 
 
+def test_a_folder_of_parquet_files_is_a_pilot(pilot, tmp_path):
+    pilot.to_parquet(tmp_path / "part.parquet")
+    found, expected = (world.world_of(each, {}).instance for each in (tmp_path, pilot))
+    assert found.theta == pytest.approx(expected.theta)
+
+
 def test_a_pilot_takes_every_flag_that_describes_a_log():
     commands = typer.main.get_command(build_app()).commands
     for name in "analyze", "plan":
