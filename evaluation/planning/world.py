@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cpet_gym import Instance, files, instances
+from cpet_gym.files.formats.frames import is_parquet_folder
 from cpet_gym.files.labels import label
 from cpet_gym.files.messages import shown
 from cpet_gym.files.rows import distinct_rows
@@ -19,14 +20,14 @@ from cpet_gym.instances.replay import replay
 from cpet_gym.noise import ShiftedNoise
 from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
 from cpet_gym.support import checks
-from cpet_gym.support.arrays import rank
+from cpet_gym.support.arrays import rank, ratio
 from cpet_gym.support.errors import InputError, NotIdentifiedError
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.fit.sandwich import TSLS
 from evaluation.analysis.loading import load
 from evaluation.analysis.log.rows import Rows
-from evaluation.analysis.options import Options, parse_entries
+from evaluation.analysis.options import Options, parse_entries, several
 from evaluation.analysis.present.notes import FEW_CLUSTERS, on_the_data
 from evaluation.analysis.present.wording import unidentified
 from evaluation.inputs.environments import instance_of, resolve_environment
@@ -61,7 +62,8 @@ class World:
 def is_log(env: Any) -> bool:
     """Whether `env` is a pilot's log, and not an environment."""
     if isinstance(env, str | os.PathLike):
-        return os.fsdecode(env).lower().endswith(files.LOG_SUFFIXES)
+        path = os.path.expanduser(os.fsdecode(env))
+        return path.lower().endswith(files.LOG_SUFFIXES) or is_parquet_folder(path)
     if isinstance(env, Mapping):
         return "env" not in env
     is_table = hasattr(env, "__arrow_c_stream__") or hasattr(env, "columns")
@@ -96,8 +98,7 @@ def _from_pilot(log: Any, options: Options) -> World:
     Strata, covariates, clusters and weights multiply the estimates' variance by some factor, which
     the pilot shows. That is as if the effect were divided by the factor's root.
     """
-    loaded = load(log, options, keep_outcomes=True)
-    rows = loaded.rows
+    rows, flaws = load(log, options, keep_outcomes=True)
     adjusted = estimates_of(rows, sign=1.0)
     if not adjusted.identified:
         raise NotIdentifiedError(unidentified(rows))
@@ -114,10 +115,10 @@ def _from_pilot(log: Any, options: Options) -> World:
 
     scale = 1.0
     if isinstance(log, ExperimentLog) and log.distinct and not (options.drop or options.merge):
-        instance = replay(_thinned(log))
+        instance = replay(_thinned(log, log.distinct))
     elif rows.squares is None and rows.dose is None:
         distinct = distinct_rows(rows.encouragement, rows.treatment, rows.outcome, rows.count)
-        instance = replay(_thinned(replace(rows.log, distinct=distinct)))
+        instance = replay(_thinned(rows.log, distinct))
     else:
         instance, scale = _with_normal_noise(plain_rows, plain)
 
@@ -135,7 +136,7 @@ def _from_pilot(log: Any, options: Options) -> World:
             f"The pilot has only {adjusted.sandwich.units} clusters, so its noise is known "
             "roughly, and the plan may be too hopeful."
         )
-    standing = [flaw for flaw in loaded.flaws if flaw.name not in loaded.accepted]
+    standing = [flaw for flaw in flaws if flaw.name not in several(options.accept)]
     failed = [{"name": flaw.name, "message": flaw.message} for flaw in standing]
     return World(instance, scale / math.sqrt(factor), notes, failed, rows.has_uptake)
 
@@ -225,18 +226,14 @@ def with_effect(instance: Instance, effect: float, sign: float) -> Instance:
     )
 
 
-def _thinned(log: ExperimentLog) -> ExperimentLog:
+def _thinned(log: ExperimentLog, rows: DistinctRows) -> ExperimentLog:
     """The log with neighbouring outcomes merged, so that a draw costs the same at any size.
 
     No bin holds much of a cell's users or of its variance, so the tails keep their shape.
     """
-    if (rows := log.distinct) is None:
-        return log
     cells = rows.encouragement * len(log.treatments) + rows.treatment
     squares = rows.count * (rows.outcome - log.offset - log.means.flat[cells]) ** 2
-    shares = rows.count / log.counts.flat[cells] + squares / np.maximum(
-        log.squares.flat[cells], 1e-300
-    )
+    shares = rows.count / log.counts.flat[cells] + ratio(squares, log.squares.flat[cells])
     ends = shares.cumsum() * _BINS
     before = np.floor(ends - shares * _BINS)
     # A row that crosses a boundary stands alone: it may be far from both its neighbours.

@@ -16,7 +16,7 @@ from agents.inference.intervals import Contrasts, Sample, Strengths, instrument_
 from agents.inference.segments import joint_sample, mean_contrasts
 from cpet_gym.stats.strength import RankTest
 from cpet_gym.support.arrays import Floats, Ints, ratio
-from evaluation.analysis.fit.estimates import Estimates, Figures, Order, compared
+from evaluation.analysis.fit.estimates import Estimates, Figures, compared
 from evaluation.analysis.fit.regression import Regression
 from evaluation.analysis.log.rows import Rows
 
@@ -32,7 +32,7 @@ class ForEveryone(Estimates):
     """`Estimates` whose `treatments` are means over the segments. `arms` need no such care.
 
     Attributes:
-        shares: `(S,)` each segment's share of the users, or of their weights.
+        labels, shares: The segments, and `(S,)` each one's share of the users, or of their weights.
         lacking: The labels of the segments in which the treatments are not identified. If there are
             any, neither are they for everyone.
         parts: Each segment's estimates, in the order of the ranking for everyone.
@@ -43,26 +43,26 @@ class ForEveryone(Estimates):
     def __init__(self, rows: Rows, sign: float) -> None:
         super().__init__(rows, sign)
         assert rows.segment is not None
-        d, names = len(rows.treatment.labels), rows.segment.labels
-        each = [rows.in_segment(name) for name in names]
+        d, self.labels = len(rows.treatment.labels), rows.segment.labels
+        each = [rows.in_segment(name) for name in self.labels]
         self.shares, self._share_root, self.crossed = _shares(self.fit)
         arms = rows.encouragement.labels
         self.columns = [np.array([*map(arms.index, own.encouragement.labels)]) for own in each]
 
         values = [_values(own, d) for own in each]
-        self.lacking = [name for name, own in zip(names, values, strict=True) if own is None]
+        self.lacking = [name for name, own in zip(self.labels, values, strict=True) if own is None]
         self.identified = not self.lacking
         self.parts: list[Estimates] = []
         self.ranking = np.zeros(0, dtype=np.int64)
         if self.identified:
             self.ranking = np.argsort(-sign * self.shares @ np.array(values), kind="stable")
-        self.pairs, directions = compared(Order(self.ranking, self.baseline), d)
+        self.pairs, directions = compared(self.ranking, self.baseline, d)
         if not self.identified:
             self.strength, self.misfit = RankTest(0.0, 1), (0.0, 0)
             self.treatments = self._figures(directions, self.arms.mixes[:0], slice(0), True)
             return
 
-        self.parts = [Estimates(own, sign, Order(self.ranking, self.baseline)) for own in each]
+        self.parts = [Estimates(own, sign, like=self) for own in each]
         tests = [part.strength for part in self.parts]
         self.strength = min(tests, key=lambda test: test.statistic / test.df)
         statistics, spares = zip(*(part.misfit for part in self.parts), strict=True)
