@@ -57,10 +57,13 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
         is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
         try:
             settings = _from_json(text) if is_json else _from_toml(text)
+        except InputError as error:
+            guess = " (Windows-1252 was assumed. Save the file as UTF-8.)"
+            raise InputError(f"{error}{guess if source.guess else ''}") from None
         except RecursionError:
             raise InputError(_TOO_DEEP) from None
-        except ValueError as error:  # Python raises a plain one for a number of too many digits.
-            raise InputError(str(error)) from None
+        except ValueError:
+            raise InputError("a number has too many digits") from None
         _refuse_deep(settings)
     if source.guess and not repr(settings).isascii():
         warnings.warn(
@@ -102,6 +105,12 @@ def _from_json(text: str) -> dict[str, Any]:
     try:
         settings = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
+        # Python 3.13 points at the comma, and earlier versions at the bracket after it.
+        position = error.pos + error.msg.startswith("Illegal trailing comma")
+        before = text[:position].rstrip()
+        if before.endswith(",") and text[position:].lstrip().startswith(("]", "}")):
+            line = before.count("\n") + 1
+            raise _syntax_error("JSON", "a comma follows the last item", text, line) from None
         line = min(error.lineno, text.rstrip().count("\n") + 1)
         raise _syntax_error("JSON", error.msg.removesuffix(" at"), text, line) from None
     if not isinstance(settings, dict):
@@ -119,5 +128,10 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _syntax_error(kind: str, cause: str, text: str, line: int) -> InputError:
     content = text.split("\n")[line - 1]
-    hint = ' Use straight quotes (").' if re.search("[“”„‘’]", content) else ""
+    hint = ""
+    odd = re.search("[\u00a0\u200b\u202f−–]", content)
+    if re.search("[“”„‘’]", content):
+        hint = ' Use straight quotes (").'
+    elif odd:
+        hint = f" Retype the character {odd[0]!a}, which only looks like a space or a minus."
     return InputError(f"line {line} is not valid {kind} ({cause}): {shown(content.strip())}.{hint}")

@@ -15,7 +15,7 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from cpet_gym.files.arrays import of_numpy, pa
 from cpet_gym.files.formats.text import MAX_LINE_BYTES, Block, Text
@@ -39,6 +39,14 @@ MAX_QUOTED_BYTES = 1 << 22
 _DELIMITERS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=([^\w"\r\n\x80-\U0010ffff])"?[,;\t]*[ \t]*\n', re.I)
 _field_limit_lock = threading.RLock()
+
+
+class _Regular(NamedTuple):
+    """Rows of the header's width, the line on which each starts, and a last one that goes on."""
+
+    data: bytes
+    lines: list[int]
+    unfinished: Block | None
 
 
 class Delimited(Table):
@@ -104,7 +112,7 @@ class Delimited(Table):
         return Piece(columns, values, functools.partial(self._place, block), whole_rows)
 
     def _place(self, block: Block, row: int) -> str:
-        return f"line {self._regular(block)[1][row]}"
+        return f"line {self._regular(block).lines[row]}"
 
     def _whole_rows(self, block: Block, chosen: Ints) -> Iterable[Sequence[str]]:
         rows = self._split(block, self._all)[0].take(of_numpy(chosen))
@@ -119,8 +127,8 @@ class Delimited(Table):
                 rows = self._arrow_table(block.data, types)
                 if not is_quoted or len(rows) == block.lines:
                     return rows, None
-        data, _, unfinished = self._regular(block)
-        return self._arrow_table(data, types), unfinished
+        regular = self._regular(block)
+        return self._arrow_table(regular.data, types), regular.unfinished
 
     def _has_spaced_quote(self, data: bytes) -> bool:
         spaced = rb'(?<![^%s\n]) +"' % re.escape(self._delimiter.encode())
@@ -145,8 +153,8 @@ class Delimited(Table):
         )
         return rows[:-1]
 
-    def _regular(self, block: Block) -> tuple[bytes, list[int], Block | None]:
-        """Rows of the header's width, the line of each, and a last row that is unfinished."""
+    def _regular(self, block: Block) -> _Regular:
+        """The block without empty lines, padding or trailing delimiters."""
         lines, rows, numbers, start = _lines_of(block), [], [], 0
         # A quote that is left open swallows the empty line at the end.
         with _reader([*lines, "\n"], self._delimiter) as reader:
@@ -163,7 +171,7 @@ class Delimited(Table):
         rest = Block(block.line + start, "".join(lines[start:]).encode(), len(lines) - start)
         text = io.StringIO()
         csv.writer(text, delimiter=self._delimiter).writerows(self._of_one_width(rows, numbers))
-        return text.getvalue().encode(), numbers, rest if rest.lines else None
+        return _Regular(text.getvalue().encode(), numbers, rest if rest.lines else None)
 
     def _of_one_width(self, rows: list[list[str]], numbers: list[int]) -> Iterator[list[str]]:
         width = len(self.names)

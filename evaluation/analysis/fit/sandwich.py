@@ -27,7 +27,7 @@ An axis of 2 is for the *outcome's residuals*: that of intent to treat, and then
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,26 @@ _LEAST_FREEDOM = 1e-3
 _TINY = 1e-300
 _TINY_ROOT = 1e-100
 """Floors under a divisor, and under one that is then squared, so that 0 / 0 is 0."""
+
+
+class _Rows(NamedTuple):
+    """Some rows, as the regression leaves them.
+
+    Attributes:
+        first: `(q + 1, n)` what the instruments leave of each treatment, and of `y − xᵀθ̂`.
+        outcomes: `(2, n)` the outcome's residuals.
+        z, c: `(r, n)` and `(p, n)` the whitened instruments and covariates.
+        w, users: `(n,)` the weight of each of a row's users, and their number.
+        spread: `(n,)` the squared deviations of a merged row's outcomes from their mean, summed.
+    """
+
+    first: Floats
+    outcomes: Floats
+    z: Floats
+    c: Floats
+    w: Floats
+    users: Floats
+    spread: Floats | float
 
 
 class Sandwich:
@@ -105,16 +125,8 @@ class Sandwich:
         blend /= np.maximum(total, _TINY_ROOT)
         return np.einsum("mi,mij,mj->m", blend, self._products, blend)
 
-    def _rows(self, index: Index) -> tuple[Any, ...]:
-        """Some rows' terms. Their `noise` is counted here, so each row is asked for once.
-
-        Returns:
-            first: `(q + 1, n)` what the instruments leave of each treatment, and of `y − xᵀθ̂`.
-            outcomes: `(2, n)` the outcome's residuals.
-            z, c: `(r, n)` and `(p, n)` the whitened instruments and covariates.
-            w, users: `(n,)` the weight of each of a row's users, and their number.
-            spread: `(n,)` the squared deviations of a merged row's outcomes from their mean.
-        """
+    def _rows(self, index: Index) -> _Rows:
+        """Some rows' terms. Their `noise` is counted here, so each row is asked for once."""
         log, (w, mass) = self._fit.rows, self._fit.weights(index)
         first, outcomes, z, c = np.split(self._map @ self._fit.columns(index), self._splits)
         spread = 0.0 if log.squares is None else log.squares[index]
@@ -122,7 +134,7 @@ class Sandwich:
         for total, squares in zip(self._squares, outcomes**2 * mass + spread * w, strict=True):
             total += np.bincount(arms, squares, size)
         self._masses += np.bincount(arms, mass, size)
-        return first, outcomes, z, c, w, mass / w, spread
+        return _Rows(first, outcomes, z, c, w, mass / w, spread)
 
     def _add_users(self, block: slice) -> None:
         """Take in rows whose users are each a unit. Those of one row differ only in `y`."""

@@ -38,15 +38,15 @@ def test_a_guessed_code_page_is_reported(save):
         ("a.toml", "a = 1\na = 2\n", "line 2 .* given twice"),
         ("a.toml", "a = [1,\n2\n", "line 2 is not valid TOML"),
         ("a.toml", "a = “b”\n", "line 1 .* straight quotes"),
-        ("a.toml", "a =\u00a01\n", r"line 1 .*\\xa01"),
+        ("a.toml", "a =\u00a01\n", "line 1 .* Retype"),
         ("a.toml", " \n", "the file is empty"),
         ("a.toml", "\x7fELF\x02\x01\x01" + "\0" * 9, "binary data"),
-        ("a.json", '{"a": 1,\n"b": 2,\n}', "line [23] is not valid JSON"),
+        ("a.json", '{"a": 1,\n"b": 2,\n}', "line 2 .*a comma follows the last item"),
         ("a.json", '{"a": {"b": 1},\n"b": 2,\n"\\u0061": 3}', "the key 'a' is given twice"),
         ("a.json", '{"a":\n1\n', "line 2 is not valid JSON"),
         ("a.json", "[1]", "the top level must be a table"),
         pytest.param("a.json", "[" * 100_000, "nested too deeply", id="deep"),
-        pytest.param("a.json", '{"a": ' + "1" * 5000 + "}", "5000 digits", id="long"),
+        pytest.param("a.json", '{"a": ' + "1" * 5000 + "}", "too many digits", id="long"),
     ],
 )
 def test_a_fault_is_named_with_the_file_and_the_line(name, text, message, save):

@@ -171,8 +171,9 @@ def test_pandas_own_types_are_spelled_as_pandas_writes_them():
 def test_a_librarys_message_is_cut_before_the_row_that_it_quotes():
     text = "email,encouragement,treatment,outcome\n" + "u,a,x,1\n" * 2000 + "ann@example.org,a\n"
     stream = csv.open_csv(pa.BufferReader(text.encode()), csv.ReadOptions(block_size=1000))
-    with pytest.raises(InputError, match=r"Expected 4 columns, got 2'$"):
+    with pytest.raises(InputError, match="CSV parse error") as refusal:
         read_log(stream)
+    assert "ann@" not in str(refusal.value)
 
 
 def test_a_column_that_is_no_list_is_named_by_its_type():
