@@ -2,7 +2,7 @@
 
 k = 1, all targets active
 while more than one target is active:
-    λ = design(active)                          each agent's own rule
+    λ = design(active)                          XY-optimal, or an agent's own rule
     ρ = the largest variance of an active pair under λ
     N = ⌈2 (1 + ω) 4ᵏ ρ L_ν log(4k²|W| / δ)⌉, and at least r(ω)
     pull ROUND(λ, N), and estimate θ by Ψ-IV from this round alone
@@ -13,7 +13,6 @@ while more than one target is active:
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -37,7 +36,6 @@ class Totals:
         self._sums = np.zeros((n_instruments, dimension + 1))
 
     def add(self, batch: Batch) -> None:
-        """Count `batch` in."""
         self._pulls += batch.counts
         self._sums += batch.counts[:, None] * batch.means
 
@@ -64,7 +62,7 @@ def survivors(values: Floats, margins: Floats | float) -> np.ndarray:
 
 @dataclass(eq=False)
 class PhasedAgent(BatchAgent):
-    """Subclasses give `design`, and may change `margins`.
+    """Each round follows the XY design. Subclasses may change `design` and `margins`.
 
     Args:
         noise_bound: The proxy L_ν of the reduced-form noise. By default, the problem's.
@@ -96,9 +94,10 @@ class PhasedAgent(BatchAgent):
         assert self.problem.gamma is not None
         return self.problem.instruments @ self.problem.gamma
 
-    @abstractmethod
     def design(self, targets: Floats) -> tuple[Floats, float]:
         """This round's λ for the active `targets`, and their largest pair variance under it."""
+        solved = design.xy_optimal(self.arms, targets)
+        return solved.weights, solved.value
 
     def accuracy(self) -> float:
         """The width `ζ = 2⁻ᵏ` that this round is sized for. It stops short of underflow."""

@@ -13,7 +13,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import ClassVar
 
 import numpy as np
@@ -128,8 +128,8 @@ class TrackIV(GrowingAgent):
         if not is_built_in(self):
             return None
         problem, model = self.problem, self.model
-        options = (self.tolerance, self.growth, self.burn_in, self.rarest, self.horizon)
-        settings = (problem.goal, problem.delta, problem.budget, self._schedule, self.steer)
+        options = tuple(getattr(self, option.name) for option in fields(self))
+        settings = (problem.goal, problem.delta, problem.budget, self._schedule)
         features = None if model.features is None else model.features.shape
         shapes = (problem.counts_shape, model.targets.shape, len(model.core), features)
         kinds = model.known_arms is None, model.prices is None, model.one_hot

@@ -76,21 +76,17 @@ class Tracker:
 
     @property
     def done(self) -> Bools:
-        """`(n,)` whether the stopping rule has fired."""
         return _in_all(self.look.stop)
 
     @property
     def exhausted(self) -> Bools:
-        """`(n,)` whether the horizon or the last batch has been reached."""
         return self._pace.is_over(_samples(self.look.data), self._looks)
 
     def plan(self) -> Ints:
-        """`(n, K)` the next batch."""
         planned = self._pace.next_batch(self.look, self._looks, self._users, self.steering)
         return np.where(along(self.exhausted, planned), 0, planned)
 
     def learn(self, batch: Batch) -> None:
-        """Take a whole batch, and look."""
         self._users = self._users.after(self.look)
         self._looks = self._looks + (by_trial(batch.counts) > 0)
         self.look = self.look_with(batch)
@@ -107,7 +103,6 @@ class Tracker:
         return goal.answers(chosen)
 
     def keep(self, rows: Ints) -> None:
-        """Go on with only these trials."""
         self._guesses, self._looks = self._guesses[rows], self._looks[rows]
         self._users, self.look = take_rows(self._users, rows), take_rows(self.look, rows)
         self.steering.keep(rows)

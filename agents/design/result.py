@@ -6,11 +6,10 @@ Elimination meets the same few active sets in every trial.
 from __future__ import annotations
 
 import hashlib
-import threading
 import warnings
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from cpet_gym.support.arrays import Floats, ReadOnlyArrays
 
@@ -22,9 +21,6 @@ SOLVER_GAP = CERTIFIED_GAP / 5
 
 CAPACITY = 1024
 """Designs kept. Keys are digests, so an entry costs only its weights: 16 MB in all at most."""
-
-_designs: OrderedDict[bytes, Design] = OrderedDict()
-_lock = threading.Lock()
 
 
 class UncertifiedDesignWarning(UserWarning):
@@ -56,16 +52,10 @@ def cached(solve: Callable[..., Design], *arrays: Floats) -> Design:
     digest = hashlib.blake2b(solve.__qualname__.encode(), digest_size=20)
     for array in arrays:
         digest.update(str(array.shape).encode() + array.tobytes())
-    key = digest.digest()
-    with _lock:
-        design = _designs.get(key)
-    if design is None:
-        design = solve(*arrays)
-    with _lock:
-        _designs[key] = design
-        _designs.move_to_end(key)
-        if len(_designs) > CAPACITY:
-            _designs.popitem(last=False)
+    slot = _slot(digest.digest())
+    if not slot:
+        slot.append(solve(*arrays))
+    design = slot[0]
     if not design.certified:
         warnings.warn(
             f"a design is not certified: its value is {design.value:.6g}, and the dual bound "
@@ -76,7 +66,12 @@ def cached(solve: Callable[..., Design], *arrays: Floats) -> Design:
     return design
 
 
+@lru_cache(CAPACITY)
+def _slot(key: bytes) -> list[Design]:
+    """The place of one design in the memory. It is empty until that design is solved."""
+    return []
+
+
 def clear_cache() -> None:
     """Forget every solve."""
-    with _lock:
-        _designs.clear()
+    _slot.cache_clear()

@@ -17,12 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.inference.intervals import (
-    Contrasts,
-    Sample,
-    satterthwaite,
-    student_thresholds,
-)
+from agents.inference.intervals import Contrasts, Sample, satterthwaite, student_thresholds
 from agents.inference.thresholds import FIRST_LOOK
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch

@@ -78,7 +78,6 @@ class AnyTime:
     horizon: Any = math.inf
 
     def at(self, delta: Floats) -> Floats:
-        """See `Boundary.at`."""
         density = _spending_density(np.maximum(self.samples, 1), self.horizon)[..., None]
         constant = -2 * (np.log(2 * math.sqrt(2 * math.pi) * density) + np.log(delta))
         constant = np.maximum(constant, 1.0)  # The rate peaks at z = 1. Below it is no solution.
@@ -89,7 +88,7 @@ class AnyTime:
         return (np.sqrt(squared) - OVERSHOOT * np.sqrt(step)) ** 2
 
     def is_tight(self) -> Bools | bool:
-        """See `Boundary.is_tight`. Without a horizon, most of δ goes to sizes with no skew left."""
+        """Without a horizon, most of δ goes to sizes with no skew left."""
         return np.isfinite(self.horizon)
 
 
@@ -133,14 +132,12 @@ class OneLook:
     share: Any = 1.0
 
     def at(self, delta: Floats) -> Floats:
-        """See `Boundary.at`."""
         from scipy.special import ndtri
 
         # From a chance of one half on, z would be negative: any lead at all then passes.
         return ndtri(np.minimum(np.asarray(self.share)[..., None] * delta, 0.5)) ** 2
 
     def is_tight(self) -> bool:
-        """See `Boundary.is_tight`."""
         return True
 
 
@@ -153,11 +150,10 @@ class Given:
     delta: float
 
     def at(self, delta: Floats) -> Floats:
-        """See `Boundary.at`."""
         return self.threshold + 2 * np.log(self.delta / delta)
 
     def is_tight(self) -> bool:
-        """See `Boundary.is_tight`. A caller's own threshold is taken as it is."""
+        """A caller's own threshold is taken as it is."""
         return False
 
 
@@ -169,11 +165,9 @@ class Part:
     share: Floats
 
     def at(self, delta: Floats) -> Floats:
-        """See `Boundary.at`."""
         return self.boundary.at(delta * self.share[..., None])
 
     def is_tight(self) -> Bools | bool:
-        """See `Boundary.is_tight`."""
         return self.boundary.is_tight()
 
 

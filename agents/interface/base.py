@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.interface.protocol import Guarantee
+from agents.interface.protocol import Guarantee, check_goal
 from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
@@ -17,19 +17,11 @@ from cpet_gym.support.errors import InputError, NotApplicableError, ProtocolErro
 
 
 class BaseAgent(ABC):
-    """What both kinds share: declarations, the problem, and its bounds.
+    """What both kinds share: the problem, its bounds, and the declarations that `Agent` lists.
 
     Attributes:
         name: The name that `agents.make` knows it by.
-        revision: Raised whenever its seeded results change. A results folder keeps the trials of
-            each revision apart.
-        guarantee: Why it errs with chance at most δ.
         needs_gamma: Whether it refuses a problem that hides Γ.
-        needs_budget: Whether it has no stopping rule of its own.
-        goals: The kinds of `Problem.goal` that it can answer. It refuses the others.
-        handles_drift: Whether, as set up for this run, its guarantee holds while the world drifts.
-        handles_segments: Whether it proposes `(S, K)` counts on a problem with segments, and takes
-            batches with that leading axis. If not, it sees the pooled problem.
         done: Set this to True when the stopping rule fires.
     """
 
@@ -65,11 +57,7 @@ class BaseAgent(ABC):
                 f"{self._title} needs Γ (gamma), which this problem hides. Agents that work "
                 f"without it: {', '.join(for_hidden_gamma())}"
             )
-        if problem.goal.kind not in self.goals:
-            raise NotApplicableError(
-                f"{self._title} does not answer the goal {problem.goal}. Its goals: "
-                f"{', '.join(self.goals)}"
-            )
+        check_goal(self, self._title, problem.goal)
         self.problem, self.rng, self.done = problem, rng, False
         self.guarantee = type(self).guarantee
         self.start()
@@ -86,10 +74,8 @@ class BaseAgent(ABC):
 
         An option below the problem's valid bound voids a proof, so the guarantee becomes empirical.
         """
-        own, valid = (
-            checks.optional_bound(name, getattr(self, name, None)),
-            getattr(self.problem, name),
-        )
+        own = checks.optional_bound(name, getattr(self, name, None))
+        valid = getattr(self.problem, name)
         if own is None and valid is None:
             raise NotApplicableError(
                 f"{self._title} needs {name}: give it to the agent, or to the Problem"

@@ -87,7 +87,6 @@ class StackingAgent(BatchAgent):
         return self.problem.budget, self.problem.n_targets, self.problem.counts_shape, repr(options)
 
     def stack(self, agents: Sequence[Any]) -> Stack:
-        """The stack of these agents, which were just reset and all have this one's key."""
         joined = copy.copy(self)
         joined._join(agents)
         return _Joined(joined, np.array([agent.done for agent in agents]))

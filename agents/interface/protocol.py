@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import operator
 import reprlib
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Set
 from numbers import Real
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
@@ -107,48 +107,39 @@ def exhausted(agent: Any, samples: int) -> bool:
 
 
 def read_answer(answer: Any, problem: Problem) -> Answer:
-    """What `recommend()` gave, as an index or a sorted tuple of them.
+    """What `recommend()` gave, as an index or a tuple of them. That of a set is sorted.
 
     Raises `ProtocolError` if it is no answer to the problem's goal.
     """
     goal, size = problem.goal, problem.n_targets
+    found = _indices([answer] if goal.kind == "best" else answer, size)
     if goal.kind == "best":
-        if (found := _indices([answer], size)) is not None:
+        if found is not None:
             return found[0]
         wanted = f"a target's index, from 0 to {size - 1},"
     elif goal.kind == "each":
-        assert problem.segments is not None
-        found = _one_for_each(answer, len(problem.segments), size)
-        if found is not None:
+        segments = problem.counts_shape[0]
+        if found is not None and len(found) == segments and not isinstance(answer, Set | Mapping):
             return found
-        wanted = f"a target's index for each of the {len(problem.segments)} segments,"
-    else:
-        found = _indices(answer, size)
+        wanted = f"a target's index for each of the {segments} segments,"
+    elif found is None or len(set(found)) < len(found):
         wanted = f"a tuple of distinct indices from 0 to {size - 1} for the goal {goal},"
-        if found is not None and goal.kind == "top" and len(found) != goal.value:
-            wanted = f"exactly {goal.value} of the targets for the goal {goal},"
-        elif found is not None and goal.kind == "beats" and goal.value in found:
-            wanted = f"targets other than {goal.value} for the goal {goal},"
-        elif found is not None:
-            return found
+    elif goal.kind == "top" and len(found) != goal.value:
+        wanted = f"exactly {goal.value} of the targets for the goal {goal},"
+    elif goal.kind == "beats" and goal.value in found:
+        wanted = f"targets other than {goal.value} for the goal {goal},"
+    else:
+        return tuple(sorted(found))
     raise ProtocolError(f"recommend() must give {wanted} not {reprlib.repr(answer)}")
-
-
-def _one_for_each(answer: Any, segments: int, size: int) -> tuple[int, ...] | None:
-    if isinstance(answer, str | bytes | Set | Mapping) or not isinstance(answer, Iterable):
-        return None
-    each = [_indices([item], size) for item in answer]
-    indices = tuple(found[0] for found in each if found is not None)
-    return indices if len(each) == len(indices) == segments else None
 
 
 def _indices(answer: Any, size: int) -> tuple[int, ...] | None:
     try:
         items = list(answer)
-        indices = sorted(set(map(operator.index, items)))
+        indices = tuple(map(operator.index, items))
     except TypeError:
         return None
     # A mask of True and False would otherwise read as the targets 1 and 0.
     mask = len(items) > 1 and any(isinstance(item, bool) for item in items)
-    fits = len(indices) == len(items) and all(0 <= index < size for index in indices)
-    return tuple(indices) if fits and not mask and not isinstance(answer, str | bytes) else None
+    fits = all(0 <= index < size for index in indices)
+    return indices if fits and not mask and not isinstance(answer, str | bytes) else None

@@ -25,12 +25,11 @@ from cpet_gym.support.limits import MAX_SAMPLES
 _BUFFER = 2048
 
 
-def naive_pick(batch: Batch, targets: Floats, priority: Ints | None = None) -> int:
+def naive_pick(batch: Batch, targets: Floats, priority: Ints) -> int:
     """The best target by OLS. While OLS is unidentified, the best of those that it can value.
 
-    Ties go to the highest `priority`; by default, to the first target.
+    Ties go to the highest `priority`.
     """
-    priority = np.zeros(len(targets), dtype=np.int64) if priority is None else priority
     try:
         return largest(targets @ ols(batch), priority)
     except NotIdentifiedError:
@@ -62,12 +61,8 @@ class ABTest(StackingAgent):
     def learn(self, batch: Batch) -> None:
         self._data += batch
 
-    def seen(self) -> Batch:
-        """Every pull so far."""
-        return self._data if self.pending is None else self._data + self.pending
-
     def recommend(self) -> int:
-        return self._pick(self.seen())
+        return self._pick(self._data if self.pending is None else self._data + self.pending)
 
     def _pick(self, batch: Batch) -> int:
         """One trial's answer, given all its pulls."""

@@ -21,10 +21,6 @@ class CPEG(PhasedAgent):
 
     name = "cpeg"
 
-    def design(self, targets: Floats) -> tuple[Floats, float]:
-        solved = xy_optimal(self.arms, targets)
-        return solved.weights, solved.value
-
 
 class StaticAgent(PhasedAgent):
     """One design for all rounds. A target goes when beaten by that pair's own Lemma 2 width."""

@@ -93,10 +93,6 @@ class CPEGOffline(LiftedAgent):
     def accuracy(self) -> float:
         return max(super().accuracy(), self._error)
 
-    def design(self, targets: Floats) -> tuple[Floats, float]:
-        solved = design.xy_optimal(self.arms, targets)
-        return solved.weights, solved.value
-
     def margins(self, batch: Batch, targets: Floats) -> Floats | float:
         noise = super().margins(batch, targets) if batch.total >= MAX_SAMPLES else 2.0**-self.phase
         return noise + self._error

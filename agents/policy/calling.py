@@ -27,7 +27,6 @@ def has_predict(thing: Any) -> bool:
 
 
 def is_module(thing: Any) -> bool:
-    """Whether `thing` is a torch module."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(thing, torch.nn.Module)
 

@@ -295,7 +295,7 @@ def dumps(thing: Any, layers: list[Any], swaps: Mapping[int, Any] | None = None)
             state = dict(vars(part))
             if "class_attributes" in state:  # stable-baselines3 needs only their names.
                 state["class_attributes"] = dict.fromkeys(state["class_attributes"])
-            return _blank, (type(part),), state, None, None, _fill
+            return object.__new__, (type(part),), state, None, None, _fill
 
     stream = io.BytesIO()
     Pickler(stream).dump(thing)
@@ -306,15 +306,11 @@ def _same(thing: Any) -> Any:
     return thing
 
 
-def _blank(kind: type) -> Any:
-    return object.__new__(kind)
-
-
 def _fill(thing: Any, state: dict[str, Any]) -> None:
     vars(thing).update(state)
 
 
 def _revived(pickled: bytes) -> Rig:
-    rig = _blank(Rig)
+    rig = object.__new__(Rig)
     _fill(rig, pickle.loads(pickled))
     return rig

@@ -16,7 +16,7 @@ Both depart from their reference codes in these ways, and each class lists its o
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -234,10 +234,6 @@ class LinGame(TrackIV):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.flag("optimism", self.optimism)
-
-    def stack_key(self) -> Hashable | None:
-        shared = super().stack_key()
-        return None if shared is None else (shared, self.optimism)
 
 
 class FrankWolfe(TrackIV):

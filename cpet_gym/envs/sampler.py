@@ -66,16 +66,12 @@ class Sampler:
         self._kept: Counter[tuple[int, Any]] = Counter()
         self._wrappers = [type(layer).__name__ for layer in user_layers(env)]
         (env if self._wrappers else self._core).reset(seed=seed)
-        if self._wrappers:
-            self._order = self._core.side_stream()
-            self._core.last_row = np.zeros(len(self._core.instance.theta) + 1)
-        self._segments, self._width = (
-            self._core.instance.segments,
-            len(self._core.instance.theta) + 1,
-        )
+        self._segments = self._core.instance.segments
+        self._width = len(self._core.instance.theta) + 1
         self.step: Callable[[int], Any] = self._core.step
         if self._wrappers:
-            self.step = self._wrapped_step
+            self._order, self.step = self._core.side_stream(), self._wrapped_step
+            self._core.last_row = np.zeros(self._width)
         elif self._segments is not None:
             self.step = self._step_without_segment
 

@@ -124,10 +124,6 @@ class NativeVector(VectorEnv[Any, Any, Any]):
         for copy, value in zip(self.envs, values, strict=True):
             setattr(copy, name, value)
 
-    def seeded_env(self, copy: int) -> Any:
-        """What holds this copy's `np_random`: its own environment, or else the vector."""
-        return self._cores.get(copy, self)
-
     def instance_of(self, copy: int) -> Instance:
         """This copy's model, with its truth. Agents must not read it."""
         raise NotImplementedError
@@ -244,7 +240,6 @@ class Copy:
 
     @property
     def unwrapped(self) -> Copy:
-        """Itself."""
         return self
 
     @property
@@ -253,26 +248,22 @@ class Copy:
         return self._vector.instance_of(self._index)
 
     def render(self) -> Any:
-        """This copy's part of the vector's `render`."""
         return self._vector.render_copy(self._index)
 
     def get_wrapper_attr(self, name: str) -> Any:
-        """As `gym.Env.get_wrapper_attr`."""
         return getattr(self, name)
 
     def has_wrapper_attr(self, name: str) -> bool:
-        """As `gym.Env.has_wrapper_attr`."""
         return name not in _OWN_STATE and hasattr(self, name)
 
     def set_wrapper_attr(self, name: str, value: Any) -> None:
-        """As `gym.Env.set_wrapper_attr`."""
         setattr(self, name, value)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         if name in ("np_random", "np_random_seed"):
-            return getattr(self._vector.seeded_env(self._index), name)
+            return getattr(self._vector._cores.get(self._index, self._vector), name)
         if name in ("spec", "render_mode"):
             return getattr(self._vector, name)
         found = getattr(self._vector.single, name)

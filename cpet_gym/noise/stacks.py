@@ -150,11 +150,9 @@ class Streams:
         return Streams(self.generators, self._owners[rows])
 
     def random(self, size: int | tuple[int, ...]) -> Floats:
-        """As `Generator.random`."""
         return self._filled(np.random.Generator.random, size)
 
     def standard_normal(self, size: int | tuple[int, ...]) -> Floats:
-        """As `Generator.standard_normal`."""
         return self._filled(np.random.Generator.standard_normal, size)
 
     def standard_gamma(self, shape: Floats) -> Floats:
@@ -162,7 +160,6 @@ class Streams:
         return self._entrywise(np.random.Generator.standard_gamma, np.zeros(shape.shape), shape)
 
     def beta(self, a: float, b: float, size: int) -> Floats:
-        """As `Generator.beta`."""
         drawn = np.empty(size)
         for generator, rows in self.spans:
             drawn[rows] = generator.beta(a, b, rows.stop - rows.start)

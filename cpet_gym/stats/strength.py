@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpet_gym.stats.batch import Batch
-from cpet_gym.support.arrays import Floats, row_space
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,7 @@ class RankTest:
 
     Attributes:
         statistic: Asymptotically χ² under that hypothesis. Infinite at perfect compliance.
-        df: Its degrees of freedom: the instruments' rank, less `d`, plus one.
+        df: Its degrees of freedom: the instruments pulled, less `d`, plus one.
     """
 
     statistic: float
@@ -36,24 +35,19 @@ class RankTest:
         return self.statistic < 10 * self.df
 
 
-def rank_test(batch: Batch, instruments: Floats | None = None) -> RankTest:
+def rank_test(batch: Batch) -> RankTest:
     """Test all first stages jointly, through the smallest canonical correlation of `x` and `z`.
 
     Each treatment's own F statistic can be huge while two treatments always move together. This
-    statistic sees that, and no change of units in `x`, `y` or `z` alters it. Without
-    `instruments`, each one is its own category.
+    statistic sees that, and no change of units in `x` or `y` alters it.
     """
-    root = np.sqrt(batch.counts)[:, None]
-    between = root * batch.x_means
+    between = np.sqrt(batch.counts)[:, None] * batch.x_means
     second_moment = between.T @ between + batch.scatter[:, :-1, :-1].sum(axis=0)
-    n_features = int(np.count_nonzero(batch.counts))
-    if instruments is not None:
-        basis = row_space(root * instruments)[0]
-        between, n_features = basis.T @ between, basis.shape[1]
+    pulled = int(np.count_nonzero(batch.counts))
     d = between.shape[1]
-    df = max(n_features - d + 1, 1)
+    df = max(pulled - d + 1, 1)
     scale = np.sqrt(np.diag(second_moment))
-    if n_features < d or not scale.all() or batch.total <= n_features:
+    if pulled < d or not scale.all() or batch.total <= pulled:
         return RankTest(0.0, df)
     values, vectors = np.linalg.eigh(second_moment / np.outer(scale, scale))
     if values[0] < 1e-14:
@@ -62,4 +56,4 @@ def rank_test(batch: Batch, instruments: Floats | None = None) -> RankTest:
     explained = float(np.linalg.svd(whitened, compute_uv=False)[-1] ** 2)
     if explained > 1 - 1e-12:
         return RankTest(math.inf, df)
-    return RankTest((batch.total - n_features) * explained / (1 - explained), df)
+    return RankTest((batch.total - pulled) * explained / (1 - explained), df)

@@ -65,17 +65,14 @@ class Certificate:
         self.ball = max(ball, math.sqrt(noise.proxy), 1e-30)
         d = problem.dimension
         self.standings = Standings(problem)
-        self.pair_delta = PAIRS_SHARE * self.delta / self.standings.comparisons
+        self._share = ELLIPSOID_SHARE * self.delta
+        self.pair_delta = PAIRS_SHARE * self.delta / problem.goal.n_claims(problem.n_targets)
         self.seen, self.within = Batch.empty(model.size, d), np.zeros((d + 1, d + 1))
         self.ellipsoid = Ellipsoid(np.zeros(d))
         self.pairs: PairTests | None = None
         self.coarse: SteppingLevel | MovingLevel | None = None
         if self.level == "steps":
             self.coarse = SteppingLevel(model.size, d, self.proxy, self.ball, self._share)
-
-    @property
-    def _share(self) -> float:
-        return ELLIPSOID_SHARE * self.delta
 
     @property
     def allowance(self) -> float:
@@ -270,7 +267,6 @@ class Standings:
     Attributes:
         targets: `(T + 1, d)`. Target `i` has the value `targets[i] @ θ + constants[i]`.
         bar: The bar's index, or None.
-        comparisons: The number of claims in an answer. δ is split among them.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -282,7 +278,6 @@ class Standings:
         self.active = np.arange(size + (goal.kind == "above"))
         self.accepted: list[int] = []
         self._wanted = goal.value if goal.kind == "top" else 1
-        self.comparisons = len(goal.pairs(goal.answer(np.zeros(size)), size)[0])
 
     def pairs(self) -> tuple[Ints, Ints]:
         """Each pair of active targets that may have to be compared, once."""

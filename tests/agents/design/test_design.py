@@ -107,14 +107,13 @@ def test_oversized_designs_are_refused():
         design.xy_optimal(np.eye(2), np.ones((5000, 2)))
 
 
-def test_solves_are_cached_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(result, "CAPACITY", 3)
+def test_solves_are_cached_in_bounded_memory():
     design.clear_cache()
     first = design.xy_optimal(np.eye(2), np.eye(2))
     assert design.xy_optimal(np.eye(2), np.eye(2)) is first
     assert not first.weights.flags.writeable
-    for scale in (2, 3, 4):
-        design.xy_optimal(np.eye(2), scale * np.eye(2))
+    for other in np.arange(result.CAPACITY):
+        result.cached(lambda _: first, other)
     assert design.xy_optimal(np.eye(2), np.eye(2)) is not first
 
 

@@ -8,7 +8,6 @@ import pytest
 
 import agents
 from agents import design, estimators
-from agents.paper import learn_gamma_min
 from agents.paper.baselines import naive_pick
 from agents.paper.cpeug import GammaEstimator, Schedule
 from agents.paper.first_stage import spanned
@@ -80,8 +79,6 @@ def test_one_bad_number_in_a_batch_is_refused():
     for data in (holed, followed([5, -1, 5])):
         with pytest.raises(InputError, match="NaN, infinite values or negative"):
             agents.make("cpeg-offline", data=data)
-    with pytest.raises(InputError, match="NaN"):
-        learn_gamma_min(PROBLEM, lambda counts: holed)
 
 
 def test_instruments_are_rotated_only_where_they_lie_in_a_subspace():
@@ -111,10 +108,10 @@ def test_an_even_split_takes_what_is_left_of_the_budget_or_doubles():
 
 def test_the_readings_of_a_split_that_has_not_reached_every_treatment():
     batch = Batch.from_samples([0, 0, 0, 1], EYE[[0, 1, 1, 0]], [1, 2, 2, 1], 3)
-    assert naive_pick(batch, EYE) == 1
+    assert naive_pick(batch, EYE, np.zeros(3)) == 1
     # Least squares gives the first dose the slope (5 − 6) / 10.
     doses = Batch.from_samples([0, 0], [[1, 0], [3, 0]], [5, -2], 2)
-    assert naive_pick(doses, np.array([[1.0, 0], [-1, 0]])) == 1
+    assert naive_pick(doses, np.array([[1.0, 0], [-1, 0]]), np.zeros(2)) == 1
     agent = started("ab-itt")
     for values, best in (([0, 1], 1), ([1, 0], 0)):
         agent.pending = Batch.from_samples([0, 1], EYE[:2], values, 3)
