@@ -12,7 +12,7 @@ from cpet_gym import ENVIRONMENTS, TASKS, IdentifyVectorEnv, InputError, familie
 from cpet_gym.instances.challenges import Challenge
 from cpet_gym.support import limits
 
-ROOM = 2 * 10**7
+ROOM = 10**7
 """The bytes that a vector may have in these tests."""
 
 NUDGES = "CPETLB-NudgesIdentify-v0"

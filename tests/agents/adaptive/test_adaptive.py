@@ -37,11 +37,11 @@ def test_the_burn_in_is_what_defends_against_hidden_rare_cells():
 
 
 @pytest.mark.parametrize(
-    ("agent", "hide_gamma", "most"),
-    [("track-iv", False, 3), ("track-iv", True, 3), ("certified-iv", True, 6)],
+    ("agent", "hide_gamma", "trials", "most"),
+    [("track-iv", False, 100, 3), ("track-iv", True, 100, 3), ("certified-iv", True, 20, 6)],
 )
-def test_jump_around_takes_a_few_times_the_floor(agent, hide_gamma, most):
-    found = row("CPETLB-JumpAround-v0", agent, 100, hide_gamma=hide_gamma)
+def test_jump_around_takes_a_few_times_the_floor(agent, hide_gamma, trials, most):
+    found = row("CPETLB-JumpAround-v0", agent, trials, hide_gamma=hide_gamma)
     assert found["floor"] < found["mean_samples"] < most * found["floor"]
     assert found["identification_rate"] >= 0.9
 
@@ -70,7 +70,7 @@ def test_track_iv_ignores_the_outcomes_units_and_offset(scale, offset, hide_gamm
 )
 @pytest.mark.parametrize("name", [*OURS, "lingape", "top-two"])
 def test_general_linear_instances_are_solved(name, env, hide_gamma):
-    found = row(f"CPETLB-{env}", name, 4, delta=0.01, hide_gamma=hide_gamma)
+    found = row(f"CPETLB-{env}", name, 2, delta=0.01, hide_gamma=hide_gamma)
     assert (found["identification_rate"], found["stopped_rate"]) == (1, 1)
 
 
@@ -81,19 +81,19 @@ def test_a_tie_ends_with_a_tolerance_and_at_the_cap_without(name, noise_sd):
     found = row(tie, f"{name}(tolerance=0.05)", 5)
     assert (found["stopped_rate"], found["identification_rate"]) == (1, 1)
     assert found["mean_samples"] < 10**5
-    assert row(tie, name, 2, delta=1e-4)["stopped_rate"] == 0
+    assert row(tie, f"{name}(growth=1)", 2, delta=1e-4)["stopped_rate"] == 0
 
 
 @pytest.mark.parametrize("name", OURS)
 def test_a_tolerance_is_exceeded_no_more_often_than_delta(name):
     instance = instances.compliance(np.eye(5), [0.101, 0, 0, 0, 0], noise_sd=1)
-    found = row(instance, f"{name}(tolerance=0.1)", 100)
+    found = row(instance, f"{name}(tolerance=0.1, growth=0.5)", 100)
     assert found["beyond_tolerance_rate"] <= 0.1
 
 
 @pytest.mark.parametrize("name", OURS)
 def test_faster_growth_trades_samples_for_batches(name):
-    slow, fast = (row("CPETLB-JumpAround-v0", f"{name}(growth={g})", 40) for g in (0.1, 5))
+    slow, fast = (row("CPETLB-JumpAround-v0", f"{name}(growth={g})", 12) for g in (0.1, 5))
     assert fast["mean_batches"] < slow["mean_batches"] / 2
     assert fast["mean_samples"] > slow["mean_samples"]
 

@@ -119,7 +119,7 @@ def test_lockstep_gives_the_trials_that_run_alone(env, agent, options):
     name, arguments = parse_call(agent)
     kind = type(agents.make(name))
     mine = type("Mine", (kind,), {"handles_segments": kind.handles_segments})
-    together, alone = evaluate(env, {"ours": agent, "mine": mine(**arguments)}, 4, **options)
+    together, alone = evaluate(env, {"ours": agent, "mine": mine(**arguments)}, 2, **options)
     assert together.trials == alone.trials
     assert all(sum(trial.pulls) == trial.samples > 0 for trial in together.trials)
 

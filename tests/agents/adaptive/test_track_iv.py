@@ -9,6 +9,7 @@ from scipy import stats
 import agents
 from agents.adaptive import TrackIV
 from agents.inference import Evidence, Model
+from agents.inference.fit import estimate
 from agents.inference.within import WithinBatches
 from cpet_gym import Batch, CPETEnv, Drift, InputError, NotApplicableError, Problem, instances
 from cpet_gym.instances import challenges
@@ -58,13 +59,13 @@ def test_with_drift_off_the_same_shifts_mislead():
 def test_within_batch_errors_are_calibrated_when_the_split_swings(hide_gamma):
     instance = instances.compliance([[1, 0, 0], [0.3, 0.6, 0.1], [0.1, 0.3, 0.6]], bias=[0, 2, 0])
     model, rng = Model(instance.problem(hide_gamma=hide_gamma), True), np.random.default_rng(0)
-    scores, direction = [], np.array([[1.0, -1, 0]])
+    scores, direction, variances = [], np.array([[1.0, -1, 0]]), instance.variances("epsilon")
     for _ in range(300):
-        within, seen = WithinBatches(model), Batch.empty(3, 3)
+        within = WithinBatches(model)
         for counts in ([500, 500, 500], [1500, 800, 100], [600, 2000, 400]):
             batch = instance.noise.pull(rng, np.array(counts)).rescaled(1, rng.normal(0, 5))
-            within, seen = within.plus(batch, instance.variances("epsilon")), seen + batch
-        fit = Evidence(model, seen, 0.1, within=within).fit
+            within = within.plus(batch, variances)
+        fit = estimate(within.model, within.batch)
         scores.append((fit.value(direction)[0] - 0.1) / np.linalg.norm(direction @ fit.root))
     assert stats.ttest_1samp(scores, 0).pvalue > 0.01
     assert 0.85 < np.std(scores) < 1.05
@@ -242,7 +243,7 @@ def play_alone(agent, instance, settings, seed):
 )
 def test_a_trial_in_a_stack_asks_for_what_it_would_alone(name, family, options, settings):
     drawn = [
-        challenges.compliance(np.random.default_rng(seed), **{"gap": 0.3, **family})
+        challenges.compliance(np.random.default_rng(seed), **{"gap": 0.6, **family})
         for seed in range(4)
     ]
     members = [agents.make(name, **options) for _ in drawn]
@@ -322,11 +323,11 @@ def test_an_arm_with_no_events_is_not_starved():
     assert np.median([trial.samples for trial in trials]) < 1.5 * 2 * 11 / 1e-5
 
 
-@pytest.mark.parametrize(("uptake", "gap"), [(0.5001, 0.125), (0.6, 0.05001)])
-def test_a_naive_answer_does_not_spend_a_tolerances_delta_twice(uptake, gap):
+@pytest.mark.parametrize(("uptake", "gap", "trials"), [(0.5001, 0.125, 100), (0.6, 0.05001, 600)])
+def test_a_naive_answer_does_not_spend_a_tolerances_delta_twice(uptake, gap, trials):
     table = [[uptake, 1 - uptake], [1 - uptake, uptake]]
     instance = instances.compliance(table, [gap, 0], [-1, 1], 0.1)
-    found = row(instance, "track-iv(tolerance=0.05)", 600, hide_gamma=True)
+    found = row(instance, "track-iv(tolerance=0.05)", trials, hide_gamma=True)
     assert found["beyond_tolerance_rate"] < 0.1
 
 

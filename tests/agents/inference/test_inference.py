@@ -7,11 +7,13 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from agents.design import directional
-from agents.inference import Evidence, Model, fit, threshold
+from agents.inference import Evidence, Model, threshold
 from agents.inference.allocation import hardness_shares, top_up
 from agents.inference.evidence import Data
+from agents.inference.fit import estimate
 from agents.inference.stopping import Rule, bounds
 from cpet_gym import Batch, instances
+from cpet_gym.noise import stacks
 from cpet_gym.support.arrays import stack_rows
 from evaluation.scores.statistics import excess_p_value
 
@@ -53,11 +55,11 @@ def test_standard_errors_match_the_spread_of_the_estimates(build, hide_gamma):
     instance = build()
     model = Model(instance.problem(hide_gamma=hide_gamma))
     direction = instance.targets[[0]] - instance.targets[[3]]
-    fits = [fit(model, pulled(instance, 2000, seed)) for seed in range(600)]
-    scores = [
-        (f.value(direction) - direction @ instance.theta) / np.linalg.norm(direction @ f.root)
-        for f in fits
-    ]
+    counts = np.full((600, len(instance.instruments)), 2000)
+    batches = stacks.stack([instance.noise] * 600).pull(np.random.default_rng(0), counts)
+    fits = estimate(stack_rows([model] * 600), batches)
+    errors = np.linalg.norm(direction @ fits.root, axis=-1)
+    scores = (fits.value(direction) - direction @ instance.theta) / errors
     assert stats.kstest(np.ravel(scores), "norm").pvalue > 0.01
 
 
@@ -93,9 +95,9 @@ def test_intervals_cover_at_every_look_and_any_strength(size, strength):
     rng, trials = np.random.default_rng(0), 200
     model = stack_rows([Model(instance.problem(hide_gamma=True))] * trials)
     data, ends = Data.of(model, Batch.empty(size, 2, (trials,)), None), []
+    noises = stacks.stack([instance.noise] * trials)
     for step in 20 * 2 ** np.arange(12):
-        drawn = [instance.noise.pull(rng, np.full(size, step)) for _ in range(trials)]
-        data = data.plus(Batch.stack(drawn))
+        data = data.plus(noises.pull(rng, np.full((trials, size), step)))
         contrasts, sample = data.summaries(np.tile([[1.0, -1.0]], (trials, 1, 1)))
         thresholds = np.full((trials, 1), threshold(data.seen.totals[0], 0.1))
         found = bounds(Rule(model.goal, 0.1), contrasts, sample, thresholds)[:, 0]

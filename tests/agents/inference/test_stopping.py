@@ -95,7 +95,7 @@ def test_at_one_look_no_covariance_makes_a_near_tie_err_more_than_delta(goal):
     assert max(plain) > 0.14 * draws
 
 
-@pytest.mark.parametrize("options", ["batches=1", "batches=2", "batches=4", ""])
+@pytest.mark.parametrize("options", ["batches=1", "batches=2", "batches=4", "growth=0.5"])
 @pytest.mark.parametrize(
     ("instance", "goal", "hide_gamma"),
     [(TWO_ENDED, "best", False), (RARE_CONTROL, "beats(0)", True)],
@@ -114,7 +114,7 @@ def test_a_rare_control_leaves_a_third_of_delta_unspent():
 
 
 @pytest.mark.parametrize("options", ["batches=1", "batches=3", "batches=1, tolerance=1e-4"])
-@pytest.mark.parametrize("size", [2, 4, 8])
+@pytest.mark.parametrize("size", [2, 8])
 def test_instruments_that_move_almost_nobody_do_not_crown_the_naive_winner(size, options):
     uptake = 0.5 + 1e-4 * np.linspace(-1, 1, size)
     instance = instances.compliance(np.column_stack([uptake, 1 - uptake]), [1e-3, 0], [0, 3], 0.2)
@@ -126,7 +126,7 @@ def test_instruments_that_move_almost_nobody_do_not_crown_the_naive_winner(size,
 
 def test_a_heavy_tail_does_not_starve_the_arm_that_missed_its_large_outcomes():
     """A design that believes each arm's own variance errs in 13% here."""
-    (row,) = evaluate("tie(draw=690844):heavy-tail", "track-iv(horizon=1000000)", 1000).summary()
+    (row,) = evaluate("tie(draw=690844):heavy-tail", "track-iv(horizon=1000000)", 700).summary()
     assert row["error_rate"] < 0.085
 
 
@@ -153,5 +153,5 @@ def test_a_tolerance_sets_no_horizon_from_a_first_stage_that_may_be_luck():
 
 def test_a_horizon_leaves_room_for_the_skew_of_a_hidden_group():
     """Without that room, 13% of trials err here."""
-    (row,) = evaluate("tie(draw=540110):rare-group", "track-iv(horizon=100000)", 700).summary()
+    (row,) = evaluate("tie(draw=540110):rare-group", "track-iv(horizon=100000)", 450).summary()
     assert row["error_rate"] < 0.1

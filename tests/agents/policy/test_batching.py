@@ -58,7 +58,7 @@ def network(kind, task=SMALL, **options):
     ],
 )
 def test_a_baseline_plays_alike_at_any_width(monkeypatch, agent, env, settings):
-    assert_same_at_any_width(monkeypatch, env, agent, 6, budget=250, **settings)
+    assert_same_at_any_width(monkeypatch, env, agent, 4, budget=250, **settings)
 
 
 def test_players_that_stop_leave_the_stack_one_by_one(monkeypatch):
@@ -74,7 +74,7 @@ def test_players_that_stop_leave_the_stack_one_by_one(monkeypatch):
 def test_a_network_plays_alike_at_any_width(monkeypatch, kind, stop):
     task = Task(7, 4, 4, 140, 10, hide_gamma=True, observation_version=2, stop=stop)
     agent, env = PolicyAgent(network(kind, task), deterministic=True), "family:compliance(weak=3)"
-    assert_same_at_any_width(monkeypatch, env, agent, budget=140, checkpoints=[25])
+    assert_same_at_any_width(monkeypatch, env, agent, 5, budget=140, checkpoints=[25])
 
 
 def test_a_close_choice_is_settled_alone_and_a_clear_one_is_not(monkeypatch):

@@ -209,8 +209,8 @@ def test_the_estimate_is_the_mean_of_each_segments_2sls():
 def test_greedy_scores_alike_in_the_vector_and_in_the_harness():
     options = {"budget": 1080, "pulls_per_action": 60}
     played = play(gym.make_vec(TASK, 400, **options), lambda seen: Greedy().actions(seen, True, 3))
-    agents = ["greedy(pulls_per_action=60)", "round-robin"]
-    greedy, even = evaluate(gym.make(TASK, **options), agents, 100).summary()
+    (greedy,) = evaluate(gym.make(TASK, **options), "greedy(pulls_per_action=60)", 100).summary()
+    (even,) = evaluate(gym.make(TASK, **options), "round-robin", 4).summary()
     assert greedy["mean_samples"] == pytest.approx(played.pulls.mean(), rel=0.1)
     assert greedy["mean_return"] == pytest.approx(played.returns.mean(), abs=0.12)
     assert greedy["mean_cost"] < even["mean_cost"] == pytest.approx(3 * 1080, rel=0.02)

@@ -134,9 +134,9 @@ if __name__ == "__main__":
         _, rewards, terminated, _, infos = envs.step([0, 1])
         print(rewards.tolist(), terminated.tolist(), infos["is_success"].dtype)
         envs.close()
-    envs = gym.make_vec(base, 2, "async", {"context": "spawn"})
+    envs = gym.make_vec(base, 1, "async", {"context": "spawn"})
     envs.reset(seed=0)
-    print(envs.step([0, 1])[0].shape)
+    print(envs.step([0])[0].shape)
     envs.close()
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.vec_env import SubprocVecEnv
@@ -158,4 +158,4 @@ def test_the_prefix_works_in_a_fresh_interpreter_and_in_each_librarys_processes(
     assert native == "CPETVectorEnv"
     assert sync == spawned
     assert sync.endswith("[True, True] bool")
-    assert shapes == ["(2, 7)", "(1, 7)", "(1, 67)"]
+    assert shapes == ["(1, 7)", "(1, 7)", "(1, 67)"]

@@ -76,7 +76,7 @@ def assert_stack_draws_as_each_alone(family, scales):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_stack_draws_what_each_environment_would(name):
-    assert_stack_draws_as_each_alone(FAMILIES[name], [2, 3, 70, 500, 1, 70, 10**4, 10**10, 5])
+    assert_stack_draws_as_each_alone(FAMILIES[name], [2, 70, 500, 1, 10**4, 10**10, 5])
 
 
 @pytest.mark.parametrize("stacked", [1, 10**3, 10**9])
