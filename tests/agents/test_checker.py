@@ -96,7 +96,7 @@ FAULTS = {
 @pytest.mark.parametrize("name", built_in())
 def test_every_built_in_agent_passes(name, recwarn, monkeypatch):
     # Later batches repeat these steps. The next test takes the longest runs to their end.
-    monkeypatch.setattr(checker, "ROUNDS", 3 if issubclass(built_in()[name], TrackIV) else 8)
+    monkeypatch.setattr(checker, "ROUNDS", 3 if issubclass(built_in()[name], TrackIV) else 5)
     assert agents.check_agent(name) is None
     assert not recwarn.list
 

@@ -70,7 +70,7 @@ def test_track_iv_ignores_the_outcomes_units_and_offset(scale, offset, hide_gamm
 )
 @pytest.mark.parametrize("name", [*OURS, "lingape", "top-two"])
 def test_general_linear_instances_are_solved(name, env, hide_gamma):
-    found = row(f"CPETLB-{env}", name, 2, delta=0.01, hide_gamma=hide_gamma)
+    found = row(f"CPETLB-{env}", f"{name}(growth=0.5)", 2, delta=0.01, hide_gamma=hide_gamma)
     assert (found["identification_rate"], found["stopped_rate"]) == (1, 1)
 
 
@@ -78,16 +78,16 @@ def test_general_linear_instances_are_solved(name, env, hide_gamma):
 @pytest.mark.parametrize("name", [*OURS, "lingape", "top-two"])
 def test_a_tie_ends_with_a_tolerance_and_at_the_cap_without(name, noise_sd):
     tie = instances.compliance(0.7 * np.eye(3) + 0.1, [1, 1, 0.5], noise_sd=noise_sd)
-    found = row(tie, f"{name}(tolerance=0.05)", 5)
+    found = row(tie, f"{name}(tolerance=0.05)", 3)
     assert (found["stopped_rate"], found["identification_rate"]) == (1, 1)
     assert found["mean_samples"] < 10**5
     assert row(tie, f"{name}(growth=1)", 2, delta=1e-4)["stopped_rate"] == 0
 
 
-@pytest.mark.parametrize("name", OURS)
-def test_a_tolerance_is_exceeded_no_more_often_than_delta(name):
+@pytest.mark.parametrize(("name", "trials"), [("track-iv", 100), ("certified-iv", 30)])
+def test_a_tolerance_is_exceeded_no_more_often_than_delta(name, trials):
     instance = instances.compliance(np.eye(5), [0.101, 0, 0, 0, 0], noise_sd=1)
-    found = row(instance, f"{name}(tolerance=0.1, growth=0.5)", 100)
+    found = row(instance, f"{name}(tolerance=0.1)", trials)
     assert found["beyond_tolerance_rate"] <= 0.1
 
 

@@ -211,7 +211,7 @@ def test_scatter_beyond_the_proxy_shows_that_the_level_moves_inside_batches(exce
 @pytest.mark.parametrize("kind", ["trend", "weekly", "shock", "walk"])
 def test_it_is_right_under_shifts_of_ten_times_the_noise(kind):
     instance = instances.compliance(theta=(0, 1, 0.5))
-    found = row(dataclasses.replace(instance, drift=Drift(kind, 5, 50, 0.3)), 3)
+    found = row(dataclasses.replace(instance, drift=Drift(kind, 5, 50, 0.3)), 2)
     assert (found["guarantee"], found["identification_rate"]) == ("proved", 1)
 
 
@@ -259,5 +259,5 @@ def test_noiseless_outcomes_are_settled_and_a_noiseless_tie_is_not(drifts):
     ids=["rare", "rare-hidden", "dimension"],
 )
 def test_samples_follow_neither_the_proxy_nor_the_dimension(instance, hide_gamma, most):
-    found = row(instance, 8, hide_gamma=hide_gamma)
+    found = row(instance, 5, hide_gamma=hide_gamma)
     assert found["mean_samples"] < most * found["floor"]

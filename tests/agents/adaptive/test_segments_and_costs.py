@@ -117,9 +117,12 @@ def test_each_segment_gets_the_encouragements_that_move_it():
 )
 def test_lockstep_gives_the_trials_that_run_alone(env, agent, options):
     name, arguments = parse_call(agent)
+    if name == "track-iv":
+        arguments["growth"] = 0.5  # Fewer looks, each with the same steps.
     kind = type(agents.make(name))
     mine = type("Mine", (kind,), {"handles_segments": kind.handles_segments})
-    together, alone = evaluate(env, {"ours": agent, "mine": mine(**arguments)}, 2, **options)
+    both = {"ours": kind(**arguments), "mine": mine(**arguments)}
+    together, alone = evaluate(env, both, 3, **options)
     assert together.trials == alone.trials
     assert all(sum(trial.pulls) == trial.samples > 0 for trial in together.trials)
 

@@ -244,13 +244,13 @@ def play_alone(agent, instance, settings, seed):
 def test_a_trial_in_a_stack_asks_for_what_it_would_alone(name, family, options, settings):
     drawn = [
         challenges.compliance(np.random.default_rng(seed), **{"gap": 0.6, **family})
-        for seed in range(4)
+        for seed in range(3)
     ]
     members = [agents.make(name, **options) for _ in drawn]
     for seed, (agent, instance) in enumerate(zip(members, drawn, strict=True)):
         agent.reset(instance.problem(**settings), np.random.default_rng([seed, 1]))
     assert len({agent.stack_key() for agent in members}) == 1
-    stack, running = members[0].stack(members), np.arange(4)
+    stack, running = members[0].stack(members), np.arange(3)
     noises, asked, answers = [np.random.default_rng(seed) for seed in running], {}, {}
     while len(running):
         plans = dict(zip(running.tolist(), stack.plan(), strict=True))

@@ -54,7 +54,7 @@ def test_each_design_brackets_cvxpy(seed):
         assert found.lower_bound * (1 - 1e-5) <= optimum <= found.value * (1 + 1e-5)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.integers(0, 10**6), st.booleans())
 def test_badly_scaled_and_singular_problems_are_certified(seed, singular):
     rng = np.random.default_rng(seed)

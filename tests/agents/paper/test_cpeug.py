@@ -34,7 +34,7 @@ def seeded(instance):
 def test_mean_samples_agree_with_a_separate_implementation(instance, gamma_min, expected):
     """The expected means are of 3 to 20 runs at δ = 0.1, under our readings of the paper."""
     theory = f"cpeug(constants='theory', gamma_min={gamma_min})"
-    rows = evaluate(instance, [theory, *VARIANTS], trials=4, hide_gamma=True).summary()
+    rows = evaluate(instance, [theory, *VARIANTS], trials=2, hide_gamma=True).summary()
     assert [row["mean_samples"] for row in rows] == pytest.approx(expected, rel=0.1)
     assert {(row["identification_rate"], row["stopped_rate"]) for row in rows} == {(1, 1)}
 

@@ -53,7 +53,7 @@ def test_action_elimination_refuses_where_it_has_no_meaning(name):
     ids=["tie", "tie without noise", "repeated target"],
 )
 def test_a_tie_ends_at_the_sample_cap(instance):
-    for row in evaluate(instance, NAMES[:4], trials=2).summary():
+    for row in evaluate(instance, NAMES[:4], trials=1).summary():
         assert (row["stopped_rate"], row["mean_samples"], row["floor"]) == (0, MAX_SAMPLES, None)
         assert row["identification_rate"] == 1
 

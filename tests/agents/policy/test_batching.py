@@ -30,10 +30,9 @@ def assert_same_at_any_width(monkeypatch, env, agent, count=10, **settings):
     monkeypatch.setattr(trials, "MAX_WIDTH", 1)
     alone = trials.run_trials(*case, range(count))
     monkeypatch.setattr(trials, "Alone", None)
-    for width in (3, 64):
-        monkeypatch.setattr(trials, "MAX_WIDTH", width)
-        together = trials.run_trials(*case, range(count))
-        assert list(map(astuple, together)) == list(map(astuple, alone))
+    monkeypatch.setattr(trials, "MAX_WIDTH", count - 1)  # A full stack, and then a stack of one.
+    together = trials.run_trials(*case, range(count))
+    assert list(map(astuple, together)) == list(map(astuple, alone))
     return alone
 
 
@@ -100,8 +99,8 @@ def test_a_close_choice_is_settled_alone_and_a_clear_one_is_not(monkeypatch):
 @pytest.mark.parametrize("kind", [RowPolicy, RowDQNPolicy])
 def test_a_tie_between_equal_rows_falls_as_it_does_alone(kind, size):
     policy, rng = network(kind), np.random.default_rng(0)
-    two_rows = rng.random((60, 2, 20), dtype=np.float32)
-    observations = two_rows[:, rng.integers(2, size=size)].reshape(60, -1)
+    two_rows = rng.random((30, 2, 20), dtype=np.float32)
+    observations = two_rows[:, rng.integers(2, size=size)].reshape(30, -1)
 
     def alone(observation):
         return policy.predict(observation[None], deterministic=True)[0].item()

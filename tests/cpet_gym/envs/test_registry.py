@@ -33,7 +33,9 @@ def test_both_checkers_pass_without_a_warning(make):
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        check_env(make().unwrapped)
+        # All ids draw their pictures alike, so one of them is enough for the check of rendering.
+        env = make().unwrapped
+        check_env(env, skip_render_check=env.instance.name != "Segments")
         sb3_check_env(make())
     assert [str(warning.message) for warning in caught] == []
 

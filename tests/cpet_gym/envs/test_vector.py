@@ -138,24 +138,28 @@ if __name__ == "__main__":
     envs.reset(seed=0)
     print(envs.step([0])[0].shape)
     envs.close()
-    from stable_baselines3.common.env_util import make_vec_env
-    from stable_baselines3.common.vec_env import SubprocVecEnv
-    for name, kind in [(base, None), (task, SubprocVecEnv)]:
-        envs = make_vec_env(name, 1, 0, vec_env_cls=kind)
-        envs.reset()
-        print(envs.step(np.array([0]))[0].shape)
-        envs.close()
 """
 
 
-def test_the_prefix_works_in_a_fresh_interpreter_and_in_each_librarys_processes(tmp_path):
+def test_the_prefix_works_in_a_fresh_interpreter_and_in_spawned_processes(tmp_path):
     (tmp_path / "script.py").write_text(PROCESSES)
     run = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
-    native, sync, spawned, *shapes = run.stdout.splitlines()
+    native, sync, spawned, shape = run.stdout.splitlines()
     assert native == "CPETVectorEnv"
     assert sync == spawned
     assert sync.endswith("[True, True] bool")
-    assert shapes == ["(1, 7)", "(1, 7)", "(1, 67)"]
+    assert shape == "(1, 7)"
+
+
+def test_the_prefix_works_in_stable_baselines3_and_in_its_processes():
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
+    for name, kind, width in [("JumpAround", None, 7), ("JumpAroundIdentify", SubprocVecEnv, 67)]:
+        envs = make_vec_env(f"cpet_gym:CPETLB-{name}-v0", 1, 0, vec_env_cls=kind)
+        envs.reset()
+        assert envs.step(np.array([0]))[0].shape == (1, width)
+        envs.close()

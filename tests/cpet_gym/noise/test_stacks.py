@@ -50,7 +50,7 @@ FAMILIES = {
     "drifting gaussian": drifts(gaussian),
     "drifting binary": drifts(binary),
     "drifting revenue": drifts(revenue),
-    "drifting location": drifts(families.jump_around),
+    "drifting location": drifts(lambda rng: instances.jump_around(rng.normal(size=3))),
 }
 
 
