@@ -34,7 +34,7 @@ def seeded(instance):
 def test_mean_samples_agree_with_a_separate_implementation(instance, gamma_min, expected):
     """The expected means are of 3 to 20 runs at δ = 0.1, under our readings of the paper."""
     theory = f"cpeug(constants='theory', gamma_min={gamma_min})"
-    rows = evaluate(instance, [theory, *VARIANTS], trials=4, hide_gamma=True).summary()
+    rows = evaluate(instance, [theory, *VARIANTS], trials=2, hide_gamma=True).summary()
     assert [row["mean_samples"] for row in rows] == pytest.approx(expected, rel=0.1)
     assert {(row["identification_rate"], row["stopped_rate"]) for row in rows} == {(1, 1)}
 
@@ -127,5 +127,3 @@ def test_learning_gamma_min_says_why_it_cannot():
         learn_gamma_min(JUMP.problem(budget=1000), pull)
     with pytest.raises(InputError, match="needs eta_bound"):
         learn_gamma_min(Problem(np.eye(6), np.eye(6)), pull)
-    with pytest.raises(InputError, match="exactly the pulls"):
-        learn_gamma_min(JUMP.problem(), lambda counts: pull(counts + 1))

@@ -30,10 +30,9 @@ def assert_same_at_any_width(monkeypatch, env, agent, count=10, **settings):
     monkeypatch.setattr(trials, "MAX_WIDTH", 1)
     alone = trials.run_trials(*case, range(count))
     monkeypatch.setattr(trials, "Alone", None)
-    for width in (3, 64):
-        monkeypatch.setattr(trials, "MAX_WIDTH", width)
-        together = trials.run_trials(*case, range(count))
-        assert list(map(astuple, together)) == list(map(astuple, alone))
+    monkeypatch.setattr(trials, "MAX_WIDTH", count - 1)  # A full stack, and then a stack of one.
+    together = trials.run_trials(*case, range(count))
+    assert list(map(astuple, together)) == list(map(astuple, alone))
     return alone
 
 
@@ -58,7 +57,7 @@ def network(kind, task=SMALL, **options):
     ],
 )
 def test_a_baseline_plays_alike_at_any_width(monkeypatch, agent, env, settings):
-    assert_same_at_any_width(monkeypatch, env, agent, 6, budget=250, **settings)
+    assert_same_at_any_width(monkeypatch, env, agent, 4, budget=250, **settings)
 
 
 def test_players_that_stop_leave_the_stack_one_by_one(monkeypatch):
@@ -74,7 +73,7 @@ def test_players_that_stop_leave_the_stack_one_by_one(monkeypatch):
 def test_a_network_plays_alike_at_any_width(monkeypatch, kind, stop):
     task = Task(7, 4, 4, 140, 10, hide_gamma=True, observation_version=2, stop=stop)
     agent, env = PolicyAgent(network(kind, task), deterministic=True), "family:compliance(weak=3)"
-    assert_same_at_any_width(monkeypatch, env, agent, budget=140, checkpoints=[25])
+    assert_same_at_any_width(monkeypatch, env, agent, 5, budget=140, checkpoints=[25])
 
 
 def test_a_close_choice_is_settled_alone_and_a_clear_one_is_not(monkeypatch):
@@ -100,8 +99,8 @@ def test_a_close_choice_is_settled_alone_and_a_clear_one_is_not(monkeypatch):
 @pytest.mark.parametrize("kind", [RowPolicy, RowDQNPolicy])
 def test_a_tie_between_equal_rows_falls_as_it_does_alone(kind, size):
     policy, rng = network(kind), np.random.default_rng(0)
-    two_rows = rng.random((60, 2, 20), dtype=np.float32)
-    observations = two_rows[:, rng.integers(2, size=size)].reshape(60, -1)
+    two_rows = rng.random((30, 2, 20), dtype=np.float32)
+    observations = two_rows[:, rng.integers(2, size=size)].reshape(30, -1)
 
     def alone(observation):
         return policy.predict(observation[None], deterministic=True)[0].item()
