@@ -36,8 +36,7 @@ def check_agent(agent: Any, env: gym.Env[Any, Any] | None = None) -> None:
 
     >>> check_agent("cpeg")
     """
-    if isinstance(agent, str | type):
-        agent = make(agent) if isinstance(agent, str) else agent()
+    agent = _instantiate(agent)
     _check_members(agent)
     first = gym.make("cpet_gym:CPETLB-Compliance-v0") if env is None else env
     if not hasattr(getattr(first, "unwrapped", None), "pull"):
@@ -83,6 +82,15 @@ def _example(kind: str, values: Floats) -> Goal:
 
 class _Refusal(Exception):
     """The agent declined a problem, which it may."""
+
+
+def _instantiate(agent: Any) -> Any:
+    if isinstance(agent, str):
+        return make(agent)
+    try:
+        return agent() if isinstance(agent, type) else agent
+    except TypeError as error:
+        raise ProtocolError(f"{agent.__name__}() cannot be built: {error}") from error
 
 
 def _check_members(agent: Any) -> None:

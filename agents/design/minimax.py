@@ -7,6 +7,7 @@ the result against all of them, adds the worst offenders, and repeats until the 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -161,11 +162,11 @@ def _generate(
         gap = SOLVER_GAP
         if len(used) < size:
             gap = max(SOLVER_GAP, min(0.01, (1 - bound / value) / 10))
-        solved, watched_value, witness = _interior_point(arms[used], directions(watched), gap)
+        solution = _interior_point(arms[used], directions(watched), gap)
         weights = np.zeros(size)
-        weights[used] = solved
+        weights[used] = solution.weights
         spread = variances(_inverse_root(arms, weights))
-        prices = ((arms @ witness) * arms).sum(axis=1)
+        prices = ((arms @ solution.witness) * arms).sum(axis=1)
         bound = max(bound, 1 / prices.max())
         if spread.max() < value:
             value, best = spread.max(), weights
@@ -177,7 +178,7 @@ def _generate(
         if round_ < 12 and size > 2 * arm_step:
             used = np.union1d(basis, used[prices[used] > 0.9 * prices[used].max()])
         if round_ < 12 and len(watched) > 3 * direction_step:
-            watched = watched[spread[watched] > 0.9 * watched_value]
+            watched = watched[spread[watched] > 0.9 * solution.value]
         used, watched = np.union1d(used, new_arms), np.union1d(watched, new_directions)
 
     # Rounding gives every arm in the support a pull, so drop the dust that the barrier leaves.
@@ -199,15 +200,22 @@ def _largest(scores: Floats, limit: int, above: float) -> Ints:
     return indices
 
 
-def _interior_point(arms: Floats, directions: Floats, gap: float) -> tuple[Floats, float, Floats]:
+class _Solution(NamedTuple):
+    """The best primal point and the best dual point that a solve met."""
+
+    weights: Floats
+    value: float
+    witness: Floats
+    """`H`, such that no design on any arms `x` beats `1 / max xᵀHx`."""
+
+
+def _interior_point(arms: Floats, directions: Floats, gap: float) -> _Solution:
     """Minimise the largest `f_j(λ) = y_jᵀ A(λ)⁻¹ y_j` to within a relative `gap`.
 
     This primal-dual method solves `min Σλ` subject to `1 / f_j(λ) ≥ 1` and `λ ≥ 0`. Each `1 / f_j`
     is concave and homogeneous of degree one, so the problem is close to a linear programme, and
     Mehrotra's predictor-corrector needs about ten Newton steps. Iterates keep `A(λ)` invertible
     even when the optimum does not. `arms` must have full column rank.
-
-    Returns the best λ, its value, and an `H` such that no design on arms `x` beats `1 / max xᵀHx`.
     """
     n, m = len(arms), len(directions)
     scale = float(((directions @ _inverse_root(arms, np.full(n, 1 / n))) ** 2).sum(axis=1).max())
@@ -255,7 +263,7 @@ def _interior_point(arms: Floats, directions: Floats, gap: float) -> tuple[Float
         except np.linalg.LinAlgError:
             break
         primal, dual = primal + move[0], dual + move[1]
-    return weights, value * scale, witness
+    return _Solution(weights, value * scale, witness)
 
 
 def _inverse_root(arms: Floats, weights: Floats) -> Floats:

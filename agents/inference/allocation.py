@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -82,8 +81,14 @@ def doubt_shares(arms: Floats, contrasts: Floats, scores: Floats, errors: Floats
     directions = contrasts * _over_largest(densities)[..., None]
     size, d = arms.shape[-2:]
     steps = (SQUARE_STEPS if size == d else SPARE_STEPS) // 2
-    inverse = partial(ratio, 1.0)
-    return _design(arms, directions, steps, inverse, lambda _, v: inverse(np.sqrt(v)))
+
+    def over_error(errors: Floats) -> Floats:
+        return ratio(1.0, errors)
+
+    def over_new_error(_weights: Floats, variances: Floats) -> Floats:
+        return over_error(np.sqrt(variances))
+
+    return _design(arms, directions, steps, over_error, over_new_error)
 
 
 def _design(

@@ -400,15 +400,7 @@ class Evidence:
             unless `burn_in` is lower too.
 
     Attributes:
-        leader, answer: The best-looking target, and the goal's answer. Zero without an estimate.
-        contrasts: `(m, d)` the claims' directions. For `best`, the leader less each target.
-        gaps, errors: `(m,)` by how much each claim seems to hold, and the standard errors.
-        claimed: `(m,)` False only for the leader's row against itself.
         level: The squared z-score that counts as evidence now.
-        levels: `(m,)` the same for each claim, before several wrong winners raise it.
-        score: The weakest claim's z-score, counting the tolerance, on the scale of `level`.
-        separated: Whether no claim's interval lets it fail by more than the tolerance.
-        owed: `(K,)` pulls that must come first, whatever the design.
         look: The same state, as a stack of one trial.
     """
 
@@ -445,18 +437,9 @@ class Evidence:
         self.look, rule = look, look.rule
         self.delta, self.tolerance = rule.delta, rule.tolerance
         self.burn_in, self.rarest = rule.burn_in, rule.rarest
-        self.level, self.score = float(look.threshold[0]), float(look.score[0])
-        self.separated, self.owed = bool(look.separated[0]), look.owed[0].copy()
-        self.leader = 0
-        self.answer: Answer = 0
-        if look.data.identified[0]:
-            self.leader = int(look.data.values()[0].argmax())
-            self.answer = rule.goal.answers(look.chosen)[0]
-            self.contrasts = self._with_own_row(look.directions[0], 0.0)
-            self.gaps = self._with_own_row(look.gaps[0], 0.0)
-            self.errors = self._with_own_row(look.errors[0], 0.0)
-            self.claimed = self._with_own_row(np.ones(look.gaps.shape[1], dtype=bool), False)
-        self.levels = self._with_own_row(look.thresholds[0], self.level)
+        self.level = float(look.threshold[0])
+
+    # A sampling rule is shown every look and reads little of it, so the rest waits for its use.
 
     @cached_property
     def model(self) -> Model:
@@ -471,15 +454,79 @@ class Evidence:
     @cached_property
     def fit(self) -> Fit | None:
         """The estimate of θ, or None while the data do not identify it."""
+        if not self._identified:
+            return None
         fit = take_rows(self.look.data.fit, 0)
-        return replace(fit, offset=float(fit.offset)) if fit.identified else None
+        return replace(fit, offset=float(fit.offset))
+
+    @cached_property
+    def leader(self) -> int:
+        """The target that looks best; zero while there is no estimate."""
+        return int(self.look.data.values()[0].argmax()) if self._identified else 0
+
+    @cached_property
+    def answer(self) -> Answer:
+        """The goal's answer for the estimates; zero while there are none."""
+        return self.look.rule.goal.answers(self.look.chosen)[0] if self._identified else 0
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """`(m, d)` the claims' directions. For `best`, the leader less each target."""
+        self._check_estimate("contrasts")
+        return self._with_own_row(self.look.directions[0], 0.0)
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """`(m,)` by how much each claim seems to hold."""
+        self._check_estimate("gaps")
+        return self._with_own_row(self.look.gaps[0], 0.0)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """`(m,)` the gaps' standard errors."""
+        self._check_estimate("errors")
+        return self._with_own_row(self.look.errors[0], 0.0)
+
+    @cached_property
+    def claimed(self) -> Bools:
+        """`(m,)` False only for the leader's row against itself."""
+        self._check_estimate("claimed")
+        return self._with_own_row(np.ones(self.look.gaps.shape[1], dtype=bool), False)
+
+    @property
+    def _identified(self) -> bool:
+        return bool(self.look.data.fit.identified[0])
+
+    def _check_estimate(self, name: str) -> None:
+        if not self._identified:
+            raise AttributeError(f"the evidence has no `{name}` while its `fit` is None")
 
     def _with_own_row(self, rows: np.ndarray, value: float) -> np.ndarray:
         """For `best`, a row for each target: the claims', and `value` in the leader's place."""
         if self.look.rule.goal.kind != "best":
             return rows
-        own_row = np.full((1, *rows.shape[1:]), value)
+        own_row = np.full_like(rows[:1], value)
         return np.concatenate([rows[: self.leader], own_row, rows[self.leader :]])
+
+    @cached_property
+    def levels(self) -> Floats:
+        """`(m,)` the squared z-score of each claim, before several wrong winners raise it."""
+        return self._with_own_row(self.look.thresholds[0], self.level)
+
+    @cached_property
+    def score(self) -> float:
+        """The weakest claim's z-score, counting the tolerance, on the scale of `level`."""
+        return float(self.look.score[0])
+
+    @cached_property
+    def separated(self) -> bool:
+        """Whether no claim's interval lets it fail by more than the tolerance."""
+        return bool(self.look.separated[0])
+
+    @cached_property
+    def owed(self) -> Ints:
+        """`(K,)` pulls that must come first, whatever the design."""
+        return self.look.owed[0].copy()
 
     @property
     def decided(self) -> bool:

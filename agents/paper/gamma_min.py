@@ -22,7 +22,7 @@ from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import Floats, Ints
-from cpet_gym.support.errors import NotApplicableError, NotIdentifiedError
+from cpet_gym.support.errors import InputError, NotApplicableError, NotIdentifiedError
 from cpet_gym.support.limits import MAX_SAMPLES
 
 
@@ -57,9 +57,11 @@ class GammaMinSearch:
         self.found = GammaMin(0.0, math.inf, 0)
 
     def plan(self) -> Ints:
+        """The next pulls, per instrument."""
         return self._next.copy()
 
     def learn(self, batch: Batch) -> None:
+        """Take them."""
         # Past the sample cap, older pulls make way, so that the counts cannot overflow.
         data = self._data = self._data + batch if self._data.total <= MAX_SAMPLES else batch
         z, counts = self._z, data.counts
@@ -94,6 +96,8 @@ def learn_gamma_min(
     >>> 0.35 < found.lower < 0.7 < found.upper
     True
     """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, not {type(problem).__name__}")
     bound = checks.optional_bound("eta_bound", eta_bound)
     if (bound := problem.eta_bound if bound is None else bound) is None:
         raise NotApplicableError("learn_gamma_min needs eta_bound: pass it, or set the Problem's")
@@ -107,5 +111,10 @@ def learn_gamma_min(
                 f"{limit:,} samples are too few to bound Γ's smallest singular value within a "
                 f"factor of two: it lies between {found.lower:.3g} and {found.upper:.3g}"
             )
-        search.learn(pull(counts))
+        batch = pull(counts.copy())
+        if not isinstance(batch, Batch) or not np.array_equal(batch.counts, counts):
+            raise InputError("pull must return a Batch of exactly the pulls that it is given")
+        if not np.isfinite(batch.x_means).all():
+            raise InputError("the batch holds NaN or infinite values")
+        search.learn(batch)
     return found

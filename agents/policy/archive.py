@@ -41,6 +41,7 @@ def pack(model: Any, algo: str, task: Task, training: dict[str, Any]) -> bytes:
 
 
 def read(path: str | os.PathLike[str]) -> bytes:
+    """The file's content."""
     try:
         return Path(path).expanduser().read_bytes()
     except OSError as error:
@@ -142,6 +143,8 @@ def _saved_network(members: zipfile.ZipFile) -> Any:
         raise InputError(f"its {' and '.join(missing)} cannot be unpickled here")
     build, options = data["policy_class"], dict(data["policy_kwargs"])
     options.pop("device", None)
+    if isinstance(layers := options.get("net_arch"), list) and layers and type(layers[0]) is dict:
+        options["net_arch"] = layers[0]  # As stable-baselines3 wrote it before version 1.8.
     if data.get("use_sde"):
         options.setdefault("use_sde", True)
     # ARS alone learns without gradients, and gives its network no learning rate.

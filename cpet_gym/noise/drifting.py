@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -30,6 +30,17 @@ RAMP = 28
 _CYCLE = DAYS - RAMP
 
 
+class Movement(Protocol):
+    """How far and how fast the world moves: a `Drift`, or `Clocks` for a stack."""
+
+    @property
+    def size(self) -> Any: ...
+    @property
+    def uptake(self) -> Any: ...
+    @property
+    def day(self) -> Any: ...
+
+
 @dataclass
 class Clocks:
     """Where `n` drifting instances stand.
@@ -47,8 +58,8 @@ class Clocks:
     times: Ints
 
     @classmethod
-    def started(cls, drifts: Sequence[Any], paths: Floats) -> Clocks:
-        """Clocks at zero, with a `Drift` for each path or one for all."""
+    def started(cls, drifts: Sequence[Movement], paths: Floats) -> Clocks:
+        """Clocks at zero, with a drift for each path or one for all."""
         size = np.resize([drift.size for drift in drifts], len(paths))
         uptake = np.resize([drift.uptake for drift in drifts], len(paths))
         day = np.resize([drift.day for drift in drifts], len(paths))
@@ -74,7 +85,7 @@ def pulls_by_day(start: Ints | int, end: Ints | int, day: Ints | int) -> Ints:
 def draw_rows(
     rng: np.random.Generator,
     noise: Noise,
-    drift: Any,
+    drift: Movement,
     instruments: Ints,
     today: Floats,
     fallback: Ints | int = 0,
@@ -131,7 +142,7 @@ def draw_user_by_user(
 def draw_batch(
     rng: Source,
     noise: Noise,
-    drift: Any,
+    drift: Movement,
     path: Floats,
     time: Ints | int,
     counts: Ints,
@@ -145,7 +156,7 @@ def draw_batch(
 
     Args:
         rng: One generator, or `Streams` for a stack.
-        noise, drift: One instance's noise and `Drift`, or a stack of `MeanCells` and its `Clocks`.
+        noise: One instance's, or a stack of `MeanCells`.
         path: `(DAYS,)`, or `(n, DAYS)` for a stack.
         time: A number, or `(n,)`.
         counts: `(K,)`, or `(n, K)`.

@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,14 @@ def _estimator_noise(instance: Instance, task: Task) -> Floats:
     return instance.variances("epsilon" if task.hide_gamma else "epsilon_given_x")
 
 
+class Outcome(NamedTuple):
+    """What came of a step. `is_success` is false until the episode has ended."""
+
+    reward: Any
+    terminated: Any
+    is_success: Any
+
+
 @dataclass(eq=False)
 class Game:
     """An episode with its truth.
@@ -81,8 +89,8 @@ class Game:
 
     def step(
         self, action: Any, serve: Callable[[Any, Grant], None], idle: Any = np.False_
-    ) -> tuple[Any, Any, Any]:
-        """Take a valid action. Returns the reward, `terminated`, and whether it ended in success.
+    ) -> Outcome:
+        """Take a valid action.
 
         Args:
             serve: Given the episode and a grant, it draws the pulls and adds them.
@@ -102,7 +110,7 @@ class Game:
             worth = np.where(is_settled, worth, self._chance_of_success())
         cost = task.pull_cost * self._cost_of(grant) if task.pull_cost else 0.0
         reward, self.worth = worth - self.worth - cost, worth
-        return reward, terminated, is_success
+        return Outcome(reward, terminated, is_success)
 
     def _cost_of(self, grant: Grant) -> Any:
         """What these pulls cost, in units of `pull_cost`."""

@@ -49,10 +49,12 @@ class _Source:
         return stacks.stack_key(stacks.take(self.noises, slice(1))), self.clocks is None
 
     def take(self, rows: Ints) -> _Source:
+        """A copy of these rows."""
         noises = None if self.noises is None else stacks.take(self.noises, rows)
         return _Source(noises, take_rows(self.clocks, rows), take_rows(self.envs, rows))
 
     def put(self, rows: Ints, other: _Source) -> None:
+        """Overwrite these rows with those of `other`."""
         if self.noises is not None:
             stacks.put(self.noises, rows, other.noises)
         put_rows(self.clocks, rows, other.clocks)
@@ -72,8 +74,21 @@ class _Source:
         return (noise.pull_exact if exact else noise.pull)(rng, sizes.ravel())
 
 
-_Recipe = tuple[Callable[..., Instance], tuple[Any, ...]]
-"""What makes an `Instance` of one that was drawn as arrays, and its arguments, a row for each."""
+@dataclass(frozen=True)
+class _Recipe:
+    """How to make an `Instance` of each of some instances that were drawn as arrays.
+
+    Attributes:
+        columns: The arguments of `build`, each with a row for each instance.
+    """
+
+    build: Callable[..., Instance]
+    columns: tuple[Any, ...]
+
+    def instance(self, row: int) -> Instance:
+        """The instance in this row."""
+        return self.build(*(column[row].copy() for column in self.columns))
+
 
 _Drawn = tuple[Truth, _Source, _Recipe]
 
@@ -96,9 +111,9 @@ class InstanceStack:
         self._rows = np.zeros(copies, dtype=np.int64)
 
     def instance(self, copy: int) -> Instance:
-        if not isinstance(self._origins[copy], Instance):
-            build, columns = self._origins[copy]
-            self._origins[copy] = build(*(column[self._rows[copy]].copy() for column in columns))
+        """One copy's instance."""
+        if isinstance(self._origins[copy], _Recipe):
+            self._origins[copy] = self._origins[copy].instance(self._rows[copy])
         return self._origins[copy]
 
     def draw(self, rng: np.random.Generator, copies: Ints, seeds: list[int] | None = None) -> None:
@@ -160,7 +175,8 @@ class InstanceStack:
             if base is not None:
                 centre, theta = self._truth_of(family.instance), family.thetas(rng, count)
                 noises = stacks.from_arrays(ShiftedNoise, base=base, shift=theta - centre.theta)
-                return replace(centre, theta=theta), _Source(noises), (family.built, (theta,))
+                recipe = _Recipe(family.built, (theta,))
+                return replace(centre, theta=theta), _Source(noises), recipe
         return None
 
     def _source_of(self, instance: Instance, rng: np.random.Generator) -> _Source:
@@ -184,8 +200,7 @@ class InstanceStack:
         return take_rows(Truth.of(instance, self._task, self._env.reward == "dense"), np.newaxis)
 
     def _put(self, copies: Ints, truth: Truth, source: _Source, origin: Instance | _Recipe) -> None:
-        self._origins[copies] = np.fromiter([origin], object)
-        self._rows[copies] = np.arange(len(copies))
+        self._origins[copies], self._rows[copies] = origin, np.arange(len(copies))
         kind = source.kind
         if kind not in self._sources:
             self._sources[kind] = source.take(np.zeros_like(self._kinds))
@@ -241,7 +256,7 @@ def _levels(rng: np.random.Generator, count: int, levels: families.Levels, task:
         noise -= (sums * sums / np.maximum(gamma, 1e-12)).sum(axis=2)
     truth = _compliance(gamma, theta, noise * sd[:, None] ** 2)
     source = _Source(LocationUsers.stack_of(theta, sd))
-    return truth, source, (levels.built, (theta, variances))
+    return truth, source, _Recipe(levels.built, (theta, variances))
 
 
 def _cells(
@@ -264,7 +279,7 @@ def _targeting(
     )
     theta, noise = ((shares[..., None] * each).sum(axis=1) for each in (theta, noise))
     truth = _compliance(gamma, theta, noise, shares)
-    return truth, _Source(noises), (family.built, tables)
+    return truth, _Source(noises), _Recipe(family.built, tables)
 
 
 def _nudges(rng: np.random.Generator, count: int, family: families.Nudges, task: Task) -> _Drawn:
@@ -273,9 +288,9 @@ def _nudges(rng: np.random.Generator, count: int, family: families.Nudges, task:
     truth, sd = _compliance(gamma, theta, noise), np.full(count, float(family.noise_sd))
     noises = stacks.from_arrays(GaussianCells, gamma=gamma, means=means, noise_sd=sd)
     if not family.drifts:
-        return truth, _Source(noises), (family.built, (*tables, np.zeros(count)))
+        return truth, _Source(noises), _Recipe(family.built, (*tables, np.zeros(count)))
     kinds = rng.integers(len(KINDS), size=count)
     made = [Drift(kind).paths(rng, int((kinds == at).sum())) for at, kind in enumerate(KINDS)]
     paths = np.concatenate(made)[kinds.argsort().argsort()]
     source = _Source(noises, Clocks.started([families.DRIFT], paths))
-    return truth, source, (family.built, (*tables, kinds))
+    return truth, source, _Recipe(family.built, (*tables, kinds))

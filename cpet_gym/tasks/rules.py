@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -148,6 +149,8 @@ class Task:
     @classmethod
     def from_settings(cls, settings: Any) -> Task:
         """The task that `settings()` described."""
+        if not isinstance(settings, dict):
+            raise InputError(f"a task's settings must be a table, not {reprlib.repr(settings)}")
         return checks.call(cls, settings, "the task")
 
     @classmethod
@@ -192,6 +195,7 @@ class Task:
 
     @property
     def n_actions(self) -> int:
+        """`K`, and one more with the stop action."""
         return self.n_instruments + self.stop
 
     def index(self, action: Any) -> int:
@@ -358,6 +362,7 @@ class Episode:
         return Grant((chosen, self.partner), (size - half, half))
 
     def add(self, batch: Batch) -> None:
+        """Take in more pulls."""
         self.seen += batch
         self._move_on(batch.counts.sum(axis=(-2, -1) if self.task.n_segments else -1))
         if self.task.drifts:
@@ -393,4 +398,5 @@ class Episode:
         return estimate(batch, self.targets, self.arms, comparisons)
 
     def observation(self) -> Observation:
+        """What the policy sees."""
         return self.task.observe(self.evidence, self.partner if self.task.drifts else None)

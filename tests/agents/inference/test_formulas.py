@@ -366,14 +366,18 @@ def test_spare_instruments_keep_moreiras_test_near_its_size(spare):
 
 
 def test_evidence_and_its_model_can_be_changed():
+    class Patient(Evidence):
+        @property
+        def owed(self):
+            return np.array([7, 0])
+
     model, batch = means_of([9, 0], 50)
     assert not Evidence(model, batch, 0.1).decided
     model.variance_bound, model.in_core = np.array(1.0), np.array([False, True])
     assert Evidence(model, batch, 0.1).decided
     assert not Evidence(model, batch, 0.1, level=np.inf).decided
     assert model.even_shares().tolist() == [0, 1]
-    patient = Evidence(model, batch, 0.1)
-    patient.owed = np.array([7, 0])
+    patient = Patient(model, batch, 0.1)
     assert (patient.decided, patient.next_batch(7).tolist()) == (False, [7, 0])
 
 

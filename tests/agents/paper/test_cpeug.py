@@ -127,3 +127,5 @@ def test_learning_gamma_min_says_why_it_cannot():
         learn_gamma_min(JUMP.problem(budget=1000), pull)
     with pytest.raises(InputError, match="needs eta_bound"):
         learn_gamma_min(Problem(np.eye(6), np.eye(6)), pull)
+    with pytest.raises(InputError, match="exactly the pulls"):
+        learn_gamma_min(JUMP.problem(), lambda counts: pull(counts + 1))

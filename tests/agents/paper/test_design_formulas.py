@@ -8,6 +8,7 @@ import pytest
 
 import agents
 from agents import design, estimators
+from agents.paper import learn_gamma_min
 from agents.paper.baselines import naive_pick
 from agents.paper.cpeug import GammaEstimator, Schedule
 from agents.paper.first_stage import spanned
@@ -79,6 +80,8 @@ def test_one_bad_number_in_a_batch_is_refused():
     for data in (holed, followed([5, -1, 5])):
         with pytest.raises(InputError, match="NaN, infinite values or negative"):
             agents.make("cpeg-offline", data=data)
+    with pytest.raises(InputError, match="NaN"):
+        learn_gamma_min(PROBLEM, lambda counts: holed)
 
 
 def test_instruments_are_rotated_only_where_they_lie_in_a_subspace():
