@@ -9,7 +9,9 @@ run: .venv/.core
 	$(BIN)/cpet run CPETLB-JumpAround-v0 --agent track-iv --agent certified-iv --agent cpeg \
 		--agent oracle --agent xy-static --agent uniform --agent action-elimination
 
+# Many tests start an interpreter. Where Python keeps no bytecode, each would compile the source again.
 test: .venv/.test
+	$(BIN)/python -m compileall -q cpet_gym agents evaluation
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.test
