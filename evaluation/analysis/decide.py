@@ -188,14 +188,19 @@ class Decision:
         choice: The encouragement to roll out.
         standing: The failed checks that the user has not accepted.
         blocking: Those of them that could change the winning treatment.
-        doubted: Whether any of them could change that, or the encouragement to roll out.
+        doubting: Those of them that bear on the encouragement to roll out.
     """
 
     verdict: Verdict
     choice: Rollout
     standing: list[Flaw]
     blocking: list[Flaw]
-    doubted: bool
+    doubting: list[Flaw]
+
+    @property
+    def doubted(self) -> bool:
+        """Whether no encouragement may be rolled out until a check is settled."""
+        return bool(self.doubting)
 
 
 def decide(comparison: Comparison, flaws: list[Flaw]) -> Decision:
@@ -204,8 +209,8 @@ def decide(comparison: Comparison, flaws: list[Flaw]) -> Decision:
     standing = [flaw for flaw in flaws if flaw.name not in several(comparison.options.accept)]
     changes = [stakes(flaw, comparison, choice) for flaw in standing]
     blocking = [flaw for flaw, (winner, _) in zip(standing, changes, strict=True) if winner]
-    doubted = any(winner or rollout for winner, rollout in changes)
-    return Decision(_verdict(comparison, bool(blocking)), choice, standing, blocking, doubted)
+    doubting = [flaw for flaw, change in zip(standing, changes, strict=True) if any(change)]
+    return Decision(_verdict(comparison, bool(blocking)), choice, standing, blocking, doubting)
 
 
 def decide_segment(whole: Comparison, label: str, flaws: list[Flaw]) -> tuple[Comparison, Verdict]:

@@ -110,7 +110,7 @@ class Options:
         default="treatment",
         repeatable=True,
     )
-    outcome: Any = _column("What is to be high.", default="outcome")
+    outcome: Any = _column("What is to be high, or with minimize, low.", default="outcome")
     count: Any = _column(
         "The users that a row stands for. By default a column named count; '' for none."
     )
@@ -174,6 +174,9 @@ class Options:
         repeatable=True,
     )
     minimize: bool = _switch("A lower outcome is better.")
+    maximize: bool = _switch(
+        "A higher outcome is better. That is assumed, unless the outcome is named like a harm."
+    )
     delta: float = option(
         NUMBER,
         "CHANCE",
@@ -255,6 +258,8 @@ class Options:
                 raise InputError(
                     f"{first} and {second} disagree about what a row stands for. Leave out one."
                 )
+        if self.minimize and self.maximize:
+            raise InputError("minimize and maximize contradict each other. Leave out one.")
         if self.has("as_of") and not self.has("window"):
             raise InputError("as_of needs window: how long the outcome takes to settle")
         if isinstance(self.sd, str) and _NO_SD.fullmatch(folded(self.sd)):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from evaluation.analysis.checks import assignment, effects, groups, outcomes, units
-from evaluation.analysis.checks.flaw import Flaw
+from evaluation.analysis.checks.flaw import Finding, Flaw
 from evaluation.analysis.log.rows import Rows
 
 NAMES = (
@@ -25,6 +25,13 @@ NAMES = (
     "heavy-cap",
     "effect-differs",
 )
+
+
+def statuses(found: Sequence[Finding]) -> dict[str, str]:
+    """Each check's `passed` or `failed`, or why it could not run."""
+    not_run = {each.name: each.why for each in found if not isinstance(each, Flaw)}
+    failed = {each.name: "failed" for each in found if isinstance(each, Flaw)}
+    return dict.fromkeys(NAMES, "passed") | not_run | failed
 
 
 def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: bool) -> list[Flaw]:

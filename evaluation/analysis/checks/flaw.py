@@ -1,9 +1,10 @@
-"""A failed check."""
+"""What a check can find: a flaw, or that it cannot run on this log."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.log.rows import Rows
@@ -29,3 +30,13 @@ class Flaw:
     unseen: Floats | None = None
     erases: Callable[[Floats], bool] | None = None
     readings: tuple[Callable[[], Rows], ...] = ()
+
+
+class NotRun(NamedTuple):
+    """A check that this log gives nothing to work on, and `why`, as a clause."""
+
+    name: str
+    why: str
+
+
+Finding = Flaw | NotRun

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES
 from cpet_gym.support.arrays import Floats
-from evaluation.analysis.checks import Flaw
+from evaluation.analysis.checks import Finding, Flaw, statuses
 from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict, decide_segment
 from evaluation.analysis.fit.estimates import Figures, naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
@@ -76,6 +76,7 @@ class Findings:
     targeting: dict[str, Any] | None = None
     costs: dict[str, float] | None = None
     next_cost: float | None = None
+    checks_run: dict[str, str] = field(default_factory=dict)
     source: str = field(default="", compare=False)
     lone: dict[str, list[str]] = field(default_factory=dict, compare=False)
     inputs: tuple[str, ...] = field(default=(), compare=False)
@@ -113,14 +114,15 @@ def _finite(value: Any) -> Any:
 def gather(
     comparison: Comparison,
     decision: Decision,
-    flaws: list[Flaw],
+    checked: Sequence[Finding],
     batch: NextBatch,
     needed: int | None,
 ) -> Findings:
-    """All that was found, with all failed checks, the next `batch` and the users `needed`."""
+    """All that was found, with what was `checked`, the next `batch` and the users `needed`."""
     rows, log, options = comparison.rows, comparison.log, comparison.options
     found, strength = comparison.estimates, comparison.strength
     verdict, choice = decision.verdict, decision.choice
+    flaws = [each for each in checked if isinstance(each, Flaw)]
     pairs = differences(comparison)
     lead = None if comparison.leader is None else pairs[0]
     dose = None if lead is None or rows.dose is None else _per_unit(comparison, lead, verdict)
@@ -154,6 +156,7 @@ def gather(
         tolerance=options.tolerance,
         minimize=options.minimize,
         checks=[{"name": flaw.name, "message": flaw.message} for flaw in flaws],
+        checks_run=statuses(checked),
         effect=wording.effect(comparison, lead),
         rollout=_rollout_advice(comparison, choice, decision.doubted),
         users_needed=needed,
