@@ -118,7 +118,7 @@ class Reader:
     def __init__(
         self, table: Table, columns: Columns, merging: Callable[[Values], Values] | None
     ) -> None:
-        self._table, self._columns, self._merging = table, columns, merging
+        self._table, self._columns, self.merging = table, columns, merging
         self.arms = {role: Numbering.of_arms(columns[role]) for role in LABEL_ROLES}
         self.missing: dict[str, Counter[str]] = {}
         self._with_hidden: set[str] = set()
@@ -170,9 +170,17 @@ class Reader:
             return
         if not kept.all():
             values = {key: each[kept] for key, each in values.items()}
-        for key, each in (self._merging(values) if self._merging else values).items():
+        for key, each in (self.merging(values) if self.merging else values).items():
             _, buffer = self._buffers.setdefault(key, (each.dtype, bytearray()))
             buffer += np.ascontiguousarray(each).data
+
+    def size(self, role: str) -> int:
+        """The bytes that are kept of the columns in this role."""
+        return sum(len(kept) for key, (_, kept) in self._buffers.items() if f"{role}:" in key)
+
+    def forget(self, key: str) -> None:
+        """Free all that was kept of one column. Its further parts have keys that end in its own."""
+        self._buffers = {k: kept for k, kept in self._buffers.items() if not k.endswith(key)}
 
     def finish(self) -> dict[str, Any]:
         """Hand over all that was kept, with the encouragement and the treatment as `Factor`s."""
@@ -308,7 +316,7 @@ def merge_cells(columns: Values) -> Values:
     """
     outcomes = columns["outcome"]
     labels = {role: c for role, c in columns.items() if role not in ("outcome", "count")}
-    parts = [(codes, int(codes.max()) + 1) for codes in labels.values()]
+    parts = [(codes - codes.min(), int(np.ptp(codes)) + 1) for codes in labels.values()]
     cells, size = combine([*parts, ((outcomes == 0).astype(np.int8), 2)])
     cells = cells.astype(np.intp)
     extremes = np.arange(len(outcomes))

@@ -15,7 +15,8 @@ import numpy as np
 from agents.inference import stopping
 from agents.inference.rare_users import disagree
 from cpet_gym.support.arrays import Floats
-from evaluation.analysis.checks import Flaw
+from cpet_gym.support.errors import InputError
+from evaluation.analysis.checks import Flaw, Leads, always
 from evaluation.analysis.fit.estimates import Estimates, Figures
 from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.fit.regression import p_value
@@ -147,31 +148,45 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
     """
 
     def changed_by(rows: Callable[[], Rows]) -> tuple[bool, bool]:
-        other = Comparison(rows(), comparison.options)
+        try:
+            other = Comparison(rows(), comparison.options)
+        except InputError:  # The repair passes a limit, so nothing shows that it would not.
+            return True, True
         again = Rollout(other)
         return (
             (other.leader, other.won) != (comparison.leader, comparison.won),
             (again.best, again.decided) != (choice.best, choice.decided),
         )
 
-    if flaw.repaired is not None or flaw.readings:
-        winner, rollout = (False, False) if flaw.repaired is None else changed_by(flaw.repaired)
-        for changes_winner, changes_rollout in map(changed_by, flaw.readings):
-            winner = winner or (comparison.won and changes_winner)
-            rollout = rollout or (choice.decided and changes_rollout)
-        return winner, rollout
-    found, sign = comparison.estimates, comparison.options.sign
+    changes = [] if flaw.repaired is None else [changed_by(flaw.repaired)]
+    for winner, rollout in map(changed_by, flaw.readings):
+        changes.append((comparison.won and winner, choice.decided and rollout))
     if flaw.erases is not None:
-        for_arms = sign * found.arms.directions[choice.leads]
-        return (
-            comparison.won and flaw.erases(sign * found.influence()),
-            choice.decided and flaw.erases(for_arms),
-        )
-    if flaw.unseen is None:
-        return True, True
+        changes.append(_erased(flaw.erases, comparison, choice))
+    if flaw.unseen is not None:
+        changes.append(_within_worst_case(flaw.unseen, comparison, choice))
+    winner, rollout = map(any, zip(*changes or [(True, True)], strict=True))
+    return winner, rollout and not flaw.only_treatments
+
+
+def _erased(
+    erases: Callable[[Leads], bool], comparison: Comparison, choice: Rollout
+) -> tuple[bool, bool]:
+    found, sign, level = comparison.estimates, comparison.options.sign, comparison.level
+    of_arms = Leads(sign * found.arms.directions[choice.leads], level, of_arms=True)
+    return (
+        comparison.won and erases(Leads(sign * found.influence(), level, of_arms=False)),
+        choice.decided and erases(of_arms),
+    )
+
+
+def _within_worst_case(
+    unseen: Floats, comparison: Comparison, choice: Rollout
+) -> tuple[bool, bool]:
+    found = comparison.estimates
     # The unseen users' outcomes could be anything in the range of those seen, or zero.
     outcome = comparison.rows.outcome
-    shifts = flaw.unseen * (max(outcome.max(), 0) - min(outcome.min(), 0))
+    shifts = unseen * (max(outcome.max(), 0) - min(outcome.min(), 0))
     room = comparison.margins if comparison.won else comparison.gaps
     arm_room = choice.margins if choice.decided else choice.gaps
     return (
@@ -209,7 +224,11 @@ def decide(comparison: Comparison, flaws: list[Flaw]) -> Decision:
     standing = [flaw for flaw in flaws if flaw.name not in several(comparison.options.accept)]
     changes = [stakes(flaw, comparison, choice) for flaw in standing]
     blocking = [flaw for flaw, (winner, _) in zip(standing, changes, strict=True) if winner]
-    doubting = [flaw for flaw, change in zip(standing, changes, strict=True) if any(change)]
+    doubting = [
+        flaw
+        for flaw, (winner, rollout) in zip(standing, changes, strict=True)
+        if rollout or (winner and not flaw.only_treatments)
+    ]
     return Decision(_verdict(comparison, bool(blocking)), choice, standing, blocking, doubting)
 
 
@@ -229,7 +248,7 @@ def _in_segment(flaw: Flaw, label: str) -> Flaw:
     repair = flaw.repaired
     segment = None if repair is None or flaw.readings else repair().segment
     if repair is None or segment is None or label not in segment.labels:
-        return Flaw(flaw.name, flaw.message, erases=lambda _weights: True)
+        return Flaw(flaw.name, flaw.message, erases=always, only_treatments=flaw.only_treatments)
     return Flaw(flaw.name, flaw.message, lambda: repair().in_segment(label))
 
 

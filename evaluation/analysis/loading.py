@@ -11,7 +11,16 @@ from cpet_gym.files.messages import refuse_joined, shown
 from cpet_gym.support import checks as arguments
 from cpet_gym.support.errors import InputError
 from evaluation.analysis import checks, periods
-from evaluation.analysis.checks import Flaw, groups, outcomes, units
+from evaluation.analysis.checks import (
+    Finding,
+    Flaw,
+    NotRun,
+    groups,
+    identity,
+    losses,
+    outcomes,
+    units,
+)
 from evaluation.analysis.log import cleaning, timeline
 from evaluation.analysis.log.reading import NEEDS_COUNT, read_rows
 from evaluation.analysis.log.rows import Rows
@@ -19,8 +28,8 @@ from evaluation.analysis.log.users import Users
 from evaluation.analysis.options import Options, parse_split, several
 
 
-def load(log: Any, options: Options, keep_outcomes: bool = False) -> tuple[Rows, list[Flaw]]:
-    """The rows, with the meaning that the options give them, and the checks that they fail.
+def load(log: Any, options: Options, keep_outcomes: bool = False) -> tuple[Rows, list[Finding]]:
+    """The rows, with the meaning that the options give them, and what their checks find.
 
     Args:
         keep_outcomes: Whether each row's own outcome is needed, and not just each cell's moments.
@@ -33,21 +42,26 @@ def load(log: Any, options: Options, keep_outcomes: bool = False) -> tuple[Rows,
     mergers = _mergers(options.merge)
 
     rows = cleaning.merged(read_rows(log, options, keep_outcomes or bool(caps)))
+    chosen: list[Flaw] = []
     for text in several(options.drop):
-        rows = cleaning.dropping(rows, text)
+        whole, rows = rows, cleaning.dropping(rows, text)
+        chosen += losses.dropped_by_choice(whole, rows)
     for old, new in mergers:
         rows = cleaning.reading_as(rows, old, new)
     rows, doubts = _as_users(rows, options)
+    rows = replace(rows, units=identity.units_of(rows))
 
     def in_periods(rows: Rows) -> Rows:
         if options.has("window"):
             rows = timeline.settled(rows, options.window, options.as_of)
-        return periods.cut(rows)
+        if options.has("since"):
+            rows = timeline.since(rows, options.since)
+        return periods.cut(rows, options.in_order)
 
     def finished(repaired: Callable[[], Rows]) -> Callable[[], Rows]:
         return lambda: cleaning.capped(in_periods(repaired()), caps)
 
-    flaws = [
+    flaws: list[Finding] = [
         replace(
             flaw,
             repaired=flaw.repaired and finished(flaw.repaired),
@@ -59,8 +73,11 @@ def load(log: Any, options: Options, keep_outcomes: bool = False) -> tuple[Rows,
     if caps:
         uncapped, rows = rows, cleaning.capped(rows, caps)
         flaws += outcomes.heavy_cap(uncapped, rows)
-    is_count_guessed = options.count is None and not options.are_groups
-    return rows, flaws + checks.find_flaws(rows, split, found_count=is_count_guessed)
+    else:
+        flaws.append(NotRun("heavy-cap", "there is no --cap"))
+    if not options.has("sum_by"):
+        flaws.append(NotRun("two-treatments", "there is no --sum-by"))
+    return rows, [*flaws, *chosen, *checks.of_the_rows(rows, options, split)]
 
 
 def _as_users(rows: Rows, options: Options) -> tuple[Rows, list[Flaw]]:

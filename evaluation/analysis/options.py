@@ -146,9 +146,20 @@ class Options:
     as_of: Any = _of_log(
         LABEL, "DATE", "When the outcomes were recorded. By default, at the last assignment."
     )
+    since: Any = _of_log(
+        LABEL, "PERIOD", "The first period that counts, or its date. Earlier users are left out."
+    )
+    in_order: bool = _switch(
+        "The rows are in the order of assignment. A new period starts wherever the split changes.",
+        of_log=True,
+    )
     good: Any = _of_log(LABEL, "VALUE", "Which of a text outcome's two values counts as 1.")
     blank_outcome: Any = _of_log(LABEL, "VALUE", "What a blank outcome means.")
     blank_treatment: Any = _of_log(LABEL, "LABEL", "What a blank treatment means.")
+    blank_encouragement: Any = _of_log(LABEL, "LABEL", "What a blank encouragement means.")
+    unknown_outcome: float | None = _of_log(
+        NUMBER, "CODE", "A number that stands for an unknown outcome, such as -999."
+    )
     cap: float | Sequence[float] | None = _of_log(
         NUMBER,
         "QUANTILE",
@@ -245,6 +256,8 @@ class Options:
             checked["horizon"] = checks.integer("horizon", self.horizon, 2)
         if self.next is not None:
             checked["next"] = checks.integer("next", self.next, 0, MAX_NEXT)
+        if self.unknown_outcome is not None:
+            checked["unknown_outcome"] = checks.number("unknown_outcome", self.unknown_outcome)
         if self.min_share is not None:
             checked["min_share"] = checks.number("min_share", self.min_share, 0, 0.5)
         self.__dict__.update(checked)
@@ -252,12 +265,15 @@ class Options:
 
     def _refuse_clashes(self) -> None:
         clashes = [("sum_by", "first_by"), ("sum_by", "count"), ("first_by", "count")]
+        clashes += [("in_order", "count"), *((group, "in_order") for group in _GROUPS)]
         clashes += [(group, single) for group in _GROUPS for single in _ONE_USER]
         for first, second in clashes:
             if self.has(first) and self.has(second):
                 raise InputError(
                     f"{first} and {second} disagree about what a row stands for. Leave out one."
                 )
+        if self.has("good") and self.has("unknown_outcome"):
+            raise InputError("unknown_outcome is a number, but with good, the outcome is a label")
         if self.minimize and self.maximize:
             raise InputError("minimize and maximize contradict each other. Leave out one.")
         if self.has("as_of") and not self.has("window"):
@@ -269,7 +285,7 @@ class Options:
             )
         for name in filter(self.has, ("next", "horizon") if self.final else ()):
             raise InputError(f"final says that the experiment is over, so leave out {name}")
-        for name in "good", "blank_outcome", "blank_treatment":
+        for name in "good", "blank_outcome", "blank_treatment", "blank_encouragement", "since":
             if (value := getattr(self, name)) is not None and not label(value):
                 raise InputError(f"{name} must not be blank, or a word for missing: {shown(value)}")
 

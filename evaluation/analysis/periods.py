@@ -15,9 +15,10 @@ import numpy as np
 from cpet_gym.files.messages import listed, shown
 from cpet_gym.stats.grouping import Codes, Factor, blocks
 from cpet_gym.support.arrays import Floats, Ints
-from evaluation.analysis.checks.assignment import clumping, follows_level, tabulated
+from cpet_gym.support.errors import InputError
+from evaluation.analysis.checks.assignment import clumping, follows_level, is_sorted, tabulated
 from evaluation.analysis.log import times
-from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.log.rows import ORDER, Rows
 
 MOST_SLOTS = 1 << 14
 """A cut may fall between any two users, or in a larger log, at this many evenly spaced ones."""
@@ -39,10 +40,14 @@ FEWEST_OWN = 50
 """A period with this many values for each user, and this many in all, holds users' own times."""
 
 
-def cut(rows: Rows) -> Rows:
-    """The rows with each column of users' own times as periods, and a note for each one in use."""
+def cut(rows: Rows, in_order: bool = False) -> Rows:
+    """The rows with each column of users' own times as periods, and a note for each one in use.
+
+    Args:
+        in_order: Whether the order of the rows is that of time too.
+    """
     period, notes = rows.period, []
-    strata, suspects, clocks = dict(rows.strata), dict(rows.suspects), dict(rows.clocks)
+    strata, spares, clocks = dict(rows.strata), dict(rows.spares), dict(rows.clocks)
     name = rows.name("period")
     if period is not None and name in rows.clocks:
         period, note = _from_moments(rows, name, period)
@@ -54,14 +59,22 @@ def cut(rows: Rows) -> Rows:
     for name in rows.clocks.keys() & strata.keys():
         strata[name], note = _from_moments(rows, name, strata[name])
         notes.append(note)
-    for name in rows.clocks.keys() & suspects.keys():
-        suspects[name], _ = _from_moments(rows, name, suspects[name])
+    for name in rows.clocks.keys() & spares.keys():
+        spares[name], _ = _from_moments(rows, name, spares[name])
+    names = rows.names
+    if in_order:
+        stretches, note = _from_order(rows)
+        notes.append(note)
+        if period is None:
+            period, names = stretches, {**names, "period": ORDER}
+        else:
+            strata[ORDER] = stretches
     if not (notes or rows.clocks):
         return rows
-    if rows.cluster is None and not rows.ids:
+    if rows.cluster is None and not (rows.ids or rows.units):
         clocks = {}  # From here on, they only put one user's rows in order.
-    rows = replace(rows, period=period, strata=strata, suspects=suspects, clocks=clocks)
-    return rows.noted(*sorted(set(notes)))
+    rows = replace(rows, period=period, strata=strata, spares=spares, clocks=clocks)
+    return replace(rows, names=names).noted(*sorted(set(notes)))
 
 
 def _is_own(period: Factor, rows: Rows) -> bool:
@@ -93,6 +106,24 @@ def _from_sequence(rows: Rows, name: str, period: Factor) -> tuple[Factor, str]:
 
     note = f"Nearly every user has a {shown(name)} of their own, so it only puts them in order."
     return _periods(rows, one_day, period.codes, spelled, note)
+
+
+def _from_order(rows: Rows) -> tuple[Factor, str]:
+    """The same from the order of the rows."""
+    assert rows.place is not None
+    if is_sorted(rows):
+        raise InputError(
+            "in_order takes the rows to be in the order of assignment, but they are sorted or "
+            "grouped by their encouragement, treatment or outcome. Name a column of times with "
+            "--period instead."
+        )
+    one_day = np.broadcast_to(np.int8(0), len(rows))
+
+    def spelled(_day: int, place: float) -> str:
+        return f"row {int(max(place, 0)) + 1}"
+
+    note = "As asked, the rows are taken to be in the order of time."
+    return _periods(rows, one_day, rows.place, spelled, note)
 
 
 def _periods(

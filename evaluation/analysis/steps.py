@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from cpet_gym.support.errors import unknown_argument
+from evaluation.analysis import checks
 from evaluation.analysis.decide import Comparison, decide
 from evaluation.analysis.loading import load
 from evaluation.analysis.next_batch import next_batch, users_needed
@@ -44,12 +45,13 @@ def analyze(log: Any, **keywords: Any) -> Analysis:
     if options.html is not None:
         outputs.check(disk.as_file(options.html))
 
-    rows, flaws = load(log, options)
+    rows, checked = load(log, options)
     options.check_horizon(rows.log.rows)
     comparison = Comparison(rows, options.with_costs(rows.encouragement.labels))
-    decision = decide(comparison, flaws)
+    checked += checks.of_the_fit(comparison.estimates, options)
+    decision = decide(comparison, checks.failed(checked))
     needed = users_needed(comparison) if decision.verdict == "continue" else None
-    findings = gather(comparison, decision, flaws, next_batch(comparison, decision), needed)
+    findings = gather(comparison, decision, checked, next_batch(comparison, decision), needed)
     source = os.path.basename(os.fsdecode(log)) if isinstance(log, str | os.PathLike) else ""
     analysis = replace(Analysis(**vars(findings)), source=source, inputs=outputs.inputs)
 

@@ -22,6 +22,7 @@ from cpet_gym.stats.experiment_log import DistinctRows, ExperimentLog
 from cpet_gym.support import checks
 from cpet_gym.support.arrays import rank, ratio
 from cpet_gym.support.errors import InputError, NotIdentifiedError
+from evaluation.analysis import checks as log_checks
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.fit.sandwich import TSLS
@@ -98,7 +99,7 @@ def _from_pilot(log: Any, options: Options) -> World:
     Strata, covariates, clusters and weights multiply the estimates' variance by some factor, which
     the pilot shows. That is as if the effect were divided by the factor's root.
     """
-    rows, flaws = load(log, options, keep_outcomes=True)
+    rows, checked = load(log, options, keep_outcomes=True)
     adjusted = estimates_of(rows, sign=1.0)
     if not adjusted.identified:
         raise NotIdentifiedError(unidentified(rows))
@@ -136,7 +137,9 @@ def _from_pilot(log: Any, options: Options) -> World:
             f"The pilot has only {adjusted.sandwich.units} clusters, so its noise is known "
             "roughly, and the plan may be too hopeful."
         )
-    standing = [flaw for flaw in flaws if flaw.name not in several(options.accept)]
+    standing = [
+        flaw for flaw in log_checks.failed(checked) if flaw.name not in several(options.accept)
+    ]
     failed = [{"name": flaw.name, "message": flaw.message} for flaw in standing]
     return World(instance, scale / math.sqrt(factor), notes, failed, rows.has_uptake)
 

@@ -68,7 +68,7 @@ class Delimited(Table):
         self.dot_groups = delimiter in ";\t"
         self.guess = text.guess
         self._all = dict.fromkeys(range(len(names)), pa.string())
-        self._last_is_read = True
+        self._last_is_note = False
         self._unfinished: Block | None = None
 
     def _first_values(self, position: int) -> Iterable[Any]:
@@ -87,7 +87,8 @@ class Delimited(Table):
     def pieces(self, columns: Columns) -> Iterator[Piece]:
         types = {c.position: pa.dictionary(pa.int32(), pa.string()) for c in columns.values()}
         types |= {c.position: pa.string() for c in columns.values() if c.form != "label"}
-        self._last_is_read = len(self.names) - 1 in types
+        last = [c for c in columns.values() if c.position == len(self.names) - 1]
+        self._last_is_note = not any(c.asked or c.form != "id" for c in last)
         piece_of = functools.partial(self._piece, columns, types)
         yield piece_of(self._first)
         # Each block is split while the reader works on the one before.
@@ -178,7 +179,9 @@ class Delimited(Table):
         named = max(i for i, name in enumerate(self.names) if tidy(name)) + 1
         # A stray delimiter, as in 1,5, can push a blank note past the last column. So blanks there
         # are trusted only if every row has them, or if the last column is no note.
-        may_trail = self._last_is_read or all(len(row) > width or _is_blank(row) for row in rows)
+        may_trail = not self._last_is_note or all(
+            len(row) > width or _is_blank(row) for row in rows
+        )
         for row, line in zip(rows, numbers, strict=True):
             if len(row) < named and not _is_blank(row):
                 raise _ragged(line, len(row), self._delimiter, self.names[:named])

@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from evaluation.analysis.checks import assignment, effects, groups, outcomes, units
-from evaluation.analysis.checks.flaw import Finding, Flaw
+from evaluation.analysis.checks import (
+    effects,
+    groups,
+    identity,
+    labels,
+    losses,
+    model,
+    outcomes,
+    splits,
+    units,
+)
+from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun, always
+from evaluation.analysis.checks.survey import Survey
+from evaluation.analysis.fit.estimates import Estimates
+from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.options import Options
+
+__all__ = ["Finding", "Flaw", "Leads", "NotRun", "always"]
 
 NAMES = (
     "split-changes",
@@ -24,6 +39,11 @@ NAMES = (
     "immature",
     "heavy-cap",
     "effect-differs",
+    "later-column",
+    "blanks",
+    "direction",
+    "direct-effect",
+    "arms-disagree",
 )
 
 
@@ -34,19 +54,35 @@ def statuses(found: Sequence[Finding]) -> dict[str, str]:
     return dict.fromkeys(NAMES, "passed") | not_run | failed
 
 
-def find_flaws(rows: Rows, planned: Mapping[str, float] | None, found_count: bool) -> list[Flaw]:
-    """Every check that fails. `found_count` says that the user did not name the count's column."""
-    clumping = functools.cache(lambda: assignment.clumping(rows))  # It sorts every id.
-    noise = clumping() if rows.suspects or rows.missing or planned else 1.0
-    return [
-        *assignment.rare_labels(rows),
-        *units.count_column(rows, found_count),
-        *groups.uncounted_groups(rows, found_count),
-        *units.shared_ids(rows),
-        *assignment.split_changes(rows, noise),
-        *assignment.missing_by_arm(rows, noise),
-        *assignment.planned_split(rows, planned, noise),
-        *outcomes.immature(rows, clumping),
-        *outcomes.outliers(rows),
-        *effects.effect_differs(rows, clumping),
-    ]
+def failed(found: Sequence[Finding]) -> list[Flaw]:
+    """The flaws among what was found."""
+    return [each for each in found if isinstance(each, Flaw)]
+
+
+def of_the_rows(
+    rows: Rows, options: Options, planned: Mapping[str, float] | None
+) -> Iterator[Finding]:
+    """The checks that need no fit. `planned` is the split that the options give."""
+    survey = Survey(rows, planned)
+    is_count_guessed = options.count is None and not options.are_groups
+    yield from labels.rare_labels(rows)
+    yield from units.count_column(rows, is_count_guessed)
+    yield from groups.uncounted_groups(rows, is_count_guessed)
+    yield from units.shared_ids(rows)
+    yield from identity.copied_rows(rows)
+    changes = [*splits.split_changes(survey)]
+    yield from changes
+    yield from splits.later_columns(survey, is_period_asked=options.period is not None)
+    yield from losses.blanks(survey)
+    yield from losses.planned_split(survey, is_explained=bool(failed(changes)))
+    yield from outcomes.immature(rows, lambda: survey.clumping)
+    yield from [*outcomes.unknown_codes(rows)] or outcomes.outliers(rows)
+    yield from effects.effect_differs(rows, survey)
+    yield from model.direct_effect(survey)
+
+
+def of_the_fit(found: Estimates | ForEveryone, options: Options) -> Iterator[Finding]:
+    """The checks that bear only on a verdict, and not on a plan."""
+    is_stated = options.minimize or options.maximize or options.has("good")
+    yield from outcomes.direction(found.fit.rows, is_stated)
+    yield from model.arms_disagree(found)

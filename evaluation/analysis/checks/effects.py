@@ -1,4 +1,4 @@
-"""The check that the effect is alike along the columns that could be a segment.
+"""The check that the effect is alike along every column that came before the encouragement.
 
 If one θ holds in every group, then in each group the encouragements do not move the residual
 `y − xᵀθ`. Hansen's J statistic tests that. The part of it that the pooled log has too is taken off,
@@ -7,7 +7,7 @@ which leaves `(groups − 1)·(K − 1)` degrees of freedom for differences betw
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -18,66 +18,141 @@ from cpet_gym.stats import iv
 from cpet_gym.stats.grouping import BLOCK_ROWS, Factor, blocks, combine
 from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.limits import MAX_SEGMENTS
-from evaluation.analysis.checks.assignment import ALARM, binned, split_along
-from evaluation.analysis.checks.flaw import Flaw
+from evaluation.analysis.checks.assignment import ALARM, binned, tabulated
+from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun
+from evaluation.analysis.checks.survey import Survey, title
 from evaluation.analysis.fit.regression import MAX_MEANS, p_value, strata_of
-from evaluation.analysis.log.rows import Rows
-from evaluation.analysis.log.timeline import is_time
+from evaluation.analysis.log.rows import ORDER, Rows
+from evaluation.analysis.log.timeline import is_ordered, is_time
 
-TIME_BINS = 4
-"""Periods are compared in this many stretches. A change in the effect is seldom one day's alone."""
+STRETCHES = 4
+MOST_KINDS = 12
+"""Periods are compared in that many stretches, as a change in the effect is seldom one day's alone.
+So are numbers, if there are more of them than this."""
+
+MOST_REPORTED = 3
+"""Further columns along which the effect differs mostly repeat the first ones."""
+
+HARM_SCORE = 2
+"""Once effects are known to differ, a z-score this far below zero shows that a group is harmed."""
 
 FEWEST_USERS = 100
 """A smaller group is left out of the test, since its variance is too uncertain for a χ² law."""
-
-AFTERWARDS = 0.01
-"""A column may have been set after the encouragement if the split differs along it with a p-value
-below this. Effects differ along such a column even where they are alike for all users."""
 
 _NO_VARIANCE = 1e-10
 """An eigenvalue below this share of the largest is rounding error."""
 
 
-def effect_differs(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
-    """The effect differs along a period, a stratum, or a column that looks like a segment."""
-    if rows.segment is not None or len(rows.treatment.labels) < 2:
+def effect_differs(rows: Rows, survey: Survey) -> Iterator[Finding]:
+    """The effect differs along a period, a stratum, a spare column or the order of the rows."""
+    if len(rows.treatment.labels) < 2:
+        yield NotRun("effect-differs", "there is only one treatment")
         return
-    candidates = dict(_candidates(rows, clumping))
-    for name, (groups, over_time) in candidates.items():
-        if _chance_if_alike(rows, groups, clumping()) * len(candidates) >= ALARM:
+    candidates = dict(_candidates(rows, survey))
+    if not candidates:
+        yield NotRun("effect-differs", "no column parts the users into groups")
+    found = [
+        name
+        for name, groups in candidates.items()
+        if _chance_if_alike(rows, groups, survey.clumping_along(name)) * len(candidates) < ALARM
+    ]
+    # The order of the rows adds nothing to a column that they are in the order of.
+    for name in [name for name in found if name != ORDER][:MOST_REPORTED] or found:
+        yield _flaw(rows, name, candidates[name], survey)
+
+
+def _candidates(rows: Rows, survey: Survey) -> Iterator[tuple[str, Factor]]:
+    """Each column to test, as groups. With a segment in use, only time is left to test."""
+    for name, column in _columns(rows, survey).items():
+        over_time = _is_over_time(rows, name, column)
+        if rows.segment is not None and not over_time:
             continue
-        advice = (
-            "If it was set before the encouragement, pass "
-            f"{flag('segment', name)} for each kind's own answer, and the right one for everyone."
-        )
-        if over_time:
-            advice = "The estimate is then for the time so far, and may not last."
-        flaw = Flaw(
-            "effect-differs",
-            f"The effect differs with {name!r}, so one estimate for all users can mislead. "
-            f"{advice} To go on regardless, pass --accept effect-differs.",
-        )
-        if over_time and len(rows.treatment.labels) == 2:
-            # The estimate is still a mean of the periods' effects, which is all that it claims.
-            yield replace(flaw, erases=lambda _weights: False)
-        else:
-            yield replace(flaw, repaired=partial(replace, rows, segment=groups))
+        if name in survey.columns and not survey.came_first(name):
+            continue
+        size = len(column.labels)
+        if over_time or (size > MOST_KINDS and is_ordered(column)):
+            column = _in_stretches(rows, column)
+        elif size > MAX_SEGMENTS:
+            column = _largest(rows, column)
+        if len(column.labels) > 1:
+            yield name, column
 
 
-def _candidates(
-    rows: Rows, clumping: Callable[[], float]
-) -> Iterator[tuple[str, tuple[Factor, bool]]]:
-    """Each column to test, as groups, and whether it tells the time."""
+def _columns(rows: Rows, survey: Survey) -> dict[str, Factor]:
     period = {} if rows.period is None else {rows.name("period"): rows.period}
-    for name, column in {**period, **rows.strata, **rows.suspects, **rows.traits}.items():
-        over_time = name in period or is_time(name, column)
-        if over_time and name not in rows.traits:
-            bins = binned(rows.users(column), TIME_BINS)
-            column = column.recoded(bins, [str(number) for number in range(bins[-1] + 1)])
-        if not 1 < len(column.labels) <= MAX_SEGMENTS:
-            continue
-        if name not in rows.traits or split_along(rows, column, clumping()) >= AFTERWARDS:
-            yield name, (column, over_time)
+    return {**period, **rows.strata, **survey.columns}
+
+
+def _is_over_time(rows: Rows, name: str, column: Factor) -> bool:
+    """Whether a column surely tells the time, with its labels in that order."""
+    is_timed = column is rows.period or is_time(rows, name, column)
+    return is_timed and (name in rows.clocks or is_ordered(column) or name == rows.name("period"))
+
+
+def _in_stretches(rows: Rows, column: Factor) -> Factor:
+    """A few runs of a column's values, each labelled with its first."""
+    bins = binned(rows.users(column), STRETCHES)
+    firsts = np.flatnonzero(np.diff(bins, prepend=-1))
+    return column.recoded(bins, [column.labels[i] for i in firsts])
+
+
+def _largest(rows: Rows, column: Factor) -> Factor:
+    """The values with the most users, and all the others as one."""
+    ranks = np.argsort(np.argsort(-rows.users(column), kind="stable"))
+    return column.recoded(np.minimum(ranks, MAX_SEGMENTS - 1), [*map(str, range(MAX_SEGMENTS))])
+
+
+def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
+    """The finding for one column, and what is at stake."""
+    column = _columns(rows, survey)[name]
+    opening = f"The effect differs with {title(name)}, so one estimate for all users can mislead."
+    closing = "To go on regardless, pass --accept effect-differs."
+    by_group = None if rows.segment is not None else partial(replace, rows, segment=groups)
+    reverses = partial(_reverses, rows, groups, survey.clumping_along(name))
+
+    if _is_over_time(rows, name, column) and name != ORDER:
+        period = f"{flag('period', name)} and " if name in rows.spares else ""
+        last = len(groups.labels) - 1
+        return Flaw(
+            "effect-differs",
+            f"{opening} What worked at first may not last. To judge by the newest users alone, "
+            f"pass {period}{flag('since', groups.labels[last])}. {closing}",
+            # With two treatments, the estimate is still a mean of the periods' effects.
+            repaired=by_group if len(rows.treatment.labels) > 2 else None,
+            readings=(lambda: rows.where(groups.codes == last),),
+        )
+
+    # An order, or three or more numbers, may be time under another name.
+    may_be_time = name == ORDER or (len(column.labels) > 2 and is_ordered(column))
+    if name == ORDER:
+        advice = "Add a column of times and pass it as --period, or the column that sorts the rows "
+        advice += "as --segment."
+    else:
+        advice = (
+            f"If it was set before the encouragement, pass {flag('segment', name)} for each "
+            "kind's own answer, and the right one for everyone."
+        )
+        if groups is not column:
+            advice += f" First merge its values into at most {MAX_SEGMENTS} kinds."
+        if may_be_time and name not in rows.banded:
+            advice += f" If it tells the time, pass {flag('period', name)}."
+    return Flaw(
+        "effect-differs",
+        f"{opening} {advice} {closing}",
+        repaired=by_group,
+        # A treatment that is best on average wins. But nothing ships to a group that it harms.
+        erases=lambda leads: (leads.of_arms or may_be_time) and reverses(leads),
+    )
+
+
+def _reverses(rows: Rows, groups: Factor, clumping: float, leads: Leads) -> bool:
+    """Whether the winner is clearly behind a rival in one of the groups."""
+    users, sums = tabulated(rows, groups.codes, len(groups.labels))
+    noise = clumping * rows.batch.scatter[:, -1, -1] / rows.batch.counts
+    is_large = (users.sum(axis=1) >= FEWEST_USERS) & users.all(axis=1)
+    own_leads = (sums[is_large] / users[is_large]) @ leads.weights.T
+    variances = (noise / users[is_large]) @ leads.weights.T**2
+    return bool((own_leads < -HARM_SCORE * np.sqrt(variances)).any())
 
 
 def _chance_if_alike(rows: Rows, groups: Factor, clumping: float) -> float:

@@ -153,8 +153,9 @@ def _is_yes_no(outcome: Floats) -> bool:
 def _groups(rows: Rows) -> tuple[np.ndarray, int]:
     """A code for the rows that agree in every column that could group them, and their number."""
     others: list[Factor | np.ndarray | None] = [rows.period, rows.segment, rows.cluster]
-    for named in rows.strata, rows.suspects, rows.covariates, rows.spares, rows.clocks:
+    for named in rows.strata, rows.covariates, rows.keys, rows.clocks:
         others += named.values()
+    others += [column for name, column in rows.spares.items() if name not in rows.banded]
     coded = [_coded(column) for column in others if column is not None]
     # A column whose values do not repeat is another figure of the group, or a row's number.
     coded = [(codes, size) for codes, size in coded if 2 * size <= len(rows)]

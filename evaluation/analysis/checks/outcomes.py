@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -12,8 +13,9 @@ from cpet_gym.files.rows import EXTREMES
 from cpet_gym.stats.grouping import blocks
 from cpet_gym.support.arrays import Floats, ratio
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, tabulated
-from evaluation.analysis.checks.flaw import Flaw
+from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun, always
 from evaluation.analysis.fit.regression import p_value, strata_of
+from evaluation.analysis.log import hints
 from evaluation.analysis.log.cleaning import advised_cap
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.timeline import FEWEST_PERIODS, assignment_time
@@ -48,11 +50,38 @@ OUTLIER_GAP = 5
 MOST_CAPPED = 0.25
 """A cap may change this share of the users whose outcome is not zero."""
 
+FEWEST_LARGE = 2.5
+CLEAR_SCORE = 2
+"""What a cap removes is no single slip if it is spread as if over that many equal users. It matters
+if it turns a lead with this z-score around."""
 
-def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
+FEWEST_AMOUNTS = 12
+"""Among fewer distinct outcomes, 99 may well be a price or a score."""
+
+_CODE = re.compile(r"-?9{2,}(\.9+)?|-[19]")
+"""The numbers that surveys and databases write for an unknown value."""
+
+
+def direction(rows: Rows, is_stated: bool) -> Iterator[Flaw]:
+    """More of the outcome is taken to be better, though it is named like a harm."""
+    name = rows.name("outcome")
+    if not is_stated and hints.is_harm(name):
+        yield Flaw(
+            "direction",
+            f"A higher {name!r} was taken to be better, but its name suggests a harm. If lower is "
+            "better, pass --minimize. If higher is, pass --maximize.",
+            erases=always,
+        )
+
+
+def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Finding]:
     """The outcome falls towards the newest users, as it does when they have not had time yet."""
-    time = assignment_time(rows) if _builds_up(rows) else None
+    if not _builds_up(rows):
+        yield NotRun("immature", "the outcome is no conversion or running total")
+        return
+    time = assignment_time(rows)
     if time is None or len(time[1].labels) < FEWEST_PERIODS:
+        yield NotRun("immature", f"the log tells fewer than {FEWEST_PERIODS} periods apart")
         return
     name, column = time
     users, sums = tabulated(rows, column.codes, len(column.labels))
@@ -70,7 +99,7 @@ def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
         return
     is_steep = newest < (1 - STEEP_FALL) * oldest
     variances = ratio(noise, users, np.inf)
-    period = f"{flag('period', name)} and " if name in rows.suspects else ""
+    period = f"{flag('period', name)} and " if name in rows.spares else ""
     yield Flaw(
         "immature",
         f"Under {rows.encouragement.labels[arm]!r}, {rows.name('outcome')!r} falls with {name!r}, "
@@ -78,7 +107,7 @@ def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Flaw]:
         "users have not had time yet, a treatment that acts sooner looks better than it is. Say "
         f"how long the outcome takes to settle: pass {period}--window SPAN. If the fall has "
         "another cause, pass --accept immature.",
-        erases=lambda weights: is_steep or _erased_with_time(places, means, variances, weights),
+        erases=lambda leads: is_steep or _erased_with_time(places, means, variances, leads),
     )
 
 
@@ -137,7 +166,7 @@ def _has_levelled_off(places: Floats, means: Floats, precisions: Floats, slope: 
     return bool(is_flatter and late_slope > slope / 2)
 
 
-def _erased_with_time(places: Floats, means: Floats, variances: Floats, weights: Floats) -> bool:
+def _erased_with_time(places: Floats, means: Floats, variances: Floats, settled: Leads) -> bool:
     """Whether a lead shrinks with users' age, and would be gone at twice the oldest users' age.
 
     That is judged by a straight line through each period's lead.
@@ -146,7 +175,7 @@ def _erased_with_time(places: Floats, means: Floats, variances: Floats, weights:
         places: `(P,)` each period's place, from 0 for the first user to 1 for the last.
         means, variances: `(P, K)` each encouragement's mean outcome in it, and that one's variance.
     """
-    for weight in weights:
+    for weight in settled.weights:
         used, leads = weight != 0, means @ weight
         precisions = ratio(1.0, variances[:, used] @ weight[used] ** 2)
         centre, slope, variance = _line(places, leads, precisions)
@@ -211,6 +240,28 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
             return
 
 
+def unknown_codes(rows: Rows) -> Iterator[Flaw]:
+    """The highest or the lowest outcome is a number such as −999, and stands apart from the rest."""
+    outcome = rows.outcome
+    for code in outcome.min(), outcome.max():
+        if not _CODE.fullmatch(f"{code:.15g}"):
+            continue
+        is_real = outcome != code
+        rest = np.unique(outcome[is_real])
+        if len(rest) < FEWEST_AMOUNTS or rows.counts(np.flatnonzero(~is_real)).sum() < 2:
+            continue
+        is_far = np.abs(rest - code).min() >= np.ptp(rest)
+        if is_far or code < 0 <= rest[0]:
+            yield Flaw(
+                "outlier",
+                f"{rows.name('outcome')!r} is often exactly {code:g}, apart from all its other "
+                f"values. If that stands for unknown, pass --unknown-outcome={code:g}. If it is a "
+                "real value, pass --accept outlier.",
+                # Merged rows hide the code among their other outcomes.
+                repaired=partial(rows.where, is_real) if rows.excess is None else None,
+            )
+
+
 def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
     """The cap takes away the outcome itself, and not just a few extreme values."""
     removed = uncapped.outcome - rows.outcome
@@ -225,6 +276,7 @@ def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
     ):
         finding = "The cap takes far more from some encouragements than from others"
     else:
+        yield from _cap_decides(uncapped, rows)
         return
     caps = [advised_cap(uncapped, upper) for upper in np.unique(removed[removed != 0] > 0)]
     # The usual advice is no help to someone who has followed it already.
@@ -235,4 +287,26 @@ def heavy_cap(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
         f"{finding}, so it hides real differences in {rows.name('outcome')!r}. Leave out --cap"
         f"{lighter}. If the capped outcome is the one that matters, pass --accept heavy-cap.",
         lambda: uncapped,
+    )
+
+
+def _cap_decides(uncapped: Rows, rows: Rows) -> Iterator[Flaw]:
+    """Several large outcomes put one encouragement ahead, and with the cap it is clearly behind."""
+    removed, users = np.abs(uncapped.outcome - rows.outcome), rows.counts()
+    if (users @ removed) ** 2 < FEWEST_LARGE * (users @ removed**2):
+        return
+    means, whole = rows.batch.y_means, uncapped.batch.y_means
+    variances = rows.batch.scatter[:, -1, -1] / rows.batch.counts**2
+    is_clear = means[:, None] - means > CLEAR_SCORE * np.sqrt(variances[:, None] + variances)
+    turned = np.argwhere(is_clear & (whole[:, None] < whole))
+    if not len(turned):
+        return
+    higher, lower = (rows.encouragement.labels[arm] for arm in turned[0])
+    yield Flaw(
+        "heavy-cap",
+        f"With the cap, {higher!r} has a higher mean {rows.name('outcome')!r} than {lower!r}. "
+        "Without it, that turns around, and through several users, so they may be real. If they "
+        "count in full, leave out --cap and pass --accept outlier. If the capped outcome is the "
+        "one that matters, pass --accept heavy-cap.",
+        readings=(lambda: uncapped,),
     )

@@ -11,9 +11,9 @@ import numpy as np
 from cpet_gym.files.labels import folded
 from cpet_gym.files.messages import flag
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, pearson
-from evaluation.analysis.checks.flaw import Flaw
+from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun, always, never
 from evaluation.analysis.fit.regression import strata_of
-from evaluation.analysis.log import roles
+from evaluation.analysis.log import hints
 from evaluation.analysis.log.labels import only_offers
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.users import MISSING, Users, has_repeats
@@ -28,6 +28,10 @@ FEW_ROWS = 5
 """If fewer than the first share of people are under two encouragements, that is an accident. If
 more than the second share of any units are, it is the design, as in matched pairs. So it is where
 the usual unit has more than a few rows, as a village does."""
+
+FEWEST_PAIRS = 50
+ALIKE_SCORE = 2
+"""With that many pairs of rows that share an id, a lower z-score shows that they are not alike."""
 
 
 def count_column(rows: Rows, found_count: bool) -> Iterator[Flaw]:
@@ -47,15 +51,21 @@ def count_column(rows: Rows, found_count: bool) -> Iterator[Flaw]:
             return
 
 
-def shared_ids(rows: Rows) -> Iterator[Flaw]:
-    """The checks of rows that share an id or a cluster. Each is reported for one column at most."""
-    columns = {name: ids for name, ids in rows.ids.items() if has_repeats(ids)}
+def shared_ids(rows: Rows) -> Iterator[Finding]:
+    """The checks of rows that share an id or a cluster."""
+    columns = {name: ids for name, ids in rows.ids.items() if has_repeats(ids)} | {**rows.units}
     if rows.cluster is not None:
         columns[rows.name("cluster")] = rows.cluster
+    if not (columns or rows.ids or rows.keys or {"sum_by", "first_by"} & {*rows.names}):
+        for check in "repeated-users", "rows-per-user", "two-arms":
+            yield NotRun(check, "no column tells users apart")
     found: dict[str, Flaw] = {}
     for name, ids in columns.items():
         users = Users(rows, name, ids)
         flaws = [*_unclustered(users)]
+        if name in rows.units:
+            yield from flaws  # Users may be repeated, and their villages assigned whole too.
+            flaws = []
         if rows.count is None:
             # A second encouragement brings a second row, so one of these checks says enough.
             flaws += [*_two_arms(users)] or [*_rows_per_user(users)]
@@ -70,15 +80,43 @@ def _unclustered(users: Users) -> Iterator[Flaw]:
         return
     if rows.cluster is not None and not users.varies(rows.cluster).any():
         return
+    are_alike = name in rows.units or _are_alike(users)
+    if not (are_alike or hints.is_id(name)):
+        return
     advice = f"For the effect on a row, pass {flag('cluster', name)}."
     if rows.count is None:
         advice = f"{_one_row_advice(users, users.sizes > 1)} {advice}"
+    if name in rows.units and np.median(users.sizes) > FEW_ROWS:
+        advice = (
+            "Each value keeps to one encouragement, so it seems to be a user or a group that was "
+            f"assigned whole. If so, pass {flag('cluster', name)}. If it was set after the "
+            "encouragement, pass --accept repeated-users."
+        )
+    shared = rows.log.rows if "count" not in rows.names else len(rows)
     yield Flaw(
         "repeated-users",
-        f"{len(rows):,} rows share {len(users.sizes):,} values of {name!r}. They were taken as "
+        f"{shared:,} rows share {len(users.sizes):,} values of {name!r}. They were taken as "
         f"independent users, which overstates the evidence. {advice}",
-        lambda: replace(rows, cluster=users.ids),
+        repaired=partial(replace, rows, cluster=users.ids) if are_alike else None,
+        erases=never,
     )
+
+
+def _are_alike(users: Users) -> bool:
+    """Whether the rows of one id have more in common than any others: an arm, or an outcome.
+
+    If not, clustering on it would change a result only by chance.
+    """
+    rows, sizes = users.rows, users.sizes.astype(np.float64)
+    pairs = sizes @ (sizes - 1) / 2
+    if rows.count is not None or pairs < FEWEST_PAIRS:
+        return True
+    for values in rows.encouragement.codes == rows.encouragement.codes[0], rows.outcome:
+        apart = values - values.mean()
+        products = (np.square(users.total(apart)).sum() - apart @ apart) / 2
+        if products > ALIKE_SCORE * apart.var() * np.sqrt(pairs):
+            return True
+    return False
 
 
 def _one_row_advice(users: Users, among: np.ndarray) -> str:
@@ -99,8 +137,7 @@ def _two_arms(users: Users) -> Iterator[Flaw]:
     crossed = users.in_two_arms
     if not crossed.any() or crossed.mean() > MIXED_SHARE:
         return
-    name = folded(users.name)
-    is_person = roles.ID_NAME.fullmatch(name) and "household" not in name
+    is_person = hints.is_id(users.name) and "household" not in folded(users.name)
     is_accident = is_person and crossed.mean() < CROSSED_SHARE
     if not (is_accident or (np.median(users.sizes) <= FEW_ROWS and _later_rows_differ(users))):
         return
@@ -196,7 +233,7 @@ def only_buyers(rows: Rows) -> Iterator[Flaw]:
         f"{labels[seen.argmin()]!r} has {seen.min():,.0f}. If the log lacks the users who did "
         "nothing, add a row with an outcome of 0 for each. If it has everyone, give the split "
         "that was meant with --planned, or pass --accept planned-split.",
-        erases=lambda _weights: True,
+        erases=always,
     )
 
 

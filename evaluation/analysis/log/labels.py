@@ -15,7 +15,11 @@ from evaluation.analysis.log.rows import Rows
 _CONTROL = re.compile(
     r"control|ctrl|none.*|neither|no|nothing|holdout|baseline|placebo|false", re.I
 )
-_NO_OFFER = re.compile(r"0|(no|not|without)[ _-].+|(control|holdout)[ _-].+|.+[ _-]none", re.I)
+_NO_OFFER = re.compile(
+    r"0|(no|not|without)[ _-].+|(control|holdout)[ _-].+|.+[ _-]none|"
+    r"kontroll\w*|contr[oô]l+[eo]|t[ée]moin|(keine?|ohne|aucune?|sans|ningun[oa]|sin)([ _-].+)?",
+    re.I,
+)
 _NO_UPTAKE = re.compile(r"n|f|free|basic|standard|default|untreated", re.I)
 _OPPOSITES = {"1": "0", "yes": "no", "y": "n", "true": "false", "t": "f"}
 

@@ -30,12 +30,12 @@ from cpet_gym.files.rows import (
 from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES, Piece, Table, column_name
 from cpet_gym.stats.experiment_log import ExperimentLog
 from cpet_gym.stats.grouping import combine
-from cpet_gym.support.arrays import Bools, Floats
+from cpet_gym.support.arrays import Bools, Floats, ratio
 from cpet_gym.support.errors import InputError
 from cpet_gym.support.limits import MAX_SEGMENTS
-from evaluation.analysis.log import times
+from evaluation.analysis.log import spares, times
 from evaluation.analysis.log.roles import FORMS, SEVERAL_ROLES, Roles
-from evaluation.analysis.log.rows import MAX_COVARIATES, MAX_STRATA, Rows
+from evaluation.analysis.log.rows import BLANK_LABEL, MAX_COVARIATES, MAX_STRATA, Rows
 from evaluation.analysis.log.users import MISSING, keys_of
 from evaluation.analysis.options import LOG_OPTIONS, Options, several
 
@@ -48,21 +48,26 @@ _FOR_CELLS = (*MAIN_ROLES, "count", "drop", "merge", "planned", "accept")
 _FOR_FILES = ("encoding", "decimal", "sheet")
 """The options that an `ExperimentLog` may come with."""
 
-_MERGEABLE = (*MAIN_ROLES, "period", "strata", "segment", "suspect", "trait")
-"""With only such columns, rows that differ only in their outcome can be merged."""
+HEAD_ROWS = 1 << 18
+HEAD_CELLS = 1 << 22
+"""So much of a log is read before it is decided how to keep it. A log that ends there is kept whole."""
 
-_FIELDS = {
-    "strata": "strata",
-    "covariate": "covariates",
-    "suspect": "suspects",
-    "id": "ids",
-    "spare": "spares",
-    "trait": "traits",
-}
+STRETCH_ROWS = 4096
+"""Rows of a longer log are merged only within stretches of this many, so that their order shows."""
+
+MAX_SPARE_BYTES = 1 << 30
+"""The memory for spare columns. Past it, the last of them are given up."""
+
+FAR_ROWS = 53
+"""Rows this far apart are no neighbours. It is a prime, so that no short cycle of arms divides it."""
+
+_MERGEABLE = (*MAIN_ROLES, "period", "strata", "segment", "spare")
+"""With only labels in such columns, rows that differ only in their outcome can be merged."""
+
+_FIELDS = {"strata": "strata", "covariate": "covariates", "spare": "spares"}
 """The roles whose columns `Rows` holds by their names."""
 
 _WEIGHT_NAME = re.compile(r"weights|ipw|(p|sampl\w+|survey|design) ?weights?")
-_BLANK_LABEL = "(blank)"
 _OFF, _ON, _BLANK, _OTHER = range(4)
 
 
@@ -159,52 +164,115 @@ class _Reading:
     def __init__(self, table: Table, roles: Roles, options: Options, keep_outcomes: bool) -> None:
         self._table, self._roles, self._options = table, roles, options
         self._columns = columns = roles.columns
-        self._unused = table.unused(c for c in columns.values() if c.role not in ("spare", "trait"))
+        # Times and ids are known not to count users or to weigh them.
+        known = (c for key, c in columns.items() if c.form == "time" or key in roles.ids)
+        self._unused = table.unused([*known, *(c for c in columns.values() if c.role != "spare")])
         # Only the rows as they were written show whether each is a whole group.
-        is_mergeable = all(column.role in _MERGEABLE for column in columns.values())
-        is_mergeable &= not (keep_outcomes or roles.timed or any(map(may_count, self._unused)))
-        self._reader = Reader(table, columns, merge_cells if is_mergeable else None)
+        self._may_merge = all(column.role in _MERGEABLE for column in columns.values()) and not (
+            keep_outcomes or options.in_order or roles.timed or any(map(may_count, self._unused))
+        )
+        self._reader = Reader(table, columns, merging=None)
         self._numbers = Numbers(options.decimal, table.dot_groups)
-        labelled = roles.keys("period", "strata", "suspect", "segment", "trait")
+        labelled = roles.keys("period", "strata", "segment")
         labelled += [] if options.good is None else ["outcome"]
         self._numberings = self._reader.arms | {key: self._numbering(key) for key in labelled}
-        self._abandoned: set[str] = set()  # Unasked columns that turn out to have too many labels.
+        self._spares: dict[str, spares.Form] = {}
+        self._unread = list(roles.unread)
         self._fillers = _fillers(options)
         self._filled: Counter[str] = Counter()
+        self._rows_read = 0
+        self._steps = np.zeros((2, len(MAIN_ROLES)))
 
     def rows(self) -> Rows:
         """All the complete rows."""
         pieces = self._reader.pieces()
-        first = list(itertools.islice(pieces, 1))
-        for key in self._roles.keys("covariate"):
-            if first and _is_category(first[0], key):
-                self._numberings[key] = self._numbering(key)
+        head, is_whole = self._head(pieces)
+        self._choose_forms(head)
+        if self._may_merge and not is_whole:
+            self._reader.merging = merge_cells
         numeric = self._roles.keys("outcome", "dose", "covariate", "count", "weight", "sd")
         numeric = [key for key in numeric if key not in self._numberings]
-        for piece, numbers in self._numbers.read(itertools.chain(first, pieces), numeric):
+        pieces = itertools.chain(iter(head), pieces)
+        del head  # Each of its pieces is freed with the last of them.
+        for piece, numbers in self._numbers.read(pieces, numeric):
             values = self._values(piece, numbers)
+            self._follow_order(piece, values)
             self._reader.keep(piece, values, self._blanks(values))
+            while self._reader.size("spare") > MAX_SPARE_BYTES:
+                self._give_up([*self._spares][-1])
         self._doubt_unused()
         return self._assembled(self._reader.finish())
 
+    def _head(self, pieces: Iterator[Piece]) -> tuple[list[Piece], bool]:
+        """The first pieces, and whether they are the whole log."""
+        head, rows = [], 0
+        for piece in pieces:
+            head.append(piece)
+            rows += len(piece.users)
+            if rows > min(HEAD_ROWS, HEAD_CELLS // len(self._columns)):
+                return head, False
+        return head, True
+
+    def _choose_forms(self, head: Sequence[Piece]) -> None:
+        """Settle how each covariate and each spare column is kept."""
+        for key in self._roles.keys("covariate") if head else ():
+            if _is_category(head[0], key):
+                self._numberings[key] = self._numbering(key)
+        for key in self._roles.keys("spare") if head else ():
+            form = spares.Form(has_labels=True)
+            if self._columns[key].form != "time":
+                form = spares.form_of(head, key, is_id=key in self._roles.ids)
+            if form.has_labels:
+                self._numberings[key] = self._numbering(key)
+            self._spares[key] = form
+            self._may_merge &= form.has_labels and not form.has_keys
+
+    def _give_up(self, key: str) -> None:
+        """Stop reading a spare column, and free what was kept of it."""
+        del self._spares[key]
+        self._numberings.pop(key, None)
+        self._reader.forget(key)
+        self._unread.append(tidy(self._columns[key].name))
+
+    def _follow_order(self, piece: Piece, values: Values) -> None:
+        """Give each row its `place`, and add up how much rows differ from near and far ones."""
+        places = self._rows_read + np.arange(len(piece.users), dtype=np.int32)
+        self._rows_read += len(places)
+        values["place"] = places if self._reader.merging is None else places // STRETCH_ROWS
+        for i, role in enumerate(MAIN_ROLES):
+            column = values[role][piece.users]
+            self._steps[:, i] += _steps(column, 1), _steps(column, min(FAR_ROWS, len(column) // 2))
+
     def _values(self, piece: Piece, numbers: Values) -> Values:
-        """What is stored of a piece. The key `clock:` and then a column's has its times of day."""
-        values: Values = {
-            key: piece.read(key, keys_of) for key, c in self._columns.items() if c.form == "id"
-        }
+        """What is stored of a piece. A column's further parts have `clock:`, and so on, before its key."""
+        ids = self._roles.keys("cluster", "sum_by", "first_by")
+        values: Values = {key: piece.read(key, keys_of) for key in ids}
         for key in self._roles.keys("clock"):
             codes, cells = piece.coded(key)
             # A time that is not known is the day's start.
             seconds = [times.time_of_day(label(cell)) or 0.0 for cell in cells]
             values[key] = np.array(seconds, dtype=np.float32)[codes]
-        for key in self._numberings:
+        for key in [*self._numberings]:
             if key in self._roles.timed:
                 labels, values[f"clock:{key}"] = piece.read(key, times.moments_of)
             elif self._columns[key].form == "time":
                 labels = piece.read(key, times.days_of)
             else:
                 labels = self._arms(piece, key) if key in LABEL_ROLES else piece.coded(key)
-            values[key] = self._codes(piece, key, labels)
+            try:
+                values[key] = self._numberings[key].codes(labels, piece)
+            except TooManyLabelsError:
+                if self._columns[key].asked:
+                    raise
+                self._give_up(key)
+        for key, form in self._spares.items():
+            if form.has_keys:
+                values[f"keys:{key}"] = piece.read(key, keys_of)
+            if form.origin is not None:
+                values[key] = spares.compact(piece.read(key, spares.numbers_of), form.origin)
+        for key in self._roles.keys("spare"):
+            if key not in self._spares:
+                values.pop(f"clock:{key}", None)
         values |= numbers
         if self._options.good is not None:
             good = _spelled(self._options.good)
@@ -218,13 +286,17 @@ class _Reading:
     def _fill_blanks(self, piece: Piece, values: Values) -> None:
         """Put in the numbers that blanks stand for, and count the users, as for a blank label."""
         filled = {}
-        if self._options.blank_treatment is not None and not self._options.dose:
-            cells = map(piece.coded, self._roles.keys("treatment"))
-            filled["treatment"] = np.any(
-                [each.where(lambda v: not label(v)) for each in cells], axis=0
-            )
+        for role in filter(self._blank_label, filter(self._is_own, LABEL_ROLES)):
+            cells = map(piece.coded, self._roles.keys(role))
+            filled[role] = np.any([each.where(lambda v: not label(v)) for each in cells], axis=0)
+        if self._options.unknown_outcome is not None:
+            is_unknown = values["outcome"] == self._options.unknown_outcome
+            values["outcome"] = np.where(is_unknown, np.nan, values["outcome"])
         for key, filler in self._fillers.items():
-            is_blank = filled["treatment" if key == "dose" else key] = np.isnan(values[key])
+            is_blank = np.isnan(values[key])
+            if key == "outcome" and self._options.unknown_outcome is not None:
+                is_blank &= ~is_unknown
+            filled["treatment" if key == "dose" else key] = is_blank
             values[key] = np.where(is_blank, filler, values[key])
         for role, is_blank in filled.items():
             rows = is_blank & piece.users
@@ -233,24 +305,22 @@ class _Reading:
     def _arms(self, piece: Piece, role: str) -> Coded:
         """The encouragements or the treatments, from their one column or from one for each arm."""
         cells = {key: piece.coded(key) for key in self._roles.keys(role)}
-        filler = self._options.blank_treatment
-        if role == "treatment" and filler is not None and not self._options.dose:
+        if filler := self._blank_label(role):
             cells = {
                 key: Coded(codes, [label(value) or filler for value in values])
                 for key, (codes, values) in cells.items()
             }
         return cells[role] if len(cells) == 1 else _arms_of_dummies(piece, cells)
 
-    def _codes(self, piece: Piece, key: str, labels: Coded) -> np.ndarray:
-        if key not in self._abandoned:
-            try:
-                return self._numberings[key].codes(labels, piece)
-            except TooManyLabelsError:
-                if self._columns[key].asked:
-                    raise
-                self._abandoned.add(key)
-        # The type must stay that of the codes which were kept before.
-        return np.zeros(len(piece.users), dtype=self._numberings[key].dtype)
+    def _blank_label(self, role: str) -> str:
+        """What a blank encouragement or treatment is read as. Empty if it stays a blank."""
+        owner = role if self._is_own(role) else "encouragement"
+        return label(getattr(self._options, f"blank_{owner}"))
+
+    def _is_own(self, role: str) -> bool:
+        """Whether a role has its own column. That of the encouragements may stand in for another."""
+        offers = self._columns["encouragement"]
+        return role == "encouragement" or self._columns[role].position != offers.position
 
     def _numbering(self, key: str) -> Numbering:
         column = self._columns[key]
@@ -259,15 +329,14 @@ class _Reading:
         if column.role == "covariate":
             advice = "Pass a category with so many values as --strata."
             # A category's first value needs no slope.
-            return Numbering(column, MAX_COVARIATES + 1, advice, lambda v: label(v) or _BLANK_LABEL)
-        if column.role in ("segment", "trait"):
+            return Numbering(column, MAX_COVARIATES + 1, advice, lambda v: label(v) or BLANK_LABEL)
+        if column.role == "segment":
             advice = "Merge its values into fewer kinds of user."
-            return Numbering(column, MAX_SEGMENTS, advice, lambda v: label(v) or _BLANK_LABEL)
+            return Numbering(column, MAX_SEGMENTS, advice, lambda v: label(v) or BLANK_LABEL)
         advice = "Use a coarser column, such as the day. For an id, use --cluster."
-        if column.role == "suspect":
-            return Numbering(
-                column, MAX_STRATA, advice, lambda v: times.day(label(v)) or _BLANK_LABEL
-            )
+        if column.role == "spare":
+            spell = times.day if column.form == "time" else str
+            return Numbering(column, MAX_STRATA, advice, lambda v: spell(label(v)) or BLANK_LABEL)
         return Numbering(column, MAX_STRATA, advice)
 
     def _squares(self, piece: Piece, spreads: Floats, values: Values) -> Floats:
@@ -312,28 +381,36 @@ class _Reading:
                 f"no outcome is {shown(good)}, the good one. The outcomes are {listed([*seen])}."
             )
         lost = self._reader.lost(found)
-        fields: dict[str, Any] = {field: {} for field in (*_FIELDS.values(), "clocks")}
+        fields: dict[str, Any] = {each: {} for each in (*_FIELDS.values(), "clocks", "keys", "ids")}
         names: dict[str, str] = {}
+        banded = set()
         for key, column in self._columns.items():
             name = tidy(column.name)
             if column.asked and column.role not in _FIELDS:
                 names[column.role] = f"{names[column.role]}/{name}" if ":" in key else name
-            if key not in found or column.role == "clock" or key in self._abandoned:
+            if f"keys:{key}" in found:
+                fields["ids" if key in self._roles.ids else "keys"][name] = found[f"keys:{key}"]
+            if key not in found or column.role == "clock":
                 continue
             values = found.pop(key)
             if key in self._numberings and key not in MAIN_ROLES:
-                is_timed = column.role in ("period", "strata", "suspect")
-                values = self._numberings[key].factor(
-                    values, times.in_time if is_timed else in_order
-                )
+                is_timed = column.role in ("period", "strata", "spare")
+                values = self._numberings[key].factor(values, _in_time if is_timed else in_order)
+            elif column.role == "spare":
+                values = spares.in_bands(values)
+                banded.add(name)
             if f"clock:{key}" in found:
                 fields["clocks"][name] = found[f"clock:{key}"]
             if column.role not in _FIELDS:
                 fields["user" if key in ("sum_by", "first_by") else key] = values
-            elif column.role != "suspect" or values.labels != (_BLANK_LABEL,):
+            elif column.role != "spare" or values.labels != (BLANK_LABEL,):
                 fields[_FIELDS[column.role]][name] = values
+        near, far = self._steps
         rows = Rows(
             **fields | {key: found[key] for key in ("count", "excess", "squares") if key in found},
+            banded=frozenset(banded),
+            place=found["place"] if self._reader.merging is None else found["place"] * STRETCH_ROWS,
+            sorting=max(float(ratio(far, near).max()), 1.0) if near[0] else math.inf,
             unused=tuple(self._unused),
             sizes=self._roles.sizes,
             unit=self._numbers.unit("outcome"),
@@ -361,11 +438,35 @@ class _Reading:
             clock, day = self._columns[key], self._columns[key.removeprefix("clock:")]
             if day.asked:
                 yield f"{shown(clock.name)} was read as the time of day within {shown(day.name)}."
+        if self._unread:
+            yield (
+                f"These spare columns were not checked, as they are too many or too large: "
+                f"{listed(self._unread)}. Leave out the columns that cannot matter."
+            )
+        if options.unknown_outcome is not None:
+            yield f"As asked, an outcome of {options.unknown_outcome:g} was read as unknown."
         if options.good is not None:
             yield f"The outcome is the share of users with {shown(options.good)}."
         if unit := self._numbers.unit("outcome"):
             yield f"Outcomes are in {'percentage points' if unit == '%' else unit.upper()}."
         yield from self._reader.notes()
+
+
+def _steps(column: np.ndarray, lag: int) -> float:
+    """How much the rows that are `lag` apart differ, in all."""
+    if not lag:
+        return 0.0
+    if column.dtype.kind != "f":
+        return float(np.count_nonzero(column[lag:] != column[:-lag]))
+    # An outlier would count for more than all other rows together, if its size did.
+    return float(np.nansum(np.sqrt(np.abs(column[lag:] - column[:-lag]))))
+
+
+def _in_time(labels: Sequence[str]) -> list[int]:
+    """`times.in_time`, with a blank last."""
+    filled = [i for i, text in enumerate(labels) if text != BLANK_LABEL]
+    order = [filled[i] for i in times.in_time([labels[i] for i in filled])]
+    return order + sorted({*range(len(labels))} - {*filled})
 
 
 def _fillers(options: Options) -> dict[str, float]:

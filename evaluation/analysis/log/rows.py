@@ -24,6 +24,12 @@ MAX_COVARIATES = 200
 DOSE_LABELS = ("less", "more")
 """The two treatments that an amount is compared as."""
 
+BLANK_LABEL = "(blank)"
+"""The label of a blank, in a column where that leaves no row out."""
+
+ORDER = "row order"
+"""The name of the rows' order, where it serves as a column."""
+
 Keys = NDArray[np.uint64]
 """A column of ids, each as a hash."""
 
@@ -43,15 +49,18 @@ class Rows:
         cluster: Equal keys mark rows that are not independent.
         period: When the users were assigned, with the labels in the order of time.
         strata, covariates: By column name. A numeric covariate is NaN where it is missing.
-        suspects: Columns that nobody asked for, but which look like a period or a stratum.
-        ids: The same for columns that look like a user's id.
-        spares: The same for other columns that rows with a count may have been grouped by.
+        spares: The columns that have no role, as labels. Times are cut to their day.
+        banded: Those of them that hold many numbers, and whose labels are only ranks.
+        keys: The columns that have no role, and too many texts or whole numbers for labels.
+        ids: The same, where a column is named like a user's id.
+        units: The columns whose content shows them to be users, or groups that were assigned whole.
+        place: Each row's place in the log, from 0. Merged rows have that of their stretch.
+        sorting: How many times more alike neighbouring rows are than rows further apart.
         segment: The kind of user, along which effects may differ. It is a stratum too.
-        traits: Columns that nobody asked for, but which look like a segment.
         dose: The amount taken, where the treatment is one.
         user: Equal keys mark one user's rows, which are still to become one row.
         clocks: By column name, the seconds from each row's day to its own time. Such a period,
-            stratum or suspect has days for labels, until it is cut.
+            stratum or spare has days for labels, until it is cut.
         unused: The names of the columns that play no part.
         sizes: Those of them that may count each row's users.
         unit: The outcome's currency or percent sign, if it has one.
@@ -72,11 +81,14 @@ class Rows:
     period: Factor | None = None
     strata: Mapping[str, Factor] = field(default_factory=dict)
     covariates: Mapping[str, Factor | Floats] = field(default_factory=dict)
-    suspects: Mapping[str, Factor] = field(default_factory=dict)
+    spares: Mapping[str, Factor] = field(default_factory=dict)
+    banded: frozenset[str] = frozenset()
+    keys: Mapping[str, Keys] = field(default_factory=dict)
     ids: Mapping[str, Keys] = field(default_factory=dict)
-    spares: Mapping[str, Keys] = field(default_factory=dict)
+    units: Mapping[str, Keys] = field(default_factory=dict)
+    place: NDArray[np.int32] | None = None
+    sorting: float = 1.0
     segment: Factor | None = None
-    traits: Mapping[str, Factor] = field(default_factory=dict)
     dose: Floats | None = None
     user: Keys | None = None
     clocks: Mapping[str, NDArray[np.float32]] = field(default_factory=dict)

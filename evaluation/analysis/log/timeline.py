@@ -15,9 +15,9 @@ from cpet_gym.files.numbers import number
 from cpet_gym.stats.grouping import Factor, combine
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.log import roles, times
+from evaluation.analysis.log import hints, roles, times
 from evaluation.analysis.log.labels import are_numbers
-from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.log.rows import BLANK_LABEL, Rows
 
 FEWEST_PERIODS = 3
 """With two, a trend cannot be told from one unusual period."""
@@ -26,16 +26,35 @@ _UNITS = {"hour": HOUR, "day": DAY, "week": 7 * DAY}
 _SPAN = re.compile(r"(\d{1,6}(?:\.\d+)?) ?(?:(h|d|w)(?:ours?|ays?|eeks?)?)?", re.I)
 
 
-def is_time(name: str, column: Factor) -> bool:
-    """Whether a stratum or a suspect column tells the time, and not a place."""
-    return bool(roles.PERIOD_NAME.fullmatch(folded(name))) or roles.holds_times("", column.labels)
+STRAY_BLANKS = 0.1
+"""A time that more users lack is that of something that only the others did."""
+
+
+def is_ordered(column: Factor) -> bool:
+    """Whether a column's labels are numbers or dates, but for a blank."""
+    return times.known_order([text for text in column.labels if text != BLANK_LABEL]) is not None
+
+
+def holds_dates(column: Factor) -> bool:
+    """Whether its labels are dates, but for a blank."""
+    return roles.holds_times("", [text for text in column.labels if text != BLANK_LABEL])
+
+
+def is_time(rows: Rows, name: str, column: Factor) -> bool:
+    """Whether a stratum or a spare column could say when each user was assigned."""
+    if hints.is_period(name):
+        return True
+    if not holds_dates(column) or (name in rows.spares and hints.is_later(name)):
+        return False
+    has_blanks = column.labels[-1] == BLANK_LABEL
+    return not has_blanks or rows.users(column)[-1] <= STRAY_BLANKS * rows.log.rows
 
 
 def _time_columns(rows: Rows) -> list[tuple[str, Factor]]:
     """The period, then the strata that tell the time, then such columns that are not in use."""
     period = [] if rows.period is None else [(rows.name("period"), rows.period)]
-    others = [*rows.strata.items(), *rows.suspects.items()]
-    return period + [each for each in others if is_time(*each)]
+    others = [*rows.strata.items(), *rows.spares.items()]
+    return period + [each for each in others if is_time(rows, *each)]
 
 
 def time_of(rows: Rows) -> tuple[str, Factor] | None:
@@ -48,7 +67,7 @@ def ordered_times(rows: Rows) -> list[tuple[str, Factor]]:
 
     def detail(time: tuple[str, Factor]) -> tuple[bool, int, bool]:
         name, column = time
-        return name in rows.clocks, len(column.labels), roles.holds_times("", column.labels)
+        return name in rows.clocks, len(column.labels), holds_dates(column)
 
     known = [each for each in _time_columns(rows) if times.known_order(each[1].labels) is not None]
     return sorted(known, key=detail, reverse=True)
@@ -60,8 +79,8 @@ def assignment_time(rows: Rows) -> tuple[str, Factor] | None:
     A column that cuts across the periods, such as the day an account was opened, is not one.
     """
     candidates, period = ordered_times(rows), rows.period
-    is_ordered = any(column is period for _, column in candidates)
-    if period is not None and is_ordered and len(period.labels) >= FEWEST_PERIODS:
+    has_order = any(column is period for _, column in candidates)
+    if period is not None and has_order and len(period.labels) >= FEWEST_PERIODS:
         candidates = [each for each in candidates if _runs_along(each[1], period)]
     return next(iter(candidates), None)
 
@@ -84,7 +103,7 @@ def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
     By default, `as_of` is the latest assignment in the log.
     """
     time = time_of(rows)
-    if time is None or time[0] in rows.suspects:
+    if time is None or time[0] in rows.spares:
         remedy = _other_period(rows) or "name its column with --period"
         raise InputError(f"window needs to know when each user was assigned: {remedy}")
     name, column = time
@@ -92,7 +111,11 @@ def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
     if seconds is None:
         starts, span, end = _in_periods(rows, name, column.labels, window, as_of)
     else:
-        starts, span, end = seconds, _span(window, DAY), _moment(as_of)
+        starts, span, end = (
+            seconds,
+            _span(window, DAY),
+            None if as_of is None else _moment(as_of, "as_of"),
+        )
     assigned = starts[column.codes] + rows.clocks.get(name, 0.0)
     if end is None:
         end = float(assigned.max())
@@ -119,9 +142,39 @@ def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
     return kept.noted(note)
 
 
+def since(rows: Rows, start: Any) -> Rows:
+    """The rows of users who were assigned in the period `start`, or later."""
+    time = time_of(rows)
+    if time is None or time[0] in rows.spares:
+        remedy = _other_period(rows) or "name its column with --period"
+        raise InputError(f"since needs to know when each user was assigned: {remedy}")
+    name, column = time
+    labels, text = column.labels, label(start)
+    seconds = times.seconds_of(labels)
+    if text in labels:
+        is_kept = column.codes >= labels.index(text)
+    elif seconds is not None:
+        is_kept = seconds[column.codes] + rows.clocks.get(name, 0.0) >= _moment(start, "since")
+    elif are_numbers([*labels, text]):
+        is_kept = np.array([number(each, ".") >= number(text, ".") for each in labels])[
+            column.codes
+        ]
+    else:
+        raise InputError(f"since must be a period like {shown(labels[-1])}, not {shown(start)}")
+    if not is_kept.any():
+        raise InputError(
+            f"no user came since {shown(start)}: the last period is {shown(labels[-1])}"
+        )
+    kept = rows.where(is_kept)
+    return kept.noted(
+        f"As asked, the {rows.log.rows - kept.log.rows:,} users whose {shown(name)} is before "
+        f"{shown(start)} are left out."
+    )
+
+
 def _other_period(rows: Rows) -> str:
     """Advice to use a column that tells the time and is not in use. Empty if there is none."""
-    unused = [name for name, _ in ordered_times(rows) if name in rows.suspects]
+    unused = [name for name, _ in ordered_times(rows) if name in rows.spares]
     return f"pass {flag('period', unused[0])}" if unused else ""
 
 
@@ -187,11 +240,9 @@ def _span(window: Any, length: int) -> float:
     return float(found[1]) * unit
 
 
-def _moment(as_of: Any) -> float | None:
-    if as_of is None:
-        return None
+def _moment(date: Any, option: str) -> float:
     try:
-        moment = datetime.datetime.fromisoformat(label(as_of))
+        moment = datetime.datetime.fromisoformat(label(date))
     except ValueError:
-        raise InputError(f"as_of must be a date such as 2030-01-31, not {shown(as_of)}") from None
+        raise InputError(f"{option} must be a date such as 2030-01-31, not {shown(date)}") from None
     return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +11,10 @@ from agents.inference.rare_users import DOUBTFUL
 from cpet_gym.files.messages import flag
 from cpet_gym.stats.grouping import Factor
 from cpet_gym.support.arrays import ratio
-from evaluation.analysis.checks.assignment import ALARM, clumping, pearson, split_along, tabulated
+from evaluation.analysis.checks.assignment import tabulated
 from evaluation.analysis.decide import Comparison
 from evaluation.analysis.fit.estimates import naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
-from evaluation.analysis.fit.regression import p_value
 from evaluation.analysis.log.labels import blank_advice, no_offer
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.timeline import time_of
@@ -25,14 +23,6 @@ from evaluation.analysis.present.wording import counted, unit_of
 
 FEW_CLUSTERS = 50
 """With fewer, the usual clustered standard errors are known to be too small."""
-
-NEARLY_EVEN = 0.15
-NOT_EVEN = 1e-4
-"""A split was probably meant to be even if each arm is within the first share of that. It earns a
-note if its p-value is below the second."""
-
-UNBALANCED = 1e-6
-"""Covariates that differ by encouragement earn a note at this p-value. A later one is far below."""
 
 EVERYONE = 1 - 1e-9
 """A moved share above this is all users, but for rounding."""
@@ -51,12 +41,6 @@ def notes(comparison: Comparison) -> Iterator[str]:
     yield from _unmatched(comparison)
     if found.constant:
         return
-    if not (options.has("planned") or found.adjusted) and _nearly_even(rows):
-        even = ",".join(f"{name}=1" for name in rows.encouragement.labels[:8])
-        yield (
-            "The split is nearly even, but further off than chance explains. If it was meant to be "
-            f"even, users were lost: check with {flag('planned', even)}."
-        )
     if rows.cluster is not None and found.sandwich.units < FEW_CLUSTERS:
         yield (
             f"With {found.sandwich.units} clusters, the standard errors are likely too small. The "
@@ -67,46 +51,16 @@ def notes(comparison: Comparison) -> Iterator[str]:
             "Some clusters have users of several segments, so the errors for everyone are the "
             "largest that they could be."
         )
-    if _split_by_segment(rows):
-        yield (
-            f"The split differs with {rows.name('segment')!r}. That is fine if you assigned it so, "
-            "as --next does. If not, the column was probably set after the encouragement, which "
-            "biases the estimates: leave out --segment."
-        )
     apart = sorted({*range(len(rows.encouragement.labels))} - {*found.arm_ranking.tolist()})
     if apart:
         yield (
             f"{listed([rows.encouragement.labels[i] for i in apart])} cannot be compared with the "
             "other encouragements within the strata and covariates, so no mean is given."
         )
-    if _unbalanced(comparison):
-        yield (
-            "The covariates differ between the encouragements by more than chance. If one was "
-            "measured after the encouragement, it biases the estimates: leave it out."
-        )
     if comparison.leader is not None:
         yield from _disagreements(comparison)
     if options.next is not None:
         yield from _next(comparison, options.next)
-
-
-def _split_by_segment(rows: Rows) -> bool:
-    if rows.segment is None or len(rows.segment.labels) < 2:
-        return False
-    return split_along(replace(rows, segment=None), rows.segment, clumping(rows)) < ALARM
-
-
-def _unbalanced(comparison: Comparison) -> bool:
-    fit, units = comparison.estimates.fit, comparison.estimates.sandwich.units
-    df = len(fit.controls) * (len(comparison.log.encouragements) - 1)
-    return p_value(units * fit.imbalance, df) < UNBALANCED
-
-
-def _nearly_even(rows: Rows) -> bool:
-    users = rows.users(rows.encouragement)
-    even = np.full(len(users), users.mean())
-    is_near = np.abs(users / even - 1).max() < NEARLY_EVEN
-    return bool(is_near and pearson(users, even, len(users) - 1, 1.0) < NOT_EVEN)
 
 
 def _unmatched(comparison: Comparison) -> Iterator[str]:
@@ -175,13 +129,6 @@ def _disagreements(comparison: Comparison) -> Iterator[str]:
                 f"which promotes {names.treatment(log.treatments[promoted])}, but 2SLS picks "
                 f"{leader}. Intent to treat finds the best encouragement, not the best treatment."
             )
-    p = 1.0 if comparison.agreement is None else comparison.agreement["p_value"]
-    if p < DOUBTFUL:
-        yield (
-            f"The encouragements disagree about the effects (p = {p:.2g}). One may move the "
-            "outcome by itself, or effects may differ between users. Either undermines the "
-            "estimates and the verdict."
-        )
 
 
 def _next(comparison: Comparison, asked: int) -> Iterator[str]:
@@ -190,7 +137,7 @@ def _next(comparison: Comparison, asked: int) -> Iterator[str]:
     if left < asked:
         yield f"The horizon leaves {left:,} more users, so the next batch has only those."
     time = time_of(rows)
-    if time is not None and time[0] not in rows.suspects:
+    if time is not None and time[0] not in rows.spares:
         return
     remedy = "add a column named 'period': 1 for the rows so far, 2 for the next batch, and so on"
     if time is not None:

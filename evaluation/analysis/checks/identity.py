@@ -1,0 +1,160 @@
+"""Which columns tell users or whole groups apart, judged by their content, and rows that repeat.
+
+A user, or a village that was assigned whole, keeps to one encouragement. So does a column that
+only restates the encouragement, but that has too few values. A user who was sent a second
+encouragement is the reverse: such a value repeats only under different ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cpet_gym.stats.grouping import combine, merge
+from cpet_gym.support.arrays import Ints, ratio
+from evaluation.analysis.checks.flaw import Flaw
+from evaluation.analysis.fit.regression import p_value
+from evaluation.analysis.log.rows import Keys, Rows
+from evaluation.analysis.log.spares import keys_of_labels
+from evaluation.analysis.log.users import MISSING, has_repeats
+
+TESTED_ROWS = 1 << 18
+"""A longer log is judged by about this many of its rows."""
+
+KEPT_TO_ONE = 0.7
+CLEAR_SCORE = 4.5
+"""A column's values keep to one encouragement if they close that share of the gap between chance and
+always, with this z-score. They avoid one another in the same way."""
+
+MOST_WEIGHT = 20
+"""A value counts for at most this many rows, so that a placeholder such as 0 decides nothing."""
+
+MANY_VALUES = 50
+OWN_LEVELS = 0.01
+"""With fewer values than that, they may be variants of an offer. They then count only if each has
+its own level of the outcome, at this p-value."""
+
+MOST_COPIES = 10
+COPY_MARGIN = 2
+"""Rows are looked at for up to that many copies. Their number must pass its bound by this factor."""
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+"""An odd multiplier that spreads keys evenly: 2⁶⁴ over the golden ratio."""
+
+
+def units_of(rows: Rows) -> dict[str, Keys]:
+    """The spare columns that are users or whole groups, from the finest to the coarsest."""
+    labelled = [n for n, c in rows.spares.items() if n not in rows.banded and len(c.labels) > 3]
+    names = [name for name in dict.fromkeys([*rows.keys, *labelled]) if name not in rows.ids]
+    if not names or len(rows.encouragement.labels) < 2:
+        return {}
+    known = rows.cluster
+    if known is None:
+        known = next(filter(has_repeats, rows.ids.values()), None)
+    if known is None and "count" in rows.names and rows.place is not None:
+        known = rows.place.astype(np.uint64)  # A row of totals may have become two.
+
+    sizes = {name: _values_if_unit(rows, name, known) for name in names}
+    units: dict[str, Keys] = {}
+    for name in sorted(filter(sizes.__getitem__, names), key=lambda name: -sizes[name]):
+        # Any fact about a user keeps to one encouragement, if each user has several rows.
+        if not units or _values_if_unit(rows, name, [*units.values()][-1]):
+            units[name] = _keys(rows, name)
+    return units
+
+
+def _keys(rows: Rows, name: str) -> Keys:
+    return rows.keys[name] if name in rows.keys else keys_of_labels(rows.spares[name])
+
+
+def _values_if_unit(rows: Rows, name: str, known: Keys | None) -> int:
+    """About how many values a column has, if it is a unit, and else zero.
+
+    Args:
+        known: A finer unit. Its rows count as one.
+    """
+    keys, step = _keys(rows, name), -(-len(rows) // TESTED_ROWS)
+    # Of many values, all the rows of some are taken. Of few, some rows of all.
+    tested = np.arange(0, len(rows), step)
+    if name in rows.keys:
+        tested = np.flatnonzero(keys % np.uint64(step) == 0)
+    tested = tested[keys[tested] != MISSING]
+    if known is not None:
+        tested = tested[np.unique(keys[tested] * _MIXER ^ known[tested], return_index=True)[1]]
+    values, codes, sizes = np.unique(keys[tested], return_inverse=True, return_counts=True)
+    if len(values) == len(tested):
+        return 0
+
+    arms = rows.encouragement.codes[tested]
+    examples = np.zeros(len(values), dtype=arms.dtype)
+    examples[codes] = arms
+    is_pure = np.bincount(codes, arms != examples[codes]) == 0
+    split = np.bincount(arms) / len(arms)
+    lengths, length_of = np.unique(sizes, return_inverse=True)
+    chances = (split ** lengths[:, None]).sum(axis=1)[length_of]
+    weights = np.minimum(sizes, MOST_WEIGHT) * (sizes > 1)
+    surplus = weights @ (is_pure - chances)
+    is_clear = surplus**2 > CLEAR_SCORE**2 * (weights**2 @ (chances * (1 - chances)))
+
+    if not is_clear:
+        return 0
+    if surplus < 0:
+        # Matched pairs avoid one another by design, and then nearly all values repeat.
+        is_unit = -surplus > KEPT_TO_ONE * (weights @ chances) and (sizes == 1).mean() > 1 / 10
+    else:
+        is_unit = surplus > KEPT_TO_ONE * (weights @ (1 - chances))
+        is_unit &= (np.bincount(examples[is_pure]) > 1).sum() > 1
+        is_unit = is_unit and (len(values) >= MANY_VALUES or _have_own_levels(rows, tested, codes))
+    return len(values) * (step if name in rows.keys else 1) if is_unit else 0
+
+
+def _have_own_levels(rows: Rows, tested: Ints, codes: Ints) -> bool:
+    """Whether the outcome differs between the values, among users of one arm and one treatment."""
+    arms, taken = rows.encouragement, rows.treatment
+    cells = combine([(each.codes[tested], len(each.labels)) for each in (arms, taken)])
+    groups = combine([cells, (codes, int(codes.max()) + 1)])
+    outcome = rows.centred(tested)
+    in_cells, in_groups = (merge(*each, outcome, None)[-1].sum() for each in (cells, groups))
+    # Where a value fixes the outcome, it is another figure for that, such as a price in cents.
+    noise = float(ratio(in_groups, len(tested) - groups[1]))
+    return noise > 0 and p_value((in_cells - in_groups) / noise, groups[1] - cells[1]) < OWN_LEVELS
+
+
+def copied_rows(rows: Rows) -> Iterator[Flaw]:
+    """With no id to show it, many rows occur exactly `k` times, as after a join or a double export.
+
+    Let `n(k)` rows occur `k` times. For independent users, whatever their outcomes' law,
+    `n(k)² ≤ (k + 1)/k · n(k − 1) · n(k + 1)` in expectation, by the Cauchy–Schwarz inequality.
+    """
+    has_ids = rows.cluster is not None or rows.ids or rows.units
+    if has_ids or rows.count is not None or {"sum_by", "first_by"} & {*rows.names}:
+        return
+    cells = rows.encouragement.codes.astype(np.uint64) << 8 | rows.treatment.codes.astype(np.uint64)
+    keys = ((rows.outcome + 0.0).view(np.uint64) + cells) * _MIXER
+    keys ^= keys >> np.uint64(32)
+    step = np.uint64(-(-len(rows) // TESTED_ROWS))
+    times = np.unique(keys[keys % step == 0], return_counts=True)[1]
+    seen = np.bincount(times, minlength=MOST_COPIES + 2)[: MOST_COPIES + 2]
+    # A count that was seen is at most about this in expectation.
+    most = (np.sqrt(seen) + 2) ** 2
+    copies = np.arange(2, MOST_COPIES + 1)
+    bounds = np.sqrt((copies + 1) / copies * most[copies - 1] * most[copies + 1])
+    surplus = seen[copies] / bounds
+    if surplus.max() > COPY_MARGIN:
+        yield Flaw(
+            "repeated-users",
+            f"Far more rows occur exactly {copies[surplus.argmax()]} times than chance explains, "
+            "as if users were copied by a join or a second export. That overstates the evidence. "
+            "Add each user's id and pass it with --first-by. If each row is a user of its own, "
+            "pass --accept repeated-users.",
+            lambda: _thinned(rows, keys, int(copies[surplus.argmax()])),
+        )
+
+
+def _thinned(rows: Rows, keys: Keys, copies: int) -> Rows:
+    """One in every so many of the rows that have the same key."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    ranks = np.arange(len(keys)) - ordered.searchsorted(ordered)
+    return rows.where(np.sort(order[ranks % copies == 0]))

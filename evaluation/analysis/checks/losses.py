@@ -1,0 +1,224 @@
+"""Checks for users who are missing: left out for a blank or by a flag, or never in the log."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import permutations, product
+
+import numpy as np
+
+from cpet_gym.files.messages import flag
+from cpet_gym.support.arrays import Floats
+from evaluation.analysis.checks.assignment import ALARM, pearson, tabulated
+from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun
+from evaluation.analysis.checks.survey import Survey
+from evaluation.analysis.log.cleaning import spelling
+from evaluation.analysis.log.labels import blank_advice, no_offer
+from evaluation.analysis.log.rows import Rows
+
+MANY_BLANK_OUTCOMES = 0.25
+MANY_BLANK_OFFERS = 0.04
+"""So large a share of blanks may stand for a value: for zero, and for the control group."""
+
+NEARLY_EVEN = 0.7
+"""A split was probably meant to be even if the smallest arm has this share of the largest's users.
+The nearest usual choice, 60 to 40, is below that."""
+
+PLAINLY_MEANT = 0.2
+"""A split with a higher p-value than this lacks too few users for a cut-off to matter."""
+
+BEYOND_EDGE = 15
+EDGE_USERS = 30
+EDGE_DENSITY = 0.4
+"""An arm is cut off if it lacks the first number of users beyond its last outcome, and that edge is
+sharp: its last users, the second number, lie at least this share as close together as another's."""
+
+_ENDS = ((1.0, "lowest"), (-1.0, "highest"))
+
+_FEWEST_SHOWN = 20
+"""A smaller arm's rate of blanks is too noisy to quote."""
+
+
+def blanks(survey: Survey) -> Iterator[Flaw]:
+    """Blanks are more usual under some encouragements, or so usual that they may be a value."""
+    rows = survey.rows
+    as_zeros = partial(_lost_as_zeros, survey) if _may_be_zeros(rows) else None
+    zero_advice = "If a blank means zero, pass --blank-outcome 0. "
+
+    total = np.array([*survey.assigned.values()], dtype=np.float64)
+    kept = np.zeros(len(total))
+    kept[: len(rows.encouragement.labels)] = rows.log.counts.sum(axis=1)
+    if rows.missing and _are_lost_unevenly(kept, total, survey.clumping):
+        role = max(rows.missing, key=lambda r: sum(n for z, n in rows.missing[r].items() if z))
+        remedy = {"outcome": zero_advice, "treatment": f"{blank_advice(rows)} "}.get(role, "")
+        yield Flaw(
+            "missing-by-arm",
+            f"Rows with a blank {role} were dropped: {_rates(kept, total, [*survey.assigned])}. "
+            f"The users who remain may not be alike. {remedy}To go on regardless, pass --accept "
+            "missing-by-arm.",
+            unseen=_unseen(kept, total)[: len(rows.encouragement.labels)],
+            erases=as_zeros,
+        )
+    elif as_zeros is not None:
+        yield Flaw(
+            "blanks",
+            f"{rows.name('outcome')!r} is never zero, but blank for "
+            f"{sum(rows.missing['outcome'].values()):,} users, who were dropped. {zero_advice}If "
+            "it means unknown, pass --accept blanks.",
+            erases=as_zeros,
+        )
+    yield from _blank_control(rows)
+
+
+def _are_lost_unevenly(kept: Floats, total: Floats, clumping: float) -> bool:
+    seen = np.column_stack([kept, total - kept])
+    expected = np.outer(total, seen.sum(axis=0) / total.sum())
+    return pearson(seen, expected, len(total) - 1, clumping) < ALARM
+
+
+def _rates(kept: Floats, total: Floats, names: list[str]) -> str:
+    rates = 1 - kept / total
+    big = np.flatnonzero(total >= min(_FEWEST_SHOWN, total.max()))
+    low, high = (int(big[pick(rates[big])]) for pick in (np.argmin, np.argmax))
+    return (
+        f"{rates[high]:.1%} of users under {names[high]!r}, but {rates[low]:.1%} under "
+        f"{names[low]!r}"
+    )
+
+
+def _unseen(kept: Floats, total: Floats) -> Floats:
+    """The share of each arm that is lacking, beside the arm that kept most."""
+    shares = kept / total
+    return 1 - shares / shares.max()
+
+
+def _may_be_zeros(rows: Rows) -> bool:
+    """Whether many outcomes are blank and none is zero, as after a join with a table of orders."""
+    lacking = sum(rows.missing.get("outcome", {}).values())
+    return lacking >= MANY_BLANK_OUTCOMES * (lacking + rows.log.rows) and rows.outcome.min() > 0
+
+
+def _lost_as_zeros(survey: Survey, leads: Leads) -> bool:
+    """Whether a lead would no longer be settled, with each blank outcome as a zero."""
+    rows = survey.rows
+    batch, lacking = rows.batch, rows.missing["outcome"]
+    users = batch.counts + [lacking.get(name, 0) for name in rows.encouragement.labels]
+    kept, kept_means = batch.counts / users, batch.y_means + rows.offset
+    noise = batch.scatter[:, -1, -1] / users + kept * (1 - kept) * kept_means**2
+    gaps = leads.weights @ (kept * kept_means)
+    variances = leads.weights**2 @ (survey.clumping * noise / users)
+    return bool((gaps < np.sqrt(leads.level * variances)).any())
+
+
+def _blank_control(rows: Rows) -> Iterator[Flaw]:
+    """Many users have no encouragement, and no label names a control group."""
+    lacking = sum(rows.missing.get("encouragement", {}).values())
+    if lacking < MANY_BLANK_OFFERS * (lacking + rows.log.rows):
+        return
+    if no_offer(rows.encouragement.labels) is None:
+        yield Flaw(
+            "blanks",
+            f"{rows.name('encouragement')!r} is blank for {lacking:,} users, who were dropped, and "
+            "no label names a control group. If they were offered nothing, pass "
+            "--blank-encouragement none. If they were not in the experiment, pass --accept blanks.",
+            # The other arms still compare the treatments, but the best of them may be worse than none.
+            erases=lambda leads: leads.of_arms or not rows.has_uptake,
+        )
+
+
+def dropped_by_choice(whole: Rows, rows: Rows) -> Iterator[Flaw]:
+    """Leaving out a treatment took more users from some encouragements than from others."""
+    if whole.encouragement.labels != rows.encouragement.labels or whole.segment is not None:
+        return
+    kept, total = (each.log.counts.sum(axis=1).astype(np.float64) for each in (rows, whole))
+    if _are_lost_unevenly(kept, total, 1.0):
+        yield Flaw(
+            "missing-by-arm",
+            f"--drop left out {_rates(kept, total, [*rows.encouragement.labels])}. They chose that "
+            "treatment themselves, so the users who remain may not be alike. Use --merge instead, "
+            "or compare only the encouragements with --treatment ''. To go on regardless, pass "
+            "--accept missing-by-arm.",
+        )
+
+
+def planned_split(survey: Survey, is_explained: bool) -> Iterator[Finding]:
+    """The users are not split as was meant, so some were lost or assigned wrongly.
+
+    Args:
+        is_explained: Whether another check has found what changes the split.
+    """
+    seen = np.array([users for users, _ in survey.against_plan.values()])
+    if survey.planned is not None:
+        if not survey.is_meant:
+            yield _off_plan(survey, "are not split as --planned says", "correct --planned")
+        return
+    if survey.chance_if_meant < PLAINLY_MEANT and (cut_off := [*_cut_off(survey)]):
+        yield cut_off[0]
+    elif survey.is_meant:
+        return
+    elif is_explained or seen.min() < NEARLY_EVEN * seen.max() or _is_by_design(survey):
+        yield NotRun("planned-split", "the split is not even, and there is no --planned")
+    else:
+        remedy = f"if that split was meant, give it, as in {flag('planned', survey.example_plan())}"
+        yield _off_plan(survey, "are split nearly evenly, but further off than chance", remedy)
+
+
+def _is_by_design(survey: Survey) -> bool:
+    """Whether the log shows a reason for an uneven split: weights, strata, or steering."""
+    rows = survey.rows
+    if rows.weight is not None or survey.is_steered:
+        return True
+    if rows.period is None or len(rows.period.labels) < 2:
+        return False
+    # Those who follow --next start with equal numbers, which lost users would not have left.
+    first = tabulated(rows, rows.period.codes, len(rows.period.labels))[0][0]
+    return bool(np.ptp(first) <= 1)
+
+
+def _off_plan(survey: Survey, finding: str, remedy: str) -> Flaw:
+    plan = survey.against_plan
+    seen, expected = np.array([*plan.values()]).T
+    lacking = dict(zip(map(spelling, plan), _unseen(seen, expected), strict=True))
+    worst = np.argsort(-np.abs(seen - expected), kind="stable")[:3]
+    counts = (f"{[*plan][i]!r} has {seen[i]:,.0f} for {expected[i]:,.0f}" for i in sorted(worst))
+    labels = survey.rows.encouragement.labels
+    return Flaw(
+        "planned-split",
+        f"The users {finding}: {', '.join(counts)}. Users were probably lost on the way to the "
+        f"log, and those who remain may not be alike. Find the cause, or {remedy}. To go on "
+        "regardless, pass --accept planned-split.",
+        unseen=np.array([lacking.get(spelling(name), 0.0) for name in labels]),
+    )
+
+
+def _cut_off(survey: Survey) -> Iterator[Flaw]:
+    """An arm's outcomes stop short, where another arm's users of the same treatments go on."""
+    rows = survey.rows
+    labels, counts = rows.encouragement.labels, rows.log.counts
+    if rows.count is not None or counts.sum(axis=1).min() < EDGE_USERS:
+        return
+    arms = [np.flatnonzero(rows.encouragement.codes == arm) for arm in range(len(labels))]
+    largest = int(counts.sum(axis=1).argmax())
+    pairs = [pair for pair in permutations(range(len(labels)), 2) if largest in pair]
+    for (short, other), (sign, end) in product(pairs, _ENDS):
+        own, others = sign * rows.outcome[arms[short]], sign * rows.outcome[arms[other]]
+        edge, inner = own.min(), np.partition(own, EDGE_USERS - 1)[EDGE_USERS - 1]
+        # Each of the other arm's users stands for this many of the short arm's.
+        taken = rows.treatment.codes[arms[other]]
+        scale = np.minimum(counts[short, taken] / counts[other, taken], len(own) / len(others))
+        lacking = scale[others < edge].sum()
+        at_edge = ((others >= edge) & (others <= inner)).sum() * len(own) / len(others)
+        is_sharp = (own <= inner).sum() >= EDGE_DENSITY * at_edge
+        if lacking >= BEYOND_EDGE * survey.clumping and is_sharp and at_edge >= EDGE_USERS / 3:
+            unseen = np.zeros(len(labels))
+            unseen[short] = (others < edge).mean()
+            yield Flaw(
+                "planned-split",
+                f"{labels[short]!r} lacks the users with the {end} {rows.name('outcome')!r}: its "
+                f"values stop short, while {unseen[short]:.1%} of the users under "
+                f"{labels[other]!r} lie beyond. Users were probably lost on the way to the log. "
+                "Find them, and check the split with --planned. To go on regardless, pass --accept "
+                "planned-split.",
+                unseen=unseen,
+            )

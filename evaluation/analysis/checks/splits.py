@@ -1,0 +1,271 @@
+"""Checks of the columns along which the split differs.
+
+One that came before the encouragement must be adjusted for, and one that came after it must not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cpet_gym.files.messages import flag
+from cpet_gym.stats.grouping import Factor
+from cpet_gym.support.arrays import Ints
+from cpet_gym.support.errors import InputError
+from evaluation.analysis.checks.assignment import ALARM, BINS, Balance, Imbalance, binned, pooled
+from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun
+from evaluation.analysis.checks.survey import BALANCED, Survey, title
+from evaluation.analysis.log.rows import ORDER, Rows
+from evaluation.analysis.log.spares import ROWS_TO_A_LABEL, in_bands
+from evaluation.analysis.log.timeline import holds_dates, is_ordered, is_time
+
+LEVEL_ALARM = 0.004
+"""The chance of seeing a split follow the outcome's level, in a sound log. It is higher than a usual
+alarm, since a bias that this test only just sees is nearly enough for a winner."""
+
+LATER_ALARM = 0.002
+"""The same for a column in use that differs by encouragement."""
+
+MOST_CAUSES = 3
+"""A split is explained by at most this many columns together."""
+
+MOST_READINGS = 12
+"""So many other columns are tried, where it is unclear which of them set the split."""
+
+
+class _Cause(NamedTuple):
+    """A spare column that may have set the split. `is_likely` unless it may well have come later."""
+
+    name: str
+    imbalance: Imbalance
+    is_likely: bool
+
+
+def split_changes(survey: Survey) -> Iterator[Finding]:
+    """The split differs along a column that may have come first, and that is not in use."""
+    rows = survey.rows
+    if not survey.columns:
+        yield NotRun("split-changes", "no spare column, and no order of the rows, could show it")
+        return
+    needs_cause = not (survey.is_meant or survey.is_steered)
+    causes = _causes(survey, survey.balance, survey.imbalances)
+    causes = [cause for cause in causes if cause.is_likely or needs_cause]
+    if not causes:
+        return
+
+    first, *others = causes
+    used, repaired = [first], _stratified(survey, rows, first)
+    while first.is_likely and others and len(used) < MOST_CAUSES:
+        # What is left once the columns so far are allowed for.
+        try:
+            balance = Balance(repaired, survey.clumping)
+        except InputError:
+            break
+        left = {cause.name: survey.along(cause.name, balance) for cause in others}
+        others = [cause for cause in _causes(survey, balance, left) if cause.is_likely]
+        if others:
+            used.append(others.pop(0))
+            repaired = _stratified(survey, repaired, used[-1])
+    doubtful = [] if first.is_likely else others[:MOST_READINGS]
+    yield Flaw(
+        "split-changes",
+        _message(survey, used, doubtful),
+        lambda: repaired,
+        readings=tuple(partial(_stratified, survey, rows, cause) for cause in doubtful),
+    )
+
+
+def _causes(survey: Survey, balance: Balance, imbalances: dict[str, Imbalance]) -> list[_Cause]:
+    """The columns along which the split differs, from the likeliest cause of that to the least."""
+    rows, columns = survey.rows, survey.columns
+    timed = [name for name in columns if name == ORDER or is_time(rows, name, columns[name])]
+    causes = []
+    for name, imbalance in imbalances.items():
+        differs = imbalance.chance * len(columns) < ALARM
+        if not differs and name in timed:
+            chance = balance.level_along(_for_level(survey, name), survey.clumping_along(name))
+            differs = chance * len(timed) < LEVEL_ALARM
+        if not differs:
+            continue
+        signs = survey.signs(columns[name], imbalance)
+        if survey.is_named_earlier(name):
+            causes.append(_Cause(name, imbalance, is_likely=True))
+        elif not rows.has_uptake:
+            causes += [] if signs.restates else [_Cause(name, imbalance, name in timed)]
+        elif signs.look_earlier and (name in timed or signs.moves_outcome):
+            causes.append(_Cause(name, imbalance, is_likely=True))
+        elif not signs.restates:
+            causes.append(_Cause(name, imbalance, is_likely=False))
+    # A column says more than the order of the rows, which may only follow it.
+    return sorted(causes, key=lambda c: (not c.is_likely, c.name == ORDER, -c.imbalance.excess))
+
+
+def _for_level(survey: Survey, name: str) -> Factor:
+    """A column of times, in stretches that are long enough for each to show its level."""
+    column = survey.columns[name]
+    if name != ORDER:
+        return column
+    return _in_bins(column, binned(survey.rows.users(column), BINS[0]))
+
+
+def _in_bins(column: Factor, bins: Ints) -> Factor:
+    return column.recoded(bins, [str(number) for number in range(bins[-1] + 1)])
+
+
+def _stratified(survey: Survey, rows: Rows, cause: _Cause) -> Rows:
+    """The rows with that column as a further stratum: its own values, unless they are too many."""
+    column, users = survey.columns[cause.name], cause.imbalance.seen.sum(axis=1)
+    if len(users) > max(users.sum() / ROWS_TO_A_LABEL, BINS[0]):
+        column = _in_bins(column, binned(users, BINS[0]))
+    return replace(rows, strata={**rows.strata, cause.name: column})
+
+
+def _message(survey: Survey, used: list[_Cause], doubtful: list[_Cause]) -> str:
+    first = used[0]
+    finding = f"The split changes with {title(first.name)}: {_contrast(survey, first)}."
+    if further := [title(cause.name) for cause in (used[1:] or doubtful[:2])]:
+        finding += f" It changes with {' and '.join(further)} too."
+    flags = " ".join(_flags(survey, [cause.name for cause in used]))
+    advice = f"If it was set before the encouragement, pass {flags}."
+    if first.name == ORDER:
+        advice = f"If the rows are in the order of assignment, pass {flags}."
+    if not first.is_likely:
+        advice += (
+            " If it came later, and the split was the same for all users, give that split, as in "
+            f"{flag('planned', survey.example_plan())}."
+        )
+    elif not survey.is_named_earlier(first.name):
+        advice += " If not, pass --accept split-changes."
+    return f"{finding} Whatever else changes with it would pass for an effect. {advice}"
+
+
+def _flags(survey: Survey, names: list[str]) -> Iterator[str]:
+    """The flags that adjust for these columns. Only one of them can be the period."""
+    rows, has_period = survey.rows, survey.rows.period is not None
+    for name in names:
+        # A period of many numbers is cut wherever the split changes, as one of times is.
+        is_period = name in rows.banded or is_time(rows, name, survey.columns[name])
+        if name == ORDER:
+            yield "--in-order"
+        elif is_period and not has_period:
+            has_period = True
+            yield flag("period", name)
+        else:
+            yield flag("strata", name)
+
+
+def _contrast(survey: Survey, cause: _Cause) -> str:
+    """One encouragement's share of the users, at the two values where it differs most."""
+    column, seen = survey.columns[cause.name], cause.imbalance.seen
+    is_ranked = cause.name == ORDER or cause.name in survey.rows.banded
+    bins = binned(seen.sum(axis=1), BINS[-1]) if is_ranked else cause.imbalance.bins
+    table = pooled(seen, bins)
+    shares = table / table.sum(axis=1, keepdims=True)
+    big = np.flatnonzero(table.sum(axis=1) >= np.median(table.sum(axis=1)) / 10)
+    arm = int(np.ptp(shares[big], axis=0).argmax())
+    ends = sorted(big[[shares[big, arm].argmin(), shares[big, arm].argmax()]])
+    places = [f"at {column.labels[bins.searchsorted(end)]!r}" for end in ends]
+    if is_ranked:
+        is_order = cause.name == ORDER
+        places = ["in earlier rows", "in later ones"] if is_order else ["low down", "higher up"]
+    first, second = (f"{shares[end, arm]:.0%}" for end in ends)
+    offer = survey.rows.encouragement.labels[arm]
+    return f"{offer!r} has {first} of users {places[0]}, and {second} {places[1]}"
+
+
+def later_columns(survey: Survey, is_period_asked: bool) -> Iterator[Finding]:
+    """A column in use seems to have been moved by the encouragement."""
+    rows = survey.rows
+    used = [("covariate", name) for name in rows.covariates]
+    used += [("strata", name) for name in rows.strata if name != ORDER]
+    used += [(role, rows.name(role)) for role in ("segment", "period") if getattr(rows, role)]
+    if not used:
+        yield NotRun("later-column", "no column is adjusted for")
+    for role, name in used:
+        is_asked = role != "period" or is_period_asked
+        if name == ORDER or _is_declared(survey, role, name, is_asked):
+            continue
+        column, without = _column(rows, role, name), _without(rows, role, name)
+        balance = survey.balance if role == "covariate" else Balance(without, survey.clumping)
+        imbalance = balance.along(column)
+        if imbalance.chance * len(used) >= LATER_ALARM:
+            continue
+        if _seems_later(survey, role, column, imbalance, is_asked):
+            yield Flaw(
+                "later-column",
+                f"{name!r} differs between the encouragements, as a column does that was set "
+                f"after them. Adjusting for such a column can make an effect out of nothing. "
+                f"{_later_advice(role, name, is_asked)}",
+                partial(_without, rows, role, name),
+            )
+
+
+def _is_declared(survey: Survey, role: str, name: str, is_asked: bool) -> bool:
+    """Whether the user says that a column set the split, and the pooled split needs such a cause."""
+    rows = survey.rows
+    if role in ("covariate", "segment"):
+        return name in rows.strata or name == rows.name("period")
+    is_credible = is_asked or _tells_time(_column(rows, role, name))
+    return is_credible and not survey.is_meant
+
+
+def _tells_time(column: Factor) -> bool:
+    return holds_dates(column) or is_ordered(column)
+
+
+def _seems_later(
+    survey: Survey, role: str, column: Factor, imbalance: Imbalance, is_asked: bool
+) -> bool:
+    """Whether a column in use, along which the split differs, came after the encouragement."""
+    rows, signs = survey.rows, survey.signs(column, imbalance)
+    if role == "segment" and _was_alike_at_first(survey):
+        return False
+    if role in ("covariate", "segment"):
+        return not signs.look_earlier if rows.has_uptake else survey.is_meant
+    if rows.has_uptake:
+        return signs.follows_uptake
+    return not (is_asked or _tells_time(column)) and survey.is_meant
+
+
+def _was_alike_at_first(survey: Survey) -> bool:
+    """Whether the segments only got splits of their own after the first period, as --next gives."""
+    rows = survey.rows
+    if rows.period is None or len(rows.period.labels) < 2:
+        return False
+    by_period = Balance(replace(rows, segment=None), survey.clumping)
+    assert rows.segment is not None
+    first = rows.where(rows.period.codes == 0)
+    assert first.segment is not None
+    at_first = Balance(replace(first, segment=None), survey.clumping).along(first.segment)
+    # A later column would show its share of the whole log's χ² there.
+    expected = by_period.along(rows.segment).excess * first.log.rows / rows.log.rows
+    return at_first.chance >= BALANCED and at_first.excess < expected / 4
+
+
+def _column(rows: Rows, role: str, name: str) -> Factor:
+    if role == "strata":
+        return rows.strata[name]
+    if role != "covariate":
+        return getattr(rows, role)
+    column = rows.covariates[name]
+    return column if isinstance(column, Factor) else in_bands(column, BINS[-1])
+
+
+def _without(rows: Rows, role: str, name: str) -> Rows:
+    if role == "covariate":
+        return replace(rows, covariates={n: c for n, c in rows.covariates.items() if n != name})
+    if role == "strata":
+        return replace(rows, strata={n: c for n, c in rows.strata.items() if n != name})
+    return replace(rows, period=None) if role == "period" else replace(rows, segment=None)
+
+
+def _later_advice(role: str, name: str, is_asked: bool) -> str:
+    remedy = f"leave out {flag(role, name)}" if is_asked else f"pass {flag('period', '')}"
+    if not is_asked:
+        remedy = f"{remedy}, since it was taken for the period by its name"
+    otherwise = flag("strata", name) if role == "segment" else "--accept later-column"
+    return f"If it came later, {remedy}. If the split depended on it, pass {otherwise}."
