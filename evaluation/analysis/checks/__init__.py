@@ -66,18 +66,22 @@ def of_the_rows(
     survey = Survey(rows, planned)
     is_count_guessed = options.count is None and not options.are_groups
     yield from labels.rare_labels(rows)
-    yield from units.count_column(rows, is_count_guessed)
+    counts = [*units.count_column(rows, is_count_guessed)]
+    yield from counts
     yield from groups.uncounted_groups(rows, is_count_guessed)
     yield from units.shared_ids(rows)
     yield from identity.copied_rows(rows)
-    changes = [*splits.split_changes(survey)]
+    changes, stratified = splits.split_changes(survey)
     yield from changes
     yield from splits.later_columns(survey, is_period_asked=options.period is not None)
     yield from losses.blanks(survey)
-    yield from losses.planned_split(survey, is_explained=bool(failed(changes)))
+    yield from losses.planned_split(survey, is_explained=bool(counts) or stratified is not rows)
     yield from outcomes.immature(rows, lambda: survey.clumping)
     yield from [*outcomes.unknown_codes(rows)] or outcomes.outliers(rows)
-    yield from effects.effect_differs(rows, survey)
+    if stratified is not rows:
+        # A split that changes would make the effect seem to change too.
+        survey = Survey(stratified, planned)
+    yield from effects.effect_differs(survey)
     yield from model.direct_effect(survey)
 
 

@@ -30,8 +30,8 @@ _ROUNDING = 1e-12
 
 def clumping(rows: Rows) -> float:
     """How much noisier the users' counts are for whole clusters having been assigned together."""
-    groups = [*rows.units.values()]
-    groups += filter(has_repeats, rows.ids.values()) if rows.cluster is None else [rows.cluster]
+    groups = [*rows.units.values(), *filter(has_repeats, rows.ids.values())]
+    groups += [] if rows.cluster is None else [rows.cluster]
     factors = [1.0]
     for keys in groups:
         users = Users(rows, "", keys)

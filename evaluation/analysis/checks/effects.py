@@ -20,7 +20,7 @@ from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.limits import MAX_SEGMENTS
 from evaluation.analysis.checks.assignment import ALARM, binned, tabulated
 from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun
-from evaluation.analysis.checks.survey import Survey, title
+from evaluation.analysis.checks.survey import BALANCED, Survey, title
 from evaluation.analysis.fit.regression import MAX_MEANS, p_value, strata_of
 from evaluation.analysis.log.rows import ORDER, Rows
 from evaluation.analysis.log.timeline import is_ordered, is_time
@@ -33,6 +33,10 @@ So are numbers, if there are more of them than this."""
 MOST_REPORTED = 3
 """Further columns along which the effect differs mostly repeat the first ones."""
 
+LATER_POWER = 3
+"""Effects differ along a later column even where they are alike for all users. The χ² of that is
+seldom this many times that of the column's own difference between the encouragements."""
+
 HARM_SCORE = 2
 """Once effects are known to differ, a z-score this far below zero shows that a group is harmed."""
 
@@ -43,8 +47,9 @@ _NO_VARIANCE = 1e-10
 """An eigenvalue below this share of the largest is rounding error."""
 
 
-def effect_differs(rows: Rows, survey: Survey) -> Iterator[Finding]:
+def effect_differs(survey: Survey) -> Iterator[Finding]:
     """The effect differs along a period, a stratum, a spare column or the order of the rows."""
+    rows = survey.rows
     if len(rows.treatment.labels) < 2:
         yield NotRun("effect-differs", "there is only one treatment")
         return
@@ -54,11 +59,19 @@ def effect_differs(rows: Rows, survey: Survey) -> Iterator[Finding]:
     found = [
         name
         for name, groups in candidates.items()
-        if _chance_if_alike(rows, groups, survey.clumping_along(name)) * len(candidates) < ALARM
+        if _chance_if_alike(rows, groups, survey.clumping_along(name))
+        < min(ALARM / len(candidates), _chance_if_later(survey, name))
     ]
     # The order of the rows adds nothing to a column that they are in the order of.
     for name in [name for name in found if name != ORDER][:MOST_REPORTED] or found:
         yield _flaw(rows, name, candidates[name], survey)
+
+
+def _chance_if_later(survey: Survey, name: str) -> float:
+    """How low the p-value could be just because the encouragement moved the column a little."""
+    if name not in survey.columns or survey.imbalances[name].chance < BALANCED:
+        return 1.0  # It is in use, or has shown in other ways that it came first.
+    return survey.imbalances[name].chance ** LATER_POWER
 
 
 def _candidates(rows: Rows, survey: Survey) -> Iterator[tuple[str, Factor]]:
@@ -80,7 +93,8 @@ def _candidates(rows: Rows, survey: Survey) -> Iterator[tuple[str, Factor]]:
 
 def _columns(rows: Rows, survey: Survey) -> dict[str, Factor]:
     period = {} if rows.period is None else {rows.name("period"): rows.period}
-    return {**period, **rows.strata, **survey.columns}
+    strata = {name: rows.spares.get(name, column) for name, column in rows.strata.items()}
+    return {**period, **strata, **survey.columns}
 
 
 def _is_over_time(rows: Rows, name: str, column: Factor) -> bool:

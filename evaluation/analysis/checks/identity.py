@@ -24,8 +24,8 @@ TESTED_ROWS = 1 << 18
 
 KEPT_TO_ONE = 0.7
 CLEAR_SCORE = 4.5
-"""A column's values keep to one encouragement if they close that share of the gap between chance and
-always, with this z-score. They avoid one another in the same way."""
+"""A column's values keep to one encouragement if they close that share of the gap between chance
+and always, with this z-score. They avoid one another in the same way."""
 
 MOST_WEIGHT = 20
 """A value counts for at most this many rows, so that a placeholder such as 0 decides nothing."""
@@ -37,7 +37,7 @@ its own level of the outcome, at this p-value."""
 
 MOST_COPIES = 10
 COPY_MARGIN = 2
-"""Rows are looked at for up to that many copies. Their number must pass its bound by this factor."""
+"""Up to that many copies are looked for. Their number must pass its bound by this factor."""
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 """An odd multiplier that spreads keys evenly: 2⁶⁴ over the golden ratio."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import permutations, product
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from cpet_gym.files.messages import flag
 from cpet_gym.support.arrays import Floats
-from evaluation.analysis.checks.assignment import ALARM, pearson, tabulated
+from evaluation.analysis.checks.assignment import ALARM, Balance, pearson, tabulated
 from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun
 from evaluation.analysis.checks.survey import Survey
 from evaluation.analysis.log.cleaning import spelling
@@ -25,14 +26,25 @@ NEARLY_EVEN = 0.7
 """A split was probably meant to be even if the smallest arm has this share of the largest's users.
 The nearest usual choice, 60 to 40, is below that."""
 
+CREEPS = 0.01
+"""At this p-value, the split moved with the outcome's level, too slowly for any other test."""
+
 PLAINLY_MEANT = 0.2
 """A split with a higher p-value than this lacks too few users for a cut-off to matter."""
 
-BEYOND_EDGE = 15
-EDGE_USERS = 30
-EDGE_DENSITY = 0.4
-"""An arm is cut off if it lacks the first number of users beyond its last outcome, and that edge is
-sharp: its last users, the second number, lie at least this share as close together as another's."""
+TAIL_BANDS = np.linspace(0.01, 0.4, 40)
+"""A cut-off is looked for at these quantiles, from either end."""
+
+FEWEST_LACKING = 15
+BEYOND_EDGE = 0.2
+"""An arm is cut off if, beyond some outcome, it lacks that many users and has only this share."""
+
+EDGE_USERS = 40
+INSIDE_EDGE = 0.6
+"""The edge must be sharp, as no effect makes it: of the next so many users, it has this share."""
+
+MOST_TIED = 0.05
+"""An outcome that a larger share of users have, such as zero, makes a sharp edge by itself."""
 
 _ENDS = ((1.0, "lowest"), (-1.0, "highest"))
 
@@ -122,7 +134,7 @@ def _blank_control(rows: Rows) -> Iterator[Flaw]:
             f"{rows.name('encouragement')!r} is blank for {lacking:,} users, who were dropped, and "
             "no label names a control group. If they were offered nothing, pass "
             "--blank-encouragement none. If they were not in the experiment, pass --accept blanks.",
-            # The other arms still compare the treatments, but the best of them may be worse than none.
+            # The other arms still compare the treatments, but each may be worse than no offer.
             erases=lambda leads: leads.of_arms or not rows.has_uptake,
         )
 
@@ -149,14 +161,14 @@ def planned_split(survey: Survey, is_explained: bool) -> Iterator[Finding]:
         is_explained: Whether another check has found what changes the split.
     """
     seen = np.array([users for users, _ in survey.against_plan.values()])
+    if survey.is_meant or survey.planned is None:
+        cut_off = next(_cut_off(survey), None) if survey.chance_if_meant < PLAINLY_MEANT else None
+        if cut_off is not None:
+            yield cut_off
+        if cut_off is not None or survey.is_meant:
+            return
     if survey.planned is not None:
-        if not survey.is_meant:
-            yield _off_plan(survey, "are not split as --planned says", "correct --planned")
-        return
-    if survey.chance_if_meant < PLAINLY_MEANT and (cut_off := [*_cut_off(survey)]):
-        yield cut_off[0]
-    elif survey.is_meant:
-        return
+        yield _off_plan(survey, "are not split as --planned says", "correct --planned")
     elif is_explained or seen.min() < NEARLY_EVEN * seen.max() or _is_by_design(survey):
         yield NotRun("planned-split", "the split is not even, and there is no --planned")
     else:
@@ -171,6 +183,8 @@ def _is_by_design(survey: Survey) -> bool:
         return True
     if rows.period is None or len(rows.period.labels) < 2:
         return False
+    if Balance(replace(rows, period=None), 1.0).level_along(rows.period, survey.clumping) < CREEPS:
+        return True
     # Those who follow --next start with equal numbers, which lost users would not have left.
     first = tabulated(rows, rows.period.codes, len(rows.period.labels))[0][0]
     return bool(np.ptp(first) <= 1)
@@ -196,29 +210,43 @@ def _cut_off(survey: Survey) -> Iterator[Flaw]:
     """An arm's outcomes stop short, where another arm's users of the same treatments go on."""
     rows = survey.rows
     labels, counts = rows.encouragement.labels, rows.log.counts
-    if rows.count is not None or counts.sum(axis=1).min() < EDGE_USERS:
+    if rows.count is not None:
         return
-    arms = [np.flatnonzero(rows.encouragement.codes == arm) for arm in range(len(labels))]
     largest = int(counts.sum(axis=1).argmax())
     pairs = [pair for pair in permutations(range(len(labels)), 2) if largest in pair]
     for (short, other), (sign, end) in product(pairs, _ENDS):
-        own, others = sign * rows.outcome[arms[short]], sign * rows.outcome[arms[other]]
-        edge, inner = own.min(), np.partition(own, EDGE_USERS - 1)[EDGE_USERS - 1]
-        # Each of the other arm's users stands for this many of the short arm's.
-        taken = rows.treatment.codes[arms[other]]
-        scale = np.minimum(counts[short, taken] / counts[other, taken], len(own) / len(others))
-        lacking = scale[others < edge].sum()
-        at_edge = ((others >= edge) & (others <= inner)).sum() * len(own) / len(others)
-        is_sharp = (own <= inner).sum() >= EDGE_DENSITY * at_edge
-        if lacking >= BEYOND_EDGE * survey.clumping and is_sharp and at_edge >= EDGE_USERS / 3:
-            unseen = np.zeros(len(labels))
-            unseen[short] = (others < edge).mean()
+        own, others = (rows.encouragement.codes == arm for arm in (short, other))
+        # A user of the other arm stands for so many of the short arm's who took the same.
+        taken = rows.treatment.codes[others]
+        alike = np.minimum(counts[short, taken] / counts[other, taken], own.sum() / others.sum())
+        outcomes = sign * rows.outcome[own], sign * rows.outcome[others]
+        if share := _share_cut_off(*outcomes, alike, survey.clumping):
             yield Flaw(
                 "planned-split",
                 f"{labels[short]!r} lacks the users with the {end} {rows.name('outcome')!r}: its "
-                f"values stop short, while {unseen[short]:.1%} of the users under "
-                f"{labels[other]!r} lie beyond. Users were probably lost on the way to the log. "
-                "Find them, and check the split with --planned. To go on regardless, pass --accept "
-                "planned-split.",
-                unseen=unseen,
+                f"values stop short, while {share:.0%} of the users under {labels[other]!r} lie "
+                "beyond. Users were probably lost on the way to the log. Find them, and check the "
+                "split with --planned. To go on regardless, pass --accept planned-split.",
+                unseen=share * (np.arange(len(labels)) == short),
             )
+
+
+def _share_cut_off(own: Floats, others: Floats, alike: Floats, clumping: float) -> float:
+    """The share of the `others` that lie below a sharp lower edge of one's `own`. Zero if none."""
+    edges = np.quantile(others, TAIL_BANDS, method="lower")
+    bands = edges.searchsorted(others)
+    below = np.bincount(bands, minlength=len(edges) + 1).cumsum()[:-1] / len(others)
+    if np.diff(below, prepend=0).max() > MOST_TIED:
+        return 0.0
+    seen = np.bincount(edges.searchsorted(own), minlength=len(edges) + 1).cumsum()[:-1]
+    expected, at_least = below * len(own), np.bincount(bands, alike, len(edges) + 1).cumsum()[:-1]
+    lacking = at_least - 2 * seen
+    is_empty = (seen <= BEYOND_EDGE * expected) & (lacking >= FEWEST_LACKING * clumping)
+    if not is_empty.any():
+        return 0.0
+    edge = np.flatnonzero(is_empty)[-1]
+    inner = expected.searchsorted(expected[edge] + EDGE_USERS * clumping)
+    if inner == len(edges):
+        return 0.0
+    is_sharp = seen[inner] - seen[edge] >= INSIDE_EDGE * (expected[inner] - expected[edge])
+    return float(below[edge]) if is_sharp else 0.0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpet_gym.stats.grouping import BLOCK_ROWS, blocks
-from cpet_gym.support.arrays import Floats, ratio
+from cpet_gym.support.arrays import Bools, Floats, ratio
 from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun, always
 from evaluation.analysis.checks.survey import Survey
 from evaluation.analysis.fit.estimates import Estimates
@@ -26,9 +26,8 @@ DIRECT_ALARM = 0.005
 """The most that this chance can be for `direct-effect`. It is far less unless no user is moved."""
 
 QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
-MATERIAL = 0.15
-"""An outcome with many values is cut at those quantiles. There, a breach must come to this share of
-the users who are moved: simulated users, who choose afresh under each offer, breach it by less."""
+"""An outcome with many values is cut at these. There, a breach must pass the share of users who are
+moved: the model only needs the hidden causes' *mean* to be alike, which allows smaller ones."""
 
 MOST_COMPARED = 8
 MOST_CELLS = 1 << 22
@@ -51,9 +50,9 @@ def direct_effect(survey: Survey) -> Iterator[Finding]:
     """The outcomes of one treatment's users differ more between arms than uptake can explain.
 
     Let `P(A, x | z)` be the share of an arm's users who took `x` and have an outcome in `A`. If `z`
-    acts only through `x`, then `P(A, x | z) + P(not A, x | z′) ≤ 1` (Pearl, 1995). With two arms and
-    two treatments, where `z` has fewer takers of `x`, `P(A, x | z) ≤ P(A, x | z′)` as well, unless it
-    moves some users the other way (Balke and Pearl, 1997; Kitagawa, 2015).
+    acts only through `x`, then `P(A, x | z) + P(not A, x | z′) ≤ 1`: Pearl's instrument inequality.
+    With two arms and two treatments, where `z` has fewer takers of `x`, there is a tighter one:
+    `P(A, x | z) ≤ P(A, x | z′)`, unless some users are moved the other way.
     """
     from scipy.special import ndtr
 
@@ -92,16 +91,17 @@ def _why_untestable(rows: Rows) -> str:
     return ""
 
 
-def _cuts(rows: Rows) -> tuple[Floats, bool]:
-    """The outcomes at which the events `A` end, and whether a breach of any size counts."""
-    some = rows.outcome[:: -(-len(rows) // _SORTED_ROWS)]
-    values = np.unique(some)
+def _cuts(rows: Rows) -> tuple[Floats, Bools]:
+    """The outcomes at which the events `A` end, and for each, whether any breach at all counts."""
+    lowest = rows.outcome.min()
     if rows.excess is not None:
         # Of merged rows, only whether the outcome is zero is known.
-        return np.zeros(int(rows.outcome.min() == 0)), True
-    if len(values) <= 2:
-        return values[:1], True
-    return np.unique(np.quantile(some, QUANTILES, method="lower")), False
+        return np.zeros(int(lowest == 0)), np.ones(int(lowest == 0), dtype=bool)
+    some = rows.outcome[:: -(-len(rows) // _SORTED_ROWS)]
+    if len(np.unique(some)) <= 2:
+        return np.array([lowest]), np.array([True])
+    cuts = np.unique(np.quantile(some, QUANTILES, method="lower"))
+    return cuts, (cuts == 0) & (lowest == 0)
 
 
 def _breaches(rows: Rows, clumping: float) -> Iterator[_Breach]:
@@ -134,14 +134,15 @@ def _breaches(rows: Rows, clumping: float) -> Iterator[_Breach]:
         else:
             rest, noise = _shares(takers[:, other] - events[:, other], users[:, other], weights)
             bounds, applies = 1 - rest, np.ones(len(own), dtype=bool)
-        allowed = 0.0 if is_exact else MATERIAL * np.abs(uptake - other_uptake)
+        moved = np.abs(uptake - other_uptake).sum() / 2
+        allowed = np.where(np.tile(is_exact, 2), 0.0, moved)
         scores = (own - bounds - allowed) / np.sqrt(clumping * (own_noise + noise))
         for treatment in np.flatnonzero(applies).tolist():
             yield from (_Breach(score, arm, other, treatment) for score in scores[treatment])
 
 
 def _shares(counts: Floats, users: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The weighted mean over strata of `(S, d, m)` counts' shares of the users, and its variance."""
+    """`(S, d, m)` counts as shares of the users: their mean over the strata, and its variance."""
     shares = np.tensordot(ratio(weights, users), counts, axes=1)
     # The variance is as if all strata had that share, with a user added to each side of it.
     inverse_size = ratio(weights**2, users).sum()

@@ -241,7 +241,7 @@ def outliers(rows: Rows) -> Iterator[Flaw]:
 
 
 def unknown_codes(rows: Rows) -> Iterator[Flaw]:
-    """The highest or the lowest outcome is a number such as −999, and stands apart from the rest."""
+    """The highest or the lowest outcome is a number such as −999, apart from the rest."""
     outcome = rows.outcome
     for code in outcome.min(), outcome.max():
         if not _CODE.fullmatch(f"{code:.15g}"):

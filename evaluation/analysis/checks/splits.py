@@ -18,17 +18,29 @@ from cpet_gym.support.arrays import Ints
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.assignment import ALARM, BINS, Balance, Imbalance, binned, pooled
 from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun
-from evaluation.analysis.checks.survey import BALANCED, Survey, title
+from evaluation.analysis.checks.survey import (
+    BALANCED,
+    CLEARLY,
+    SLIGHTLY,
+    Signs,
+    Survey,
+    shares_told,
+    title,
+)
 from evaluation.analysis.log.rows import ORDER, Rows
 from evaluation.analysis.log.spares import ROWS_TO_A_LABEL, in_bands
 from evaluation.analysis.log.timeline import holds_dates, is_ordered, is_time
 
 LEVEL_ALARM = 0.004
-"""The chance of seeing a split follow the outcome's level, in a sound log. It is higher than a usual
-alarm, since a bias that this test only just sees is nearly enough for a winner."""
+"""The chance of seeing a split follow the outcome's level, in a sound log. It is higher than a
+usual alarm, since a bias that this test only just sees is nearly enough for a winner."""
 
 LATER_ALARM = 0.002
 """The same for a column in use that differs by encouragement."""
+
+FEW_STRATA = 12
+DESIGNED = 64
+"""Strata with splits of their own are usually that few, and differ by at least this χ²."""
 
 MOST_CAUSES = 3
 """A split is explained by at most this many columns together."""
@@ -38,24 +50,28 @@ MOST_READINGS = 12
 
 
 class _Cause(NamedTuple):
-    """A spare column that may have set the split. `is_likely` unless it may well have come later."""
+    """A spare column that may have set the split. Unless it `is_likely`, it may have come later."""
 
     name: str
     imbalance: Imbalance
     is_likely: bool
 
 
-def split_changes(survey: Survey) -> Iterator[Finding]:
-    """The split differs along a column that may have come first, and that is not in use."""
+def split_changes(survey: Survey) -> tuple[list[Finding], Rows]:
+    """The split differs along a column that may have come first, and that is not in use.
+
+    Returns:
+        The finding, and the rows with any plain cause as a stratum, for the checks that follow.
+    """
     rows = survey.rows
     if not survey.columns:
-        yield NotRun("split-changes", "no spare column, and no order of the rows, could show it")
-        return
+        why = "there is no spare column, and the rows are sorted or grouped"
+        return [NotRun("split-changes", why)], rows
     needs_cause = not (survey.is_meant or survey.is_steered)
     causes = _causes(survey, survey.balance, survey.imbalances)
     causes = [cause for cause in causes if cause.is_likely or needs_cause]
     if not causes:
-        return
+        return [], rows
 
     first, *others = causes
     used, repaired = [first], _stratified(survey, rows, first)
@@ -71,18 +87,19 @@ def split_changes(survey: Survey) -> Iterator[Finding]:
             used.append(others.pop(0))
             repaired = _stratified(survey, repaired, used[-1])
     doubtful = [] if first.is_likely else others[:MOST_READINGS]
-    yield Flaw(
-        "split-changes",
-        _message(survey, used, doubtful),
-        lambda: repaired,
-        readings=tuple(partial(_stratified, survey, rows, cause) for cause in doubtful),
-    )
+    flaw = Flaw("split-changes", _message(survey, used, doubtful), lambda: repaired)
+    is_sure = first.is_likely and _is_sure(survey, first.name)
+    if not is_sure:
+        # The column may yet be a later one, so it is only a reading that a winner must stand in.
+        readings = (partial(_stratified, survey, rows, cause) for cause in doubtful)
+        flaw = replace(flaw, repaired=None, readings=(lambda: repaired, *readings))
+    return [flaw], repaired if is_sure or (first.is_likely and first.name == ORDER) else rows
 
 
 def _causes(survey: Survey, balance: Balance, imbalances: dict[str, Imbalance]) -> list[_Cause]:
     """The columns along which the split differs, from the likeliest cause of that to the least."""
-    rows, columns = survey.rows, survey.columns
-    timed = [name for name in columns if name == ORDER or is_time(rows, name, columns[name])]
+    columns = survey.columns
+    timed = [name for name in columns if name == ORDER or _is_timed(survey, name)]
     causes = []
     for name, imbalance in imbalances.items():
         differs = imbalance.chance * len(columns) < ALARM
@@ -92,16 +109,46 @@ def _causes(survey: Survey, balance: Balance, imbalances: dict[str, Imbalance]) 
         if not differs:
             continue
         signs = survey.signs(columns[name], imbalance)
-        if survey.is_named_earlier(name):
-            causes.append(_Cause(name, imbalance, is_likely=True))
-        elif not rows.has_uptake:
-            causes += [] if signs.restates else [_Cause(name, imbalance, name in timed)]
-        elif signs.look_earlier and (name in timed or signs.moves_outcome):
+        if _is_likely(survey, name, signs):
             causes.append(_Cause(name, imbalance, is_likely=True))
         elif not signs.restates:
             causes.append(_Cause(name, imbalance, is_likely=False))
+    if ORDER in imbalances:
+        # Where a column that sorts the rows explains as much, it speaks for their order.
+        rivals = [
+            columns[name]
+            for name, each in imbalances.items()
+            if name not in (ORDER, *survey.rows.keys, *survey.rows.ids)
+            and 2 * each.excess > imbalances[ORDER].excess
+        ]
+        if any(c.name == ORDER for c in causes) and any(map(survey.sorts_the_rows, rivals)):
+            causes = [cause for cause in causes if cause.name != ORDER]
     # A column says more than the order of the rows, which may only follow it.
     return sorted(causes, key=lambda c: (not c.is_likely, c.name == ORDER, -c.imbalance.excess))
+
+
+def _is_likely(survey: Survey, name: str, signs: Signs) -> bool:
+    """Whether a column along which the split differs came first, by its content and then its name."""
+    if survey.is_named_earlier(name):
+        return signs.follows_uptake < CLEARLY or not survey.is_meant
+    if name == ORDER or _is_timed(survey, name):
+        return signs.look_earlier if survey.rows.has_uptake else not signs.restates
+    if not (survey.rows.has_uptake and signs.look_earlier and signs.moves_outcome):
+        return False
+    if not survey.is_meant:
+        return True
+    # Strata whose splits just add up to the one that was meant are rare, so this needs more.
+    has_few = len(survey.columns[name].labels) <= FEW_STRATA
+    return has_few and signs.strength > DESIGNED and not signs.follows_uptake
+
+
+def _is_sure(survey: Survey, name: str) -> bool:
+    """Whether a likely cause is so plainly a period or a stratum that it can be taken for one."""
+    return survey.is_named_earlier(name) or _is_timed(survey, name)
+
+
+def _is_timed(survey: Survey, name: str) -> bool:
+    return is_time(survey.rows, name, survey.columns[name])
 
 
 def _for_level(survey: Survey, name: str) -> Factor:
@@ -138,7 +185,7 @@ def _message(survey: Survey, used: list[_Cause], doubtful: list[_Cause]) -> str:
             " If it came later, and the split was the same for all users, give that split, as in "
             f"{flag('planned', survey.example_plan())}."
         )
-    elif not survey.is_named_earlier(first.name):
+    elif not _is_sure(survey, first.name):
         advice += " If not, pass --accept split-changes."
     return f"{finding} Whatever else changes with it would pass for an effect. {advice}"
 
@@ -148,7 +195,7 @@ def _flags(survey: Survey, names: list[str]) -> Iterator[str]:
     rows, has_period = survey.rows, survey.rows.period is not None
     for name in names:
         # A period of many numbers is cut wherever the split changes, as one of times is.
-        is_period = name in rows.banded or is_time(rows, name, survey.columns[name])
+        is_period = name in rows.banded or _is_timed(survey, name)
         if name == ORDER:
             yield "--in-order"
         elif is_period and not has_period:
@@ -205,7 +252,7 @@ def later_columns(survey: Survey, is_period_asked: bool) -> Iterator[Finding]:
 
 
 def _is_declared(survey: Survey, role: str, name: str, is_asked: bool) -> bool:
-    """Whether the user says that a column set the split, and the pooled split needs such a cause."""
+    """Whether the flags say that a column set the split, and the split needs such a cause."""
     rows = survey.rows
     if role in ("covariate", "segment"):
         return name in rows.strata or name == rows.name("period")
@@ -221,13 +268,15 @@ def _seems_later(
     survey: Survey, role: str, column: Factor, imbalance: Imbalance, is_asked: bool
 ) -> bool:
     """Whether a column in use, along which the split differs, came after the encouragement."""
+    if np.allclose(shares_told(imbalance.seen), 1):
+        return False  # No arms ran side by side, which has a refusal of its own.
     rows, signs = survey.rows, survey.signs(column, imbalance)
     if role == "segment" and _was_alike_at_first(survey):
         return False
     if role in ("covariate", "segment"):
         return not signs.look_earlier if rows.has_uptake else survey.is_meant
     if rows.has_uptake:
-        return signs.follows_uptake
+        return signs.follows_uptake >= SLIGHTLY
     return not (is_asked or _tells_time(column)) and survey.is_meant
 
 

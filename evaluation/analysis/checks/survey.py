@@ -19,7 +19,6 @@ from cpet_gym.stats.grouping import Factor
 from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.assignment import (
-    ALARM,
     BINS,
     Balance,
     Imbalance,
@@ -36,23 +35,26 @@ from evaluation.analysis.fit.regression import p_value
 from evaluation.analysis.log import hints
 from evaluation.analysis.log.cleaning import spelling
 from evaluation.analysis.log.rows import ORDER, Rows
-from evaluation.analysis.log.spares import MOST_BANDS, MOST_LABELS, in_bands
+from evaluation.analysis.log.spares import MOST_LABELS, in_bands
 from evaluation.analysis.log.timeline import holds_dates, is_ordered
 
 UNEVEN = 0.005
-"""A split is not even if its p-value is below this. It is higher than a usual alarm, since a few
+"""A split is not as meant if its p-value is below this. It is higher than a usual alarm, since a few
 percent of lost users are enough for a wrong winner."""
 
 STEERED = 0.02
 """The split was changed on purpose if it differs between the strata in use at this p-value."""
 
-BALANCED = 0.01
-"""A column along which the split is alike, at this p-value, was not moved by the encouragement."""
+BALANCED = 1e-4
+"""Above this p-value, the encouragement has moved a column little or not at all."""
 
 FOLLOWS = 0.005
-FOLLOWS_SHARE = 0.1
-"""A column follows what users took at that p-value, if its χ² is also this share of the one for the
-encouragements. Uptake differs a little between real strata too, which a large log would show."""
+"""A column differs with what users took at this p-value."""
+
+SLIGHTLY = 0.1
+CLEARLY = 0.5
+"""Uptake differs a little between real strata too. So a column only looks later if its χ² for uptake
+is the first share of that for the encouragements, or where its name says otherwise, the second."""
 
 PERSISTS = 0.05
 MOVES_OUTCOME = 0.01
@@ -60,6 +62,9 @@ MOVES_OUTCOME = 0.01
 
 RESTATES = 0.98
 """A column only restates another if it tells so much of that one's variance."""
+
+ORDER_BANDS = 1000
+"""The order of the rows is cut into at most this many stretches."""
 
 CLUMPED = 1.3
 """Neighbouring rows that are this many times more alike than others belong to the same users."""
@@ -74,13 +79,16 @@ class Signs(NamedTuple):
     """What a column that differs by encouragement has to do with the rest of the log.
 
     Attributes:
-        follows_uptake: Under one encouragement, it differs with what users took.
+        strength: The χ² statistic of that difference.
+        follows_uptake: How much it differs with what users took, under one encouragement, as a
+            share of `strength`. Zero if chance explains it.
         persists: Among users who took the same, it still differs by encouragement.
         moves_outcome: Under one encouragement, the outcome differs with it.
-        restates: It only tells the encouragement, the treatment, or whether the outcome is zero.
+        restates: It only tells an encouragement, a treatment, or whether the outcome is zero.
     """
 
-    follows_uptake: bool
+    strength: float
+    follows_uptake: float
     persists: bool
     moves_outcome: bool
     restates: bool
@@ -88,7 +96,7 @@ class Signs(NamedTuple):
     @property
     def look_earlier(self) -> bool:
         """Whether the treatment cannot be why the column differs by encouragement."""
-        return self.persists and not (self.follows_uptake or self.restates)
+        return self.persists and self.follows_uptake < SLIGHTLY and not self.restates
 
 
 class Survey:
@@ -114,7 +122,7 @@ class Survey:
 
     @cached_property
     def assigned(self) -> Counter[str]:
-        """Users under each encouragement, dropped ones included. Labels that were kept come first."""
+        """Users under each encouragement, dropped ones included. Kept labels come first."""
         log = self.rows.log
         users = Counter(dict(zip(log.encouragements, log.counts.sum(axis=1), strict=True)))
         for lacking in self.rows.missing.values():
@@ -146,7 +154,7 @@ class Survey:
     @property
     def is_meant(self) -> bool:
         """Whether the pooled split is as planned or even, and so needs no explanation."""
-        return self.chance_if_meant >= (UNEVEN if self.planned is None else ALARM)
+        return self.chance_if_meant >= UNEVEN
 
     def example_plan(self) -> str:
         """The pooled split in whole percents, as `--planned` takes it."""
@@ -169,10 +177,14 @@ class Survey:
         """The spare columns that could part the users, and the rows' order where it could too."""
         rows = self.rows
         columns = {name: column for name, column in rows.spares.items() if name not in rows.units}
-        has_order = rows.place is not None and "count" not in rows.names and not is_sorted(rows)
-        if has_order and ORDER not in (rows.name("period"), *rows.strata):
-            assert rows.place is not None
-            columns[ORDER] = in_bands(rows.place, 4 * MOST_BANDS)
+        is_order_used = ORDER in (rows.name("period"), *rows.strata)
+        if "count" in rows.names:
+            # In a table of groups, a column that does not repeat is another figure of each group.
+            repeating = (n for n, c in columns.items() if 2 * len(c.labels) <= len(rows))
+            columns = {name: columns[name] for name in repeating if name not in rows.banded}
+        elif rows.place is not None and not (is_sorted(rows) or is_order_used):
+            if _arms_overlap(rows, in_bands(rows.place, BINS[0])):
+                columns[ORDER] = in_bands(rows.place, ORDER_BANDS)
         return {name: column for name, column in columns.items() if len(column.labels) > 1}
 
     @cached_property
@@ -192,12 +204,21 @@ class Survey:
         is_start = hints.is_start(name) and not hints.is_later(name)
         return is_start and (name in self.rows.clocks or holds_dates(column))
 
+    def sorts_the_rows(self, column: Factor) -> bool:
+        """Whether the rows are in the order of a column."""
+        if self.rows.place is None:
+            return False
+        in_order = column.codes[np.argsort(self.rows.place, kind="stable")]
+        return bool(np.count_nonzero(np.diff(in_order)) < 2 * len(column.labels))
+
     def came_first(self, name: str) -> bool:
         """Whether nothing suggests that a spare column was set after the encouragement."""
         imbalance = self.imbalances[name]
-        if self.is_named_earlier(name):
+        if self.is_named_earlier(name) and imbalance.chance >= BALANCED:
             return True
         signs = self.signs(self.columns[name], imbalance)
+        if self.is_named_earlier(name):
+            return signs.follows_uptake < CLEARLY or not self.is_meant
         is_alike = imbalance.chance >= BALANCED and not signs.restates
         return is_alike or (self.rows.has_uptake and signs.look_earlier and not self.is_meant)
 
@@ -227,23 +248,36 @@ class Survey:
         zeros = np.bincount(codes, rows.counts() * (rows.outcome == 0), len(seen))
         told = seen, users.sum(axis=2), np.column_stack([zeros, seen.sum(axis=1) - zeros])
         return Signs(
-            follows_uptake=follows and by_uptake > FOLLOWS_SHARE * by_arm,
+            strength=by_arm / self.clumping,
+            follows_uptake=float(ratio(by_uptake, by_arm, np.inf)) if follows else 0.0,
             persists=p_value(among_takers[0] / self.clumping, among_takers[1]) < PERSISTS,
             moves_outcome=self._chance_if_level(scores, seen, sums.sum(axis=1)) < MOVES_OUTCOME,
-            restates=max(map(_share_told, told)) > RESTATES,
+            restates=max(shares_told(table).max() for table in told) > RESTATES,
         )
 
     def _chance_if_level(self, scores: Floats, users: Floats, sums: Floats) -> float:
         """The p-value of the outcome's having no slope on `(V,)` scores, within encouragements."""
         apart = scores[:, None] - (scores @ users) / users.sum(axis=0)
         noise = self.rows.batch.scatter[:, -1, -1] / self.rows.batch.counts
+        apart[np.isclose(apart, 0)] = 0  # Rounding must not pass for a difference.
         variance = self.clumping * (users * apart**2).sum(axis=0) @ noise
         return p_value(float(ratio((apart * sums).sum() ** 2, variance)), 1)
 
 
-def _share_told(table: Floats) -> float:
-    """How much of the variance of a table's columns its rows tell: Goodman and Kruskal's τ."""
-    total = table.sum()
-    by_chance = (table.sum(axis=0) ** 2).sum() / total
-    given_row = ((table**2).sum(axis=1) / table.sum(axis=1)).sum()
-    return float(ratio(given_row - by_chance, total - by_chance))
+def _arms_overlap(rows: Rows, stretches: Factor) -> bool:
+    """Whether all encouragements are linked by running side by side. If not, the rows are sorted.
+
+    Two that meet in only one stretch may just have their border there.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    is_present = (tabulated(rows, stretches.codes, len(stretches.labels))[0] > 0).astype(int)
+    is_present = is_present[:, is_present.sum(axis=0) > 1]
+    return connected_components(is_present.T @ is_present > 1)[0] == 1
+
+
+def shares_told(table: Floats) -> Floats:
+    """For each of a table's columns, how much of the variance of being in it the rows tell."""
+    by_chance = table.sum(axis=0) ** 2 / table.sum()
+    given_row = (table**2 / table.sum(axis=1, keepdims=True)).sum(axis=0)
+    return ratio(given_row - by_chance, table.sum(axis=0) - by_chance)

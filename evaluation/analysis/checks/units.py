@@ -10,6 +10,7 @@ import numpy as np
 
 from cpet_gym.files.labels import folded
 from cpet_gym.files.messages import flag
+from cpet_gym.support.arrays import ratio
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, pearson
 from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun, always, never
 from evaluation.analysis.fit.regression import strata_of
@@ -30,7 +31,7 @@ more than the second share of any units are, it is the design, as in matched pai
 the usual unit has more than a few rows, as a village does."""
 
 FEWEST_PAIRS = 50
-ALIKE_SCORE = 2
+ALIKE_SCORE = 3
 """With that many pairs of rows that share an id, a lower z-score shows that they are not alike."""
 
 
@@ -62,11 +63,13 @@ def shared_ids(rows: Rows) -> Iterator[Finding]:
     found: dict[str, Flaw] = {}
     for name, ids in columns.items():
         users = Users(rows, name, ids)
-        flaws = [*_unclustered(users)]
+        arms_score, outcome_score = _likeness(users)
+        is_per_row = abs(arms_score) < ALIKE_SCORE
+        flaws = [*_unclustered(users, max(arms_score, outcome_score) >= ALIKE_SCORE)]
         if name in rows.units:
             yield from flaws  # Users may be repeated, and their villages assigned whole too.
             flaws = []
-        if rows.count is None:
+        if rows.count is None and (not is_per_row or users.has_copies(users.sizes > 1)):
             # A second encouragement brings a second row, so one of these checks says enough.
             flaws += [*_two_arms(users)] or [*_rows_per_user(users)]
         for flaw in flaws:
@@ -74,14 +77,14 @@ def shared_ids(rows: Rows) -> Iterator[Finding]:
     yield from found.values()
 
 
-def _unclustered(users: Users) -> Iterator[Flaw]:
+def _unclustered(users: Users, are_alike: bool) -> Iterator[Flaw]:
     rows, name = users.rows, users.name
     if users.ids is rows.cluster:
         return
     if rows.cluster is not None and not users.varies(rows.cluster).any():
         return
-    are_alike = name in rows.units or _are_alike(users)
-    if not (are_alike or hints.is_id(name)):
+    # Where its rows are not alike, clustering on a column would change a result only by chance.
+    if not (are_alike or hints.is_id(name) or name in rows.units):
         return
     advice = f"For the effect on a row, pass {flag('cluster', name)}."
     if rows.count is None:
@@ -102,21 +105,23 @@ def _unclustered(users: Users) -> Iterator[Flaw]:
     )
 
 
-def _are_alike(users: Users) -> bool:
-    """Whether the rows of one id have more in common than any others: an arm, or an outcome.
+def _likeness(users: Users) -> tuple[float, float]:
+    """z-scores of how much more alike one id's rows are than any others: in arm, and in outcome.
 
-    If not, clustering on it would change a result only by chance.
+    They are infinite where that cannot be told.
     """
     rows, sizes = users.rows, users.sizes.astype(np.float64)
     pairs = sizes @ (sizes - 1) / 2
     if rows.count is not None or pairs < FEWEST_PAIRS:
-        return True
-    for values in rows.encouragement.codes == rows.encouragement.codes[0], rows.outcome:
+        return np.inf, np.inf
+
+    def score(values: np.ndarray) -> float:
         apart = values - values.mean()
         products = (np.square(users.total(apart)).sum() - apart @ apart) / 2
-        if products > ALIKE_SCORE * apart.var() * np.sqrt(pairs):
-            return True
-    return False
+        return float(ratio(products, apart.var() * np.sqrt(pairs)))
+
+    largest = rows.users(rows.encouragement).argmax()
+    return score(rows.encouragement.codes == largest), score(rows.outcome)
 
 
 def _one_row_advice(users: Users, among: np.ndarray) -> str:

@@ -30,7 +30,10 @@ _MOMENT = re.compile(
     r"(ed ?(at|on)?|\bat|\bts|time|timestamp|epoch|unix|date|exposure|seen)"
     r"( ?(ms|s|utc|millis|micros))?$"
 )
-_LATER = re.compile(r"purchas|paid|pay|order|cancel|churn|conver|renew|upgrad|updat|last|\bend")
+_LATER = re.compile(
+    r"purchas|paid|pay|order|cancel|churn|conver|renew|upgrad|updat|last|\bend|"
+    r"letzt|kauf|derni[eè]r|achat|[uú]ltim|compra"
+)
 
 _PERSON = (
     "user|customer|client|member|account|visitor|subject|participant|respondent|person|patient|"

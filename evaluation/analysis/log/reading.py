@@ -50,7 +50,7 @@ _FOR_FILES = ("encoding", "decimal", "sheet")
 
 HEAD_ROWS = 1 << 18
 HEAD_CELLS = 1 << 22
-"""So much of a log is read before it is decided how to keep it. A log that ends there is kept whole."""
+"""So much of a log is read before the columns' forms are chosen. A shorter one is never merged."""
 
 STRETCH_ROWS = 4096
 """Rows of a longer log are merged only within stretches of this many, so that their order shows."""
@@ -59,7 +59,7 @@ MAX_SPARE_BYTES = 1 << 30
 """The memory for spare columns. Past it, the last of them are given up."""
 
 FAR_ROWS = 53
-"""Rows this far apart are no neighbours. It is a prime, so that no short cycle of arms divides it."""
+"""Rows this far apart are no neighbours. It is a prime, which no cycle of arms divides."""
 
 _MERGEABLE = (*MAIN_ROLES, "period", "strata", "segment", "spare")
 """With only labels in such columns, rows that differ only in their outcome can be merged."""
@@ -244,7 +244,7 @@ class _Reading:
             self._steps[:, i] += _steps(column, 1), _steps(column, min(FAR_ROWS, len(column) // 2))
 
     def _values(self, piece: Piece, numbers: Values) -> Values:
-        """What is stored of a piece. A column's further parts have `clock:`, and so on, before its key."""
+        """What is stored of a piece. Further parts of a column are `clock:KEY` and `keys:KEY`."""
         ids = self._roles.keys("cluster", "sum_by", "first_by")
         values: Values = {key: piece.read(key, keys_of) for key in ids}
         for key in self._roles.keys("clock"):
@@ -318,7 +318,7 @@ class _Reading:
         return label(getattr(self._options, f"blank_{owner}"))
 
     def _is_own(self, role: str) -> bool:
-        """Whether a role has its own column. That of the encouragements may stand in for another."""
+        """Whether a role has its own column. The encouragements' may stand in for another."""
         offers = self._columns["encouragement"]
         return role == "encouragement" or self._columns[role].position != offers.position
 

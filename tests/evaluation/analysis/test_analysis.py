@@ -88,9 +88,9 @@ def test_spare_encouragements_give_2sls_and_hansens_test():
 
 def test_an_encouragement_with_an_effect_of_its_own_is_flagged():
     frame = simulated((2000,) * 4, **SPARE)
-    assert not any("disagree" in note for note in analyze(frame).notes)
+    assert analyze(frame).checks_run["arms-disagree"] == "passed"
     frame.loc[frame.encouragement == 1, "outcome"] += 0.4
-    assert any("disagree" in note for note in analyze(frame).notes)
+    assert analyze(frame).checks_run["arms-disagree"] == "failed"
 
 
 def test_a_lead_that_comes_from_a_misspelt_encouragement_is_no_win(root):

@@ -164,7 +164,7 @@ def test_clusters_that_span_segments_get_the_largest_error_that_they_could_have(
 def test_the_test_for_differing_effects_keeps_its_size_where_only_the_uptake_differs():
     def chance(seed, gains):
         rows = load(log(1500, seed, gains, pushes=(0.3, 2.5, 1)), Options())[0]
-        return effects._chance_if_alike(rows, rows.traits["kind"], 1.0)
+        return effects._chance_if_alike(rows, rows.spares["kind"], 1.0)
 
     chances = np.array([chance(seed, [2, 2, 2]) for seed in range(150)])
     assert 0.08 < np.mean(chances < 0.2) < 0.28
@@ -175,8 +175,8 @@ def test_a_column_that_the_encouragement_moves_is_not_offered_as_a_segment():
     frame = log(gains=[1, 1, 1])
     assert analyze(frame.assign(happy=frame.outcome > 1.5)).checks == []
     for column, is_remarked in ("happy", True), ("kind", False):
-        notes = analyze(frame.assign(happy=frame.outcome > 1.5), segment=column).notes
-        assert any("set after the encouragement" in note for note in notes) == is_remarked
+        found = analyze(frame.assign(happy=frame.outcome > 1.5), segment=column)
+        assert (found.checks_run["later-column"] == "failed") == is_remarked
     later = frame.assign(period=frame.index // 1000).eval(
         "outcome = outcome + period * (treatment == 'pro')"
     )

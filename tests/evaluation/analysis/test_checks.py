@@ -116,7 +116,7 @@ def test_a_split_that_was_not_the_plan_is_named(experiment):
     frame = experiment(4000, effect=0)
     assert analyze(frame, planned="mail=50%, none=50%").checks == []
     frame = frame[(frame.encouragement == "none") | (frame.outcome > 9.2)]
-    assert "--planned mail=1,none=1" in " ".join(analyze(frame).notes)
+    assert (analyze(frame).verdict, failed(analyze(frame))) == ("check-data", ["planned-split"])
     found = analyze(frame, planned={"mail": 1, "none": 1})
     assert (found.verdict, failed(found)) == ("check-data", ["planned-split"])
     assert "'banner' has 0" in analyze(frame, planned="mail=1,none=1,banner=1").checks[0]["message"]
@@ -242,11 +242,11 @@ def test_a_flaw_that_only_sways_the_encouragements_holds_back_the_rollout(ramp):
     assert rollout["advice"].startswith("Settle the failed check")
 
 
-def test_a_covariate_from_after_the_encouragement_earns_a_note(experiment):
+def test_a_covariate_from_after_the_encouragement_is_named(experiment):
     frame = experiment().assign(noise=np.random.default_rng(1).normal(size=3000))
-    assert analyze(frame, covariate="noise").notes == []
+    assert analyze(frame, covariate="noise").checks == []
     frame["visits"] = frame.noise + (frame.treatment == "pro")
-    assert "measured after" in analyze(frame, covariate="visits").notes[0]
+    assert failed(analyze(frame, covariate="visits")) == ["later-column"]
 
 
 def test_an_empty_column_named_batch_is_no_period_and_blank_periods_are_reported(experiment):

@@ -95,7 +95,7 @@ def test_every_format_gives_the_same_columns(form, tmp_path, monkeypatch):
         source, strata=["site"], covariate=["age", "device"], cluster="home", weight="w"
     )
     days = frame.Batch.dt.strftime("%Y-%m-%d").tolist()
-    assert spelled(rows.period) == spelled(rows.suspects["seen"]) == days
+    assert spelled(rows.period) == spelled(rows.spares["seen"]) == days
     assert spelled(rows.strata["site"]) == frame.site.astype(str).tolist()
     assert spelled(rows.covariates["device"]) == frame.device.tolist()
     np.testing.assert_equal([rows.covariates["age"], rows.weight], [frame.age, frame.w])
