@@ -1,6 +1,6 @@
 """Made-up logs of ordinary experiments: sound ones, and ones in which `pro` wrongly seems to win.
 
-A kind is a function of a random generator. It draws the log's size, its columns' names and language,
+A kind is a function of a random generator. It draws the log's size, its columns' names,
 its spare columns and the order of its rows afresh. The tests and `ordinary.py` share these.
 """
 
@@ -39,7 +39,7 @@ def size_of(rng, least=3000):
 
 
 def users(rng, mail, effect=-0.3, level=0.0, moved=1.5):
-    """Users of whom the keen choose `pro`, and also spend more. In half of logs, it needs the mail."""
+    """Users of whom the keen choose `pro`, and spend more. In half of logs, it needs the mail."""
     keen = rng.normal(size=len(mail))
     pro = (keen + moved * mail > 0.8) & (mail | (rng.random() < 0.5))
     return pd.DataFrame(
@@ -62,7 +62,6 @@ def spare_columns(rng, table):
     offered = (table.encouragement != "none").to_numpy()
     score = (outcome - outcome.mean()) / outcome.std()
 
-    usual = score - pd.Series(score).groupby([offered, took]).transform("mean").to_numpy()
     last_seen = str(rng.choice(["last_seen", "letzter_Besuch", "d2"]))
 
     def dates(days, form="%Y-%m-%d"):
@@ -72,7 +71,7 @@ def spare_columns(rng, table):
         "country": lambda: rng.choice(["DE", "FR", "US", "JP"], size, p=[0.5, 0.3, 0.15, 0.05]),
         "navegador": lambda: rng.geometric(0.3, size),
         "Alter": lambda: rng.integers(18, 80, size),
-        "spend_before": lambda: (usual + rng.normal(size=size)).round(3),
+        "tenure": lambda: rng.gamma(2, size=size).round(3),
         "postcode": lambda: rng.integers(10_000, 10_000 + size // 4, size),
         "row_key": lambda: rng.permutation(size) + 10**6,
         "session": lambda: [f"{key:x}" for key in rng.integers(2**62, size=size)],
@@ -124,11 +123,12 @@ def sound(rng):
     table = pd.DataFrame({"encouragement": arms[offer], "treatment": np.where(pro, "pro", "free")})
     table["outcome"] = outcomes[rng.integers(3)]
     table[str(rng.choice(["period", "Woche", "day"]))] = np.sort(rng.integers(1, 9, size))
-    table = dressed(rng, table, spares=11, keep_order=rng.random() < 0.3)
+    table["spend_before"] = (latent - lead * pro + rng.normal(size=size)).round(3)
+    table = dressed(rng, table, spares=10, keep_order=rng.random() < 0.3)
     flags = (
         {"planned": dict(zip(arms.tolist(), shares.tolist(), strict=True))} if is_planned else {}
     )
-    if "spend_before" in table and rng.random() < 0.5:
+    if rng.random() < 0.4:
         flags["covariate"] = "spend_before"
     if "country" in table and rng.random() < 0.2:
         flags["segment"] = "country"
@@ -207,7 +207,7 @@ def _lucky_groups(rng, groups, rows, spread):
 
 
 def _as_ids(rng, numbers):
-    numbers = rng.permutation(numbers.max() + 1)[numbers] + 4000
+    numbers = rng.permutation(numbers.max() + 1)[numbers] + rng.choice([4000, 1_700_000_000])
     return numbers if rng.random() < 0.5 else np.char.add("K-", numbers.astype(str))
 
 
@@ -261,7 +261,7 @@ def odd_resend(rng):
 
 
 def odd_segment(rng):
-    """`max` beats `pro` for every user. But those who gain most from either are steered to `pro`."""
+    """`max` beats `pro` for every user. But those who gain most are steered to `pro`."""
     size, column = size_of(rng, 6000), name(rng, "kind")
     offer, keen = rng.integers(3, size=size), coin(rng, size)
     takes = coin(rng, size, np.where(keen == (offer == 1), 0.8, 0.1)) & (offer > 0)

@@ -313,9 +313,10 @@ def merge_cells(columns: Values) -> Values:
     """One row for each combination of labels, with the mean and the squares of its outcomes.
 
     Outcomes of zero stay apart from the others, so that the share of users who have one is known.
+    So do the rows that a column named `apart` marks.
     """
     outcomes = columns["outcome"]
-    labels = {role: c for role, c in columns.items() if role not in ("outcome", "count")}
+    labels = {role: c for role, c in columns.items() if role not in ("outcome", "count", "apart")}
     parts = [(codes - codes.min(), int(np.ptp(codes)) + 1) for codes in labels.values()]
     cells, size = combine([*parts, ((outcomes == 0).astype(np.int8), 2)])
     cells = cells.astype(np.intp)
@@ -325,6 +326,9 @@ def merge_cells(columns: Values) -> Values:
         low, high = ranked[EXTREMES - 1], ranked[-EXTREMES]
         ends = outcomes < low, outcomes == low, outcomes == high, outcomes > high
         extremes = np.unique(np.concatenate([np.flatnonzero(end)[:EXTREMES] for end in ends]))
+    if "apart" in columns:
+        labels["apart"] = columns["apart"]
+        extremes = np.union1d(extremes, np.flatnonzero(columns["apart"]))
     cells[extremes] = size + np.arange(len(extremes))
     size += len(extremes)
     counts, anchors, excess, squares = merge(cells, size, outcomes, columns.get("count"))

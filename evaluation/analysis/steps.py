@@ -48,7 +48,7 @@ def analyze(log: Any, **keywords: Any) -> Analysis:
     rows, checked = load(log, options)
     options.check_horizon(rows.log.rows)
     comparison = Comparison(rows, options.with_costs(rows.encouragement.labels))
-    checked += checks.of_the_fit(comparison.estimates, options)
+    checked = [*checked, *checks.of_the_fit(comparison.estimates, options, checked)]
     decision = decide(comparison, checks.failed(checked))
     needed = users_needed(comparison) if decision.verdict == "continue" else None
     findings = gather(comparison, decision, checked, next_batch(comparison, decision), needed)

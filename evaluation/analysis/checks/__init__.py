@@ -85,8 +85,12 @@ def of_the_rows(
     yield from model.direct_effect(survey)
 
 
-def of_the_fit(found: Estimates | ForEveryone, options: Options) -> Iterator[Finding]:
-    """The checks that bear only on a verdict, and not on a plan."""
+def of_the_fit(
+    found: Estimates | ForEveryone, options: Options, so_far: Sequence[Finding]
+) -> Iterator[Finding]:
+    """The checks that bear only on a verdict, and not on a plan. They add to those `so_far`."""
     is_stated = options.minimize or options.maximize or options.has("good")
     yield from outcomes.direction(found.fit.rows, is_stated)
+    if statuses(so_far)["direct-effect"] != "failed":
+        yield from model.impossible_effect(found)
     yield from model.arms_disagree(found)

@@ -56,14 +56,20 @@ def effect_differs(survey: Survey) -> Iterator[Finding]:
     candidates = dict(_candidates(rows, survey))
     if not candidates:
         yield NotRun("effect-differs", "no column parts the users into groups")
+    chances = {
+        name: _chance_if_alike(rows, groups, survey.clumping_along(name))
+        for name, groups in candidates.items()
+    }
     found = [
         name
-        for name, groups in candidates.items()
-        if _chance_if_alike(rows, groups, survey.clumping_along(name))
-        < min(ALARM / len(candidates), _chance_if_later(survey, name))
+        for name in sorted(chances, key=chances.__getitem__)
+        if chances[name] < min(ALARM / len(chances), _chance_if_later(survey, name))
     ]
     # The order of the rows adds nothing to a column that they are in the order of.
-    for name in [name for name in found if name != ORDER][:MOST_REPORTED] or found:
+    columns = [_columns(rows, survey)[name] for name in found if name != ORDER]
+    if ORDER in found and any(map(survey.sorts_the_rows, columns)):
+        found.remove(ORDER)
+    for name in found[:MOST_REPORTED]:
         yield _flaw(rows, name, candidates[name], survey)
 
 

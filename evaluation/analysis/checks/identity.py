@@ -27,6 +27,9 @@ CLEAR_SCORE = 4.5
 """A column's values keep to one encouragement if they close that share of the gap between chance
 and always, with this z-score. They avoid one another in the same way."""
 
+FEWEST_VALUES = 4
+"""A unit has at least two values under each of two encouragements."""
+
 MOST_WEIGHT = 20
 """A value counts for at most this many rows, so that a placeholder such as 0 decides nothing."""
 
@@ -45,8 +48,12 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 def units_of(rows: Rows) -> dict[str, Keys]:
     """The spare columns that are users or whole groups, from the finest to the coarsest."""
-    labelled = [n for n, c in rows.spares.items() if n not in rows.banded and len(c.labels) > 3]
-    names = [name for name in dict.fromkeys([*rows.keys, *labelled]) if name not in rows.ids]
+    names = [(name, True) for name in rows.keys]
+    names += [
+        (name, False)
+        for name, column in rows.spares.items()
+        if name not in (*rows.banded, *rows.ids) and len(column.labels) >= FEWEST_VALUES
+    ]
     if not names or len(rows.encouragement.labels) < 2:
         return {}
     known = rows.cluster
@@ -55,29 +62,30 @@ def units_of(rows: Rows) -> dict[str, Keys]:
     if known is None and "count" in rows.names and rows.place is not None:
         known = rows.place.astype(np.uint64)  # A row of totals may have become two.
 
-    sizes = {name: _values_if_unit(rows, name, known) for name in names}
+    sizes = {each: _values_if_unit(rows, *each, known) for each in names}
     units: dict[str, Keys] = {}
-    for name in sorted(filter(sizes.__getitem__, names), key=lambda name: -sizes[name]):
+    for name, is_keyed in sorted(filter(sizes.__getitem__, names), key=lambda each: -sizes[each]):
         # Any fact about a user keeps to one encouragement, if each user has several rows.
-        if not units or _values_if_unit(rows, name, [*units.values()][-1]):
-            units[name] = _keys(rows, name)
+        if not units or _values_if_unit(rows, name, is_keyed, [*units.values()][-1]):
+            units.setdefault(name, _keys(rows, name, is_keyed))
     return units
 
 
-def _keys(rows: Rows, name: str) -> Keys:
-    return rows.keys[name] if name in rows.keys else keys_of_labels(rows.spares[name])
+def _keys(rows: Rows, name: str, is_keyed: bool) -> Keys:
+    return rows.keys[name] if is_keyed else keys_of_labels(rows.spares[name])
 
 
-def _values_if_unit(rows: Rows, name: str, known: Keys | None) -> int:
+def _values_if_unit(rows: Rows, name: str, is_keyed: bool, known: Keys | None) -> int:
     """About how many values a column has, if it is a unit, and else zero.
 
     Args:
+        is_keyed: Whether to take its keys, and not its labels.
         known: A finer unit. Its rows count as one.
     """
-    keys, step = _keys(rows, name), -(-len(rows) // TESTED_ROWS)
+    keys, step = _keys(rows, name, is_keyed), -(-len(rows) // TESTED_ROWS)
     # Of many values, all the rows of some are taken. Of few, some rows of all.
     tested = np.arange(0, len(rows), step)
-    if name in rows.keys:
+    if is_keyed:
         tested = np.flatnonzero(keys % np.uint64(step) == 0)
     tested = tested[keys[tested] != MISSING]
     if known is not None:
@@ -106,7 +114,7 @@ def _values_if_unit(rows: Rows, name: str, known: Keys | None) -> int:
         is_unit = surplus > KEPT_TO_ONE * (weights @ (1 - chances))
         is_unit &= (np.bincount(examples[is_pure]) > 1).sum() > 1
         is_unit = is_unit and (len(values) >= MANY_VALUES or _have_own_levels(rows, tested, codes))
-    return len(values) * (step if name in rows.keys else 1) if is_unit else 0
+    return len(values) * (step if is_keyed else 1) if is_unit else 0
 
 
 def _have_own_levels(rows: Rows, tested: Ints, codes: Ints) -> bool:

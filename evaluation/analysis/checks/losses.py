@@ -208,7 +208,7 @@ def _off_plan(survey: Survey, finding: str, remedy: str) -> Flaw:
 
 def _cut_off(survey: Survey) -> Iterator[Flaw]:
     """An arm's outcomes stop short, where another arm's users of the same treatments go on."""
-    rows = survey.rows
+    rows = survey.rows.unmerged()
     labels, counts = rows.encouragement.labels, rows.log.counts
     if rows.count is not None:
         return

@@ -29,6 +29,9 @@ QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """An outcome with many values is cut at these. There, a breach must pass the share of users who are
 moved: the model only needs the hidden causes' *mean* to be alike, which allows smaller ones."""
 
+LARGEST_EFFECT = 1.05
+"""No effect on a yes/no outcome passes 1, but the estimate of one near that may by a little."""
+
 MOST_COMPARED = 8
 MOST_CELLS = 1 << 22
 """The inequalities are tested among that many of the largest arms, in tables up to this size."""
@@ -61,6 +64,9 @@ def direct_effect(survey: Survey) -> Iterator[Finding]:
         yield NotRun("direct-effect", why)
         return
     breaches = [*_breaches(rows, survey.clumping)]
+    sample = rows.unmerged()
+    if sample is not rows and sample.log.counts.shape == rows.log.counts.shape:
+        breaches += _breaches(sample, survey.clumping)
     if not breaches:
         return
     score, arm, other, treatment = max(breaches)
@@ -148,6 +154,22 @@ def _shares(counts: Floats, users: Floats, weights: Floats) -> tuple[Floats, Flo
     inverse_size = ratio(weights**2, users).sum()
     smoothed = (shares + inverse_size) / (1 + 2 * inverse_size)
     return shares, smoothed * (1 - smoothed) * inverse_size
+
+
+def impossible_effect(found: Estimates | ForEveryone) -> Iterator[Flaw]:
+    """A treatment is estimated to move a yes/no outcome by more than all users."""
+    rows, differences = found.fit.rows, found.treatments.estimate[found.leads]
+    if rows.dose is not None or not (found.yes_no and len(differences)) or found.strength.weak:
+        return
+    if (largest := np.abs(differences).max()) > LARGEST_EFFECT:
+        yield Flaw(
+            "direct-effect",
+            f"The estimate is a change of {100 * largest:.0f} percentage points in a yes/no "
+            "outcome, which no treatment can make. So an encouragement probably acts by itself. "
+            f"{only_offers(rows)} To go on regardless, pass --accept direct-effect.",
+            erases=always,
+            only_treatments=True,
+        )
 
 
 def arms_disagree(found: Estimates | ForEveryone) -> Iterator[Finding]:

@@ -19,7 +19,6 @@ from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.assignment import ALARM, BINS, Balance, Imbalance, binned, pooled
 from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun
 from evaluation.analysis.checks.survey import (
-    BALANCED,
     CLEARLY,
     SLIGHTLY,
     Signs,
@@ -27,6 +26,7 @@ from evaluation.analysis.checks.survey import (
     shares_told,
     title,
 )
+from evaluation.analysis.log import hints
 from evaluation.analysis.log.rows import ORDER, Rows
 from evaluation.analysis.log.spares import ROWS_TO_A_LABEL, in_bands
 from evaluation.analysis.log.timeline import holds_dates, is_ordered, is_time
@@ -41,6 +41,12 @@ LATER_ALARM = 0.002
 FEW_STRATA = 12
 DESIGNED = 64
 """Strata with splits of their own are usually that few, and differ by at least this χ²."""
+
+ALIKE_AT_FIRST = 0.01
+"""The p-value above which the segments had one split in the first period."""
+
+FEW_CHOICES = 3
+"""A column named `period` with so few numbers may be the months that users chose to pay for."""
 
 MOST_CAUSES = 3
 """A split is explained by at most this many columns together."""
@@ -114,7 +120,7 @@ def _causes(survey: Survey, balance: Balance, imbalances: dict[str, Imbalance]) 
         elif not signs.restates:
             causes.append(_Cause(name, imbalance, is_likely=False))
     if ORDER in imbalances:
-        # Where a column that sorts the rows explains as much, it speaks for their order.
+        # A column that sorts the rows speaks for their order, unless it only numbers them.
         rivals = [
             columns[name]
             for name, each in imbalances.items()
@@ -128,7 +134,7 @@ def _causes(survey: Survey, balance: Balance, imbalances: dict[str, Imbalance]) 
 
 
 def _is_likely(survey: Survey, name: str, signs: Signs) -> bool:
-    """Whether a column along which the split differs came first, by its content and then its name."""
+    """Whether a column along which the split differs is likely to have come first."""
     if survey.is_named_earlier(name):
         return signs.follows_uptake < CLEARLY or not survey.is_meant
     if name == ORDER or _is_timed(survey, name):
@@ -241,7 +247,7 @@ def later_columns(survey: Survey, is_period_asked: bool) -> Iterator[Finding]:
         imbalance = balance.along(column)
         if imbalance.chance * len(used) >= LATER_ALARM:
             continue
-        if _seems_later(survey, role, column, imbalance, is_asked):
+        if _seems_later(survey, role, name, imbalance, is_asked):
             yield Flaw(
                 "later-column",
                 f"{name!r} differs between the encouragements, as a column does that was set "
@@ -256,28 +262,30 @@ def _is_declared(survey: Survey, role: str, name: str, is_asked: bool) -> bool:
     rows = survey.rows
     if role in ("covariate", "segment"):
         return name in rows.strata or name == rows.name("period")
-    is_credible = is_asked or _tells_time(_column(rows, role, name))
-    return is_credible and not survey.is_meant
-
-
-def _tells_time(column: Factor) -> bool:
-    return holds_dates(column) or is_ordered(column)
+    return is_asked and not survey.is_meant
 
 
 def _seems_later(
-    survey: Survey, role: str, column: Factor, imbalance: Imbalance, is_asked: bool
+    survey: Survey, role: str, name: str, imbalance: Imbalance, is_asked: bool
 ) -> bool:
     """Whether a column in use, along which the split differs, came after the encouragement."""
+    rows, column = survey.rows, _column(survey.rows, role, name)
     if np.allclose(shares_told(imbalance.seen), 1):
         return False  # No arms ran side by side, which has a refusal of its own.
-    rows, signs = survey.rows, survey.signs(column, imbalance)
     if role == "segment" and _was_alike_at_first(survey):
         return False
+    signs = survey.signs(column, imbalance)
     if role in ("covariate", "segment"):
-        return not signs.look_earlier if rows.has_uptake else survey.is_meant
-    if rows.has_uptake:
+        if hints.is_place(name) or hints.is_period(name):
+            return survey.is_meant and signs.follows_uptake >= CLEARLY
+        return survey.is_meant or not (rows.has_uptake and signs.look_earlier)
+    if not (is_asked or holds_dates(column) or is_ordered(column)):
+        # Such labels may be batches, as a and b are, or a choice, as monthly and annual are.
+        return survey.is_meant or signs.follows_uptake >= SLIGHTLY
+    if survey.is_meant:
         return signs.follows_uptake >= SLIGHTLY
-    return not (is_asked or _tells_time(column)) and survey.is_meant
+    is_choice = len(column.labels) <= FEW_CHOICES and not survey.sorts_the_rows(column)
+    return is_choice and not holds_dates(column) and signs.follows_uptake >= CLEARLY
 
 
 def _was_alike_at_first(survey: Survey) -> bool:
@@ -292,7 +300,7 @@ def _was_alike_at_first(survey: Survey) -> bool:
     at_first = Balance(replace(first, segment=None), survey.clumping).along(first.segment)
     # A later column would show its share of the whole log's χ² there.
     expected = by_period.along(rows.segment).excess * first.log.rows / rows.log.rows
-    return at_first.chance >= BALANCED and at_first.excess < expected / 4
+    return at_first.chance >= ALIKE_AT_FIRST and at_first.excess < expected / 4
 
 
 def _column(rows: Rows, role: str, name: str) -> Factor:
@@ -314,7 +322,7 @@ def _without(rows: Rows, role: str, name: str) -> Rows:
 
 def _later_advice(role: str, name: str, is_asked: bool) -> str:
     remedy = f"leave out {flag(role, name)}" if is_asked else f"pass {flag('period', '')}"
-    if not is_asked:
-        remedy = f"{remedy}, since it was taken for the period by its name"
     otherwise = flag("strata", name) if role == "segment" else "--accept later-column"
+    if not is_asked:
+        remedy, otherwise = f"{remedy}, since only its name made it the period", flag(role, name)
     return f"If it came later, {remedy}. If the split depended on it, pass {otherwise}."

@@ -39,8 +39,8 @@ from evaluation.analysis.log.spares import MOST_LABELS, in_bands
 from evaluation.analysis.log.timeline import holds_dates, is_ordered
 
 UNEVEN = 0.005
-"""A split is not as meant if its p-value is below this. It is higher than a usual alarm, since a few
-percent of lost users are enough for a wrong winner."""
+"""A split is not as meant if its p-value is below this. It is higher than a usual alarm, as a
+few percent of lost users are enough for a wrong winner."""
 
 STEERED = 0.02
 """The split was changed on purpose if it differs between the strata in use at this p-value."""
@@ -53,8 +53,8 @@ FOLLOWS = 0.005
 
 SLIGHTLY = 0.1
 CLEARLY = 0.5
-"""Uptake differs a little between real strata too. So a column only looks later if its χ² for uptake
-is the first share of that for the encouragements, or where its name says otherwise, the second."""
+"""Uptake differs a little between real strata too. So a column only looks later if its χ² for
+uptake is the first share of that for the encouragements. Against its name, it takes the second."""
 
 PERSISTS = 0.05
 MOVES_OUTCOME = 0.01
@@ -182,9 +182,8 @@ class Survey:
             # In a table of groups, a column that does not repeat is another figure of each group.
             repeating = (n for n, c in columns.items() if 2 * len(c.labels) <= len(rows))
             columns = {name: columns[name] for name in repeating if name not in rows.banded}
-        elif rows.place is not None and not (is_sorted(rows) or is_order_used):
-            if _arms_overlap(rows, in_bands(rows.place, BINS[0])):
-                columns[ORDER] = in_bands(rows.place, ORDER_BANDS)
+        elif rows.place is not None and not is_order_used and _is_order_telling(rows, rows.place):
+            columns[ORDER] = in_bands(rows.place, ORDER_BANDS)
         return {name: column for name, column in columns.items() if len(column.labels) > 1}
 
     @cached_property
@@ -264,13 +263,16 @@ class Survey:
         return p_value(float(ratio((apart * sums).sum() ** 2, variance)), 1)
 
 
-def _arms_overlap(rows: Rows, stretches: Factor) -> bool:
-    """Whether all encouragements are linked by running side by side. If not, the rows are sorted.
+def _is_order_telling(rows: Rows, places: np.ndarray) -> bool:
+    """Whether the rows are unsorted, and all encouragements are linked by running side by side.
 
     Two that meet in only one stretch may just have their border there.
     """
     from scipy.sparse.csgraph import connected_components
 
+    if is_sorted(rows):
+        return False
+    stretches = in_bands(places, BINS[0])
     is_present = (tabulated(rows, stretches.codes, len(stretches.labels))[0] > 0).astype(int)
     is_present = is_present[:, is_present.sum(axis=0) > 1]
     return connected_components(is_present.T @ is_present > 1)[0] == 1

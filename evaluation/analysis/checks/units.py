@@ -89,12 +89,15 @@ def _unclustered(users: Users, are_alike: bool) -> Iterator[Flaw]:
     advice = f"For the effect on a row, pass {flag('cluster', name)}."
     if rows.count is None:
         advice = f"{_one_row_advice(users, users.sizes > 1)} {advice}"
-    if name in rows.units and np.median(users.sizes) > FEW_ROWS:
+    is_whole = not hints.is_id(name) and users.in_two_arms.mean() < CROSSED_SHARE
+    if is_whole and np.median(users.sizes) > FEW_ROWS:
         advice = (
             "Each value keeps to one encouragement, so it seems to be a user or a group that was "
             f"assigned whole. If so, pass {flag('cluster', name)}. If it was set after the "
             "encouragement, pass --accept repeated-users."
         )
+    if name in rows.clocks and users.varies(rows.clocks[name]).any():
+        advice = "Those are days. If each was assigned whole, add a column of days for --cluster."
     shared = rows.log.rows if "count" not in rows.names else len(rows)
     yield Flaw(
         "repeated-users",

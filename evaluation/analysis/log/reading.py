@@ -55,6 +55,9 @@ HEAD_CELLS = 1 << 22
 STRETCH_ROWS = 4096
 """Rows of a longer log are merged only within stretches of this many, so that their order shows."""
 
+SAMPLE_STEP = 31
+"""One of its rows in so many is left unmerged, so that the outcome's spread of values shows."""
+
 MAX_SPARE_BYTES = 1 << 30
 """The memory for spare columns. Past it, the last of them are given up."""
 
@@ -63,6 +66,8 @@ FAR_ROWS = 53
 
 _MERGEABLE = (*MAIN_ROLES, "period", "strata", "segment", "spare")
 """With only labels in such columns, rows that differ only in their outcome can be merged."""
+
+_OF_MERGING = ("count", "excess", "squares", "apart")
 
 _FIELDS = {"strata": "strata", "covariate": "covariates", "spare": "spares"}
 """The roles whose columns `Rows` holds by their names."""
@@ -219,8 +224,9 @@ class _Reading:
             if _is_category(head[0], key):
                 self._numberings[key] = self._numbering(key)
         for key in self._roles.keys("spare") if head else ():
-            form = spares.Form(has_labels=True)
-            if self._columns[key].form != "time":
+            if self._columns[key].form == "time":
+                form = spares.form_of_times(head[0], key)
+            else:
                 form = spares.form_of(head, key, is_id=key in self._roles.ids)
             if form.has_labels:
                 self._numberings[key] = self._numbering(key)
@@ -238,7 +244,9 @@ class _Reading:
         """Give each row its `place`, and add up how much rows differ from near and far ones."""
         places = self._rows_read + np.arange(len(piece.users), dtype=np.int32)
         self._rows_read += len(places)
-        values["place"] = places if self._reader.merging is None else places // STRETCH_ROWS
+        values["place"] = places
+        if self._reader.merging is not None:
+            values |= {"place": places // STRETCH_ROWS, "apart": places % SAMPLE_STEP == 0}
         for i, role in enumerate(MAIN_ROLES):
             column = values[role][piece.users]
             self._steps[:, i] += _steps(column, 1), _steps(column, min(FAR_ROWS, len(column) // 2))
@@ -407,7 +415,7 @@ class _Reading:
                 fields[_FIELDS[column.role]][name] = values
         near, far = self._steps
         rows = Rows(
-            **fields | {key: found[key] for key in ("count", "excess", "squares") if key in found},
+            **fields | {key: found[key] for key in _OF_MERGING if key in found},
             banded=frozenset(banded),
             place=found["place"] if self._reader.merging is None else found["place"] * STRETCH_ROWS,
             sorting=max(float(ratio(far, near).max()), 1.0) if near[0] else math.inf,

@@ -45,6 +45,7 @@ class Rows:
         count: The users that a row stands for; None for one each.
         excess, squares: For merged rows, their mean outcome less `outcome`, and the sum of squared
             deviations from that mean.
+        apart: Among merged rows, the evenly spaced sample of users that was left unmerged.
         weight: Sampling weights.
         cluster: Equal keys mark rows that are not independent.
         period: When the users were assigned, with the labels in the order of time.
@@ -76,6 +77,7 @@ class Rows:
     count: Floats | None = None
     excess: Floats | None = None
     squares: Floats | None = None
+    apart: Bools | None = None
     weight: Floats | None = None
     cluster: Keys | None = None
     period: Factor | None = None
@@ -168,6 +170,12 @@ class Rows:
 
         rows = replace(self, **{f.name: cut(getattr(self, f.name)) for f in fields(self)})
         return rows if rows.dose is None else rows.with_dose(rows.dose)
+
+    def unmerged(self) -> Rows:
+        """The rows, or if they were merged, a sample of them with each user's own outcome."""
+        if self.apart is None or not self.apart.any():
+            return self
+        return replace(self.where(self.apart), count=None, excess=None, squares=None, apart=None)
 
     def in_segment(self, label: str) -> Rows:
         """One segment's rows, as a log by itself."""

@@ -21,6 +21,7 @@ from cpet_gym.files.table import Piece
 from cpet_gym.stats.grouping import Factor, blocks
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.log.rows import BLANK_LABEL, Keys
+from evaluation.analysis.log.times import UNIX_RANGE
 from evaluation.analysis.log.users import keys_of
 
 FEW_VALUES = 32
@@ -67,6 +68,13 @@ def form_of(head: Sequence[Piece], key: str, is_id: bool) -> Form:
         if len(seen) > most:
             return Form(has_keys=True)
     return Form(has_labels=True, has_keys=is_id)
+
+
+def form_of_times(first: Piece, key: str) -> Form:
+    """The form for a column that seems to tell the time or the place."""
+    # Large numbers that pass for Unix times may be ids after all.
+    are_large = (first.read(key, numbers_of) > UNIX_RANGE[0]).any()
+    return Form(has_labels=True, has_keys=bool(are_large))
 
 
 def numbers_of(array: Array) -> Floats:
