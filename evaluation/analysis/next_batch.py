@@ -1,5 +1,11 @@
 """How to split the next users, and how many more are needed.
 
+Two decisions wait for users: the *verdict* on the treatments, and the *roll-out*, which is the
+encouragement to give to everyone. A *design* is the split that would settle them soonest, or most
+cheaply, if the estimates hold. A *debt* is the users that the guard against rare users still asks
+for. A batch follows the design, except that no encouragement gets less than its least share or its
+debt. There are `S` segments, `K` encouragements and `d` treatments.
+
 A *spare arm* is an encouragement beyond the one that each treatment needs. It implies an estimate
 of its own, so it can test the model. An arm that gets no encouragement does that best.
 """
@@ -8,20 +14,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.design import apportion
-from agents.inference.allocation import LEAST_GAP_ERRORS, hardness_shares, over_gaps, segment_shares
+from agents.inference import stopping
+from agents.inference.allocation import (
+    LEAST_GAP_ERRORS,
+    hardness_shares,
+    over_gaps,
+    segment_shares,
+    split,
+    top_up,
+)
+from agents.inference.fit import LEAST_VARIANCE
 from agents.inference.rare_users import design_variances
 from cpet_gym.stats import iv
-from cpet_gym.support.arrays import Floats, Ints, ratio
+from cpet_gym.support.arrays import Floats, Ints, ratio, times
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.decide import Comparison, Decision
+from evaluation.analysis.decide import Comparison, Decision, Rollout
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import ForEveryone
-from evaluation.analysis.fit.sandwich import TSLS
+from evaluation.analysis.fit.sandwich import ITT, TSLS
 from evaluation.analysis.log.labels import no_offer
 
 LEAST_SHARE = 0.2
@@ -30,6 +46,26 @@ LEAST_SHARE = 0.2
 SPARE_SHARE = 0.5
 """A spare arm with no encouragement keeps this much of an even share. The test that it allows is
 only as sharp as its own mean."""
+
+LEAST_NOISE = 0.25
+"""A design takes an encouragement's variance to be this much of the pooled one at least, since it
+may look quiet only by chance."""
+
+DEBT_ERRORS = 2
+"""A debt is paid with this many standard deviations to spare, where chance decides whether the
+users settle it. Falling short would take a whole further batch."""
+
+ROLLOUT_MONEY = 0.5
+"""While both decisions are open, this part of the money follows the roll-out's design. Neither then
+costs more than twice its least, even if the other is a tie that never ends."""
+
+HORIZON_ROOM = 2
+"""A cheap design must settle its decision this many times over before the horizon. A lead that is
+a third smaller than it looks needs about twice the users."""
+
+SURCHARGE_STEP = 3
+"""Near a horizon, the price of a user rises by this factor until the design is quick enough. Shares
+go with the root of a price, so finer steps would change little."""
 
 
 class NextBatch(NamedTuple):
@@ -45,6 +81,18 @@ class NextBatch(NamedTuple):
     spare: dict[str, Any] | None
 
 
+class _Needs(NamedTuple):
+    """`(S, K)` what the open decisions ask of the next users.
+
+    Attributes:
+        shares: The design.
+        debts: The users that each encouragement should get at least, the most pressing first.
+    """
+
+    shares: Floats
+    debts: list[Ints]
+
+
 def next_batch(comparison: Comparison, decision: Decision) -> NextBatch:
     """How to split the further users, if any are asked for. A label like a slip has no part.
 
@@ -58,14 +106,16 @@ def next_batch(comparison: Comparison, decision: Decision) -> NextBatch:
         if flaw.name == "rare-label" and flaw.repaired is not None:
             comparison = Comparison(flaw.repaired(), comparison.options)
     labels, segment = comparison.log.encouragements, comparison.rows.segment
-    wanted = _soonest_shares(comparison, even=bool(decision.blocking))
-    counts = _next_counts(comparison, wanted, users)
+    in_doubt = _Needs(_even_shares(comparison, None), [])
+    needs = in_doubt if decision.blocking else _needs(comparison)
+    counts = _next_counts(comparison, needs, users)
 
     def by_label(row: Ints) -> dict[str, int]:
         return nobody | dict(zip(labels, row.tolist(), strict=True))
 
     by_segment = dict(zip(segment.labels if segment else (), map(by_label, counts), strict=False))
-    return NextBatch(by_label(counts.sum(axis=0)), by_segment, _spare_advice(comparison, wanted))
+    spare = _spare_advice(comparison, needs.shares)
+    return NextBatch(by_label(counts.sum(axis=0)), by_segment, spare)
 
 
 def spare_of(labels: Sequence[str], treatments: int) -> int | None:
@@ -108,6 +158,103 @@ def raised(shares: Floats, least: float | Floats) -> Floats:
     freed = np.take_along_axis(floors, order, axis=-1).cumsum(axis=-1)
     scales = ratio(1 - (freed[..., -1:] - freed), scaled, np.inf)
     return np.maximum(shares * scales.min(axis=-1, keepdims=True), floors)
+
+
+def batch_counts(shares: Floats, least: Floats, debts: Sequence[Ints], users: Ints) -> Ints:
+    """`(n, K)` how to split `(n,)` users: by `shares`, but for the least shares and the debts.
+
+    The least shares come first, since users are compared only within a batch. Each of `debts` is
+    then paid as far as the batch allows. Users whom `shares` send there anyway count towards it.
+
+    >>> even, least, owed = np.full((1, 2), 0.5), np.full(2, 0.1), np.array([[30, 0]])
+    >>> [batch_counts(even, least, [owed], np.array([n]))[0].tolist() for n in (20, 40, 1000)]
+    [[18, 2], [30, 10], [500, 500]]
+    """
+    total = users[:, None]
+    floors = np.ceil(least * total - 1e-9).astype(np.int64)
+    floors = np.minimum(floors, total // len(least))
+    for debt in debts:
+        unpaid = np.maximum(debt - floors, 0)
+        room = users - floors.sum(axis=1)
+        floors = floors + split(unpaid, np.minimum(unpaid.sum(axis=1), room))
+    wanted = total * raised(shares, ratio(floors, total))
+    return floors + split(np.maximum(wanted - floors, 0.0), users - floors.sum(axis=1))
+
+
+def users_to_pay(owed: Ints, least: Floats) -> Ints:
+    """`(n,)` the smallest batch that pays `(n, K)` debts, and gives the others their least shares.
+
+    >>> users_to_pay(np.array([[90, 0], [90, 30]]), np.full(2, 0.1)).tolist()
+    [100, 120]
+    """
+    # Those whose debts are furthest above their least shares are the last to be covered by them.
+    order = np.argsort(-ratio(owed, least, np.inf), axis=1)
+    debts = np.take_along_axis(owed, order, axis=1).cumsum(axis=1)
+    left_for_them = 1 - least.sum() + least[order].cumsum(axis=1)
+    return np.ceil(ratio(debts, left_for_them).max(axis=1) - 1e-9).astype(np.int64)
+
+
+def rollout_shares(
+    leads: Floats,
+    gaps: Floats,
+    noise: Floats,
+    users: float | Ints,
+    prices: Floats | None,
+) -> Floats:
+    """`(K,)` the design for the roll-out, which compares the encouragements' own means.
+
+    A small gap is raised by the standard error that it would have after an even split. With its
+    actual one, a starved encouragement would look easy to settle, and so stay starved.
+
+    Args:
+        leads, gaps: `(K − 1, K)` the best encouragement less each other one, and their estimates.
+        noise: `(K,)` the outcome's variance under each encouragement.
+        users: All users so far. It and the arrays above may have leading axes.
+    """
+    size = noise.shape[-1]
+    users_each = np.asarray(users)[..., None] / size
+    errors = np.sqrt(times(leads**2, noise / users_each))
+    arms = np.eye(size) / np.sqrt(noise)[..., None]
+    return _cheapest(arms, over_gaps(leads, gaps, errors), prices)
+
+
+def _cheapest(arms: Floats, directions: Floats, prices: Floats | None) -> Floats:
+    """`(K,)` `hardness_shares` for the least money, as shares of the users."""
+    if prices is None:
+        return hardness_shares(arms, directions)
+    money = hardness_shares(arms / np.sqrt(prices)[:, None], directions)
+    users = money / prices
+    return users / users.sum(axis=-1, keepdims=True)
+
+
+def sharing_money(
+    for_verdict: Floats, for_rollout: Floats, sizes: Floats, prices: Floats
+) -> Floats:
+    """`(S, K)` the mix of two designs in which `ROLLOUT_MONEY` of the money follows the second.
+
+    >>> cheap, dear = np.array([[1.0, 0.0]]), np.array([[0.0, 1.0]])
+    >>> sharing_money(cheap, dear, np.ones(1), np.array([1.0, 9.0])).round(2).tolist()
+    [[0.9, 0.1]]
+    """
+    verdict_users = (1 - ROLLOUT_MONEY) / (for_verdict @ prices @ sizes)
+    rollout_users = ROLLOUT_MONEY / (for_rollout @ prices @ sizes)
+    part = np.asarray(rollout_users / (verdict_users + rollout_users))[..., None, None]
+    return (1 - part) * for_verdict + part * for_rollout
+
+
+def even_shares(size: int, prices: Floats | None) -> Floats:
+    """`(K,)` the design that favours no claim: it learns all the means for the least money.
+
+    >>> even_shares(2, np.array([1.0, 9.0])).tolist()
+    [0.75, 0.25]
+    """
+    shares = np.ones(size) if prices is None else 1 / np.sqrt(prices)
+    return shares / shares.sum()
+
+
+def unequal(prices: Floats | None) -> Floats | None:
+    """The prices, or None if all are the same, since the fewest users then cost the least."""
+    return prices if prices is not None and np.ptp(prices) else None
 
 
 def spare_arm(
@@ -184,82 +331,224 @@ def _sizes(comparison: Comparison) -> Floats:
     return np.ones(1) if rows.segment is None else rows.users(rows.segment) / rows.log.rows
 
 
-def _soonest_shares(comparison: Comparison, even: bool) -> Floats:
-    """`(S, K)` the splits that separate the leader with the fewest users, or the least money.
+def _needs(comparison: Comparison) -> _Needs:
+    """What the decisions that are still open ask for.
 
-    With segments, they serve the verdict for everyone while that is open, and then each one's own.
+    With segments, each one's own verdict is served once the verdict for everyone is in, or if there
+    can be none yet. An open roll-out then has half of the say, since a tie may keep it open.
     """
-    found, labels = comparison.estimates, comparison.log.encouragements
-    sizes, owed = _sizes(comparison), comparison.owed_by_segment
-    evenly = np.full(owed.shape, 1 / len(labels))
-    if even:
-        return evenly
-    if isinstance(found, ForEveryone) and (comparison.won or not found.identified):
-        return _each_by_itself(comparison, found)
+    found, rollout = comparison.estimates, Rollout(comparison)
+    is_open = rollout.best is not None and not rollout.decided
+    left = comparison.options.remaining(comparison.log.rows)
+    if not isinstance(found, ForEveryone) or (found.identified and not comparison.won):
+        return _needs_of_everyone(comparison, rollout if is_open else None, left)
+    each = _needs_of_each(comparison, found, left)
+    if not (comparison.won and is_open):
+        return each
+    everyone = _needs_of_everyone(comparison, rollout, left)
+    return _Needs((each.shares + everyone.shares) / 2, each.debts + everyone.debts)
+
+
+def _needs_of_everyone(comparison: Comparison, rollout: Rollout | None, left: float) -> _Needs:
+    """The needs of the verdict, and of `rollout` if it is open, with `left` users to come."""
+    prices = _prices(comparison)
+    if prices is None and not comparison.won:
+        # The roll-out can wait for the verdict, since no least share is lowered for its price.
+        rollout = None
+    debts = [comparison.owed_by_segment, _with_margin(comparison)]
+    if rollout is not None:
+        debts.append(_rollout_debt(comparison, rollout))
+
+    # A horizon makes users scarce, so each one gets a price on top of the encouragement's.
+    surcharge = 0.0
+    while prices is not None and surcharge < prices.max():
+        shares = _design(comparison, rollout, prices + surcharge)
+        if _is_in_time(comparison, rollout, shares, left):
+            return _Needs(shares, debts)
+        surcharge = max(SURCHARGE_STEP * surcharge, prices.min())
+    return _Needs(_design(comparison, rollout, None), debts)
+
+
+def _needs_of_each(comparison: Comparison, found: ForEveryone, left: float) -> _Needs:
+    """The needs of each segment's own verdict. The split is even where that is far off."""
+    options = comparison.options
+    shared = replace(options, delta=options.delta / len(found.labels))  # As in their verdicts.
+    shares = _even_shares(comparison, _prices(comparison))
+    debts = np.zeros((2, *shares.shape), dtype=np.int64)
+    for segment, size in enumerate(_sizes(comparison)):
+        label, columns = found.labels[segment], found.columns[segment]
+        if label in found.lacking:
+            continue
+        own = Comparison(comparison.rows.in_segment(label), shared)
+        needs = _needs_of_everyone(own, None, left * size)
+        shares[segment] = 0.0
+        shares[segment, columns] = needs.shares[0]
+        debts[:, segment, columns] = np.concatenate(needs.debts)
+    return _Needs(shares, list(debts))
+
+
+def _prices(comparison: Comparison) -> Floats | None:
+    return unequal(comparison.options.prices(comparison.log.encouragements))
+
+
+def _even_shares(comparison: Comparison, prices: Floats | None) -> Floats:
+    """`(S, K)` `even_shares` in each segment."""
+    segments, size = comparison.owed_by_segment.shape
+    return np.tile(even_shares(size, prices), (segments, 1))
+
+
+def _design(comparison: Comparison, rollout: Rollout | None, prices: Floats | None) -> Floats:
+    """`(S, K)` the design for the verdict, for `rollout` once that is in, or with prices both."""
+    if rollout is not None and comparison.won:
+        return _rollout_design(comparison, rollout, prices)
+    for_verdict = _verdict_design(comparison, prices)
+    if rollout is None or prices is None:
+        return for_verdict
+    for_rollout = _rollout_design(comparison, rollout, prices)
+    return sharing_money(for_verdict, for_rollout, _sizes(comparison), prices)
+
+
+def _verdict_design(comparison: Comparison, prices: Floats | None) -> Floats:
+    """`(S, K)` the design that separates the leading treatment, which is `track-iv`'s."""
+    found, sizes = comparison.estimates, _sizes(comparison)
+    evenly = _even_shares(comparison, prices)
     if comparison.leader is None:
         return evenly
-    if owed.any():
-        return np.where(owed.any(axis=1, keepdims=True), ratio(owed, owed.sum(1)[:, None]), evenly)
-
-    gaps, errors = comparison.gaps, comparison.errors
     arms, directions = [], []
     for own, columns in _parts(found):
         uptake, variances = _arms(own, found)
         rows = own.fit.rows
         variances = design_variances(variances, rows.batch, rows.centred_range)
-        arms.append(np.zeros((len(labels), len(found.ranking))))
+        arms.append(np.zeros((evenly.shape[1], len(found.ranking))))
         arms[-1][columns] = uptake / np.sqrt(variances)[:, None]
-        directions.append(over_gaps(own.treatments.directions[own.leads], gaps, errors))
+        leads = own.treatments.directions[own.leads]
+        directions.append(over_gaps(leads, comparison.gaps, comparison.errors))
     # Uptake sums to one, so a design for differences already leaves the batch's level free.
-    prices = comparison.options.prices(labels)
     if len(sizes) > 1:
         shares = segment_shares(np.array(arms), np.array(directions), sizes, prices, True)[0]
-    elif prices is None:
-        shares = hardness_shares(arms[0], directions[0])[None]
     else:
-        shares = hardness_shares(arms[0] / np.sqrt(prices)[:, None], directions[0])[None] / prices
-        shares /= shares.sum()
+        shares = _cheapest(arms[0], directions[0], prices)[None]
     if np.isinf(comparison.margins).any():
         # The first stage is in doubt, and with it these shares.
         shares = (shares + evenly) / 2
     return shares
 
 
-def _each_by_itself(comparison: Comparison, found: ForEveryone) -> Floats:
-    """`(S, K)` each segment's split for its own verdict. It is even where that is far off."""
-    rows, size = comparison.rows, len(comparison.log.encouragements)
-    shares = np.full((len(found.labels), size), 1 / size)
-    for row, label, columns in zip(shares, found.labels, found.columns, strict=True):
-        if label not in found.lacking:
-            row[:] = 0.0
-            own = Comparison(rows.in_segment(label), comparison.options)
-            row[columns] = _soonest_shares(own, even=False)[0]
-    return shares
+def _rollout_design(comparison: Comparison, rollout: Rollout, prices: Floats | None) -> Floats:
+    """`(S, K)` the design that separates the best encouragement. It is the same in each segment."""
+    figures, rows = comparison.estimates.arms, comparison.rows
+    leads, noise = figures.directions[rollout.leads], _outcome_noise(comparison)
+    # Clusters and weights leave fewer independent users than there are rows.
+    if_independent = leads**2 @ (noise / figures.sample.counts)
+    design_effect = max(float(np.median(figures.variance[rollout.leads] / if_independent)), 1.0)
+    shares = rollout_shares(leads, rollout.gaps, noise, rows.log.rows / design_effect, prices)
+
+    evenly = _even_shares(comparison, prices)
+    is_each_compared = len(leads) == len(shares) - 1
+    if np.isinf(rollout.margins).any() or not is_each_compared:
+        # Too little is known of some encouragement to say what it needs.
+        return (shares + evenly) / 2
+    return np.tile(shares, (len(evenly), 1))
 
 
-def _next_counts(comparison: Comparison, wanted: Floats, users: int) -> Ints:
-    """`(S, K)` the next batch. Rounding takes nobody from a least share, if there are enough."""
-    least, sizes = _least(comparison), apportion(_sizes(comparison), users)[:, None]
-    shares = raised(wanted, least)
-    floors = np.ceil(least * sizes - 1e-9).astype(np.int64)
-    floors = np.minimum(floors, sizes // shares.shape[1])
-    rest = sizes[:, 0] - floors.sum(axis=1)
-    return floors + apportion(np.maximum(shares * sizes - floors, 1e-12), rest)
+def _outcome_noise(comparison: Comparison) -> Floats:
+    """`(K,)` the outcome's variance under each encouragement, as a design takes it."""
+    sums, rows = comparison.estimates.sandwich, comparison.rows
+    noise = np.maximum(sums.noise[:, ITT], max(LEAST_NOISE * sums.pooled[ITT], LEAST_VARIANCE))
+    return design_variances(noise, rows.batch, rows.centred_range)
+
+
+def _is_in_time(
+    comparison: Comparison, rollout: Rollout | None, shares: Floats, left: float
+) -> bool:
+    """Whether `left` users at `shares` would settle the verdict or, once that is in, `rollout`."""
+    if math.isinf(left):
+        return True
+    if comparison.leader is None:
+        return False
+    found, past = comparison.estimates, _past_shares(comparison)
+    shares = raised(shares, _least(comparison))
+    if not comparison.won:
+        scores = comparison.scores
+        worth = _variances(comparison, past) / _variances(comparison, shares)
+    elif rollout is not None:
+        scores = rollout.gaps / np.sqrt(found.arms.variance[rollout.leads])
+        terms = found.arms.directions[rollout.leads] ** 2 * _outcome_noise(comparison)
+        sizes = _sizes(comparison)
+        worth = (terms @ (1 / (sizes @ past))) / (terms @ (1 / (sizes @ shares)))
+    else:
+        return True
+    # A lead of less than one standard error may well be that large.
+    short = (comparison.level / np.maximum(scores, 1.0) ** 2 - 1) / worth
+    return bool(HORIZON_ROOM * comparison.log.rows * short.max() <= left)
+
+
+def _past_shares(comparison: Comparison) -> Floats:
+    """`(S, K)` the split of the users so far."""
+    users = comparison.estimates.treatments.sample.counts.reshape(comparison.owed_by_segment.shape)
+    return users / users.sum(axis=1, keepdims=True)
+
+
+def _with_margin(comparison: Comparison) -> Ints:
+    """`(S, K)` the verdict's debt, with enough to spare that chance seldom leaves some of it.
+
+    A debt may be for takers of a rare treatment. If each user is one with the chance `p`, the users
+    that it takes have a variance of `debt·(1 − p) / p`. The users who come from one segment vary
+    too, which adds at most the debt itself.
+    """
+    owed, sample = comparison.owed_by_segment, comparison.estimates.treatments.sample
+    if not owed.any():
+        return owed
+    variances = owed * (1 - _sizes(comparison))[:, None]
+    if sample.takers is not None:
+        rule = comparison.options.rule
+        needed = stopping.guard_of(rule, sample).needed
+        but_for_takers = stopping.guard_of(rule, replace(sample, takers=None)).needed
+        is_for_takers = (needed > but_for_takers).reshape(owed.shape)
+        takers = sample.takers.reshape(*owed.shape, -1)
+        uptake = ratio(takers, takers.sum(axis=2, keepdims=True))
+        # Takers are sought where the uptake is highest. Of those sought here, the rarest counts.
+        is_sought_here = uptake == uptake.max(axis=1, keepdims=True)
+        chance = np.where(is_sought_here, uptake, 1.0).min(axis=2)
+        variances += is_for_takers * owed * ratio(1 - chance, chance)
+    return owed + np.ceil(DEBT_ERRORS * np.sqrt(variances)).astype(np.int64)
+
+
+def _rollout_debt(comparison: Comparison, rollout: Rollout) -> Ints:
+    """`(S, K)` the burn-in that the roll-out lacks, once the best encouragement is separated."""
+    if (rollout.margins <= 0).any():
+        return np.zeros_like(comparison.owed_by_segment)
+    sample = comparison.estimates.arms.sample
+    guard = stopping.guard_of(comparison.options.rule, sample)
+    owed = np.where(guard.hidden > 0, np.maximum(guard.needed - sample.counts, 0), 0)
+    return np.ceil(np.outer(_sizes(comparison), owed)).astype(np.int64)
+
+
+def _next_counts(comparison: Comparison, needs: _Needs, users: int) -> Ints:
+    """`(S, K)` the next batch."""
+    least, sizes = _least(comparison), apportion(_sizes(comparison), users)
+    counts = batch_counts(needs.shares, least, needs.debts, sizes)
+    if users >= len(least) or any(debt.any() for debt in needs.debts):
+        return counts
+    # Rounding would leave out the same encouragements every time, so those that lag get their turn.
+    so_far = np.broadcast_to(comparison.log.counts.sum(axis=1), counts.shape)
+    return top_up(so_far, raised(needs.shares, least), sizes)
 
 
 def users_needed(comparison: Comparison) -> int | None:
     """Roughly how many more users would settle it, if the estimates hold. None for a tie."""
     if comparison.leader is None or comparison.disputed:
         return None
+    least = _least(comparison)
     if comparison.separated:
-        return int(comparison.owed.sum())
+        # Only its share of the users comes from the segment that owes them.
+        each = users_to_pay(comparison.owed_by_segment, least) / _sizes(comparison)
+        return math.ceil(each.max())
     found, users = comparison.estimates, comparison.log.rows
     if comparison.scores.min() < 1e-3 or comparison.too_few:
         return None
-    past = found.treatments.sample.counts.reshape(comparison.owed_by_segment.shape)
-    worth = _variances(comparison, past / past.sum(axis=1, keepdims=True))
-    splits = raised(_soonest_shares(comparison, even=False), _least(comparison))
-    worth /= _variances(comparison, splits)
+    worth = _variances(comparison, _past_shares(comparison))
+    worth /= _variances(comparison, raised(_needs(comparison).shares, least))
     more = 0.0
     for _ in range(4):
         level = comparison.options.level(round(min(users + more, 1e18)), len(found.ranking))
@@ -282,15 +571,15 @@ def _arms(own: Estimates, whole: Estimates) -> tuple[Floats, Floats]:
     The noise of one segment is given in units of the mean over all.
     """
     pooled = max(np.mean([part.sandwich.pooled[TSLS] for part, _ in _parts(whole)]), 1e-200)
-    return own.uptake(), np.maximum(own.sandwich.noise[:, TSLS] / pooled, 0.25)
+    return own.uptake(), np.maximum(own.sandwich.noise[:, TSLS] / pooled, LEAST_NOISE)
 
 
 def _variances(comparison: Comparison, shares: Floats) -> Floats:
     """`(d − 1,)` the variance of each of the leader's leads from one user, at `(S, K)` shares."""
     found, total = comparison.estimates, 0.0
-    for (own, columns), split, size in zip(_parts(found), shares, _sizes(comparison), strict=True):
+    for (own, columns), row, size in zip(_parts(found), shares, _sizes(comparison), strict=True):
         uptake, noise = _arms(own, found)
-        weights = split[columns] / noise
+        weights = row[columns] / noise
         root = iv.solve(iv.weigh(weights, iv.centre(weights, uptake))[:, 1:]).root
         total += size * ((own.treatments.directions[own.leads, 1:] @ root) ** 2).sum(axis=1)
     return np.maximum(total, 1e-200)

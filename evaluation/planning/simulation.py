@@ -18,9 +18,19 @@ from agents.inference.thresholds import batch_size
 from agents.inference.within import WithinBatches
 from cpet_gym import Batch, Instance, Problem
 from cpet_gym.stats import iv
-from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, stack_rows, take_rows
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, stack_rows, take_rows, times
 from evaluation.analysis.fit.estimates import YES_NO
-from evaluation.analysis.next_batch import least_shares, raised, spare_arm
+from evaluation.analysis.next_batch import (
+    batch_counts,
+    even_shares,
+    least_shares,
+    raised,
+    rollout_shares,
+    sharing_money,
+    spare_arm,
+    unequal,
+    users_to_pay,
+)
 from evaluation.analysis.options import Options
 
 MOST_USERS = 10**12
@@ -67,6 +77,12 @@ class Simulation:
         # Where `x` is no choice, instruments are only numbered, and none is a control.
         treatments = instance.arms.shape[1] if instance.one_hot else len(labels)
         self._least = least_shares(options.min_share, labels, treatments, options.prices(labels))
+        # Nor are they then offers, of which one would be rolled out.
+        self._prices = unequal(options.prices(labels)) if instance.one_hot else None
+        if self._prices is not None:
+            # Before any user, the roll-out needs to learn of every encouragement.
+            for_rollout = even_shares(len(labels), self._prices)
+            self._wanted = _with_rollout(self._wanted, for_rollout, self._prices)
         self.first = self._raised(self._wanted)
 
     def spare_arm(self) -> dict[str, Any]:
@@ -111,12 +127,17 @@ class Simulation:
         data = Data.of(model, Batch.empty(one.size, one.targets.shape[1], (n,)), within)
         running, shares = np.arange(n), np.tile(first, (n, 1))
         sizes = np.full(n, FIRST_PULLS * len(first))
+        owed = np.zeros(shares.shape, dtype=np.int64)
         while len(running):
             before = data.seen.totals
             days = np.maximum(np.round(sizes / day), 1).astype(np.int64)
             sizes = np.minimum(days * day, limit - before)
             theirs = [rngs[trial] for trial in running.tolist()]
-            batches = list(map(self.instance.noise.pull, theirs, apportion(shares, sizes)))
+            if steered:
+                counts = batch_counts(shares, self._least, [owed], sizes)
+            else:
+                counts = apportion(shares, sizes)
+            batches = list(map(self.instance.noise.pull, theirs, counts))
             data = data.plus(Batch.stack(batches).rescaled(options.sign))
             boundary = options.boundary(before + sizes, self._unseen_growth(before, sizes))
             look = look_at(data, options.rule, boundary)
@@ -125,14 +146,16 @@ class Simulation:
                 # The verdict would have come on any of the days that were passed over.
                 early = day * rngs[running[row]].integers(math.ceil(sizes[row] / day))
                 needed[running[row]] = before[row] + sizes[row] - early
-                spent[running[row]] = (data.seen.counts[row] - early * shares[row]) @ costs
+                unused = early * counts[row] / sizes[row]
+                spent[running[row]] = (data.seen.counts[row] - unused) @ costs
                 right[running[row]] = look.chosen[row, self._best]
 
             going = ~look.stop & (before + sizes < limit)
             running, look, shares = running[going], take_rows(look, going), shares[going]
             data = look.data
             if len(running):
-                sizes, shares = self._next(look, shares, steered)
+                owed = np.where(look.separated[:, None], look.owed, 0)
+                sizes, shares = self._next(look, owed, shares, steered)
         return Trials(needed, right, spent)
 
     def _model(self) -> Model:
@@ -163,16 +186,34 @@ class Simulation:
         day_step = np.sqrt(np.log1p(np.minimum(self.day, sizes) / np.maximum(before, 1)))
         return np.where(before > 0, np.expm1((batch_step - day_step) ** 2), 0.0)
 
-    def _next(self, look: Look, shares: Floats, steered: bool) -> tuple[Ints, Floats]:
-        """`(n,)` the users until the next look, and `(n, K)` their split."""
-        guarded = look.separated & look.owed.any(axis=-1)
+    def _next(self, look: Look, owed: Ints, shares: Floats, steered: bool) -> tuple[Ints, Floats]:
+        """`(n,)` the users until the next look, and `(n, K)` their design."""
         if steered:
-            shares = self._raised(np.where(guarded[:, None], look.owed, look.shares()))
-        # The split gives each encouragement only its share, so its debt takes that much longer.
-        until_paid = np.ceil(ratio(look.owed, shares).max(axis=-1)).astype(np.int64)
+            shares, until_paid = self._design(look), users_to_pay(owed, self._least)
+        else:
+            # The split gives each encouragement only its share, so its debt takes that much longer.
+            until_paid = np.ceil(ratio(owed, shares).max(axis=-1)).astype(np.int64)
         samples = look.data.seen.totals
         sizes = batch_size(samples, look.unbiased_score(), np.sqrt(look.threshold), _STRIDE, 1.0)
-        return np.where(guarded, until_paid, sizes), shares
+        return np.where(owed.any(axis=-1), until_paid, sizes), shares
+
+    def _design(self, look: Look) -> Floats:
+        """`(n, K)` the verdict's design. With unequal costs, it serves the roll-out too."""
+        shares, prices = look.shares(), self._prices
+        if prices is None:
+            return shares
+        seen, each = look.data.seen, np.eye(len(prices))
+        ranking = np.argsort(-seen.y_means, axis=-1)
+        leads = each[ranking[:, :1]] - each[ranking[:, 1:]]
+        gaps = times(leads, seen.y_means)
+        for_rollout = rollout_shares(leads, gaps, look.noise, seen.totals, prices)
+        return _with_rollout(shares, for_rollout, prices)
 
     def _raised(self, shares: Floats) -> Floats:
         return raised(shares / shares.sum(axis=-1, keepdims=True), self._least)
+
+
+def _with_rollout(for_verdict: Floats, for_rollout: Floats, prices: Floats) -> Floats:
+    """`sharing_money` for `(K,)` designs, since a plan has one segment."""
+    both = sharing_money(for_verdict[..., None, :], for_rollout[..., None, :], np.ones(1), prices)
+    return both[..., 0, :]

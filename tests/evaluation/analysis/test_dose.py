@@ -78,7 +78,11 @@ def test_each_look_and_the_next_batch_work_with_an_amount():
     found = analyze(frame, dose=True, history=True, next=1000)
     then = analyze(frame[:1000], dose=True)
     assert found.history[1]["interval"] == pytest.approx(then.dose["interval"])
-    assert found.next["1"] < 100 < 400 < min(found.next["0"], found.next["2"])
+    # The two ends tell the most about the effect. After the verdict, the best two are compared.
+    split = analyze(sessions(effect=0), dose=True, next=1000).next
+    assert split["1"] < 100 < 400 < min(split["0"], split["2"])
+    assert (found.verdict, found.rollout["decided"]) == ("winner", False)
+    assert min(found.next["1"], found.next["2"]) > 300
     means = frame.groupby("encouragement").treatment.mean()
     assert [row["mean_dose"] for row in found.encouragements.values()] == pytest.approx([*means])
 
