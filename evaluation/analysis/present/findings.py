@@ -13,15 +13,27 @@ import numpy as np
 from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.checks import Finding, Flaw, statuses
-from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict, decide_segment
-from evaluation.analysis.fit.estimates import Figures, naive_means
+from evaluation.analysis.decide import Comparison, Decision, Verdict, decide_segment
+from evaluation.analysis.fit.estimates import naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.log.roles import FORMS, SEVERAL_ROLES
 from evaluation.analysis.log.rows import DOSE_LABELS, Rows
 from evaluation.analysis.log.timeline import time_of
 from evaluation.analysis.next_batch import NextBatch
 from evaluation.analysis.present import wording
+from evaluation.analysis.present.decision import Segment, advise
+from evaluation.analysis.present.headline import Headline
 from evaluation.analysis.present.notes import assumptions, notes, sensitivity
+from evaluation.analysis.present.pairs import (
+    Difference,
+    as_dicts,
+    between,
+    by_period,
+    control_of,
+    head_to_head,
+    main_lead,
+    offer_leads,
+)
 from evaluation.analysis.present.terms import Names
 
 MOST_LOOKS = 24
@@ -76,8 +88,10 @@ class Findings:
     targeting: dict[str, Any] | None = None
     costs: dict[str, float] | None = None
     next_cost: float | None = None
-    checks_run: dict[str, str] = field(default_factory=dict)
     source: str = field(default="", compare=False)
+    decision: dict[str, Any] = field(default_factory=dict)
+    checks_run: dict[str, str] = field(default_factory=dict)
+    by_period: list[dict[str, Any]] = field(default_factory=list)
     lone: dict[str, list[str]] = field(default_factory=dict, compare=False)
     inputs: tuple[str, ...] = field(default=(), compare=False)
 
@@ -132,12 +146,33 @@ def gather(
     over_time = []
     if lead and (options.history or options.html is not None):
         over_time = history(comparison, lead["first"], lead["second"])
-    segments = _segments(comparison, decision, batch)
+
+    offers = offer_leads(comparison, choice)
+    main = main_lead(offers, control_of(comparison)) if offers else None
+    parts = _segments(comparison, decision, main)
+    segments = _segment_findings(comparison, parts, batch)
+    rollout = _rollout(comparison, offers)
+    advice = advise(comparison, decision, parts)
+    after_costs = None if rollout is None else rollout.get("best_after_costs")
+    headline = Headline(comparison, decision, advice, figures["moved_share"], after_costs)
+    sentence = headline.sentence()
+    if rollout is not None:
+        rollout |= {"decided": advice.encouragement is not None, "advice": sentence}
+    is_held = decision.doubted or verdict == "check-data"
+
     costs = None if options.costs is None else dict(options.costs)
     next_cost = None
     if costs and batch.users:
         next_cost = math.fsum(costs[name] * users for name, users in batch.users.items())
     return Findings(
+        decision={
+            "action": advice.action,
+            "encouragement": advice.encouragement,
+            "sentence": sentence,
+            "headline": headline.order(),
+            "gain": advice.gain,
+            "segments": advice.segments,
+        },
         rows=log.rows,
         dropped=log.dropped,
         leader=comparison.leader,
@@ -151,14 +186,17 @@ def gather(
         over_identification=comparison.agreement,
         naive_leader=None if found.constant else log.treatments[naive],
         itt_leader=choice.best,
-        notes=list(notes(comparison)),
+        notes=list(notes(comparison, decision.doubted)),
         delta=options.delta,
         tolerance=options.tolerance,
         minimize=options.minimize,
-        checks=[{"name": flaw.name, "message": flaw.message} for flaw in flaws],
+        checks=[
+            {"name": flaw.name, "message": flaw.message, "bearing": _bearing(flaw, decision)}
+            for flaw in flaws
+        ],
         checks_run=statuses(checked),
         effect=wording.effect(comparison, lead),
-        rollout=_rollout_advice(comparison, choice, decision.doubted),
+        rollout=rollout,
         users_needed=needed,
         relative_to=None if found.baseline is None else log.treatments[found.baseline],
         itt_relative_to=None
@@ -170,17 +208,27 @@ def gather(
         horizon=options.horizon,
         final=options.final,
         history=over_time,
+        by_period=[] if main is None else by_period(comparison, main["first"], main["second"]),
         assumptions=assumptions(comparison, figures),
         sensitivity=figures,
         spare_arm=batch.spare,
         dose=dose,
         unit=wording.unit_of(comparison),
         segments=segments,
-        targeting=_targeting(comparison, segments),
+        targeting=None if is_held else _targeting(comparison, segments),
         costs=costs,
         next_cost=next_cost,
         lone={role: _lone_labels(rows, role) for role in LABEL_ROLES},
     )
+
+
+def _bearing(flaw: Flaw, decision: Decision) -> str:
+    """What a failed check holds back."""
+    if flaw not in decision.standing:
+        return "accepted"
+    if flaw in decision.doubting:
+        return "decision"
+    return "treatments" if flaw in decision.blocking else "nothing"
 
 
 def _lone_labels(rows: Rows, role: str) -> list[str]:
@@ -197,8 +245,10 @@ def _lone_labels(rows: Rows, role: str) -> list[str]:
     return found
 
 
-def _segments(comparison: Comparison, decision: Decision, batch: NextBatch) -> dict[str, Any]:
-    """Each segment's own findings, by its label."""
+def _segments(
+    comparison: Comparison, decision: Decision, main: Difference | None
+) -> dict[str, Segment]:
+    """Each segment by itself, with its own figures for the pair of the `main` lead."""
     found = comparison.estimates
     if not isinstance(found, ForEveryone):
         return {}
@@ -207,19 +257,36 @@ def _segments(comparison: Comparison, decision: Decision, batch: NextBatch) -> d
     segments = {}
     for label, share in zip(found.labels, found.shares.tolist(), strict=True):
         own, verdict = decide_segment(comparison, label, flaws)
+        if decision.doubted and verdict == "winner":
+            verdict = "check-data"
+        lead = None
+        if main is not None:
+            lead = head_to_head(own.rows, own.options, main["first"], main["second"])
+        segments[label] = Segment(share, own, verdict, lead)
+    return segments
+
+
+def _segment_findings(
+    comparison: Comparison, segments: dict[str, Segment], batch: NextBatch
+) -> dict[str, Any]:
+    """Each segment's own findings, by its label."""
+    found, findings = comparison.estimates, {}
+    lacking = found.lacking if isinstance(found, ForEveryone) else []
+    for label, (share, own, verdict, lead) in segments.items():
         # A leader among only some of the treatments is no answer.
-        is_known = label not in found.lacking
-        verdict = verdict if is_known else "not-identified"
-        segments[label] = {
+        is_known = label not in lacking
+        shown = verdict if is_known else "not-identified"
+        findings[label] = {
             "share": share,
             "users": own.log.rows,
             "leader": own.leader if is_known else None,
-            "verdict": verdict,
-            "remark": wording.on_a_segment(own, verdict, comparison),
+            "verdict": shown,
+            "remark": wording.on_a_segment(own, shown, comparison),
             "differences": differences(own) if is_known else [],
+            "offer": lead,
             "next": batch.by_segment.get(label, {}),
         }
-    return segments
+    return findings
 
 
 def _targeting(comparison: Comparison, segments: dict[str, Any]) -> dict[str, Any] | None:
@@ -235,21 +302,6 @@ def _targeting(comparison: Comparison, segments: dict[str, Any]) -> dict[str, An
     policy = {label: own["leader"] or comparison.leader for label, own in segments.items()}
     found = {"policy": policy, "estimate": float(gain[0]), "interval": gain[1:].tolist()}
     return found | {"advice": wording.targeting(comparison, found)}
-
-
-def between(pairs: list[dict[str, Any]], first: str, second: str) -> dict[str, Any] | None:
-    """`first` less `second`, from a list of differences. None if it does not compare them."""
-    row = next((row for row in pairs if {row["first"], row["second"]} == {first, second}), None)
-    if row is None:
-        return None
-    sign = 1 if row["first"] == first else -1
-    return {
-        "first": first,
-        "second": second,
-        "estimate": sign * row["estimate"],
-        "std_error": row["std_error"],
-        "interval": sorted(sign * end for end in row["interval"]),
-    }
 
 
 def _per_unit(comparison: Comparison, lead: dict[str, Any], verdict: Verdict) -> dict[str, Any]:
@@ -288,7 +340,7 @@ def treatments(comparison: Comparison) -> dict[str, dict[str, Any]]:
     if not found.identified:
         return {}
     offset = found.offset if found.baseline is None else 0.0
-    figures = _figures(found.treatments, comparison.bounds, offset)
+    figures = as_dicts(found.treatments, comparison.bounds, offset)
     naive, users = naive_means(comparison.rows, 0) + log.offset, log.counts.sum(axis=0)
     return {
         name: figures[i] | {"naive": float(naive[i]), "users": int(users[i])}
@@ -299,7 +351,7 @@ def treatments(comparison: Comparison) -> dict[str, dict[str, Any]]:
 def differences(comparison: Comparison) -> list[dict[str, Any]]:
     """The better of each pair of treatments, less the other."""
     found, labels = comparison.estimates, comparison.log.treatments
-    figures = _figures(found.treatments, comparison.bounds)[len(found.ranking) :]
+    figures = as_dicts(found.treatments, comparison.bounds)[len(found.ranking) :]
     pairs = [
         {"first": labels[i], "second": labels[j], **row}
         for (i, j), row in zip(found.pairs, figures, strict=True)
@@ -350,38 +402,20 @@ def history(comparison: Comparison, first: str, second: str) -> list[dict[str, A
     return points
 
 
-def _figures(figures: Figures, bounds: Floats, offset: float = 0.0) -> list[dict[str, Any]]:
-    columns = figures.estimate + offset, figures.std_error, bounds + offset
-    return [
-        {"estimate": estimate, "std_error": error, "interval": interval}
-        for estimate, error, interval in zip(*(each.tolist() for each in columns), strict=True)
-    ]
-
-
-def _rollout_advice(
-    comparison: Comparison, choice: Rollout, doubted: bool
-) -> dict[str, Any] | None:
-    if choice.best is None:
+def _rollout(comparison: Comparison, leads: list[Difference]) -> dict[str, Any] | None:
+    """The best encouragement on average and its `leads`, before and after any costs."""
+    if not leads:
         return None
-    estimates, labels = comparison.estimates, comparison.log.encouragements
-    rivals = [labels[arm] for arm in estimates.arm_ranking[1:]]
-    figures = _figures(estimates.arms, choice.bounds)[choice.leads]
-    leads = [
-        {"first": choice.best, "second": rival, **row}
-        for rival, row in zip(rivals, figures, strict=True)
-    ]
-    leads = _with_lifts(comparison, leads, labels, estimates.fit.levels()[1])
-    advice = wording.rollout(comparison, leads[0], choice.decided, doubted)
-    found = {"encouragement": choice.best, "decided": choice.decided and not doubted}
+    best, levels = leads[0]["first"], comparison.estimates.fit.levels()[1]
+    leads = _with_lifts(comparison, leads, comparison.log.encouragements, levels)
     costs, sign = comparison.options.costs, comparison.options.sign
     if costs is None:
-        return found | {"differences": leads, "advice": advice}
+        return {"encouragement": best, "differences": leads}
     leads = [row | {"cost": costs[row["first"]] - costs[row["second"]]} for row in leads]
     # The best one's lead over each other, after costs. The one that it trails most does best.
     net = {row["second"]: sign * row["estimate"] - row["cost"] for row in leads}
-    best = min(net, key=net.__getitem__) if min(net.values()) < 0 else choice.best
-    advice += " " + wording.cost_of_rollout(comparison, leads[0], best)
-    return found | {"differences": leads, "advice": advice, "best_after_costs": best}
+    after_costs = min(net, key=net.__getitem__) if min(net.values()) < 0 else best
+    return {"encouragement": best, "differences": leads, "best_after_costs": after_costs}
 
 
 def _column_names(rows: Rows) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from evaluation.analysis.fit.regression import p_value
 from evaluation.analysis.log.labels import blank_advice, no_offer
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.log.timeline import time_of
-from evaluation.analysis.present.terms import Names, Numbers, listed
+from evaluation.analysis.present.terms import Names, Numbers, listed, share
 from evaluation.analysis.present.wording import counted, unit_of
 
 FEW_CLUSTERS = 50
@@ -43,8 +43,8 @@ MANY_UNMATCHED = 0.1
 """The shares of users that earn a note: dropped for a blank, and with nobody to compare with."""
 
 
-def notes(comparison: Comparison) -> Iterator[str]:
-    """All the notes."""
+def notes(comparison: Comparison, doubted: bool) -> Iterator[str]:
+    """All the notes. None names a best encouragement while a failed check leaves that `doubted`."""
     rows, found, options = comparison.rows, comparison.estimates, comparison.options
     yield from rows.log.losses()
     yield from on_the_data(rows)
@@ -85,7 +85,7 @@ def notes(comparison: Comparison) -> Iterator[str]:
             "measured after the encouragement, it biases the estimates: leave it out."
         )
     if comparison.leader is not None:
-        yield from _disagreements(comparison)
+        yield from _disagreements(comparison, doubted)
     if options.next is not None:
         yield from _next(comparison, options.next)
 
@@ -151,7 +151,7 @@ def on_the_data(rows: Rows) -> Iterator[str]:
             )
 
 
-def _disagreements(comparison: Comparison) -> Iterator[str]:
+def _disagreements(comparison: Comparison, doubted: bool) -> Iterator[str]:
     """Where the simpler readings disagree with 2SLS, and where the model looks wrong."""
     log, found, rows = comparison.log, comparison.estimates, comparison.rows
     names = Names.of(rows)
@@ -165,7 +165,7 @@ def _disagreements(comparison: Comparison) -> Iterator[str]:
             f"Naive means pick {names.treatment(log.treatments[naive])}, but {method} picks "
             f"{leader}. Naive means mix {cause}."
         )
-    if len(found.arm_ranking) > 1 and np.ptp(found.fit.itt):
+    if len(found.arm_ranking) > 1 and np.ptp(found.fit.itt) and not doubted:
         # Among graded encouragements, one promotes a treatment only relative to another: the worst.
         extremes = found.arm_ranking[[0, -1]]
         promoted = promoted_targets(found.fit.uptake[extremes], np.eye(len(log.treatments)))[0]
@@ -274,11 +274,11 @@ def _on_whom(comparison: Comparison, figures: dict[str, float | None]) -> str:
     leader = Names.of(rows).treatment(comparison.leader or "")
     # More encouragements weigh those users unequally.
     zero = "zero" if len(comparison.log.encouragements) == 2 else "about zero"
-    whom = f"The effect is for the {_percent(moved)} of users whom the encouragements move"
+    whom = f"The effect is for the {share(moved)} of users whom the encouragements move"
     if rows.segment is not None:
         whom = (
             "Each segment's effect is for its users whom the encouragements move, "
-            f"{_percent(moved)} of all"
+            f"{share(moved)} of all"
         )
     return (
         f"{whom}: for everyone it would be {zero} if {leader} {_changed(comparison, unmoved)} for "
@@ -314,8 +314,3 @@ def _changed(comparison: Comparison, change: float) -> str:
     show = Numbers([{"estimate": change, "std_error": abs(change) / 2}], unit_of(comparison))
     verb = "raised" if change > 0 else "lowered"
     return f"{verb} {comparison.rows.name('outcome')!r} by {show.with_unit(abs(change))}"
-
-
-def _percent(share: float) -> str:
-    """Whole percents, unless those would read as nobody or as everybody."""
-    return f"{share:.0%}" if 0.02 < share < 0.99 else f"{100 * share:.3g}%"

@@ -7,17 +7,23 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from evaluation.analysis.log.labels import means_no_offer
 from evaluation.analysis.present import report
-from evaluation.analysis.present.findings import Findings, between
-from evaluation.analysis.present.terms import Numbers, in_view, interval_name, level, listed
-from evaluation.scores.tables import percent
+from evaluation.analysis.present.findings import Findings
+from evaluation.analysis.present.pairs import Difference, is_bounded
+from evaluation.analysis.present.terms import (
+    Numbers,
+    in_view,
+    instead,
+    interval_meaning,
+    interval_name,
+    listed,
+)
 from evaluation.support.pages import render
 from evaluation.support.plotting import COLOURS
 from evaluation.support.tables import Table
@@ -32,40 +38,40 @@ _WIDEST_LOOK = 8
 """The time chart starts once the intervals are at most this many times as wide as the last one.
 Wider ones would leave no room to read the rest."""
 
-_HEADLINES = {
-    "winner": "The winner is {leader}",
-    "continue": "No winner yet: keep going",
-    "weak-instruments": "The encouragements are too weak to tell",
-    "check-data": "Check the data before you decide",
-    "inconclusive": "The experiment ended without a winner",
-    "not-identified": "The treatments cannot be told apart",
-}
-
 
 def to_html(analysis: Findings) -> str:
-    """The verdict and its assumptions, then the effects, history, uptake, checks and tables."""
+    """The decision, then the effects, the verdict, the checks and the tables that support it."""
     analysis = _without_tiny_groups(_without_lone_users(analysis))
     names, outcome = analysis.names(str), analysis.columns["outcome"]
     leads = [analysis.dose] if analysis.dose else [*analysis.leads().values()]
+    taken = [(report.name_of(analysis, row), row) for row in leads if analysis.has_uptake]
     offers = analysis.rollout["differences"] if analysis.rollout else []
+    offered = [(instead(row, names.encouragement), row) for row in offers]
     shows_uptake = analysis.encouragements and analysis.has_uptake and not names.is_dose
-    delta = analysis.delta
-    interval = interval_name(delta, True) if analysis.final else _for_any_look(delta)
+    headline = analysis.decision["headline"]
     return render(
         __package__,
         analysis=analysis,
         title=f"The effect of {names.taken} on {outcome}",
         date=datetime.date.today().isoformat(),
-        headline=_headline(analysis),
-        answer=report.answer(analysis),
+        headline=headline,
+        grounds=analysis.decision["sentence"].removeprefix(headline).strip(),
+        verdict=report.verdict(analysis),
+        on_the_verdict=report.on_the_verdict(analysis),
         about=report.about(analysis),
-        interval=interval,
+        interval=interval_name(analysis.delta, analysis.final),
+        meaning=interval_meaning(analysis.delta, analysis.final, analysis.horizon),
         outcome=", in ".join(filter(None, [outcome, Numbers([], analysis.unit).word])),
-        effects=_forest(analysis, leads, names.treatment) if analysis.has_uptake else None,
-        rollout=_forest(analysis, offers, names.encouragement),
-        segments=_segments(analysis, leads[0] if leads else None),
+        offered=_forest(analysis, offered),
+        taken=_forest(analysis, taken),
+        segments=[
+            {"name": name, "table": table, "chart": _forest(analysis, [*rows.items()])}
+            for name, rows, table in report.by_segment(analysis)
+        ],
+        periods=_periods(analysis),
         history=_history(analysis, leads[0]) if leads else None,
         uptake=_uptake(analysis) if shows_uptake else None,
+        checks=report.checks(analysis),
         batch=report.next_batch(analysis),
         tables=list(report.tables(analysis)) if analysis.encouragements else [],
         method=list(report.method(analysis)),
@@ -95,12 +101,7 @@ def _without_lone_users(analysis: Findings) -> Findings:
         changes |= {"effect": "", "assumptions": [], "history": []}
     if analysis.rollout:
         offers = [row for row in analysis.rollout["differences"] if is_safe(row, arms)]
-        advice = analysis.rollout["advice"]
-        if any(analysis.names().encouragement(name) in advice for name in arms):
-            advice = ""
-        changes["rollout"] = analysis.rollout | {"differences": offers, "advice": advice}
-    if analysis.itt_relative_to in arms or analysis.relative_to in taken:
-        changes["encouragements"] = {}  # Every table is relative to that user.
+        changes["rollout"] = analysis.rollout | {"differences": offers}
     return replace(analysis, **changes)
 
 
@@ -112,9 +113,8 @@ def _without_tiny_groups(analysis: Findings) -> Findings:
     """
 
     def is_safe(row: dict[str, Any], users: int) -> bool:
-        is_bounded = all(map(math.isfinite, row["interval"]))
         is_lone = not {row.get("first"), row.get("second")}.isdisjoint(lone)
-        return (is_bounded or users >= _MANY_USERS) and not is_lone
+        return (is_bounded(row) or users >= _MANY_USERS) and not is_lone
 
     lone, segments, targeting = analysis.lone.get("treatment", []), {}, analysis.targeting
     for name, own in analysis.segments.items():
@@ -123,30 +123,6 @@ def _without_tiny_groups(analysis: Findings) -> Findings:
             segments[name], targeting = own | {"leader": None, "differences": []}, None
     history = [point for point in analysis.history if is_safe(point, point["users"])]
     return replace(analysis, segments=segments, targeting=targeting, history=history)
-
-
-def _headline(analysis: Findings) -> str:
-    leader = analysis.leader or ""
-    if analysis.verdict == "winner" and analysis.dose:
-        return f"{leader.title()} {analysis.columns['treatment']} is better"
-    if analysis.verdict == "winner" and means_no_offer(leader):
-        # "The winner is none" would say that there is no winner.
-        if not analysis.has_uptake:
-            return f"Do not roll it out: {analysis.names().treatment(leader)} is best"
-        return f"The winner is {analysis.names().treatment(leader)}"
-    return _HEADLINES[analysis.verdict].format(leader=analysis.names(str).treatment(leader))
-
-
-def _for_any_look(delta: float) -> str:
-    return f"interval, with {level(delta)} confidence in each end however often one looks"
-
-
-def _pair(analysis: Findings, row: dict[str, Any], spell: Callable[[str], str]) -> str:
-    if "name" in row:
-        return str(row["name"])
-    if row is analysis.dose:
-        return f"One more unit of {analysis.columns['treatment']}"
-    return f"{spell(row['first'])} instead of {spell(row['second'])}"
 
 
 class _Scale:
@@ -167,26 +143,40 @@ class _Scale:
 
 
 def _forest(
-    analysis: Findings, rows: list[dict[str, Any]], spell: Callable[[str], str]
+    analysis: Findings, rows: Sequence[tuple[str, Difference | None]]
 ) -> dict[str, Any] | None:
-    if not rows:
+    """The chart of some named differences. One that is None keeps its line, with no bar."""
+    shown = rows[:_MOST_LEADS]
+    known = [row for _, row in shown if row is not None]
+    if not known:
         return None
-    shown, show = rows[:_MOST_LEADS], Numbers(rows, analysis.unit)
-    scale = _Scale([value for row in shown for value in in_view(row)], show)
+    # The tables round by all the rows, so the chart does too.
+    show = Numbers([row for _, row in rows if row is not None], analysis.unit)
+    scale = _Scale([value for row in known for value in in_view(row)], show)
+
+    def drawn(row: Difference) -> dict[str, Any]:
+        return {
+            "figures": f"{show.change(row['estimate'])} ({show.interval(row['interval'])})",
+            "estimate": scale(row["estimate"]),
+            "ends": [scale(end) for end in row["interval"]],
+        }
+
     return {
         "ticks": [(place, text) for place, text in scale.ticks if 5 < place < 95],
         "zero": scale(0),
         "more": len(rows) - len(shown),
-        "rows": [
-            {
-                "name": _pair(analysis, row, spell),
-                "figures": f"{show.with_unit(row['estimate'])} ({show.interval(row['interval'])})",
-                "estimate": scale(row["estimate"]),
-                "ends": [scale(end) for end in row["interval"]],
-            }
-            for row in shown
-        ],
+        "rows": [(name, row and drawn(row)) for name, row in shown],
     }
+
+
+def _periods(analysis: Findings) -> dict[str, Any] | None:
+    """The chart of the decision's difference in each period."""
+    points = analysis.by_period
+    rows = [(row["period"], None if row["estimate"] is None else row) for row in points]
+    chart = _forest(analysis, rows)
+    if chart is None:
+        return None
+    return {"name": instead(points[0], analysis.names(str).encouragement), "chart": chart}
 
 
 def _history(analysis: Findings, lead: dict[str, Any]) -> dict[str, Any] | None:
@@ -210,12 +200,12 @@ def _history(analysis: Findings, lead: dict[str, Any]) -> dict[str, Any] | None:
     def line(values: Sequence[float]) -> list[str]:
         return [f"{x},{100 - scale(y):.2f}" for x, y in zip(places, values, strict=True)]
 
-    rows = [[point["period"], f"{point['users']:,}", *show.cells(point)] for point in points]
-    headers = ["after", "users", "estimate", "std error", interval_name(analysis.delta, False)]
+    rows = [[point["period"], f"{point['users']:,}", *show.cells(lead | point)] for point in points]
+    headers = ["after", "users", "difference", "std error", interval_name(analysis.delta, False)]
     return {
-        "name": _pair(analysis, lead, analysis.names(str).treatment),
+        "name": report.name_of(analysis, lead),
         "unit": show.word,
-        "interval": _for_any_look(analysis.delta),
+        "interval": interval_name(analysis.delta, final=False),
         "ticks": scale.ticks,
         "zero": scale(0),
         "band": " ".join(line(lows) + line(highs)[::-1]) if has_band else "",
@@ -224,24 +214,6 @@ def _history(analysis: Findings, lead: dict[str, Any]) -> dict[str, Any] | None:
         "skipped": len(points) - len(drawn),
         "table": Table("The evidence over time", headers=headers, rows=rows),
     }
-
-
-def _segments(analysis: Findings, lead: dict[str, Any] | None) -> dict[str, Any] | None:
-    """One difference, for everyone and in each segment. It is the `lead` for everyone, if any."""
-    if not analysis.segments:
-        return None
-    found = {"table": report.by_segment(analysis), "chart": None}
-    own_leads = (own["differences"][0] for own in analysis.segments.values() if own["differences"])
-    pair = lead or next(own_leads, None)
-    if pair is None:
-        return found
-    rows = [] if lead is None else [lead | {"name": "Everyone"}]
-    for label, own in analysis.segments.items():
-        row = between(own["differences"], pair["first"], pair["second"])
-        if row is not None:
-            rows.append(row | {"name": f"{label} ({percent(own['share'])} of users)"})
-    spell = analysis.names(str).treatment
-    return found | {"pair": _pair(analysis, pair, spell), "chart": _forest(analysis, rows, spell)}
 
 
 def _uptake(analysis: Findings) -> dict[str, Any]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cpet_gym.support.errors import InputError
+from evaluation.analysis.present import report
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.terms import in_view, interval_name
+from evaluation.analysis.present.terms import in_view, instead, interval_name
 from evaluation.support.plotting import COLOURS, label, new_figure
 
 if TYPE_CHECKING:
@@ -22,61 +22,75 @@ MOST_SHOWN = 30
 
 
 def draw(analysis: Findings) -> Figure:
-    """Each treatment's estimate beside its naive mean, and its difference from the leader."""
+    """The leader's differences, beside the treatments' own values where the log gives those."""
     if not analysis.treatments:
         raise InputError(f"there are no estimates to draw. {analysis.reason}")
     sign = 1 if analysis.minimize else -1
     names = sorted(analysis.treatments, key=lambda k: sign * analysis.treatments[k]["estimate"])
     names = names[:MOST_SHOWN]
-    figure = new_figure(9.5, 2.2 + 0.4 * len(names))
-    left, right = figure.subplots(1, 2, sharey=True)
+    figure = new_figure(9.5, 2.4 + 0.4 * len(names))
+    # A value relative to a baseline would be a difference too, and perhaps of the other sign.
+    has_values = analysis.relative_to is None or analysis.leader is None
+    panels = figure.subplots(1, 2 if has_values else 1, squeeze=False)[0]
+    if has_values:
+        _values(panels[0], names, analysis)
+    _differences(panels[-1], names, analysis)
 
-    rows = [analysis.treatments[name] for name in names]
-    base = (
-        0.0 if analysis.relative_to is None else analysis.treatments[analysis.relative_to]["naive"]
-    )
-    naive = [row["naive"] - base for row in rows]
-    if analysis.dose:
-        naive = []  # The means of those who took more and less are not per unit.
-    _forest(left, range(len(rows)), rows, naive, analysis)
-    if naive:
-        left.plot(naive, np.arange(len(rows)) + 0.22, "D", color=COLOURS[1], label="naive mean")
-    spelled = map(analysis.names(str).treatment, names)
-    left.set_yticks(range(len(names)), [label(_shortened(name)) for name in spelled])
-    left.set_ylim(len(names) - 0.4, -0.6)
-    what = f"mean {_shortened(analysis.columns['outcome'])}"
-    if analysis.dose:
-        what += ", for one unit"
-    elif analysis.relative_to is not None:
-        what += f", relative to {_shortened(analysis.relative_to)}"
-    left.set_xlabel(label(f"{what} ({'lower' if analysis.minimize else 'higher'} is better)"))
-
-    leads = analysis.leads()
-    places = [place for place, name in enumerate(names) if name in leads]
-    _forest(right, places, [leads[names[place]] for place in places], [0.0], analysis)
-    right.axvline(0, color=COLOURS[7], linewidth=1)
-    right.set_xlabel("the leader's value less this treatment's")
-
-    cut = f" (the best {MOST_SHOWN} treatments)" if len(analysis.treatments) > MOST_SHOWN else ""
-    title = textwrap.wrap(f"Verdict: {analysis.verdict}{cut}. {analysis.reason}", 115, max_lines=3)
+    cut = f" The best {MOST_SHOWN} are shown." if len(analysis.treatments) > MOST_SHOWN else ""
+    title = textwrap.wrap(analysis.decision["sentence"], 115, max_lines=4)
+    title.append(f"{report.verdict(analysis)}.{cut}")
     figure.suptitle("\n".join(map(label, title)), fontsize=10)
     figure.legend(
-        *left.get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9
     )
     return figure
 
 
+def _values(axes: Axes, names: list[str], analysis: Findings) -> None:
+    rows = [analysis.treatments[name] for name in names]
+    spelled = [_shortened(analysis.names(str).treatment(name)) for name in names]
+    _forest(axes, spelled, rows, [row["naive"] for row in rows], analysis)
+    axes.set_xlabel(_axis_name("mean", analysis))
+
+
+def _differences(axes: Axes, names: list[str], analysis: Findings) -> None:
+    leads, treatments = analysis.leads(), analysis.treatments
+    rows = [leads[name] for name in names if name in leads]
+    naive = [treatments[row["first"]]["naive"] - treatments[row["second"]]["naive"] for row in rows]
+    spell = analysis.names(str).treatment
+    spelled = [instead(row, lambda name: _shortened(spell(name))) for row in rows]
+    if analysis.dose:
+        # The means of those who took more and less are not per unit.
+        rows, naive = [analysis.dose], []
+        spelled = [_shortened(report.name_of(analysis, analysis.dose))]
+    if rows:
+        _forest(axes, spelled, rows, naive, analysis, through_zero=True)
+    axes.axvline(0, color=COLOURS[7], linewidth=1)
+    axes.set_xlabel(_axis_name("difference in", analysis))
+
+
+def _axis_name(what: str, analysis: Findings) -> str:
+    better = "lower" if analysis.minimize else "higher"
+    return label(f"{what} {_shortened(analysis.columns['outcome'])} ({better} is better)")
+
+
 def _forest(
     axes: Axes,
-    places: Sequence[int],
+    names: list[str],
     rows: list[dict[str, Any]],
-    others: list[float],
+    naive: list[float],
     analysis: Findings,
+    through_zero: bool = False,
 ) -> None:
     """Estimates with their intervals. An interval that leaves the axes ends in arrows."""
     method = "2SLS" if analysis.has_uptake else "estimate"
     kind = interval_name(analysis.delta, analysis.final)
-    heights, colour = np.array(places), COLOURS[0]
+    if not analysis.final:
+        kind += ", however often you look"
+    heights, colour = np.arange(len(rows)), COLOURS[0]
+    axes.set_yticks(heights, [label(name) for name in names])
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    others = [*naive, 0.0] if through_zero else naive
     estimates, errors = (np.array([row[key] for row in rows]) for key in ("estimate", "std_error"))
     ends = np.array([row["interval"] for row in rows]).reshape(-1, 2)
     span = np.concatenate([*map(in_view, rows), estimates - errors, estimates + errors, others])
@@ -92,6 +106,8 @@ def _forest(
     for side, marker in enumerate("<>"):
         beyond = shown[:, side] != ends[:, side]
         axes.plot(shown[beyond, side], heights[beyond], marker, color=colour)
+    if naive:
+        axes.plot(naive, heights + 0.22, "D", color=COLOURS[1], label="naive means")
 
 
 def _shortened(name: str) -> str:

@@ -3,33 +3,65 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 from rich.console import group
 
-from evaluation.analysis.log.rows import DOSE_LABELS
 from evaluation.analysis.present.findings import Findings
-from evaluation.analysis.present.terms import Numbers, interval_name, listed
+from evaluation.analysis.present.pairs import Difference, between
+from evaluation.analysis.present.terms import (
+    Numbers,
+    instead,
+    interval_meaning,
+    interval_name,
+    listed,
+)
 from evaluation.scores.tables import percent
-from evaluation.support.tables import Table, after_a_gap, plain, prose
+from evaluation.support.tables import Table, after_a_gap, prose
 
 _WIDEST_TABLE = 8
 """With more treatments, a column for each would not fit a terminal."""
 
+_BEARINGS = {
+    "decision": "failed, and holds back the decision",
+    "treatments": "failed, and holds back the verdict on the treatments",
+    "nothing": "failed, but could not change the overall result",
+    "accepted": "failed, and you accepted that",
+}
+
+
+class Check(NamedTuple):
+    """A check, how it came out, and what it found or why it could not run."""
+
+    name: str
+    result: str
+    detail: str = ""
+
+
+class BySegment(NamedTuple):
+    """One difference in each segment: its name, its figures where there are any, and a table."""
+
+    name: str
+    rows: dict[str, Difference]
+    table: Table
+
 
 @group()
 def as_tables(analysis: Findings) -> Iterator[Any]:
-    """The whole report: the verdict and what to do, then the technical tables."""
-    yield plain(f"Verdict: {analysis.verdict}", "bold")
-    yield from prose(*answer(analysis))
+    """The whole report: the decision, what supports it, and then the technical tables."""
+    for line in prose(analysis.decision["sentence"]):
+        line.stylize("bold")
+        yield line
+    yield from prose("", verdict(analysis), *on_the_verdict(analysis))
     if analysis.verdict == "winner":
         yield from prose("", " ".join(analysis.assumptions))
-    if analysis.segments:
-        yield from after_a_gap(by_segment(analysis))
-    for check in analysis.checks:
-        if check["message"] not in analysis.reason:
-            yield from prose("", f"Failed check ({check['name']}): {check['message']}")
+    for each in by_segment(analysis):
+        yield from after_a_gap(each.table)
+    if analysis.targeting and analysis.has_uptake:
+        yield from prose("", analysis.targeting["advice"])
+    yield from prose("", *_checks_in_short(analysis))
     batch = next_batch(analysis)
     if batch:
         yield from after_a_gap(batch)
@@ -43,39 +75,117 @@ def as_tables(analysis: Findings) -> Iterator[Any]:
     yield from prose("", *method(analysis))
 
 
-def answer(analysis: Findings) -> list[str]:
-    """The paragraphs that a reader must not miss."""
-    rollout = analysis.rollout
-    if analysis.verdict == "check-data":
-        if not analysis.effect:
-            return [analysis.reason]
-        return [analysis.reason, f"As the log stands: {analysis.effect}"]
-    effect = analysis.effect if analysis.has_uptake else ""  # The advice would repeat it.
-    advice = rollout["advice"] if rollout else ""
-    targeting = analysis.targeting["advice"] if analysis.targeting else ""
-    return [text for text in (analysis.reason, effect, targeting, advice) if text]
+def verdict(analysis: Findings) -> str:
+    """The verdict, and its subject where that is not the decision's."""
+    subject = " (on the treatments that users take)" if analysis.has_uptake else ""
+    return f"Verdict: {analysis.verdict}{subject}"
 
 
-def by_segment(analysis: Findings) -> Table:
-    """Each segment's verdict, and its leader's lead over the closest rival."""
+def on_the_verdict(analysis: Findings) -> list[str]:
+    """The verdict's reason and the treatment's effect, less what the decision has said."""
+    if analysis.verdict == "check-data" or not analysis.has_uptake:
+        return [] if analysis.decision["action"] == "check-data" else [analysis.reason]
+    return [text for text in (analysis.reason, analysis.effect) if text]
+
+
+def checks(analysis: Findings) -> list[Check]:
+    """Every check: those that failed, those that passed, and then those that could not run."""
+    failed = [Check(c["name"], _BEARINGS[c["bearing"]], c["message"]) for c in analysis.checks]
+    states = analysis.checks_run
+    passed = [Check(name, "passed") for name, state in states.items() if state == "passed"]
+    not_run = [
+        Check(name, "could not run", state)
+        for name, state in states.items()
+        if state not in ("passed", "failed")
+    ]
+    return failed + passed + not_run
+
+
+def _checks_in_short(analysis: Findings) -> Iterator[str]:
+    """A paragraph for each failed check, one for all that passed, and one for each reason."""
+    said = " ".join([analysis.decision["sentence"], *on_the_verdict(analysis)])
+    passed, not_run = [], dict[str, list[str]]()
+    for name, result, detail in checks(analysis):
+        if result == "passed":
+            passed.append(name)
+        elif result == "could not run":
+            not_run.setdefault(detail, []).append(name)
+        else:
+            yield f"The check {name} {result}.{'' if detail in said else f' {detail}'}"
+    if passed:
+        yield f"Checks passed: {', '.join(passed)}."
+    for why, names in not_run.items():
+        yield f"Could not run {', '.join(names)}: {why}."
+
+
+def by_segment(analysis: Findings) -> list[BySegment]:
+    """The decision's difference in each segment, and then that of the treatments."""
+    found = [_offers_by_segment(analysis), _treatments_by_segment(analysis)]
+    return [each for each in found if each is not None]
+
+
+def _offers_by_segment(analysis: Findings) -> BySegment | None:
+    leads = {name: own["offer"] for name, own in analysis.segments.items() if own["offer"]}
+    if not leads:
+        return None
+    spell, policy = analysis.names(str).encouragement, analysis.decision["segments"]
+    words = {
+        name: {"decision": "not settled" if label is None else spell(label)}
+        for name, label in policy.items()
+    }
+    note = "The segments' intervals are widened, so that they all hold together."
+    return _in_segments(analysis, instead(next(iter(leads.values())), spell), leads, words, [note])
+
+
+def _treatments_by_segment(analysis: Findings) -> BySegment | None:
     segments, spell = analysis.segments, analysis.names(str).treatment
-    leads = {name: own["differences"][0] for name, own in segments.items() if own["leader"]}
-    show, rows = Numbers(leads.values(), analysis.unit), []
-    for name, own in segments.items():
-        cells = ["-"] * 4
-        if name in leads:
-            lead = leads[name]
-            cells = [spell(lead["first"]), spell(lead["second"])]
-            cells += [show(lead["estimate"]), show.interval(lead["interval"])]
-        rows.append([name, percent(own["share"]), own["verdict"], *cells])
-    headers = [analysis.columns["segment"], "share", "verdict", "leader", "ahead of"]
-    headers += ["by", "interval"]
-    notes = [f"{name!r}: {own['remark']}" for name, own in segments.items() if own["remark"]]
+    if not segments or not analysis.has_uptake:
+        return None
+    own_pairs = (row for own in segments.values() for row in own["differences"])
+    pair = analysis.dose or next(iter(analysis.differences), None) or next(own_pairs, None)
+    name, leads, words = analysis.columns["treatment"], {}, {}
+    if pair is not None:
+        name = name_of(analysis, pair)
+        for label, own in segments.items():
+            if row := between(own["differences"], pair["first"], pair["second"]):
+                leads[label] = row
+    for label, own in segments.items():
+        leader = "-" if own["leader"] is None else spell(own["leader"])
+        words[label] = {"verdict": own["verdict"], "leader": leader}
+    notes = [f"{label!r}: {own['remark']}" for label, own in segments.items() if own["remark"]]
     notes.append(
         f"The segments share δ, so the chance of any wrong winner here is held to about "
         f"{100 * analysis.delta:.3g}%."
     )
-    return Table(_title("Segments", show), headers=headers, rows=rows, left=5, notes=notes)
+    return _in_segments(analysis, name, leads, words, notes)
+
+
+def _in_segments(
+    analysis: Findings,
+    name: str,
+    leads: dict[str, Difference],
+    words: dict[str, dict[str, str]],
+    notes: list[str],
+) -> BySegment:
+    """A row for each segment: its `words`, by header, and then its figures among the `leads`."""
+    show, column, rows = Numbers(leads.values(), analysis.unit), analysis.columns["segment"], []
+    for label, own in analysis.segments.items():
+        figures = ["-", "-"]
+        if lead := leads.get(label):
+            figures = [show.change(lead["estimate"]), show.interval(lead["interval"])]
+        rows.append([label, percent(own["share"]), *words[label].values(), *figures])
+    headers = [column, "share", *next(iter(words.values())), "difference", _interval(analysis)]
+    title = _title(f"By {column}: {name}", show)
+    table = Table(title, headers=headers, rows=rows, left=len(headers) - 2, notes=notes)
+    return BySegment(name, leads, table)
+
+
+def name_of(analysis: Findings, row: Difference) -> str:
+    """The name of a difference between treatments, or between amounts."""
+    names = analysis.names(str)
+    if not names.is_dose:
+        return instead(row, names.treatment)
+    return f"one unit {row['first']} of {names.taken}"
 
 
 def about(analysis: Findings) -> str:
@@ -120,36 +230,20 @@ def next_batch(analysis: Findings) -> Table | None:
 
 def tables(analysis: Findings) -> Iterator[Table]:
     """The technical tables."""
-    if not analysis.has_uptake:
-        yield _intent_to_treat(analysis)
-        return
-    yield _uptake(analysis)
+    if analysis.has_uptake:
+        yield _uptake(analysis)
     yield _intent_to_treat(analysis)
-    if not analysis.treatments:
+    names = analysis.names(str)
+    if analysis.rollout:
+        leads, title = analysis.rollout["differences"], "Differences between encouragements"
+        yield _differences(analysis, title, leads, lambda row: instead(row, names.encouragement))
+    if not (analysis.has_uptake and analysis.treatments):
         return
-    show = Numbers([*analysis.treatments.values(), *analysis.differences], analysis.unit)
-    figures = ["2SLS", "std error", interval_name(analysis.delta, analysis.final)]
-    if analysis.columns.get("dose"):
-        row = [analysis.columns["treatment"], *show.cells(analysis.treatments[DOSE_LABELS[1]])]
-        yield Table(
-            _title("The effect of one more unit", show), headers=["amount", *figures], rows=[row]
-        )
-        return
-    rows = [
-        [name, f"{row['users']:,}", show(row["naive"]), *show.cells(row)]
-        for name, row in analysis.treatments.items()
-    ]
-    for row in rows:
-        if row[0] == analysis.relative_to:
-            row[3:] = "0", "", "baseline"
-    baseline = analysis.relative_to
-    relative = baseline and f" (2SLS is relative to {analysis.names().treatment(baseline)})"
-    headers = [analysis.columns["treatment"], _units(analysis), "naive mean", *figures]
-    yield Table(_title("Treatments", show, relative), headers=headers, rows=rows)
-    spell = analysis.names(str).treatment
-    rows = [[spell(r["first"]), spell(r["second"]), *show.cells(r)] for r in analysis.differences]
-    yield Table(
-        _title("Differences", show), headers=["first", "less second", *figures], rows=rows, left=2
+    if not names.is_dose:
+        yield _treatments(analysis)
+    leads = [analysis.dose] if analysis.dose else analysis.differences
+    yield _differences(
+        analysis, "Differences between treatments (2SLS)", leads, partial(name_of, analysis)
     )
 
 
@@ -163,18 +257,9 @@ def method(analysis: Findings) -> Iterator[str]:
         yield f"Instrument strength (joint rank test): {_test(strength)}, {word}."
     if analysis.over_identification is not None:
         yield f"Over-identification (Hansen's J): {_test(analysis.over_identification)}."
-    errors = f"Standard errors are {'HC0' if analysis.clusters is None else 'CR0'}."
-    if analysis.final:
-        weak = ", and allow for weak instruments" if analysis.has_uptake else ""
-        yield f"{errors} Intervals are for this one look{weak}."
-        return
-    weak = "for weak instruments, and " if analysis.has_uptake else ""
-    limit = f" up to {analysis.horizon:,} users" if analysis.horizon else ""
-    yield (
-        f"{errors} Intervals allow {weak}for looking as often as you like"
-        f"{limit}. The chance that a lower end ever exceeds the truth is at most about δ = "
-        f"{analysis.delta:g}, and likewise for an upper end."
-    )
+    weak = " The treatments' intervals allow for weak instruments." if analysis.has_uptake else ""
+    yield f"Standard errors are {'HC0' if analysis.clusters is None else 'CR0'}.{weak}"
+    yield interval_meaning(analysis.delta, analysis.final, analysis.horizon)
 
 
 def _uptake(analysis: Findings) -> Table:
@@ -204,36 +289,45 @@ def _uptake(analysis: Findings) -> Table:
 
 
 def _intent_to_treat(analysis: Findings) -> Table:
-    arms, baseline = analysis.encouragements, analysis.itt_relative_to
-    show = Numbers(arms.values(), analysis.unit)
-    leads = {row["second"]: row for row in (analysis.rollout or {}).get("differences", [])}
-    rows = [
-        [
-            name,
-            *([] if analysis.has_uptake else [f"{row['users']:,}"]),
-            *([] if baseline is None else [show(row["naive"])]),
-            *(["0", ""] if name == baseline else [show(row["mean"]), show(row["std_error"])]),
-            show.interval(leads[name]["interval"]) if name in leads else "",
-        ]
-        for name, row in arms.items()
-    ]
-    means = ["mean outcome"] if baseline is None else ["naive mean", "adjusted"]
-    relative = baseline and f" (adjusted is relative to {analysis.names().encouragement(baseline)})"
-    users = [] if analysis.has_uptake else [_units(analysis)]
-    headers = [
-        analysis.columns["encouragement"],
-        *users,
-        *means,
-        "std error",
-        "the best one's lead",
-    ]
-    note = f"A lead is given as its {interval_name(analysis.delta, analysis.final)}."
-    title = _title("Intent to treat", show, relative)
-    return Table(title, headers=headers, rows=rows, notes=[note] if leads else [])
+    """Each encouragement's mean. Within strata only differences are adjusted, and those follow."""
+    arms = analysis.encouragements
+    show, rows = Numbers(arms.values(), analysis.unit), []
+    has_level = analysis.itt_relative_to is None
+    for name, row in arms.items():
+        means = [row["mean"], row["std_error"]] if has_level else [row["naive"]]
+        rows.append([name, f"{row['users']:,}", *map(show, means)])
+    headers = [analysis.columns["encouragement"], _units(analysis)]
+    headers += ["mean outcome", "std error"] if has_level else ["naive mean"]
+    return Table(_title("Intent to treat", show), headers=headers, rows=rows)
 
 
-def _title(name: str, show: Numbers, remark: str | None = None) -> str:
-    return name + (f", in {show.word}" if show.word else "") + (remark or "")
+def _treatments(analysis: Findings) -> Table:
+    """Each treatment's value. Within strata only differences are known, and those follow."""
+    show, rows = Numbers([*analysis.treatments.values(), *analysis.differences], analysis.unit), []
+    has_level = analysis.relative_to is None
+    for name, row in analysis.treatments.items():
+        figures = show.cells(row) if has_level else []
+        rows.append([name, f"{row['users']:,}", show(row["naive"]), *figures])
+    headers = [analysis.columns["treatment"], _units(analysis), "naive mean"]
+    headers += ["2SLS", "std error", _interval(analysis)] if has_level else []
+    return Table(_title("Treatments", show), headers=headers, rows=rows)
+
+
+def _differences(
+    analysis: Findings, title: str, leads: list[Difference], name: Callable[[Difference], str]
+) -> Table:
+    show = Numbers(leads, analysis.unit)
+    rows = [[name(row), *show.cells(row)] for row in leads]
+    headers = ["change", "difference", "std error", _interval(analysis)]
+    return Table(_title(title, show), headers=headers, rows=rows)
+
+
+def _interval(analysis: Findings) -> str:
+    return interval_name(analysis.delta, analysis.final)
+
+
+def _title(name: str, show: Numbers) -> str:
+    return name + (f", in {show.word}" if show.word else "")
 
 
 def _units(analysis: Findings) -> str:

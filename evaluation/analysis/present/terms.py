@@ -11,7 +11,7 @@ from cpet_gym.files.numbers import number
 from evaluation.analysis.log.rows import Rows
 
 YES_NO_UNIT = "rate"
-"""The unit of a yes/no outcome. Its effects are written in points, which are hundredths."""
+"""The unit of a yes/no outcome. Its effects are written in percentage points."""
 
 CENT = 0.01
 
@@ -24,14 +24,14 @@ class Numbers:
 
     >>> rows = [{"estimate": -0.031, "std_error": 0.01}]
     >>> [Numbers(rows, unit).with_unit(-0.031) for unit in ("", "rate", "$", "EUR")]
-    ['-0.031', '-3.1 points', '-$0.031', '-0.031 EUR']
+    ['-0.031', '-3.1 percentage points', '-$0.031', '-0.031 EUR']
     """
 
     def __init__(self, rows: Iterable[dict[str, Any]], unit: str = "") -> None:
         self._factor = 100 if unit == YES_NO_UNIT else 1
         self.word, self._symbol = "", unit
         if unit in (YES_NO_UNIT, "%"):
-            self.word, self._symbol = "points", ""
+            self.word, self._symbol = "percentage points", ""
         elif unit[-1:].isalpha() or unit.endswith("."):
             self.word, self._symbol = unit, ""
 
@@ -65,13 +65,18 @@ class Numbers:
         """A value, and then its unit if that is a word."""
         return f"{self(value)} {self.word}".rstrip()
 
+    def change(self, value: float) -> str:
+        """A difference, which always shows its sign."""
+        return f"+{self(value)}" if value > 0 else self(value)
+
     def interval(self, ends: Sequence[float]) -> str:
         """Both ends, or a word for none."""
         return "unbounded" if math.isinf(ends[0]) else f"{self(ends[0])} to {self(ends[1])}"
 
     def cells(self, row: dict[str, Any]) -> list[str]:
-        """A row's estimate, standard error and interval."""
-        return [self(row["estimate"]), self(row["std_error"]), self.interval(row["interval"])]
+        """A row's estimate, standard error and interval. A row with a `first` is a difference."""
+        estimate = self.change(row["estimate"]) if "first" in row else self(row["estimate"])
+        return [estimate, self(row["std_error"]), self.interval(row["interval"])]
 
 
 @dataclass(frozen=True)
@@ -128,15 +133,36 @@ def in_view(row: dict[str, Any]) -> list[float]:
     return [estimate, *(end for end in row["interval"] if abs(end - estimate) <= reach)]
 
 
-def level(delta: float) -> str:
-    """The confidence that goes with a chance of error."""
-    return f"{100 * (1 - delta):.10g}%"
+def share(part: float) -> str:
+    """Whole percents, unless those would read as nobody or as everybody."""
+    return f"{part:.0%}" if 0.02 < part < 0.99 else f"{100 * part:.3g}%"
+
+
+def instead(row: dict[str, Any], spell: Callable[[str], str]) -> str:
+    """The name of a difference, wherever it is shown."""
+    return f"{spell(row['first'])} instead of {spell(row['second'])}"
 
 
 def interval_name(delta: float, final: bool) -> str:
-    """What to call an interval, with its level.
+    """What to call an interval: by the chance that both of its ends hold, as is usual.
 
-    >>> interval_name(0.05, final=True), interval_name(0.1, final=False)
-    ('95% interval', 'interval, 90% at each end')
+    A final look spends half of δ at each end. Any other look may spend all of δ at each.
+
+    >>> interval_name(0.1, final=True), interval_name(0.1, final=False), interval_name(0.5, False)
+    ('90% interval', '80% interval', 'interval')
     """
-    return f"{level(delta)} interval" if final else f"interval, {level(delta)} at each end"
+    missed = delta if final else 2 * delta
+    return f"{100 * (1 - missed):.10g}% interval" if missed < 1 else "interval"
+
+
+def interval_meaning(delta: float, final: bool, horizon: int | None = None) -> str:
+    """What an interval guarantees."""
+    name = interval_name(delta, final)
+    if final:
+        return f"Each {name} is for this one look, and has a {50 * delta:.10g}% risk on each side."
+    limit = f", up to {horizon:,} users" if horizon else ""
+    return (
+        f"Each {name} holds however often you rerun the analysis{limit}. The chance that the truth "
+        f"is ever below it is at most about {100 * delta:.10g}%, and so is the chance that the "
+        "truth is ever above it."
+    )

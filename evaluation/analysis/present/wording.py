@@ -1,8 +1,7 @@
-"""An analysis in plain words: the verdict's reason, the effect and the roll-out."""
+"""An analysis in plain words: the verdict's reason, and the effect of the treatments."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,12 +16,12 @@ from evaluation.analysis.decide import Comparison, Verdict
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.log import labels
 from evaluation.analysis.log.rows import Rows
+from evaluation.analysis.present.pairs import is_bounded, is_clear
 from evaluation.analysis.present.terms import (
     YES_NO_UNIT,
     Names,
     Numbers,
     interval_name,
-    level,
     listed,
 )
 
@@ -71,7 +70,7 @@ def reason(
             claim = (
                 f"better, or worse by at most {options.tolerance:g} a unit" if within else "better"
             )
-        claim += "" if rows.segment is None else " for everyone, on average"
+        claim += "" if rows.segment is None else " on average over all users"
         return (
             f"{subject} is {claim}. If the assumptions hold, the chance of a wrong winner is held "
             f"to about {100 * options.delta:.3g}% (δ = {options.delta:g})."
@@ -148,23 +147,7 @@ def targeting(comparison: Comparison, gain: dict[str, Any]) -> str:
     each = " per unit" if names.is_dose else ""
     return (
         f"Targeting by {column!r}, with {listed(choices, str)} in place of {leader}, "
-        f"{_change(comparison, gain | scale, f'{each} on average over all users')}"
-    )
-
-
-def cost_of_rollout(comparison: Comparison, lead: dict[str, Any], best_after_costs: str) -> str:
-    """The extra cost of the best encouragement, beside its `lead` over the runner-up."""
-    names, outcome = Names.of(comparison.rows), comparison.rows.name("outcome")
-    cost, gain = lead["cost"], abs(lead["estimate"])
-    text = "It costs no more."
-    if cost > 0:
-        each = f", or {cost / gain:,.3g} for each unit of {outcome!r} gained" if gain else ""
-        text = f"It costs {cost:,.6g} more per user{each}."
-    if comparison.estimates.yes_no:
-        return text
-    return (
-        f"{text} If costs are in the unit of {outcome!r}, the best after costs seems to be "
-        f"{names.encouragement(best_after_costs)}."
+        f"{change(comparison, gain | scale, f'{each} on average over all users')}."
     )
 
 
@@ -232,57 +215,39 @@ def effect(comparison: Comparison, lead: dict[str, Any] | None) -> str:
         return ""
     names = Names.of(comparison.rows)
     each = "" if counted(comparison) == "user" else " per row"
+    does = f"{change(comparison, lead, each)}.{_lift(lead)}"
     if names.is_dose:
-        return f"One more unit of {names.taken!r} {_change(comparison, lead, each)}"
+        return f"One more unit of {names.taken!r} {does}"
     first, second = names.treatment(lead["first"]), names.treatment(lead["second"])
     is_plain = comparison.rows.has_uptake and first == repr(lead["first"])
     taking = "Taking " if is_plain else ""
-    return f"{taking}{first} instead of {second} {_change(comparison, lead, each)}"
+    return f"{taking}{first} instead of {second} {does}"
 
 
-def rollout(comparison: Comparison, lead: dict[str, Any], decided: bool, doubted: bool) -> str:
-    """Which encouragement to give to everyone, given its `lead` over the runner-up."""
-    names, arms = Names.of(comparison.rows), comparison.log.encouragements
-    each = " per user offered" if counted(comparison) == "user" else " per row"
-    first, second = names.encouragement(lead["first"]), names.encouragement(lead["second"])
-    best = f"{first}: compared with {second}, it {_change(comparison, lead, each)}"
-    if doubted:
-        return f"Settle the failed check before any roll-out. As the log stands, the best is {best}"
-    if decided and labels.means_no_offer(lead["first"]):
-        return f"Do not roll out {second if len(arms) == 2 else 'any of the others'}. Keep {best}"
-    if decided:
-        return f"Roll out {best}"
-    if comparison.options.remaining(comparison.log.rows):
-        return f"It is too early to roll out an encouragement. The best so far is {best}"
-    return f"No encouragement is shown to be the one to roll out. The best seen is {best}"
-
-
-def _change(comparison: Comparison, lead: dict[str, Any], each: str) -> str:
-    """The end of a sentence that says what a difference does to the outcome, and its lift."""
+def change(comparison: Comparison, lead: dict[str, Any], each: str) -> str:
+    """What a difference does to the outcome, with the sign that charts and tables give it."""
     options, show = comparison.options, Numbers([lead], unit_of(comparison))
-    sign = math.copysign(1, lead["estimate"] or options.sign)
-    ends = sorted(sign * end for end in lead["interval"])
-    if math.isinf(ends[0]):
-        spread = "(the data cannot bound this yet)"
-    elif options.final:
-        spread = f"({interval_name(options.delta, final=True)} {show.interval(ends)})"
-    else:
-        confidence = f"with {level(options.delta)} confidence in each end"
-        spread = f"(interval {show.interval(ends)}), {confidence}"
-    verb = "raise" if sign > 0 else "lower"
-    verb = f"{verb}s" if ends[0] > 0 else f"seems to {verb}"
-    size = show.with_unit(sign * lead["estimate"])
-    text = f"{verb} {comparison.rows.name('outcome')!r} by {size}{each} {spread}."
+    spread = "the data cannot bound this yet"
+    if is_bounded(lead):
+        spread = f"{interval_name(options.delta, options.final)} {show.interval(lead['interval'])}"
+    verb = "changes" if is_clear(lead, 1) or is_clear(lead, -1) else "seems to change"
+    size = f"{show.change(lead['estimate'])} {show.word}".rstrip()
+    return f"{verb} {comparison.rows.name('outcome')!r} by {size}{each} ({spread})"
+
+
+def _lift(lead: dict[str, Any]) -> str:
     if lead.get("lift") is None:
-        return text
+        return ""
     return (
-        f"{text} That is a relative {'lift' if sign > 0 else 'fall'} of "
-        f"{_share(abs(lead['lift']))}, from a baseline of {_share(lead['baseline'], 3)}."
+        f" That is a relative {'lift' if lead['lift'] > 0 else 'fall'} of "
+        f"{rounded(100 * abs(lead['lift']))}%, from a baseline of "
+        f"{rounded(100 * lead['baseline'], 3)}%."
     )
 
 
-def _share(value: float, digits: int = 2) -> str:
-    return f"{float(f'{100 * value:.{digits}g}'):,g}%"
+def rounded(value: float, digits: int = 2) -> str:
+    """A number to so many significant digits."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
 
 
 def _more(comparison: Comparison, needed: int | None) -> str:
