@@ -107,6 +107,11 @@ class Findings:
         """Whether the log says what users took."""
         return self.columns["treatment"] != self.columns["encouragement"]
 
+    @property
+    def doubted(self) -> bool:
+        """Whether a failed check holds back the decision."""
+        return any(check["bearing"] == "decision" for check in self.checks)
+
     def names(self, spell: Callable[[str], str] = repr) -> Names:
         """How to write this log's labels."""
         offered, taken = (self.columns[role] for role in LABEL_ROLES)

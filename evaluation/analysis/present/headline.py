@@ -102,15 +102,16 @@ class Headline:
         best = self._names.encouragement(self._leads[0]["first"])
         close = [row["second"] for row in self._leads if not self._is_clear(row)]
         if self._advice.harmed and not close:
-            yield f"{best} leads on average."
-        elif is_close_enough(self._comparison, self._decision):
+            return  # The segments are the reason, and have their own words.
+        if is_close_enough(self._comparison, self._decision):
             yield f"You can stop: {best} is the best, or within your tolerance of it."
         elif len(self._leads) + 1 < len(self._comparison.log.encouragements):
             yield f"{best} leads, but not every encouragement has run beside it."
         elif not close:
             yield f"{best} is clearly ahead, but a rare kind of user could still overturn that."
         elif self._advice.action == "continue":
-            yield f"{best} leads, but is not yet separated from {self._names.encouragements(close)}."
+            rivals = self._names.encouragements(close)
+            yield f"{best} leads, but is not yet separated from {rivals}."
         else:
             yield "The experiment is over, and a difference may have gone unseen."
 
@@ -124,25 +125,31 @@ class Headline:
         if gain["first"] is None:
             subject, each = f"Compared with {other} for all, that", f" per {each} overall"
         else:
-            subject = f"Compared with {other}, {names.encouragement(gain['first'])}"
+            best = "it" if self._advice.action == "ship" else names.encouragement(gain["first"])
+            subject = f"Compared with {other}, {best}"
             each = " per user offered" if each == "user" else " per row"
-        yield f"{subject} {wording.change(self._comparison, gain, each)}{self._percent(gain)}."
+        yield f"{subject} {wording.change(self._comparison, gain, each)}."
+        if gain["percent"] is not None:
+            yield from self._percent(gain)
 
-    def _percent(self, gain: Difference) -> str:
-        if gain["percent"] is None:
-            return ""
+    def _percent(self, gain: Difference) -> Iterator[str]:
         unit, mean = wording.unit_of(self._comparison), gain["baseline_mean"]
-        percent = f"{'+' if gain['percent'] > 0 else ''}{wording.rounded(gain['percent'])}%"
         baseline, show = self._names.encouragement(gain["baseline"]), Numbers([gain], unit)
+        size = f"{wording.rounded(abs(gain['percent']))}%"
+        claim = f"that is {'-' if gain['percent'] < 0 else '+'}{size}"
+        if gain["baseline"] == gain["first"]:
+            claim = f"the gap is {size}"  # A sign would read as a change from the baseline.
         if unit in (YES_NO_UNIT, "%"):
-            return f". Relative to the {show(mean)}% under {baseline}, that is {percent}"
-        return f", or {percent} of the mean of {show.with_unit(mean)} under {baseline}"
+            yield f"In relative terms, {claim} of the rate under {baseline} ({show(mean)}%)."
+        else:
+            yield f"{claim.capitalize()} of the mean under {baseline} ({show.with_unit(mean)})."
 
     def _on_segments(self) -> Iterator[str]:
         advice = self._advice
         if advice.harmed:
             best = self._names.encouragement(self._leads[0]["first"])
-            yield f"For {self._segments(advice.harmed)}, {best} does worse than another choice."
+            harmed = self._segments(advice.harmed)
+            yield f"{best} leads on average, but is a worse choice for {harmed}."
         unsettled = [name for name, label in advice.segments.items() if label is None]
         if advice.action == "ship" and unsettled:
             yield f"Nothing is settled for {self._segments(unsettled)}."
@@ -205,8 +212,6 @@ class Headline:
 
 def _failed(flaws: Sequence[Flaw]) -> str:
     names = list(dict.fromkeys(flaw.name for flaw in flaws))
-    return (
-        f"the check {names[0]} fails"
-        if len(names) == 1
-        else f"the checks {listed(names, str)} fail"
-    )
+    if len(names) == 1:
+        return f"the check {names[0]!r} fails"
+    return f"the checks {listed(names)} fail"

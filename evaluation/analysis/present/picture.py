@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 MOST_SHOWN = 30
 """More treatments would not fit a page."""
 
+TITLE_WIDTH = 115
+"""The characters that fit across the picture."""
+
 
 def draw(analysis: Findings) -> Figure:
     """The leader's differences, beside the treatments' own values where the log gives those."""
@@ -37,8 +40,9 @@ def draw(analysis: Findings) -> Figure:
     _differences(panels[-1], names, analysis)
 
     cut = f" The best {MOST_SHOWN} are shown." if len(analysis.treatments) > MOST_SHOWN else ""
-    title = textwrap.wrap(analysis.decision["sentence"], 115, max_lines=4)
-    title.append(f"{report.verdict(analysis)}.{cut}")
+    verdict = f"{report.verdict(analysis)}.{cut} {' '.join(report.on_the_verdict(analysis)[:1])}"
+    title = textwrap.wrap(analysis.decision["headline"], TITLE_WIDTH, max_lines=2)
+    title += textwrap.wrap(verdict, TITLE_WIDTH, max_lines=3)
     figure.suptitle("\n".join(map(label, title)), fontsize=10)
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9
@@ -48,7 +52,7 @@ def draw(analysis: Findings) -> Figure:
 
 def _values(axes: Axes, names: list[str], analysis: Findings) -> None:
     rows = [analysis.treatments[name] for name in names]
-    spelled = [_shortened(analysis.names(str).treatment(name)) for name in names]
+    spelled = [label(_shortened(analysis.names(str).treatment(name))) for name in names]
     _forest(axes, spelled, rows, [row["naive"] for row in rows], analysis)
     axes.set_xlabel(_axis_name("mean", analysis))
 
@@ -58,11 +62,12 @@ def _differences(axes: Axes, names: list[str], analysis: Findings) -> None:
     rows = [leads[name] for name in names if name in leads]
     naive = [treatments[row["first"]]["naive"] - treatments[row["second"]]["naive"] for row in rows]
     spell = analysis.names(str).treatment
-    spelled = [instead(row, lambda name: _shortened(spell(name))) for row in rows]
+    whole = [instead(row, lambda name: label(_shortened(spell(name)))) for row in rows]
+    spelled = [text.replace(" instead of ", "\ninstead of ", 1) for text in whole]
     if analysis.dose:
         # The means of those who took more and less are not per unit.
         rows, naive = [analysis.dose], []
-        spelled = [_shortened(report.name_of(analysis, analysis.dose))]
+        spelled = [label(_shortened(report.name_of(analysis, analysis.dose)))]
     if rows:
         _forest(axes, spelled, rows, naive, analysis, through_zero=True)
     axes.axvline(0, color=COLOURS[7], linewidth=1)
@@ -88,7 +93,7 @@ def _forest(
     if not analysis.final:
         kind += ", however often you look"
     heights, colour = np.arange(len(rows)), COLOURS[0]
-    axes.set_yticks(heights, [label(name) for name in names])
+    axes.set_yticks(heights, names)
     axes.set_ylim(len(rows) - 0.4, -0.6)
     others = [*naive, 0.0] if through_zero else naive
     estimates, errors = (np.array([row[key] for row in rows]) for key in ("estimate", "std_error"))

@@ -77,14 +77,14 @@ def as_tables(analysis: Findings) -> Iterator[Any]:
 
 def verdict(analysis: Findings) -> str:
     """The verdict, and its subject where that is not the decision's."""
-    subject = " (on the treatments that users take)" if analysis.has_uptake else ""
+    subject = " (on the treatments)" if analysis.has_uptake else ""
     return f"Verdict: {analysis.verdict}{subject}"
 
 
 def on_the_verdict(analysis: Findings) -> list[str]:
-    """The verdict's reason and the treatment's effect, less what the decision has said."""
+    """The verdict's reason and the treatment's effect, less what the decision says or doubts."""
     if analysis.verdict == "check-data" or not analysis.has_uptake:
-        return [] if analysis.decision["action"] == "check-data" else [analysis.reason]
+        return [] if analysis.doubted else [analysis.reason]
     return [text for text in (analysis.reason, analysis.effect) if text]
 
 
@@ -111,7 +111,7 @@ def _checks_in_short(analysis: Findings) -> Iterator[str]:
         elif result == "could not run":
             not_run.setdefault(detail, []).append(name)
         else:
-            yield f"The check {name} {result}.{'' if detail in said else f' {detail}'}"
+            yield f"The check {name!r} {result}.{'' if detail in said else f' {detail}'}"
     if passed:
         yield f"Checks passed: {', '.join(passed)}."
     for why, names in not_run.items():

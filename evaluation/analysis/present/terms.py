@@ -162,7 +162,7 @@ def interval_meaning(delta: float, final: bool, horizon: int | None = None) -> s
         return f"Each {name} is for this one look, and has a {50 * delta:.10g}% risk on each side."
     limit = f", up to {horizon:,} users" if horizon else ""
     return (
-        f"Each {name} holds however often you rerun the analysis{limit}. The chance that the truth "
-        f"is ever below it is at most about {100 * delta:.10g}%, and so is the chance that the "
-        "truth is ever above it."
+        f"Each {name} allows for rerunning the analysis as often as you like{limit}. The chance "
+        f"that the truth is ever below it is at most about {100 * delta:.10g}%, and so is the "
+        "chance that the truth is ever above it."
     )

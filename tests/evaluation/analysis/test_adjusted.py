@@ -193,7 +193,7 @@ def test_values_are_relative_to_the_control_where_the_level_is_absorbed(experime
     assert (found.relative_to, found.itt_relative_to) == ("none", "none")
     assert found.treatments["none"]["interval"] == [0, 0]
     assert found.treatments["a plan"]["estimate"] == found.differences[0]["estimate"]
-    assert "relative to 'none'" in repr(found)
+    assert "a plan instead of none" in repr(found)
     assert analyze(frame.assign(batch=1)).treatments == analyze(frame).treatments
 
 

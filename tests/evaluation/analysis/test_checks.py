@@ -60,7 +60,7 @@ def test_a_changing_split_that_changes_nothing_is_only_reported(experiment):
     parts = [experiment(mailed=share, seed=n).assign(week=n) for n, share in enumerate([0.2, 0.5])]
     found = analyze(pd.concat(parts))
     assert (found.verdict, failed(found)) == ("winner", ["split-changes"])
-    assert "Failed check (split-changes)" in repr(found)
+    assert "The check 'split-changes' failed, but" in repr(found)
 
 
 def test_a_date_that_follows_the_encouragement_is_not_a_period(experiment):
@@ -239,7 +239,7 @@ def test_a_flaw_that_only_sways_the_encouragements_holds_back_the_rollout(ramp):
         analyze(frame)
     rollout = caught.value.analysis.rollout
     assert (rollout["encouragement"], rollout["decided"]) == ("mail", False)
-    assert rollout["advice"].startswith("Settle the failed check")
+    assert rollout["advice"].startswith("Check the data")
 
 
 def test_a_covariate_from_after_the_encouragement_earns_a_note(experiment):

@@ -68,7 +68,7 @@ def test_the_words_say_whether_more_is_better():
         sessions(effect=-1).rename(columns={"treatment": "n"}), treatment="n", dose=True
     )
     assert found.reason.startswith("Less 'n' is better.")
-    assert found.effect.startswith("One more unit of 'n' lowers 'outcome' by ")
+    assert found.effect.startswith("One more unit of 'n' changes 'outcome' by -")
     assert analyze(sessions(effect=-1), dose=True, minimize=True).dose["more_is_better"] is True
     assert analyze(sessions(effect=0), dose=True).dose["more_is_better"] is None
 

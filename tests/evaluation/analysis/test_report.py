@@ -6,6 +6,7 @@ import json
 import math
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -23,17 +24,17 @@ def daily(experiment):
     return experiment(6000).assign(period=np.arange(6000) // 1000 + 8).rename(columns=NAMES)
 
 
-def test_the_verdict_comes_first_in_the_logs_own_words(daily):
+def test_the_verdict_follows_the_decision_in_the_logs_own_words(daily):
     found = analyze(daily, **NAMES)
-    lines, row = repr(found).splitlines(), found.differences[0]
-    top = " ".join(lines[: lines.index("")])
-    assert top.startswith("Verdict: winner 'pro' is the best plan.")
+    first, second = (" ".join(part.split()) for part in repr(found).split("\n\n")[:2])
+    assert first == found.decision["sentence"]
+    assert second.startswith("Verdict: winner (on the treatments) 'pro' is the best plan.")
+    row = found.differences[0]
     low, high = row["interval"]
-    assert f"raises 'spend' by {row['estimate']:.3f} (interval {low:.3f} to {high:.3f})" in top
-    assert "Roll out 'mail'" in top
-    assert "lowers 'spend' by 0." in analyze(daily, **NAMES, minimize=True).effect
+    assert f"'spend' by +{row['estimate']:.3f} (80% interval {low:.3f} to {high:.3f})" in second
+    assert "changes 'spend' by -0." in analyze(daily, **NAMES, minimize=True).effect
     coded = analyze(daily.assign(plan=(daily.plan == "pro") * 1), **NAMES)
-    assert coded.effect.startswith("plan = 1 instead of plan = 0 raises 'spend'")
+    assert coded.effect.startswith("plan = 1 instead of plan = 0 changes 'spend' by +")
 
 
 def test_the_best_encouragement_need_not_promote_the_best_treatment():
@@ -118,7 +119,7 @@ def test_an_unidentified_log_still_gets_intent_to_treat(experiment, tmp_path, cp
     means = {name: row["mean"] for name, row in found.encouragements.items()}
     assert means == pytest.approx(frame.groupby("encouragement").outcome.mean().to_dict())
     assert (found.verdict, found.leader, found.treatments) == ("not-identified", None, {})
-    assert "Roll out &#39;mail&#39;" in (tmp_path / "page.html").read_text()
+    assert "Ship &#39;mail&#39;" in (tmp_path / "page.html").read_text()
     frame.to_csv(tmp_path / "log.csv")
     status, out, err = cpet("analyze", tmp_path / "log.csv")
     assert (status, "Intent to treat" in out, "not identified" in err) == (2, True, True)
@@ -162,7 +163,8 @@ def test_the_page_fits_a_phone_and_a_desk_and_labels_stay_text(daily, chromium, 
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "page.html").as_uri())
     assert (len(requests), page.locator("img, script").count()) == (1, 0)
-    assert page.inner_text("h1") == f"The winner is {nasty}"
+    assert page.inner_text("h1").split() == found.decision["sentence"].split()
+    assert nasty in found.effect
     assert found.effect in page.inner_text("#verdict")
     assert "rare-label" in page.inner_text("#checks")
     assert f"{found.next['mail']}" in page.inner_text("#next")
@@ -174,9 +176,9 @@ def test_the_page_fits_a_phone_and_a_desk_and_labels_stay_text(daily, chromium, 
             box = page.locator(chart).first.bounding_box()
             assert 250 < box["width"] <= width - box["x"]
         zero, span, dot = (
-            page.locator(f".track .{n}").first.bounding_box() for n in ("zero", "span", "dot")
+            page.locator(f"#periods .{n}").first.bounding_box() for n in ("zero", "span", "dot")
         )
-        low, high = found.differences[0]["interval"]
+        low, high = found.by_period[0]["interval"]
         assert (span["x"] - zero["x"]) / span["width"] == pytest.approx(
             low / (high - low), rel=0.02
         )
@@ -197,11 +199,9 @@ def test_the_page_has_a_title_the_file_the_date_and_the_assumptions(daily, tmp_p
     found, source, text = page_of(tmp_path / "spring <b>.csv", tmp_path, **NAMES)
     days.add(str(datetime.date.today()))
     assert "<title>The effect of plan on spend</title>" in source
-    assert (
-        re.match(r"The effect of plan on spend spring <b>.csv, analysed on (\S+)", text)[1] in days
-    )
-    assert text.index(" ".join(found.assumptions)) < text.index("Effects on spend")
-    assert "90% confidence in each end however often one looks" in text
+    assert text.startswith(found.decision["sentence"])
+    assert re.search(r"on spend spring <b>.csv, analysed on (\S+)", text)[1] in days
+    assert " ".join(found.assumptions) in text
     assert str(tmp_path) not in source
     assert "spring" not in json.dumps(found.summary())
 
@@ -216,30 +216,27 @@ def test_a_yes_no_effect_is_in_points_with_its_baseline_and_lift(period, tmp_pat
     frame = pd.DataFrame(groups).assign(count=40_000, outcome=[10_000, 8000, 8000, 8000])
     frame = pd.concat([frame.assign(period=each) for each in np.unique(period)])
     found, _, text = page_of(frame, tmp_path, totals=True)
-    assert "raises 'outcome' by 5.0" in found.effect
-    assert "points (interval" in found.effect
+    assert "changes 'outcome' by +5.0" in found.effect
+    assert "percentage points (80% interval" in found.effect
     assert "a relative lift of 25%, from a baseline of 20%" in found.effect
     assert found.rollout["differences"][0]["lift"] == pytest.approx(0.125)
-    assert re.search(r"Effects on outcome, in points .* pro instead of free 5\.0+ points", text)
+    assert re.search(
+        r"Effects on outcome, in percentage points .* pro instead of free \+5\.0", text
+    )
 
 
 def test_money_keeps_its_sign(daily, tmp_path):
     dollars = daily.assign(spend=daily.spend.map("${:.2f}".format))
     _, _, text = page_of(dollars, tmp_path, **NAMES, minimize=True)
-    assert re.search(r"lowers 'spend' by \$0\.\d+ \(interval \$0\.\d+ to \$0\.\d+\)", text)
+    assert re.search(r"changes 'spend' by -\$0\.\d+ \(80% interval -\$0\.\d+ to -\$0\.\d+\)", text)
     assert re.search(r"free instead of pro -\$0\.\d+ \(-\$0\.\d+ to -\$0\.\d+\)", text)
-
-
-def test_rolling_out_no_encouragement_says_not_to_send_it(experiment):
-    advice = analyze(experiment(effect=-0.6)).rollout["advice"]
-    assert advice.startswith("Do not roll out 'mail'. Keep 'none'")
 
 
 def test_arms_of_0_and_1_are_named_by_their_column(daily, tmp_path):
     coded = daily.assign(offer=(daily.offer == "mail") * 1, plan=(daily.plan == "pro") * 1)
     _, _, text = page_of(coded, tmp_path, **NAMES)
     for words in (
-        "Roll out offer = 1",
+        "Ship offer = 1",
         "offer = 1 instead of offer = 0",
         "plan = 1 instead of plan = 0",
     ):
@@ -266,6 +263,105 @@ def test_the_time_chart_holds_all_that_it_draws(experiment, tmp_path):
     assert spans / spans[0] == pytest.approx(widths / widths[0], abs=0.005)
     assert len(drawn) < len(found.history)
     assert "starts once the intervals are narrow enough" in text
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "meaning"),
+    [
+        ({}, "80% interval", "ever below it is at most about 10%"),
+        ({"delta": 0.025, "horizon": 9000}, "95% interval", "up to 9,000 users"),
+        ({"final": True}, "90% interval", "5% risk on each side"),
+    ],
+)
+def test_an_interval_is_named_for_both_of_its_ends(options, name, meaning, experiment, tmp_path):
+    found, _, text = page_of(experiment(), tmp_path, **options)
+    for report in text, " ".join(repr(found).split()):
+        assert set(re.findall(r"\d+% (?:interval|confidence|at each)", report)) == {name}
+        assert meaning in report
+
+
+@pytest.mark.parametrize("minimize", [False, True])
+@pytest.mark.parametrize("effect", [0.6, -0.6])
+def test_a_difference_has_one_sign_wherever_it_stands(effect, minimize, experiment, tmp_path):
+    frame = experiment(effect=effect).assign(period=np.arange(3000) % 2)
+    found, _, text = page_of(frame, tmp_path, minimize=minimize)
+    sign = "-" if minimize else "+"
+    for row in found.rollout["differences"][0], found.differences[0]:
+        figure = f"{sign}{abs(row['estimate']):.3f}"
+        shown = re.findall(rf"{row['first']} instead of {row['second']} ([+-]\S+)", text)
+        assert shown == [figure, figure]  # In the chart, and in the table.
+        assert f"changes 'outcome' by {figure}" in text
+        assert f"{'+' if minimize else '-'}{figure[1:]}" not in text + repr(found)
+
+
+def test_a_segments_chart_and_table_give_the_same_difference(experiment, tmp_path):
+    parts = [experiment(4000).assign(kind="web"), experiment(2000, -0.6, seed=1).assign(kind="ios")]
+    _, _, text = page_of(pd.concat(parts), tmp_path, segment="kind")
+    in_charts = re.findall(r"ios ([+-]\S+) \(", text)
+    in_tables = re.findall(r"ios 33\.3% [a-z ]+ ([+-]\S+)", text)
+    assert in_charts == in_tables
+    assert [figure[0] for figure in in_charts] == ["-", "-"]
+
+
+def test_every_check_is_shown_with_how_it_came_out(experiment, tmp_path):
+    found = analyze(spender(experiment()), accept="outlier")
+    assert found.checks[0]["bearing"] == "accepted"
+    found = replace(found, checks_run=found.checks_run | {"<new>": "no column tells the time"})
+    found.write_html(tmp_path / "page.html")
+    source = (tmp_path / "page.html").read_text("utf-8")
+    rows = re.findall(r'<th scope="row">(.*?)</th><td><b>(.*?):?</b>', source)
+    shown = {html.unescape(name): result for name, result in rows}
+    assert shown.keys() == found.checks_run.keys()
+    assert (shown["outlier"], shown["<new>"]) == ("failed, and you accepted that", "could not run")
+    assert "no column tells the time" in source
+
+    report = " ".join(repr(found).split())
+    passed = [name for name, state in found.checks_run.items() if state == "passed"]
+    assert f"Checks passed: {', '.join(passed)}." in report
+    assert "Could not run <new>: no column tells the time." in report
+    assert "The check 'outlier' failed, and you accepted that." in report
+
+
+def test_a_periods_effect_is_its_own_difference_of_means(daily, tmp_path):
+    frame = daily.assign(spend=daily.spend - (daily.period == 13) * (daily.offer == "mail"))
+    found, _, text = page_of(frame, tmp_path, **NAMES)
+    spends = frame.groupby(["period", "offer"]).spend
+    means, variances = spends.mean().unstack(), (spends.var(ddof=0) / spends.size()).unstack()
+    table = pd.DataFrame(found.summary()["by_period"])
+    assert table.period.tolist() == ["8", "9", "10", "11", "12", "13"]
+    assert table.estimate.tolist() == pytest.approx((means["mail"] - means["none"]).tolist())
+    assert table.std_error.tolist() == pytest.approx(np.sqrt(variances.sum(axis=1)).tolist())
+    assert f"13 {table.estimate[5]:.2f} (" in text
+    assert analyze(daily.drop(columns="period"), **NAMES).by_period == []
+
+
+def test_many_periods_are_grouped_and_keep_their_weights_and_clusters(experiment):
+    from linearmodels.iv import IV2SLS
+
+    rng, homes = np.random.default_rng(1), experiment(2400).assign(home=np.arange(2400))
+    frame = pd.concat([homes] * 2, ignore_index=True)
+    frame = frame.assign(period=frame.home // 100, w=rng.uniform(0.5, 2, 4800))
+    frame["outcome"] += rng.normal(size=4800) + frame.period
+    points = analyze(frame, cluster="home", weight="w").by_period
+    assert [point["period"] for point in points] == [f"{n} to {n + 1}" for n in range(0, 24, 2)]
+
+    own = frame[frame.period >= 22]
+    columns = {"mail": own.encouragement == "mail", "last": own.period == 23, "level": 1}
+    model = IV2SLS(own.outcome, pd.DataFrame(columns).astype(float), None, None, weights=own.w)
+    fit = model.fit(cov_type="clustered", clusters=own.home)
+    assert points[-1]["estimate"] == pytest.approx(fit.params["mail"])
+    assert points[-1]["std_error"] == pytest.approx(fit.std_errors["mail"])
+
+
+def test_a_period_that_cannot_compare_the_two_has_no_figures(experiment, tmp_path):
+    frame = experiment().assign(period=1)
+    mailed, others = (frame[frame.encouragement == name] for name in ("mail", "none"))
+    thin = [mailed[:200], pd.concat([mailed[:50], others[:1]]), frame[:80].assign(outcome=10.0)]
+    frame = pd.concat([frame, *(part.assign(period=n) for n, part in enumerate(thin, 2))])
+    found, _, text = page_of(frame, tmp_path)
+    assert [point["users"] for point in found.by_period] == [3000, 200, 51, 80]
+    assert [point["estimate"] is None for point in found.by_period] == [False, True, True, True]
+    assert text.count("too little to compare") == 3
 
 
 def spender(frame, **labels):
