@@ -157,13 +157,6 @@ class Headline:
             for label, whom in self._groups().items():
                 yield f"For {whom}, {self._names.encouragement(label)} is shown to be the best."
 
-    def _extra_cost(self) -> float | None:
-        """What the gain costs for each user, if the advice is the same for all."""
-        gain, costs = self._advice.gain, self._options.costs
-        if costs is None or gain is None or gain["first"] is None:
-            return None
-        return float(costs[gain["first"]] - costs[gain["second"]])
-
     def _may_not_pay(self) -> bool:
         """The log does not say what the outcome is worth, so costs can only qualify the advice."""
         costs = self._options.costs
@@ -172,9 +165,11 @@ class Headline:
         return self._comparison.estimates.yes_no or self._after_costs != self._advice.encouragement
 
     def _cost(self) -> Iterator[str]:
-        cost, gain = self._extra_cost(), self._advice.gain
-        if cost is None or gain is None:
+        """What the gain costs, if one encouragement is shipped to everyone."""
+        costs, gain = self._options.costs, self._advice.gain
+        if costs is None or gain is None or self._advice.encouragement is None:
             return
+        cost = costs[gain["first"]] - costs[gain["second"]]
         outcome, size = self._rows.name("outcome"), abs(gain["estimate"])
         if cost > 0:
             each = f", or {cost / size:,.3g} for each unit of {outcome!r} gained" if size else ""
@@ -205,7 +200,8 @@ class Headline:
         if self._advice.action == "continue" and verdict == "winner":
             yield "Which treatment is best is already settled."
         if self._moved is not None and self._moved < EVERYONE:
-            yield f"The {effect} is for the {share(self._moved)} of users whom the encouragements move."
+            users = f"the {share(self._moved)} of users"
+            yield f"The {effect} is for {users} whom the encouragements move."
         elif self._moved is None and math.isfinite(comparison.strength.statistic):
             yield f"The {effect} is for the users whom the encouragements move."
 

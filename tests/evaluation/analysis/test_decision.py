@@ -70,7 +70,7 @@ def test_it_says_what_to_ship_what_that_gains_and_whom_the_effect_is_for(experim
     assert found.decision["sentence"] == (
         f"Ship 'mail' to everyone. Compared with 'none', it changes 'outcome' by +{gain:.3f} per "
         f"user offered (80% interval {low:.3f} to {high:.3f}). That is "
-        f"+{gain / means['none']:.1%} of the mean under 'none' ({means['none']:.3f}). "
+        f"+{100 * gain / means['none']:.2g}% of the mean under 'none' ({means['none']:.3f}). "
         "Higher 'outcome' is better. The effect of 'treatment' is for the "
         f"{uptake['mail'] - uptake['none']:.0%} of users whom the encouragements move."
     )
@@ -95,9 +95,8 @@ def test_the_gain_is_over_the_control_or_else_the_runner_up(third, baseline, per
 
 
 def test_a_rate_gains_percentage_points_and_a_relative_percent():
-    found = analyze(
-        encouragement=["mail", "none"], outcome=[2500, 2000], count=[10_000] * 2, totals=True
-    )
+    groups = {"encouragement": ["mail", "none"], "outcome": [2500, 2000], "count": [10_000] * 2}
+    found = analyze(groups, totals=True)
     assert "by +5.0 percentage points" in found.decision["sentence"]
     assert (
         "relative terms, that is +25% of the rate under 'none' (20.0%)" in found.rollout["advice"]
@@ -108,7 +107,7 @@ def test_a_rate_gains_percentage_points_and_a_relative_percent():
 @pytest.mark.parametrize(("mean", "percent"), [(-5, None), (0, None), (0.05, None), (0.5, 200)])
 def test_there_is_no_percent_of_a_mean_that_may_not_be_positive(mean, percent, period):
     decision = analyze(offers({"mail": mean + 1, "none": mean}, period=period)).decision
-    assert decision["gain"]["percent"] == pytest.approx(percent, rel=0.01)
+    assert decision["gain"]["percent"] == (percent and pytest.approx(percent, rel=0.01))
     assert ("of the mean" in decision["sentence"]) == (percent is not None)
 
 

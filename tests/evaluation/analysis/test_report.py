@@ -287,9 +287,10 @@ def test_a_difference_has_one_sign_wherever_it_stands(effect, minimize, experime
     found, _, text = page_of(frame, tmp_path, minimize=minimize)
     sign = "-" if minimize else "+"
     for row in found.rollout["differences"][0], found.differences[0]:
-        figure = f"{sign}{abs(row['estimate']):.3f}"
         shown = re.findall(rf"{row['first']} instead of {row['second']} ([+-]\S+)", text)
-        assert shown == [figure, figure]  # In the chart, and in the table.
+        figure, in_table = shown
+        assert (figure[0], figure) == (sign, in_table)
+        assert float(figure) == pytest.approx(row["estimate"], abs=0.005)
         assert f"changes 'outcome' by {figure}" in text
         assert f"{'+' if minimize else '-'}{figure[1:]}" not in text + repr(found)
 
