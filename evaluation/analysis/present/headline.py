@@ -162,7 +162,8 @@ class Headline:
         costs = self._options.costs
         if costs is None or all(costs[label] == min(costs.values()) for label in self._groups()):
             return False
-        return self._comparison.estimates.yes_no or self._after_costs != self._advice.encouragement
+        is_rate = bool(self._comparison.estimates.yes_no)
+        return is_rate or self._after_costs != self._advice.encouragement
 
     def _cost(self) -> Iterator[str]:
         """What the gain costs, if one encouragement is shipped to everyone."""

@@ -23,7 +23,7 @@ def test_the_reported_log_gets_its_three_figures(shared):
     found = analyze(shared / "cases/direct_effect.csv")
     expected = {"direct_effect": 0.012413, "moved_share": 0.101836, "unmoved_effect": -0.013821}
     assert found.sensitivity == pytest.approx(expected, abs=5e-7)
-    top = " ".join(repr(found).split("\n\n")[1].split())
+    top = " ".join(repr(found).split("\n\n")[2].split())
     assert top == " ".join(found.assumptions)
     for words in "the 10% of users", "by 1.4 points", "'mail' by itself raised", "no spare":
         assert words in top
