@@ -25,7 +25,7 @@ def test_the_reported_log_gets_its_three_figures(shared):
     assert found.sensitivity == pytest.approx(expected, abs=5e-7)
     top = " ".join(repr(found).split("\n\n")[2].split())
     assert top == " ".join(found.assumptions)
-    for words in "the 10% of users", "by 1.4 points", "'mail' by itself raised", "no spare":
+    for words in "the 10% of users", "1.4 percentage points", "'mail' by itself raised", "no spare":
         assert words in top
 
 
