@@ -62,9 +62,9 @@ LEVELS = {
 
 
 def clean_log(rng, level):
-    """A sound log over 14 days. Its lead is 0 to 8 standard errors, so that verdicts are close."""
+    """A sound log over 14 days, with its plan. Its lead is 0 to 8 standard errors, so it is close."""
     size = int(10 ** rng.uniform(3, 4.5))
-    table, pro, keen = users(rng, size, rng.uniform(0.3, 0.7))
+    table, pro, keen = users(rng, size, mailed := rng.uniform(0.3, 0.7))
     seconds = np.sort(rng.uniform(0, 14 * DAY, size))
     scale, lead = level(rng, seconds / (14 * DAY)), rng.uniform(0, 8) * 3.8 / np.sqrt(size)
     outcome = rng.choice(["normal", "conversion", "revenue"])
@@ -88,7 +88,7 @@ def clean_log(rng, level):
         table = table.drop(columns="user_id").round().value_counts().reset_index()
     if shape == "capped" and outcome != "conversion":
         flags = {"cap": 0.995}
-    return table, flags
+    return table, flags | {"planned": {"mail": mailed, "none": 1 - mailed}}
 
 
 @rests_on("analysis")

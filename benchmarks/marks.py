@@ -36,10 +36,17 @@ def _analysis() -> list[object]:
     log = {"encouragement": offer, "treatment": took, "outcome": 0.1 * took + keen + before}
     log |= {"period": np.arange(size) // 500, "before": before, "home": rng.integers(40, size=size)}
     seen: list[object] = []
-    for options in ({"next": 1000}, {"final": True}, {"covariate": "before"}, {"cluster": "home"}):
+    costs = {"next": 1000, "costs": {"0": 0.5, "1": 1, "2": 8}}
+    for options in (
+        costs,
+        {"next": 1000},
+        {"final": True},
+        {"covariate": "before"},
+        {"cluster": "home"},
+    ):
         found = analyze(log, **options)
         ends = [f"{end:.{_DIGITS}g}" for row in found.differences for end in row["interval"]]
-        seen += [found.verdict, found.next, len(found.checks), ends]
+        seen += [found.verdict, found.next, found.checks_run, ends]
     return seen
 
 
@@ -49,8 +56,9 @@ def _audit() -> list[object]:
 
 
 def _planning() -> list[object]:
-    found = plan(per_day=1500, uptake="mail=0.6,none=0.2", rate=0.1, effect=0.03)
-    return [found.steered["users"]["median"]]
+    guess = {"per_day": 1500, "uptake": "mail=0.6,none=0.2", "rate": 0.1, "effect": 0.03}
+    plans = plan(**guess), plan(**guess, costs="mail=1,none=0.1")
+    return [found.steered["users"]["median"] for found in plans]
 
 
 def _training() -> list[object]:

@@ -23,11 +23,18 @@ NAMES = {
 
 
 class Ordinary(NamedTuple):
-    """A log, the flags that a user would give at first, and those that settle its check."""
+    """A log, the flags that a user would give at first, and those that settle its check, if any."""
 
     table: pd.DataFrame
     flags: dict
     right: dict
+
+
+class Kind(NamedTuple):
+    """A kind's title, and the checks that may name its cause."""
+
+    title: str
+    checks: tuple[str, ...]
 
 
 def name(rng, kind):
@@ -236,7 +243,7 @@ def exported_twice(rng):
     means = table.groupby("encouragement").outcome.transform("mean")
     table["outcome"] += 20 - means + 2 * 8.2 / np.sqrt(size) * (table.encouragement == "mail")
     copies = pd.concat([dressed(rng, table.round(2), spares=0)] * rng.integers(3, 6))
-    return Ordinary(copies, {}, {"outcome": "outcome"})
+    return Ordinary(copies, {}, {})
 
 
 def odd_orders(rng):
@@ -341,7 +348,7 @@ def novelty(rng):
 def novelty_in_order(rng):
     """The same, where only the order of the rows tells the time."""
     table = dressed(rng, _wearing_off(rng)[0], keep_order=True)
-    return Ordinary(table, {}, {"treatment": "treatment"})
+    return Ordinary(table, {}, {})
 
 
 def _acts_by_itself(rng):
@@ -411,34 +418,35 @@ def dropped_treatment(rng):
 
 
 KINDS = {
-    lost_users: ("Lost users", "planned-split"),
-    lost_from_uneven: ("The same, from an uneven split", "planned-split"),
-    row_order: ("A ramp that only the rows' order shows", "split-changes"),
-    before_launch: ("Rows from before the launch", "split-changes"),
-    odd_period: ("A ramp along a column of any name", "split-changes"),
-    odd_stratum: ("Strata of any name", "split-changes"),
-    split_by_score: ("A split that follows a score", "split-changes"),
-    odd_id: ("Repeated users, with an id of any name", "repeated-users"),
-    whole_groups: ("Groups that were assigned whole", "repeated-users"),
-    switchback: ("Days that were assigned whole", "repeated-users"),
-    exported_twice: ("Copied rows, with no id", "repeated-users"),
-    odd_orders: ("Orders, with an id of any name", "rows-per-user"),
-    odd_resend: ("A second encouragement, with an id of any name", "two-arms"),
-    odd_segment: ("Effects that differ along a column of any name", "effect-differs"),
-    novelty: ("An effect that wears off", "effect-differs"),
-    novelty_in_order: ("The same, with no column of times", "effect-differs"),
-    harm: ("An outcome that is a harm", "direction"),
-    later_period: ("A later column named `period`", "later-column"),
-    later_covariate: ("A later column as a covariate", "later-column"),
-    later_segment: ("A later column as the segment", "later-column"),
-    later_stratum: ("A later column as a stratum", "later-column"),
-    blank_revenue: ("Blanks that are zeros", "blanks"),
-    null_control: ("A control group with a blank label", "blanks"),
-    unknown_code: ("A number that stands for unknown", "outlier"),
-    dropped_treatment: ("A usual treatment that is left out", "missing-by-arm"),
-    impossible_effect: ("An offer that acts by itself, on a yes/no outcome", "direct-effect"),
-    impossible_amount: ("The same, on an amount", "direct-effect"),
-    arms_disagree: ("Offers that disagree", "arms-disagree"),
-    advised_cap: ("A cap that removes the real buyers", "heavy-cap"),
+    lost_users: Kind("Lost users", ("planned-split",)),
+    lost_from_uneven: Kind("The same, from an uneven split", ("planned-split",)),
+    row_order: Kind("A ramp that only the rows' order shows", ("split-changes",)),
+    before_launch: Kind("Rows from before the launch", ("split-changes",)),
+    odd_period: Kind("A ramp along a column of any name", ("split-changes",)),
+    odd_stratum: Kind("Strata of any name", ("split-changes",)),
+    split_by_score: Kind("A split that follows a score", ("split-changes",)),
+    odd_id: Kind("Repeated users, with an id of any name", ("repeated-users",)),
+    whole_groups: Kind("Groups that were assigned whole", ("repeated-users",)),
+    switchback: Kind("Days that were assigned whole", ("repeated-users",)),
+    exported_twice: Kind("Copied rows, with no id", ("repeated-users",)),
+    odd_orders: Kind("Orders, with an id of any name", ("rows-per-user",)),
+    odd_resend: Kind("A second encouragement, with an id of any name", ("two-arms",)),
+    odd_segment: Kind("Effects that differ along a column of any name", ("effect-differs",)),
+    novelty: Kind("An effect that wears off", ("effect-differs",)),
+    novelty_in_order: Kind("The same, with no column of times", ("effect-differs",)),
+    harm: Kind("An outcome that is a harm", ("direction",)),
+    later_period: Kind("A later column named `period`", ("later-column",)),
+    later_covariate: Kind("A later column as a covariate", ("later-column",)),
+    later_segment: Kind("A later column as the segment", ("later-column",)),
+    later_stratum: Kind("A later column as a stratum", ("later-column",)),
+    blank_revenue: Kind("Blanks that are zeros", ("blanks", "missing-by-arm")),
+    null_control: Kind("A control group with a blank label", ("blanks",)),
+    unknown_code: Kind("A number that stands for unknown", ("outlier",)),
+    dropped_treatment: Kind("A usual treatment that is left out", ("missing-by-arm",)),
+    impossible_effect: Kind(
+        "An offer that acts by itself, on a yes/no outcome", ("direct-effect",)
+    ),
+    impossible_amount: Kind("The same, on an amount", ("direct-effect",)),
+    arms_disagree: Kind("Offers that disagree", ("arms-disagree",)),
+    advised_cap: Kind("A cap that removes the real buyers", ("heavy-cap",)),
 }
-"""Each kind's title, and the check that names its cause."""

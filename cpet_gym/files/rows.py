@@ -174,9 +174,9 @@ class Reader:
             _, buffer = self._buffers.setdefault(key, (each.dtype, bytearray()))
             buffer += np.ascontiguousarray(each).data
 
-    def size(self, role: str) -> int:
-        """The bytes that are kept of the columns in this role."""
-        return sum(len(kept) for key, (_, kept) in self._buffers.items() if f"{role}:" in key)
+    def size(self, key: str) -> int:
+        """The bytes that are kept of one column, with its further parts."""
+        return sum(len(kept) for k, (_, kept) in self._buffers.items() if k.endswith(key))
 
     def forget(self, key: str) -> None:
         """Free all that was kept of one column. Its further parts have keys that end in its own."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from agents.inference import stopping
 from agents.inference.rare_users import disagree
 from cpet_gym.support.arrays import Floats
 from cpet_gym.support.errors import InputError
-from evaluation.analysis.checks import Flaw, Leads, always
+from evaluation.analysis.checks import Flaw, Leads, always, never
 from evaluation.analysis.fit.estimates import Estimates, Figures
 from evaluation.analysis.fit.everyone import estimates_of
 from evaluation.analysis.fit.regression import p_value
@@ -232,24 +233,30 @@ def decide(comparison: Comparison, flaws: list[Flaw]) -> Decision:
     return Decision(_verdict(comparison, bool(blocking)), choice, standing, blocking, doubting)
 
 
-def decide_segment(whole: Comparison, label: str, flaws: list[Flaw]) -> tuple[Comparison, Verdict]:
-    """One segment's own comparison and verdict. The segments share δ evenly."""
+def decide_segment(whole: Comparison, label: str, flaws: list[Flaw]) -> tuple[Comparison, Decision]:
+    """One segment's own comparison and decision. The segments share δ evenly."""
     rows, options = whole.rows, whole.options
     assert rows.segment is not None
     shared = replace(options, delta=options.delta / len(rows.segment.labels))
     own = Comparison(rows.in_segment(label), shared)
-    verdict = decide(own, [_in_segment(flaw, label) for flaw in flaws]).verdict
-    is_over = verdict == "continue" and not options.remaining(rows.log.rows)
-    return own, "inconclusive" if is_over else verdict
+    decision = decide(own, [_in_segment(flaw, label) for flaw in flaws])
+    is_over = decision.verdict == "continue" and not options.remaining(rows.log.rows)
+    return own, replace(decision, verdict="inconclusive") if is_over else decision
 
 
 def _in_segment(flaw: Flaw, label: str) -> Flaw:
     """The flaw as it bears on one segment. Where no repair can tell, it holds back any winner."""
-    repair = flaw.repaired
-    segment = None if repair is None or flaw.readings else repair().segment
-    if repair is None or segment is None or label not in segment.labels:
-        return Flaw(flaw.name, flaw.message, erases=always, only_treatments=flaw.only_treatments)
-    return Flaw(flaw.name, flaw.message, lambda: repair().in_segment(label))
+    held = replace(flaw, repaired=None, readings=(), unseen=None, erases=always)
+    if flaw.unseen is not None or flaw.erases not in (None, never):
+        return held
+    ways = [way() for way in filter(None, (flaw.repaired, *flaw.readings))]
+    if not (ways or flaw.erases):
+        return held
+    if any(rows.segment is None or label not in rows.segment.labels for rows in ways):
+        return held
+    own = [partial(rows.in_segment, label) for rows in ways]
+    repaired = own.pop(0) if flaw.repaired else None
+    return replace(flaw, repaired=repaired, readings=tuple(own))
 
 
 def _verdict(comparison: Comparison, blocked: bool) -> Verdict:

@@ -225,7 +225,7 @@ class Options:
         ENTRIES,
         "COSTS",
         "What each encouragement costs for one user: 'mail=0.5,call=8,none=0'. Batches are then "
-        "split to spend the least, and the result says what it costs.",
+        "split to settle the verdict and the roll-out for little money.",
     )
     history: bool = _switch("Also work out the evidence as it stood after each period.")
     html: str | os.PathLike[str] | None = option(

@@ -15,14 +15,14 @@ from evaluation.analysis.checks import (
     splits,
     units,
 )
-from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun, always
+from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun, always, never
 from evaluation.analysis.checks.survey import Survey
 from evaluation.analysis.fit.estimates import Estimates
 from evaluation.analysis.fit.everyone import ForEveryone
 from evaluation.analysis.log.rows import Rows
 from evaluation.analysis.options import Options
 
-__all__ = ["Finding", "Flaw", "Leads", "NotRun", "always"]
+__all__ = ["Finding", "Flaw", "Leads", "NotRun", "always", "never"]
 
 NAMES = (
     "split-changes",
@@ -72,10 +72,11 @@ def of_the_rows(
     yield from units.shared_ids(rows)
     yield from identity.copied_rows(rows)
     changes, stratified = splits.split_changes(survey)
-    yield from changes
-    yield from splits.later_columns(survey, is_period_asked=options.period is not None)
+    # Lost users unbalance every column that goes with the outcome, so they are named first.
     yield from losses.blanks(survey)
     yield from losses.planned_split(survey, is_explained=bool(counts) or stratified is not rows)
+    yield from changes
+    yield from splits.later_columns(survey, is_period_asked=options.period is not None)
     yield from outcomes.immature(rows, lambda: survey.clumping)
     yield from [*outcomes.unknown_codes(rows)] or outcomes.outliers(rows)
     if stratified is not rows:

@@ -32,7 +32,7 @@ CREEPS = 0.01
 PLAINLY_MEANT = 0.2
 """A split with a higher p-value than this lacks too few users for a cut-off to matter."""
 
-TAIL_BANDS = np.linspace(0.01, 0.4, 40)
+TAIL_BANDS = np.linspace(0.04, 0.4, 37)
 """A cut-off is looked for at these quantiles, from either end."""
 
 FEWEST_LACKING = 15
@@ -64,13 +64,19 @@ def blanks(survey: Survey) -> Iterator[Flaw]:
     if rows.missing and _are_lost_unevenly(kept, total, survey.clumping):
         role = max(rows.missing, key=lambda r: sum(n for z, n in rows.missing[r].items() if z))
         remedy = {"outcome": zero_advice, "treatment": f"{blank_advice(rows)} "}.get(role, "")
+        is_arm_lost = bool(((kept == 0) & (total >= _FEWEST_SHOWN)).any())
+
+        def erases(leads: Leads) -> bool:
+            # The arm that was lost whole may be the best one to roll out.
+            return (is_arm_lost and leads.of_arms) or (as_zeros is not None and as_zeros(leads))
+
         yield Flaw(
             "missing-by-arm",
             f"Rows with a blank {role} were dropped: {_rates(kept, total, [*survey.assigned])}. "
             f"The users who remain may not be alike. {remedy}To go on regardless, pass --accept "
             "missing-by-arm.",
             unseen=_unseen(kept, total)[: len(rows.encouragement.labels)],
-            erases=as_zeros,
+            erases=erases,
         )
     elif as_zeros is not None:
         yield Flaw(
@@ -179,7 +185,8 @@ def planned_split(survey: Survey, is_explained: bool) -> Iterator[Finding]:
 def _is_by_design(survey: Survey) -> bool:
     """Whether the log shows a reason for an uneven split: weights, strata, or steering."""
     rows = survey.rows
-    if rows.weight is not None or survey.is_steered:
+    is_weighted = rows.weight is not None or ("count" in rows.names and bool(rows.ids))
+    if is_weighted or survey.is_steered:
         return True
     if rows.period is None or len(rows.period.labels) < 2:
         return False

@@ -145,7 +145,9 @@ def _is_likely(survey: Survey, name: str, signs: Signs) -> bool:
         return True
     # Strata whose splits just add up to the one that was meant are rare, so this needs more.
     has_few = len(survey.columns[name].labels) <= FEW_STRATA
-    return has_few and signs.strength > DESIGNED and not signs.follows_uptake
+    # What only follows the outcome differs less between the encouragements than the outcome does.
+    is_designed = signs.strength > max(DESIGNED, survey.outcome_strength)
+    return has_few and is_designed and not signs.follows_uptake
 
 
 def _is_sure(survey: Survey, name: str) -> bool:
@@ -252,7 +254,7 @@ def later_columns(survey: Survey, is_period_asked: bool) -> Iterator[Finding]:
                 "later-column",
                 f"{name!r} differs between the encouragements, as a column does that was set "
                 f"after them. Adjusting for such a column can make an effect out of nothing. "
-                f"{_later_advice(role, name, is_asked)}",
+                f"{_later_advice(survey, role, name, is_asked)}",
                 partial(_without, rows, role, name),
             )
 
@@ -320,9 +322,10 @@ def _without(rows: Rows, role: str, name: str) -> Rows:
     return replace(rows, period=None) if role == "period" else replace(rows, segment=None)
 
 
-def _later_advice(role: str, name: str, is_asked: bool) -> str:
+def _later_advice(survey: Survey, role: str, name: str, is_asked: bool) -> str:
     remedy = f"leave out {flag(role, name)}" if is_asked else f"pass {flag('period', '')}"
     otherwise = flag("strata", name) if role == "segment" else "--accept later-column"
     if not is_asked:
-        remedy, otherwise = f"{remedy}, since only its name made it the period", flag(role, name)
+        remedy += ", since only its name made it the period"
+        otherwise = otherwise if survey.is_meant else flag(role, name)
     return f"If it came later, {remedy}. If the split depended on it, pass {otherwise}."

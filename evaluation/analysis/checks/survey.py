@@ -63,6 +63,9 @@ MOVES_OUTCOME = 0.01
 RESTATES = 0.98
 """A column only restates another if it tells so much of that one's variance."""
 
+ROUND_PERCENTS = (10, 5, 1, 0.1, 0.001)
+"""The steps in which a split may have been planned."""
+
 ORDER_BANDS = 1000
 """The order of the rows is cut into at most this many stretches."""
 
@@ -157,10 +160,22 @@ class Survey:
         return self.chance_if_meant >= UNEVEN
 
     def example_plan(self) -> str:
-        """The pooled split in whole percents, as `--planned` takes it."""
-        seen = {name: users for name, (users, _) in self.against_plan.items()}
-        total = sum(seen.values())
-        return ",".join(f"{name}={100 * users / total:.2g}" for name, users in seen.items())
+        """The roundest percents that the pooled split could have come from, for `--planned`."""
+        seen = np.array([users for users, _ in self.against_plan.values()])
+        for step in ROUND_PERCENTS:
+            percents = np.maximum(np.round(100 * seen / seen.sum() / step), 1) * step
+            expected = seen.sum() * percents / percents.sum()
+            if pearson(seen, expected, len(seen) - 1, self.clumping) >= UNEVEN:
+                break
+        return ",".join(f"{n}={p:g}" for n, p in zip(self.against_plan, percents, strict=True))
+
+    @cached_property
+    def outcome_strength(self) -> float:
+        """The χ² statistic of the outcome's difference between the encouragements."""
+        batch = self.rows.batch
+        apart = batch.y_means - np.average(batch.y_means, weights=batch.counts)
+        noise = self.clumping * batch.scatter[:, -1, -1].sum() / batch.counts.sum()
+        return float(ratio(batch.counts @ apart**2, noise))
 
     @cached_property
     def balance(self) -> Balance:

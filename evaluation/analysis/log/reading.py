@@ -59,7 +59,7 @@ SAMPLE_STEP = 31
 """One of its rows in so many is left unmerged, so that the outcome's spread of values shows."""
 
 MAX_SPARE_BYTES = 1 << 30
-"""The memory for spare columns. Past it, the last of them are given up."""
+"""The memory for spare columns. Past it, the largest of them are given up."""
 
 FAR_ROWS = 53
 """Rows this far apart are no neighbours. It is a prime, which no cycle of arms divides."""
@@ -203,8 +203,8 @@ class _Reading:
             values = self._values(piece, numbers)
             self._follow_order(piece, values)
             self._reader.keep(piece, values, self._blanks(values))
-            while self._reader.size("spare") > MAX_SPARE_BYTES:
-                self._give_up([*self._spares][-1])
+            while sum(map(self._reader.size, self._spares)) > MAX_SPARE_BYTES:
+                self._give_up(max(self._spares, key=self._reader.size))
         self._doubt_unused()
         return self._assembled(self._reader.finish())
 

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from evaluation.analysis.decide import Comparison, Decision, Rollout, Verdict
+from evaluation.analysis.decide import Comparison, Decision, Rollout
 from evaluation.analysis.present.pairs import (
     Difference,
     between,
@@ -32,11 +32,11 @@ zero, the mean's own error could double the percentage."""
 
 
 class Segment(NamedTuple):
-    """A segment's share of the users, its own comparison and verdict, and its `main_lead`."""
+    """A segment's share of the users, its own comparison and decision, and its `main_lead`."""
 
     share: float
     own: Comparison
-    verdict: Verdict
+    decision: Decision
     lead: Difference | None
 
 
@@ -103,9 +103,9 @@ def is_close_enough(comparison: Comparison, decision: Decision) -> bool:
 def _settled(segment: Segment, whole: Comparison) -> str | None:
     """The encouragement that a segment's own users show to be the best of all, if any."""
     has_had_all = len(segment.own.log.encouragements) == len(whole.log.encouragements)
-    if segment.verdict == "check-data" or not has_had_all:
+    if segment.decision.doubted or not has_had_all:
         return None
-    choice = Rollout(segment.own)
+    choice = segment.decision.choice
     return choice.best if choice.decided else None
 
 
@@ -114,7 +114,7 @@ def _is_harmed(segment: Segment, whole: Comparison, choice: Rollout) -> bool:
     own, sign = segment.own, whole.options.sign
     if segment.lead is not None and is_clear(segment.lead, -sign):
         return True
-    own_choice = Rollout(own)
+    own_choice = segment.decision.choice
     if choice.best is None or own_choice.best in (None, choice.best):
         return False
     lead = between(offer_leads(own, own_choice), str(own_choice.best), choice.best)

@@ -258,16 +258,19 @@ def _segments(
     if not isinstance(found, ForEveryone):
         return {}
     # Each repair is made once, for all the segments.
-    flaws = [replace(f, repaired=f.repaired and cache(f.repaired)) for f in decision.standing]
+    flaws = [
+        replace(f, repaired=f.repaired and cache(f.repaired), readings=(*map(cache, f.readings),))
+        for f in decision.standing
+    ]
     segments = {}
     for label, share in zip(found.labels, found.shares.tolist(), strict=True):
-        own, verdict = decide_segment(comparison, label, flaws)
-        if decision.doubted and verdict == "winner":
-            verdict = "check-data"
+        own, decided = decide_segment(comparison, label, flaws)
+        if decision.doubted and decided.verdict == "winner":
+            decided = replace(decided, verdict="check-data")
         lead = None
         if main is not None:
             lead = head_to_head(own.rows, own.options, main["first"], main["second"])
-        segments[label] = Segment(share, own, verdict, lead)
+        segments[label] = Segment(share, own, decided, lead)
     return segments
 
 
@@ -277,10 +280,10 @@ def _segment_findings(
     """Each segment's own findings, by its label."""
     found, findings = comparison.estimates, {}
     lacking = found.lacking if isinstance(found, ForEveryone) else []
-    for label, (share, own, verdict, lead) in segments.items():
+    for label, (share, own, decided, lead) in segments.items():
         # A leader among only some of the treatments is no answer.
         is_known = label not in lacking
-        shown = verdict if is_known else "not-identified"
+        shown = decided.verdict if is_known else "not-identified"
         findings[label] = {
             "share": share,
             "users": own.log.rows,

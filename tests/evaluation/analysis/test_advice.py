@@ -11,7 +11,7 @@ import pytest
 from evaluation.analysis import checks
 
 _VALUE = r"""(?: (?:'[^']*'|[^\s(,-][^\s,]*?(?=[.,;]?(?:\s|$))))"""
-_FLAG = rf"--(?:totals|dose)|--[a-z-]+{_VALUE}"
+_FLAG = rf"--(?:totals|dose|in-order|m\w+imize|unknown-outcome=-?\d+)|--[a-z-]+{_VALUE}"
 ADVICE = re.compile(rf"(?:pass|as in|flag:) ((?:{_FLAG})(?: (?:and )?(?:{_FLAG}))*)")
 BLANKS = {"COL": "spread", "SPAN": "9"}
 """What the user knows, where the advice cannot."""
@@ -84,6 +84,31 @@ def differing(frame):
     return frame.assign(outcome=np.random.default_rng(0).normal(gains))
 
 
+def later(frame, name="period"):
+    """Users of `pro` more often choose the annual plan, and so do those who spend more."""
+    is_annual = frame.outcome + (frame.treatment == "pro") > 11
+    return frame.assign(**{name: np.where(is_annual, "annual", "monthly")})
+
+
+def wears_off(frame):
+    gains = (frame.treatment == "pro") * np.where(EVERY < N / 2, 3, -2)
+    return frame.assign(outcome=frame.outcome + gains, period=EVERY // 1000)
+
+
+def by_itself(frame):
+    mail = frame.encouragement == "mail"
+    took = np.where(mail & (EVERY % 5 == 0), "pro", "free")
+    return frame.assign(treatment=took, outcome=frame.outcome + 1.5 * mail > 11.5)
+
+
+def disagreeing(frame):
+    is_called = (frame.encouragement == "mail") & (EVERY % 2 == 0)
+    offers = frame.encouragement.mask(is_called, "call")
+    outcome = frame.outcome + 0.4 * is_called + 2 * (frame.treatment == "pro")
+    is_kept = (frame.encouragement == "mail") | (EVERY % 2 == 0)
+    return frame.assign(encouragement=offers, outcome=outcome)[is_kept]
+
+
 STAMPS = pd.Timestamp("2031-05-12") + pd.to_timedelta(20 * EVERY, "s")
 
 FAULTS = {
@@ -102,7 +127,7 @@ FAULTS = {
     "two arms": (sent_again, "--cluster user_id", "more than one encouragement"),
     "two arms, added": (sent_again, "--sum-by user_id", "counts one outcome several times"),
     "two arms, unordered": (
-        lambda f: sent_again(f)[::-1],
+        lambda f: sent_again(f.eval("outcome = outcome - 0.35 * (treatment == 'pro')")),
         "--first-by user_id",
         "the order of the rows",
     ),
@@ -150,6 +175,22 @@ FAULTS = {
         "not split as",
     ),
     "blank outcomes": (lambda f: f.assign(outcome=f.outcome[f.outcome > 10.5]), "", "were dropped"),
+    "order": (lambda f: ramp(f, {}), "", "the order of the rows"),
+    "any name": (lambda f: ramp(f, {"v1": EVERY // 2000}), "", "changes with 'v1'"),
+    "nearly even": (lambda f: f[(f.encouragement == "mail") | (EVERY % 6 > 0)], "", "nearly even"),
+    "later": (later, "", "set after them"),
+    "later segment": (lambda f: later(f, "tier"), "--segment tier", "set after them"),
+    "wears off": (wears_off, "", "may not last"),
+    "harm": (lambda f: f.rename(columns={"outcome": "refunds"}), "--outcome refunds", "a harm"),
+    "zeros": (lambda f: f.assign(outcome=f.outcome[EVERY % 4 == 0]), "", "is never zero"),
+    "blank control": (
+        lambda f: f.assign(encouragement=f.encouragement.replace("none", "call").mask(EVERY < 400)),
+        "--treatment ''",
+        "names a control",
+    ),
+    "code": (lambda f: f.assign(outcome=f.outcome.mask(EVERY < 40, -999)), "", "for unknown"),
+    "by itself": (by_itself, "", "acts by itself"),
+    "disagree": (disagreeing, "", "disagree about"),
     "blank 0": (lambda f: with_labels(f, (0, 1), "none"), "", "blank 'treatment'"),
     "blank no": (lambda f: with_labels(f, (None, "yes")), "", "blank 'treatment'"),
     "blank free": (lambda f: with_labels(f, ("free", "pro"), "none"), "", "blank 'treatment'"),
@@ -211,6 +252,11 @@ EXAMPLES = {
     "immature": "unsettled",
     "heavy-cap": "capped buyers",
     "effect-differs": "kinds of user",
+    "later-column": "later",
+    "blanks": "zeros",
+    "direction": "harm",
+    "direct-effect": "by itself",
+    "arms-disagree": "disagree",
 }
 
 REPLACES = {"--first-by": "--sum-by", "--sum-by": "--first-by"}

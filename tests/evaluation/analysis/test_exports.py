@@ -250,7 +250,7 @@ def test_a_winner_that_rests_on_the_order_of_the_rows_is_held(experiment):
     assert pro_less_free(timed) == pytest.approx(pro_less_free(analyze(users)))
     for flag in "first_by", "cluster":
         found = analyze(newest_first.drop(columns="sent_at"), **{flag: "user_id"})
-        assert (found.verdict, failed(found)) == ("check-data", ["two-arms"])
+        assert (found.verdict, failed(found)[0]) == ("check-data", "two-arms")
 
 
 def test_copies_of_a_total_are_not_added_up_unremarked(experiment):

@@ -152,10 +152,11 @@ def test_a_bad_column_is_named(options, message, save):
         read_rows(save(text), **options)
 
 
-def test_too_many_strata_are_refused_but_a_suspect_is_let_go(monkeypatch, save):
+def test_too_many_strata_are_refused_but_a_spare_column_is_let_go(monkeypatch, save):
     monkeypatch.setattr("evaluation.analysis.log.reading.MAX_STRATA", 10)
     path = save(HEADER + ";week" + "".join(f"\na;x;1;{n}" for n in range(20)))
-    assert read_rows(path).suspects == {}
+    rows = read_rows(path)
+    assert (rows.spares, "were not checked" in rows.notes[0]) == ({}, True)
     with pytest.raises(
         InputError, match=r"line 12: the period column 'week' passes the limit of 10"
     ):
