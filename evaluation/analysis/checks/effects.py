@@ -15,12 +15,12 @@ import numpy as np
 
 from cpet_gym.files.messages import flag
 from cpet_gym.stats import iv
-from cpet_gym.stats.grouping import BLOCK_ROWS, Factor, blocks, combine
+from cpet_gym.stats.grouping import BLOCK_ROWS, Factor, blocks, combine, merge
 from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.limits import MAX_SEGMENTS
 from evaluation.analysis.checks.assignment import ALARM, binned, tabulated
 from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun
-from evaluation.analysis.checks.survey import BALANCED, Survey, title
+from evaluation.analysis.checks.survey import BALANCED, Survey, shares_told, title
 from evaluation.analysis.fit.regression import MAX_MEANS, p_value, strata_of
 from evaluation.analysis.log.rows import ORDER, Rows
 from evaluation.analysis.log.timeline import is_ordered, is_time
@@ -33,12 +33,17 @@ So are numbers, if there are more of them than this."""
 MOST_REPORTED = 3
 """Further columns along which the effect differs mostly repeat the first ones."""
 
+STEERING = 0.1
+STEERING_ALARM = 0.02
+"""A column that tells that share of what users choose is tested at this higher alarm. Different
+treatments are then measured on different users, so a faint sign can hide a wrong ranking."""
+
 LATER_POWER = 3
 """Effects differ along a later column even where they are alike for all users. The χ² of that is
 seldom this many times that of the column's own difference between the encouragements."""
 
-HARM_SCORE = 2
-"""Once effects are known to differ, a z-score this far below zero shows that a group is harmed."""
+HARM_ALARM = 0.05
+"""Once effects are known to differ, the chance of seeing harm to some group where there is none."""
 
 FEWEST_USERS = 100
 """A smaller group is left out of the test, since its variance is too uncertain for a χ² law."""
@@ -60,17 +65,30 @@ def effect_differs(survey: Survey) -> Iterator[Finding]:
         name: _chance_if_alike(rows, groups, survey.clumping_along(name))
         for name, groups in candidates.items()
     }
-    found = [
-        name
-        for name in sorted(chances, key=chances.__getitem__)
-        if chances[name] < min(ALARM / len(chances), _chance_if_later(survey, name))
-    ]
+
+    def differs(name: str) -> bool:
+        if chances[name] >= min(STEERING_ALARM, _chance_if_later(survey, name)):
+            return False
+        return chances[name] * len(chances) < ALARM or _steers_choice(rows, candidates[name])
+
+    found = list(filter(differs, sorted(chances, key=chances.__getitem__)))
     # The order of the rows adds nothing to a column that they are in the order of.
     columns = [_columns(rows, survey)[name] for name in found if name != ORDER]
     if ORDER in found and any(map(survey.sorts_the_rows, columns)):
         found.remove(ORDER)
     for name in found[:MOST_REPORTED]:
         yield _flaw(rows, name, candidates[name], survey)
+
+
+def _steers_choice(rows: Rows, groups: Factor) -> bool:
+    """Whether the groups choose very differently among three or more treatments, in some arm."""
+    arms, d = rows.log.counts.shape
+    if d < 3:
+        return False
+    cells = groups.codes.astype(np.int32) * d + rows.treatment.codes
+    users = tabulated(rows, cells, len(groups.labels) * d)[0].reshape(-1, d, arms)
+    tables = (table[table.any(axis=1)] for table in np.moveaxis(users, 2, 0))
+    return any(shares_told(table).max() > STEERING for table in tables)
 
 
 def _chance_if_later(survey: Survey, name: str) -> float:
@@ -91,9 +109,9 @@ def _candidates(rows: Rows, survey: Survey) -> Iterator[tuple[str, Factor]]:
         size = len(column.labels)
         if over_time or (size > MOST_KINDS and is_ordered(column)):
             column = _in_stretches(rows, column)
-        elif size > MAX_SEGMENTS:
-            column = _largest(rows, column)
-        if len(column.labels) > 1:
+        else:
+            column = _without_small(rows, column)
+        if 1 < len(column.labels) <= MAX_SEGMENTS:
             yield name, column
 
 
@@ -116,10 +134,18 @@ def _in_stretches(rows: Rows, column: Factor) -> Factor:
     return column.recoded(bins, [column.labels[i] for i in firsts])
 
 
-def _largest(rows: Rows, column: Factor) -> Factor:
-    """The values with the most users, and all the others as one."""
-    ranks = np.argsort(np.argsort(-rows.users(column), kind="stable"))
-    return column.recoded(np.minimum(ranks, MAX_SEGMENTS - 1), [*map(str, range(MAX_SEGMENTS))])
+def _without_small(rows: Rows, column: Factor) -> Factor:
+    """The largest groups, with the others as part of the smallest of those.
+
+    As segments, tiny groups would hold up any winner by themselves.
+    """
+    users = rows.users(column)
+    order = np.argsort(-users, kind="stable")[: min((users >= FEWEST_USERS).sum(), MAX_SEGMENTS)]
+    if len(order) in (0, len(users)):
+        return column
+    table = np.full(len(users), order[-1])
+    table[order] = order
+    return column.recoded(table, column.labels).in_use()
 
 
 def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
@@ -152,7 +178,7 @@ def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
             f"If it was set before the encouragement, pass {flag('segment', name)} for each "
             "kind's own answer, and the right one for everyone."
         )
-        if groups is not column:
+        if name in rows.banded or len(column.labels) > MAX_SEGMENTS:
             advice += f" First merge its values into at most {MAX_SEGMENTS} kinds."
         if may_be_time and name not in rows.banded:
             advice += f" If it tells the time, pass {flag('period', name)}."
@@ -167,12 +193,17 @@ def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
 
 def _reverses(rows: Rows, groups: Factor, clumping: float, leads: Leads) -> bool:
     """Whether the winner is clearly behind a rival in one of the groups."""
-    users, sums = tabulated(rows, groups.codes, len(groups.labels))
-    noise = clumping * rows.batch.scatter[:, -1, -1] / rows.batch.counts
+    from scipy.special import ndtri
+
+    shape = len(groups.labels), len(rows.encouragement.labels)
+    cells = groups.codes.astype(np.int32) * shape[1] + rows.encouragement.codes
+    merged = merge(cells, shape[0] * shape[1], rows.outcome, rows.count, rows.excess, rows.squares)
+    users, anchors, excess, squares = (each.reshape(shape) for each in merged)
     is_large = (users.sum(axis=1) >= FEWEST_USERS) & users.all(axis=1)
-    own_leads = (sums[is_large] / users[is_large]) @ leads.weights.T
-    variances = (noise / users[is_large]) @ leads.weights.T**2
-    return bool((own_leads < -HARM_SCORE * np.sqrt(variances)).any())
+    own_leads = (anchors - rows.offset + excess)[is_large] @ leads.weights.T
+    variances = clumping * (squares[is_large] / users[is_large] ** 2) @ leads.weights.T**2
+    bar = ndtri(HARM_ALARM / max(own_leads.size, 1))
+    return bool((own_leads < bar * np.sqrt(variances)).any())
 
 
 def _chance_if_alike(rows: Rows, groups: Factor, clumping: float) -> float:

@@ -184,17 +184,21 @@ def planned_split(survey: Survey, is_explained: bool) -> Iterator[Finding]:
 
 def _is_by_design(survey: Survey) -> bool:
     """Whether the log shows a reason for an uneven split: weights, strata, or steering."""
-    rows = survey.rows
-    is_weighted = rows.weight is not None or ("count" in rows.names and bool(rows.ids))
-    if is_weighted or survey.is_steered:
+    rows, period = survey.rows, survey.rows.period
+    if rows.weight is not None or ("count" in rows.names and rows.ids):
         return True
-    if rows.period is None or len(rows.period.labels) < 2:
+    if period is None or len(period.labels) < 2:
+        return survey.is_steered
+    if survey.balance.between_strata() < ALARM:
+        return True
+    # Those who follow --next start with an even split, which lost users would not have left.
+    first = tabulated(rows, period.codes, len(period.labels))[0][0]
+    if np.ptp(first) <= 1:
+        return True
+    if pearson(first, np.full(len(first), first.mean()), len(first) - 1, 1.0) < PLAINLY_MEANT:
         return False
-    if Balance(replace(rows, period=None), 1.0).level_along(rows.period, survey.clumping) < CREEPS:
-        return True
-    # Those who follow --next start with equal numbers, which lost users would not have left.
-    first = tabulated(rows, rows.period.codes, len(rows.period.labels))[0][0]
-    return bool(np.ptp(first) <= 1)
+    creeping = Balance(replace(rows, period=None), 1.0).level_along(period, survey.clumping)
+    return survey.is_steered or creeping < CREEPS
 
 
 def _off_plan(survey: Survey, finding: str, remedy: str) -> Flaw:

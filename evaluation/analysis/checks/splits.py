@@ -48,6 +48,10 @@ ALIKE_AT_FIRST = 0.01
 FEW_CHOICES = 3
 """A column named `period` with so few numbers may be the months that users chose to pay for."""
 
+PLAINLY_UNEVEN = 1e-5
+"""Strata that follow the treatment are trusted only if the pooled split has a lower p-value. They
+would explain away any chance unevenness, and so hide that they came later."""
+
 MOST_CAUSES = 3
 """A split is explained by at most this many columns together."""
 
@@ -264,7 +268,7 @@ def _is_declared(survey: Survey, role: str, name: str, is_asked: bool) -> bool:
     rows = survey.rows
     if role in ("covariate", "segment"):
         return name in rows.strata or name == rows.name("period")
-    return is_asked and not survey.is_meant
+    return is_asked and survey.chance_if_meant < PLAINLY_UNEVEN
 
 
 def _seems_later(
@@ -281,10 +285,11 @@ def _seems_later(
         if hints.is_place(name) or hints.is_period(name):
             return survey.is_meant and signs.follows_uptake >= CLEARLY
         return survey.is_meant or not (rows.has_uptake and signs.look_earlier)
+    is_meant = survey.chance_if_meant >= PLAINLY_UNEVEN
     if not (is_asked or holds_dates(column) or is_ordered(column)):
         # Such labels may be batches, as a and b are, or a choice, as monthly and annual are.
         return survey.is_meant or signs.follows_uptake >= SLIGHTLY
-    if survey.is_meant:
+    if is_meant:
         return signs.follows_uptake >= SLIGHTLY
     is_choice = len(column.labels) <= FEW_CHOICES and not survey.sorts_the_rows(column)
     return is_choice and not holds_dates(column) and signs.follows_uptake >= CLEARLY

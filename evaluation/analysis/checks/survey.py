@@ -45,7 +45,7 @@ few percent of lost users are enough for a wrong winner."""
 STEERED = 0.02
 """The split was changed on purpose if it differs between the strata in use at this p-value."""
 
-BALANCED = 1e-4
+BALANCED = 1e-6
 """Above this p-value, the encouragement has moved a column little or not at all."""
 
 FOLLOWS = 0.005

@@ -29,6 +29,11 @@ _SPAN = re.compile(r"(\d{1,6}(?:\.\d+)?) ?(?:(h|d|w)(?:ours?|ays?|eeks?)?)?", re
 STRAY_BLANKS = 0.1
 """A time that more users lack is that of something that only the others did."""
 
+ENDS = 8
+THIN = 0.4
+"""Assignments start or stop at once, where a later event fades in and out. So it is one if the days
+in the first and the last eighth have only this share of a usual day's users."""
+
 
 def is_ordered(column: Factor) -> bool:
     """Whether a column's labels are numbers or dates, but for a blank."""
@@ -46,8 +51,16 @@ def is_time(rows: Rows, name: str, column: Factor) -> bool:
         return True
     if not holds_dates(column) or (name in rows.spares and hints.is_later(name)):
         return False
-    has_blanks = column.labels[-1] == BLANK_LABEL
-    return not has_blanks or rows.users(column)[-1] <= STRAY_BLANKS * rows.log.rows
+    if name not in rows.spares:
+        return True
+    shares = rows.users(column) / rows.log.rows
+    if column.labels[-1] == BLANK_LABEL and shares[-1] > STRAY_BLANKS:
+        return False
+    end = len(shares) // ENDS
+    has_thin_ends = (
+        end > 0 and max(shares[:end].mean(), shares[-end:].mean()) < THIN * shares.mean()
+    )
+    return hints.is_start(name) or not has_thin_ends
 
 
 def _time_columns(rows: Rows) -> list[tuple[str, Factor]]:

@@ -182,7 +182,7 @@ FAULTS = {
     "later segment": (lambda f: later(f, "tier"), "--segment tier", "set after them"),
     "wears off": (wears_off, "", "may not last"),
     "harm": (lambda f: f.rename(columns={"outcome": "refunds"}), "--outcome refunds", "a harm"),
-    "zeros": (lambda f: f.assign(outcome=f.outcome[EVERY % 4 == 0]), "", "is never zero"),
+    "zeros": (lambda f: f.assign(outcome=f.outcome[EVERY % 3 > 0]), "", "is never zero"),
     "blank control": (
         lambda f: f.assign(encouragement=f.encouragement.replace("none", "call").mask(EVERY < 400)),
         "--treatment ''",
