@@ -62,7 +62,7 @@ LEVELS = {
 
 
 def clean_log(rng, level):
-    """A sound log over 14 days, with its plan. Its lead is 0 to 8 standard errors, so it is close."""
+    """A sound log over 14 days, with its plan. Its lead is 0 to 8 standard errors."""
     size = int(10 ** rng.uniform(3, 4.5))
     table, pro, keen = users(rng, size, mailed := rng.uniform(0.3, 0.7))
     seconds = np.sort(rng.uniform(0, 14 * DAY, size))

@@ -89,7 +89,9 @@ class Balance:
         rows, values = self.rows, len(column.labels)
         splits = self._users / self._users.sum(axis=1, keepdims=True)
         arms, clumping = splits.shape[1], clumping or self.clumping
-        cells = column.codes.astype(np.int32) * arms + rows.encouragement.codes
+        cells = column.codes.astype(np.int32)
+        cells *= arms  # In place, as a long log has no room for copies.
+        cells += rows.encouragement.codes
         seen = totals(cells, values * arms, rows.count).reshape(values, arms)
         if self._size == 1:
             return _best_view(seen, np.outer(seen.sum(axis=1), splits[0]), clumping)

@@ -69,6 +69,8 @@ def effect_differs(survey: Survey) -> Iterator[Finding]:
     def differs(name: str) -> bool:
         if chances[name] >= min(STEERING_ALARM, _chance_if_later(survey, name)):
             return False
+        if name in survey.columns and survey.signs_of(name).restates:
+            return False
         return chances[name] * len(chances) < ALARM or _steers_choice(rows, candidates[name])
 
     found = list(filter(differs, sorted(chances, key=chances.__getitem__)))

@@ -136,13 +136,12 @@ def copied_rows(rows: Rows) -> Iterator[Flaw]:
     `n(k)² ≤ (k + 1)/k · n(k − 1) · n(k + 1)` in expectation, by the Cauchy–Schwarz inequality.
     """
     has_ids = rows.cluster is not None or rows.ids or rows.units
-    if has_ids or rows.count is not None or {"sum_by", "first_by"} & {*rows.names}:
+    has_ids = has_ids or {"sum_by", "first_by"} & {*rows.names}
+    if has_ids or rows.count is not None or len(rows) > TESTED_ROWS:
         return
     cells = rows.encouragement.codes.astype(np.uint64) << 8 | rows.treatment.codes.astype(np.uint64)
-    keys = ((rows.outcome + 0.0).view(np.uint64) + cells) * _MIXER
-    keys ^= keys >> np.uint64(32)
-    step = np.uint64(-(-len(rows) // TESTED_ROWS))
-    times = np.unique(keys[keys % step == 0], return_counts=True)[1]
+    keys = (rows.outcome + 0.0).view(np.uint64) ^ cells * _MIXER
+    times = np.unique(keys, return_counts=True)[1]
     seen = np.bincount(times, minlength=MOST_COPIES + 2)[: MOST_COPIES + 2]
     # A count that was seen is at most about this in expectation.
     most = (np.sqrt(seen) + 2) ** 2

@@ -185,7 +185,9 @@ def planned_split(survey: Survey, is_explained: bool) -> Iterator[Finding]:
 def _is_by_design(survey: Survey) -> bool:
     """Whether the log shows a reason for an uneven split: weights, strata, or steering."""
     rows, period = survey.rows, survey.rows.period
-    if rows.weight is not None or ("count" in rows.names and rows.ids):
+    # A count beside an id, or one that never varies, is a weight by another name.
+    is_counted = "count" in rows.names
+    if rows.weight is not None or (is_counted and (rows.ids or not np.ptp(rows.counts()))):
         return True
     if period is None or len(period.labels) < 2:
         return survey.is_steered

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cpet_gym.files.messages import listed
-from cpet_gym.stats.grouping import Factor
-from cpet_gym.support.arrays import Floats, ratio
+from cpet_gym.stats.grouping import BLOCK_ROWS, Factor, blocks
+from cpet_gym.support.arrays import Floats, Ints, ratio
 from cpet_gym.support.errors import InputError
 from evaluation.analysis.checks.assignment import (
     BINS,
@@ -197,8 +197,9 @@ class Survey:
             # In a table of groups, a column that does not repeat is another figure of each group.
             repeating = (n for n, c in columns.items() if 2 * len(c.labels) <= len(rows))
             columns = {name: columns[name] for name in repeating if name not in rows.banded}
-        elif rows.place is not None and not is_order_used and _is_order_telling(rows, rows.place):
-            columns[ORDER] = in_bands(rows.place, ORDER_BANDS)
+        elif rows.place is not None and not (is_order_used or is_sorted(rows)):
+            order = in_bands(rows.place, ORDER_BANDS)
+            columns |= {ORDER: order} if _arms_overlap(rows, order) else {}
         return {name: column for name, column in columns.items() if len(column.labels) > 1}
 
     @cached_property
@@ -226,15 +227,17 @@ class Survey:
         return bool(np.count_nonzero(np.diff(in_order)) < 2 * len(column.labels))
 
     def came_first(self, name: str) -> bool:
-        """Whether nothing suggests that a spare column was set after the encouragement."""
-        imbalance = self.imbalances[name]
-        if self.is_named_earlier(name) and imbalance.chance >= BALANCED:
+        """Whether a spare column is balanced, or shows in other ways that it came first."""
+        if self.imbalances[name].chance >= BALANCED:
             return True
-        signs = self.signs(self.columns[name], imbalance)
+        signs = self.signs_of(name)
         if self.is_named_earlier(name):
             return signs.follows_uptake < CLEARLY or not self.is_meant
-        is_alike = imbalance.chance >= BALANCED and not signs.restates
-        return is_alike or (self.rows.has_uptake and signs.look_earlier and not self.is_meant)
+        return self.rows.has_uptake and signs.look_earlier and not self.is_meant
+
+    def signs_of(self, name: str) -> Signs:
+        """The `signs` of a spare column."""
+        return self.signs(self.columns[name], self.imbalances[name])
 
     def signs(self, column: Factor, imbalance: Imbalance) -> Signs:
         """The signs of when a column was set.
@@ -249,17 +252,13 @@ class Survey:
         surplus = (seen - expected) / seen.sum(axis=1, keepdims=True)
         scores = surplus[:, (seen.sum(axis=1) @ surplus**2).argmax()]
 
-        codes = bins.astype(np.int32)[column.codes]
-        shape = len(seen), len(rows.treatment.labels), len(rows.encouragement.labels)
-        cells = codes * shape[1] + rows.treatment.codes
-        users, sums = (each.reshape(shape) for each in tabulated(rows, cells, shape[0] * shape[1]))
+        users, sums, zeros = _cells(rows, column, bins)
         values, taken, arms = where = np.nonzero(users)
         by_arm = mean_scores(scores[values], users[where], arms, np.zeros_like(arms))[0]
         by_uptake, freedom = mean_scores(scores[values], users[where], taken, arms)
         among_takers = mean_scores(scores[values], users[where], arms, taken)
         follows = p_value(by_uptake / self.clumping, freedom) < FOLLOWS
 
-        zeros = np.bincount(codes, rows.counts() * (rows.outcome == 0), len(seen))
         told = seen, users.sum(axis=2), np.column_stack([zeros, seen.sum(axis=1) - zeros])
         return Signs(
             strength=by_arm / self.clumping,
@@ -278,19 +277,31 @@ class Survey:
         return p_value(float(ratio((apart * sums).sum() ** 2, variance)), 1)
 
 
-def _is_order_telling(rows: Rows, places: np.ndarray) -> bool:
-    """Whether the rows are unsorted, and all encouragements are linked by running side by side.
+def _arms_overlap(rows: Rows, order: Factor) -> bool:
+    """Whether all encouragements are linked by running side by side. If not, the rows are sorted.
 
     Two that meet in only one stretch may just have their border there.
     """
     from scipy.sparse.csgraph import connected_components
 
-    if is_sorted(rows):
-        return False
-    stretches = in_bands(places, BINS[0])
-    is_present = (tabulated(rows, stretches.codes, len(stretches.labels))[0] > 0).astype(int)
+    users = tabulated(rows, order.codes, len(order.labels))[0]
+    is_present = (pooled(users, binned(users.sum(axis=1), BINS[0])) > 0).astype(int)
     is_present = is_present[:, is_present.sum(axis=0) > 1]
     return connected_components(is_present.T @ is_present > 1)[0] == 1
+
+
+def _cells(rows: Rows, column: Factor, bins: Ints) -> tuple[Floats, Floats, Floats]:
+    """`(B, d, K)` each cell's users and their sum of outcomes, and `(B,)` the users with zero."""
+    shape = int(bins[-1]) + 1, len(rows.treatment.labels), len(rows.encouragement.labels)
+    (users, sums), zeros = np.zeros((2, np.prod(shape))), np.zeros(shape[0])
+    for block in blocks(len(rows), max(BLOCK_ROWS, len(users))):
+        own_bins, counts = bins[column.codes[block]], rows.counts(block)
+        places = own_bins, rows.treatment.codes[block], rows.encouragement.codes[block]
+        cells = np.ravel_multi_index(places, shape)
+        users += np.bincount(cells, counts, len(users))
+        sums += np.bincount(cells, counts * rows.centred(block), len(users))
+        zeros += np.bincount(own_bins, counts * (rows.outcome[block] == 0), len(zeros))
+    return users.reshape(shape), sums.reshape(shape), zeros
 
 
 def shares_told(table: Floats) -> Floats:

@@ -63,27 +63,27 @@ def shared_ids(rows: Rows) -> Iterator[Finding]:
     found: dict[str, Flaw] = {}
     for name, ids in columns.items():
         users = Users(rows, name, ids)
-        arms_score, outcome_score = _likeness(users)
-        is_per_row = abs(arms_score) < ALIKE_SCORE
-        flaws = [*_unclustered(users, max(arms_score, outcome_score) >= ALIKE_SCORE)]
+        flaws = [*_unclustered(users)]
         if name in rows.units:
             yield from flaws  # Users may be repeated, and their villages assigned whole too.
             flaws = []
-        if rows.count is None and (not is_per_row or users.has_copies(users.sizes > 1)):
+        if rows.count is None:
             # A second encouragement brings a second row, so one of these checks says enough.
-            flaws += [*_two_arms(users)] or [*_rows_per_user(users)]
+            by_user = [*_two_arms(users)] or [*_rows_per_user(users)]
+            flaws += [] if by_user and _is_assigned_by_row(users) else by_user
         for flaw in flaws:
             found.setdefault(flaw.name, flaw)
     yield from found.values()
 
 
-def _unclustered(users: Users, are_alike: bool) -> Iterator[Flaw]:
+def _unclustered(users: Users) -> Iterator[Flaw]:
     rows, name = users.rows, users.name
     if users.ids is rows.cluster:
         return
     if rows.cluster is not None and not users.varies(rows.cluster).any():
         return
     # Where its rows are not alike, clustering on a column would change a result only by chance.
+    are_alike = max(_likeness(users)) >= ALIKE_SCORE
     if not (are_alike or hints.is_id(name) or name in rows.units):
         return
     advice = f"For the effect on a row, pass {flag('cluster', name)}."
@@ -106,6 +106,11 @@ def _unclustered(users: Users, are_alike: bool) -> Iterator[Flaw]:
         repaired=partial(replace, rows, cluster=users.ids) if are_alike else None,
         erases=never,
     )
+
+
+def _is_assigned_by_row(users: Users) -> bool:
+    """Whether one id's rows have their own outcomes, and arms that agree just as by chance."""
+    return abs(_likeness(users)[0]) < ALIKE_SCORE and not users.has_copies(users.sizes > 1)
 
 
 def _likeness(users: Users) -> tuple[float, float]:
