@@ -23,7 +23,7 @@ from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun
 from evaluation.analysis.checks.survey import BALANCED, Survey, shares_told, title
 from evaluation.analysis.fit.regression import MAX_MEANS, p_value, strata_of
 from evaluation.analysis.log.rows import ORDER, Rows
-from evaluation.analysis.log.timeline import is_ordered, is_time
+from evaluation.analysis.log.timeline import holds_dates, is_ordered, is_time
 
 STRETCHES = 4
 MOST_KINDS = 12
@@ -61,10 +61,7 @@ def effect_differs(survey: Survey) -> Iterator[Finding]:
     candidates = dict(_candidates(rows, survey))
     if not candidates:
         yield NotRun("effect-differs", "no column parts the users into groups")
-    chances = {
-        name: _chance_if_alike(rows, groups, survey.clumping_along(name))
-        for name, groups in candidates.items()
-    }
+    chances = _chances_if_alike(survey, candidates)
 
     def differs(name: str) -> bool:
         if chances[name] >= min(STEERING_ALARM, _chance_if_later(survey, name)):
@@ -80,6 +77,20 @@ def effect_differs(survey: Survey) -> Iterator[Finding]:
         found.remove(ORDER)
     for name in found[:MOST_REPORTED]:
         yield _flaw(rows, name, candidates[name], survey)
+
+
+def _chances_if_alike(survey: Survey, candidates: dict[str, Factor]) -> dict[str, float]:
+    """Each column's p-value. Effects may differ between segments, so each is tested by itself."""
+    rows = replace(survey.rows, spares=candidates, keys={}, ids={}, units={}, covariates={})
+    parts = [rows] if rows.segment is None else map(rows.in_segment, rows.segment.labels)
+    totals = {name: np.zeros(2) for name in candidates}
+    for part in parts if candidates else ():
+        for name, groups in part.spares.items():
+            totals[name] += _differences(part, groups)
+    return {
+        name: p_value(statistic / survey.clumping_along(name), int(freedom))
+        for name, (statistic, freedom) in totals.items()
+    }
 
 
 def _steers_choice(rows: Rows, groups: Factor) -> bool:
@@ -101,11 +112,9 @@ def _chance_if_later(survey: Survey, name: str) -> float:
 
 
 def _candidates(rows: Rows, survey: Survey) -> Iterator[tuple[str, Factor]]:
-    """Each column to test, as groups. With a segment in use, only time is left to test."""
+    """Each column to test, as groups."""
     for name, column in _columns(rows, survey).items():
         over_time = _is_over_time(rows, name, column)
-        if rows.segment is not None and not over_time:
-            continue
         if name in survey.columns and not survey.came_first(name):
             continue
         size = len(column.labels)
@@ -126,7 +135,10 @@ def _columns(rows: Rows, survey: Survey) -> dict[str, Factor]:
 def _is_over_time(rows: Rows, name: str, column: Factor) -> bool:
     """Whether a column surely tells the time, with its labels in that order."""
     is_timed = column is rows.period or is_time(rows, name, column)
-    return is_timed and (name in rows.clocks or is_ordered(column) or name == rows.name("period"))
+    # Periods that were cut from times are in order, whatever their labels.
+    return is_timed and (
+        is_ordered(column) or holds_dates(column) or len(column.labels) > MOST_KINDS
+    )
 
 
 def _in_stretches(rows: Rows, column: Factor) -> Factor:
@@ -155,7 +167,7 @@ def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
     column = _columns(rows, survey)[name]
     opening = f"The effect differs with {title(name)}, so one estimate for all users can mislead."
     closing = "To go on regardless, pass --accept effect-differs."
-    by_group = None if rows.segment is not None else partial(replace, rows, segment=groups)
+    by_group = partial(_in_groups, rows, groups)
     reverses = partial(_reverses, rows, groups, survey.clumping_along(name))
 
     if _is_over_time(rows, name, column) and name != ORDER:
@@ -168,11 +180,19 @@ def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
             # With two treatments, the estimate is still a mean of the periods' effects.
             repaired=by_group if len(rows.treatment.labels) > 2 else None,
             readings=(lambda: rows.where(groups.codes == last),),
+            # The last label need not be the last period: week 52 comes before week 1.
+            erases=reverses,
         )
 
-    # An order, or three or more numbers, may be time under another name.
-    may_be_time = name == ORDER or (len(column.labels) > 2 and is_ordered(column))
-    if name == ORDER:
+    # Three or more numbers, or what the rows are in the order of, may be time under another name.
+    may_be_time = (len(column.labels) > 2 and is_ordered(column)) or survey.sorts_the_rows(column)
+    may_be_time = may_be_time or column is rows.period or is_time(rows, name, column)
+    if rows.segment is not None and name != ORDER:
+        advice = (
+            f"If it was set before the encouragement, join it with {rows.name('segment')!r} into "
+            "one column, and name that with --segment."
+        )
+    elif name == ORDER:
         advice = "Add a column of times and pass it as --period, or the column that sorts the rows "
         advice += "as --segment."
     else:
@@ -182,7 +202,7 @@ def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
         )
         if name in rows.banded or len(column.labels) > MAX_SEGMENTS:
             advice += f" First merge its values into at most {MAX_SEGMENTS} kinds."
-        if may_be_time and name not in rows.banded:
+        if may_be_time and name not in rows.banded and rows.period is None:
             advice += f" If it tells the time, pass {flag('period', name)}."
     return Flaw(
         "effect-differs",
@@ -191,6 +211,14 @@ def _flaw(rows: Rows, name: str, groups: Factor, survey: Survey) -> Flaw:
         # A treatment that is best on average wins. But nothing ships to a group that it harms.
         erases=lambda leads: (leads.of_arms or may_be_time) and reverses(leads),
     )
+
+
+def _in_groups(rows: Rows, groups: Factor) -> Rows:
+    """The rows with these groups as segments, within any that they have."""
+    if rows.segment is not None:
+        codes, size = combine([(each.codes, len(each.labels)) for each in (rows.segment, groups)])
+        groups = _without_small(rows, Factor(codes, tuple(f"group {n}" for n in range(size))))
+    return replace(rows, segment=groups)
 
 
 def _reverses(rows: Rows, groups: Factor, clumping: float, leads: Leads) -> bool:
@@ -208,26 +236,26 @@ def _reverses(rows: Rows, groups: Factor, clumping: float, leads: Leads) -> bool
     return bool((own_leads < bar * np.sqrt(variances)).any())
 
 
-def _chance_if_alike(rows: Rows, groups: Factor, clumping: float) -> float:
-    """The p-value of the module's test."""
+def _differences(rows: Rows, groups: Factor) -> tuple[float, int]:
+    """The module's χ² statistic, and its degrees of freedom."""
+    is_large = rows.users(groups) >= FEWEST_USERS
+    if is_large.sum() < 2 or len(rows.treatment.labels) < 2:
+        return 0.0, 0
     bins, size = combine([strata_of(rows), (groups.codes, len(groups.labels))])
     arms, d = rows.log.counts.shape
     if size * arms * (arms + d) > MAX_MEANS:
-        return 1.0
+        return 0.0, 0
     owners = np.zeros(size, dtype=np.intp)
     owners[bins] = groups.codes
     moments = np.zeros((len(groups.labels), arms, d + 1))
     covariances = np.zeros((len(groups.labels), arms, arms))
     for total, part in zip((moments, covariances), _scores(rows, bins, size), strict=True):
         np.add.at(total, owners, part)
-    is_large = rows.users(groups) >= FEWEST_USERS
-    if is_large.sum() < 2:
-        return 1.0
     moments, covariances = moments[is_large], covariances[is_large]
 
     apart, freedom = _misfit(moments, covariances)
     pooled, pooled_freedom = _misfit(moments.sum(axis=0)[None], covariances.sum(axis=0)[None])
-    return p_value(max(apart - pooled, 0.0) / clumping, freedom - pooled_freedom)
+    return max(apart - pooled, 0.0), max(freedom - pooled_freedom, 0)
 
 
 def _scores(rows: Rows, bins: np.ndarray, size: int) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from evaluation.analysis.checks.flaw import Flaw
 from evaluation.analysis.fit.regression import p_value
 from evaluation.analysis.log.rows import Keys, Rows
 from evaluation.analysis.log.spares import keys_of_labels
+from evaluation.analysis.log.timeline import is_ordered
 from evaluation.analysis.log.users import MISSING, has_repeats
 
 TESTED_ROWS = 1 << 18
@@ -37,6 +38,14 @@ MANY_VALUES = 50
 OWN_LEVELS = 0.01
 """With fewer values than that, they may be variants of an offer. They then count only if each has
 its own level of the outcome, at this p-value."""
+
+GROUP_ROWS = 20
+SOME_LEVELS = 0.1
+"""Values with more rows than that may be the buckets of a random hash, which bias nothing. So their
+outcomes must differ too, at this p-value."""
+
+SAME_FIGURE = 0.95
+"""A number with this rank correlation is another figure for the outcome."""
 
 MOST_COPIES = 10
 COPY_MARGIN = 2
@@ -87,7 +96,10 @@ def _values_if_unit(rows: Rows, name: str, is_keyed: bool, known: Keys | None) -
     tested = np.arange(0, len(rows), step)
     if is_keyed:
         tested = np.flatnonzero(keys % np.uint64(step) == 0)
+    sampled = np.bincount(rows.encouragement.codes[tested])
     tested = tested[keys[tested] != MISSING]
+    if (2 * np.bincount(rows.encouragement.codes[tested], minlength=len(sampled)) < sampled).any():
+        return 0  # Only what came with an offer is blank for most of an arm.
     if known is not None:
         tested = tested[np.unique(keys[tested] * _MIXER ^ known[tested], return_index=True)[1]]
     values, codes, sizes = np.unique(keys[tested], return_inverse=True, return_counts=True)
@@ -113,20 +125,39 @@ def _values_if_unit(rows: Rows, name: str, is_keyed: bool, known: Keys | None) -
     else:
         is_unit = surplus > KEPT_TO_ONE * (weights @ (1 - chances))
         is_unit &= (np.bincount(examples[is_pure]) > 1).sum() > 1
-        is_unit = is_unit and (len(values) >= MANY_VALUES or _have_own_levels(rows, tested, codes))
+        if len(values) < MANY_VALUES:
+            is_unit = is_unit and _chance_if_level(rows, tested, codes) < OWN_LEVELS
+        elif np.median(sizes) > GROUP_ROWS:
+            is_unit = is_unit and _chance_if_level(rows, tested, codes) < SOME_LEVELS
+    is_unit = is_unit and not _follows_outcome(rows, name, tested[arms == split.argmax()])
     return len(values) * (step if is_keyed else 1) if is_unit else 0
 
 
-def _have_own_levels(rows: Rows, tested: Ints, codes: Ints) -> bool:
-    """Whether the outcome differs between the values, among users of one arm and one treatment."""
+def _follows_outcome(rows: Rows, name: str, tested: Ints) -> bool:
+    """Whether a column is a number that rises or falls with the outcome, as a margin does."""
+    from scipy.stats import spearmanr
+
+    column = rows.spares.get(name)
+    if column is None or not is_ordered(column):
+        return False
+    codes, outcome = column.codes[tested], rows.outcome[tested]
+    if not (np.ptp(codes) and np.ptp(outcome)):
+        return False
+    return bool(abs(spearmanr(codes, outcome).statistic) > SAME_FIGURE)
+
+
+def _chance_if_level(rows: Rows, tested: Ints, codes: Ints) -> float:
+    """The p-value of the values' having one level of the outcome, in each arm and treatment."""
     arms, taken = rows.encouragement, rows.treatment
     cells = combine([(each.codes[tested], len(each.labels)) for each in (arms, taken)])
     groups = combine([cells, (codes, int(codes.max()) + 1)])
     outcome = rows.centred(tested)
     in_cells, in_groups = (merge(*each, outcome, None)[-1].sum() for each in (cells, groups))
-    # Where a value fixes the outcome, it is another figure for that, such as a price in cents.
     noise = float(ratio(in_groups, len(tested) - groups[1]))
-    return noise > 0 and p_value((in_cells - in_groups) / noise, groups[1] - cells[1]) < OWN_LEVELS
+    if not noise:
+        # A few values that fix the outcome are prices. Many are users, with copies of theirs.
+        return float(codes.max() < MANY_VALUES)
+    return p_value((in_cells - in_groups) / noise, groups[1] - cells[1])
 
 
 def copied_rows(rows: Rows) -> Iterator[Flaw]:
@@ -135,8 +166,7 @@ def copied_rows(rows: Rows) -> Iterator[Flaw]:
     Let `n(k)` rows occur `k` times. For independent users, whatever their outcomes' law,
     `n(k)² ≤ (k + 1)/k · n(k − 1) · n(k + 1)` in expectation, by the Cauchy–Schwarz inequality.
     """
-    has_ids = rows.cluster is not None or rows.ids or rows.units
-    has_ids = has_ids or {"sum_by", "first_by"} & {*rows.names}
+    has_ids = rows.ids or rows.units or {"cluster", "sum_by", "first_by"} & {*rows.names}
     if has_ids or rows.count is not None or len(rows) > TESTED_ROWS:
         return
     cells = rows.encouragement.codes.astype(np.uint64) << 8 | rows.treatment.codes.astype(np.uint64)

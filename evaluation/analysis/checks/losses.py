@@ -32,7 +32,7 @@ CREEPS = 0.01
 PLAINLY_MEANT = 0.2
 """A split with a higher p-value than this lacks too few users for a cut-off to matter."""
 
-TAIL_BANDS = np.linspace(0.04, 0.4, 37)
+TAIL_BANDS = np.linspace(0.01, 0.4, 40)
 """A cut-off is looked for at these quantiles, from either end."""
 
 FEWEST_LACKING = 15
@@ -223,8 +223,8 @@ def _cut_off(survey: Survey) -> Iterator[Flaw]:
     """An arm's outcomes stop short, where another arm's users of the same treatments go on."""
     rows = survey.rows.unmerged()
     labels, counts = rows.encouragement.labels, rows.log.counts
-    if rows.count is not None:
-        return
+    if rows.count is not None or survey.rows.log.dropped > MOST_TIED * survey.rows.log.rows:
+        return  # Rows that were dropped for a blank may have left such an edge.
     largest = int(counts.sum(axis=1).argmax())
     pairs = [pair for pair in permutations(range(len(labels)), 2) if largest in pair]
     for (short, other), (sign, end) in product(pairs, _ENDS):

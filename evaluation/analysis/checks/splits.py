@@ -45,12 +45,21 @@ DESIGNED = 64
 ALIKE_AT_FIRST = 0.01
 """The p-value above which the segments had one split in the first period."""
 
-FEW_CHOICES = 3
-"""A column named `period` with so few numbers may be the months that users chose to pay for."""
+FEW_CHOICES = 4
+CHOICE_RATIO = 6
+"""So few numbers, of which one is this many times another, are no count of periods."""
 
 PLAINLY_UNEVEN = 1e-5
 """Strata that follow the treatment are trusted only if the pooled split has a lower p-value. They
 would explain away any chance unevenness, and so hide that they came later."""
+
+FEWEST_WAVES = 8
+"""With fewer values, numbers of about equal frequency may be a rating."""
+
+LIKELY_WEIGHT = 4
+ORDER_WEIGHT = 0.7
+"""Causes are ranked by their χ², times that for a likely one. The order of the rows gets this, as
+a column that it follows says more."""
 
 MOST_CAUSES = 3
 """A split is explained by at most this many columns together."""
@@ -60,11 +69,17 @@ MOST_READINGS = 12
 
 
 class _Cause(NamedTuple):
-    """A spare column that may have set the split. Unless it `is_likely`, it may have come later."""
+    """A spare column that may have set the split.
+
+    Attributes:
+        is_likely: If not, it may well have come later.
+        rank: Lower for a better explanation.
+    """
 
     name: str
     imbalance: Imbalance
     is_likely: bool
+    rank: tuple[bool, float]
 
 
 def split_changes(survey: Survey) -> tuple[list[Finding], Rows]:
@@ -96,9 +111,10 @@ def split_changes(survey: Survey) -> tuple[list[Finding], Rows]:
         if others:
             used.append(others.pop(0))
             repaired = _stratified(survey, repaired, used[-1])
-    doubtful = [] if first.is_likely else others[:MOST_READINGS]
-    flaw = Flaw("split-changes", _message(survey, used, doubtful), lambda: repaired)
+    # Where nothing plain explains the split, any of the others may be its true cause.
     is_sure = first.is_likely and _is_sure(survey, first.name)
+    doubtful = [] if is_sure or not needs_cause else causes[1 : MOST_READINGS + 1]
+    flaw = Flaw("split-changes", _message(survey, used, doubtful), lambda: repaired)
     if not is_sure:
         # The column may yet be a later one, so it is only a reading that a winner must stand in.
         readings = (partial(_stratified, survey, rows, cause) for cause in doubtful)
@@ -113,16 +129,22 @@ def _causes(survey: Survey, balance: Balance, imbalances: dict[str, Imbalance]) 
     causes = []
     for name, imbalance in imbalances.items():
         differs = imbalance.chance * len(columns) < ALARM
+        creeps = False
         if not differs and name in timed:
             chance = balance.level_along(_for_level(survey, name), survey.clumping_along(name))
-            differs = chance * len(timed) < LEVEL_ALARM
-        if not differs:
+            creeps = chance * len(timed) < LEVEL_ALARM
+        if not (differs or creeps):
             continue
         signs = survey.signs(columns[name], imbalance)
-        if _is_likely(survey, name, signs):
-            causes.append(_Cause(name, imbalance, is_likely=True))
-        elif not signs.restates:
-            causes.append(_Cause(name, imbalance, is_likely=False))
+        is_likely = _is_likely(
+            survey, name, signs._replace(moves_outcome=True) if creeps else signs
+        )
+        if is_likely or not signs.restates:
+            weight = (LIKELY_WEIGHT if is_likely else 1) * (ORDER_WEIGHT if name == ORDER else 1)
+            is_doubtful = signs.is_confined and not (name in timed and is_likely)
+            causes.append(
+                _Cause(name, imbalance, is_likely, (is_doubtful, -weight * imbalance.excess))
+            )
     if ORDER in imbalances:
         # A column that sorts the rows speaks for their order, unless it only numbers them.
         rivals = [
@@ -133,25 +155,42 @@ def _causes(survey: Survey, balance: Balance, imbalances: dict[str, Imbalance]) 
         ]
         if any(c.name == ORDER for c in causes) and any(map(survey.sorts_the_rows, rivals)):
             causes = [cause for cause in causes if cause.name != ORDER]
-    # A column says more than the order of the rows, which may only follow it.
-    return sorted(causes, key=lambda c: (not c.is_likely, c.name == ORDER, -c.imbalance.excess))
+    return sorted(causes, key=lambda cause: cause.rank)
 
 
 def _is_likely(survey: Survey, name: str, signs: Signs) -> bool:
     """Whether a column along which the split differs is likely to have come first."""
+    has_uptake = survey.rows.has_uptake
     if survey.is_named_earlier(name):
         return signs.follows_uptake < CLEARLY or not survey.is_meant
-    if name == ORDER or _is_timed(survey, name):
-        return signs.look_earlier if survey.rows.has_uptake else not signs.restates
-    if not (survey.rows.has_uptake and signs.look_earlier and signs.moves_outcome):
+    if signs.restates:
         return False
+    if name == ORDER:
+        return not has_uptake or (signs.persists and signs.follows_uptake < CLEARLY)
+    is_timed = _is_timed(survey, name)
     if not survey.is_meant:
-        return True
-    # Strata whose splits just add up to the one that was meant are rare, so this needs more.
-    has_few = len(survey.columns[name].labels) <= FEW_STRATA
+        return (signs.look_earlier or not has_uptake) if is_timed else _goes_first(survey, signs)
+
+    # Splits that just add up to the one that was meant are rare, so this needs more.
+    if signs.is_confined or not signs.moves_outcome:
+        return False
+    if is_timed or _is_like_waves(survey, name):
+        return signs.look_earlier or not has_uptake
     # What only follows the outcome differs less between the encouragements than the outcome does.
     is_designed = signs.strength > max(DESIGNED, survey.outcome_strength)
-    return has_few and is_designed and not signs.follows_uptake
+    has_few = len(survey.columns[name].labels) <= FEW_STRATA
+    return has_few and is_designed and _goes_first(survey, signs) and not signs.follows_uptake
+
+
+def _goes_first(survey: Survey, signs: Signs) -> bool:
+    return survey.rows.has_uptake and signs.look_earlier and signs.moves_outcome
+
+
+def _is_like_waves(survey: Survey, name: str) -> bool:
+    """Whether a column numbers many groups of about one size. A measure has thin ends."""
+    column, users = survey.columns[name], survey.imbalances[name].seen.sum(axis=1)
+    has_many = len(users) >= FEWEST_WAVES and name not in survey.rows.banded
+    return has_many and is_ordered(column) and bool(2 * users.min() > users.mean())
 
 
 def _is_sure(survey: Survey, name: str) -> bool:
@@ -258,7 +297,7 @@ def later_columns(survey: Survey, is_period_asked: bool) -> Iterator[Finding]:
                 "later-column",
                 f"{name!r} differs between the encouragements, as a column does that was set "
                 f"after them. Adjusting for such a column can make an effect out of nothing. "
-                f"{_later_advice(survey, role, name, is_asked)}",
+                f"{_later_advice(role, name, is_asked, survey.signs(column, imbalance))}",
                 partial(_without, rows, role, name),
             )
 
@@ -282,17 +321,26 @@ def _seems_later(
         return False
     signs = survey.signs(column, imbalance)
     if role in ("covariate", "segment"):
-        if hints.is_place(name) or hints.is_period(name):
-            return survey.is_meant and signs.follows_uptake >= CLEARLY
-        return survey.is_meant or not (rows.has_uptake and signs.look_earlier)
+        is_stratum = hints.is_place(name) or (rows.has_uptake and signs.look_earlier)
+        return survey.is_meant or not is_stratum
+    if not is_asked and _is_choice(column):
+        return True
     is_meant = survey.chance_if_meant >= PLAINLY_UNEVEN
     if not (is_asked or holds_dates(column) or is_ordered(column)):
-        # Such labels may be batches, as a and b are, or a choice, as monthly and annual are.
+        # Such labels may be batches, as a and b are, or a choice.
         return survey.is_meant or signs.follows_uptake >= SLIGHTLY
-    if is_meant:
-        return signs.follows_uptake >= SLIGHTLY
-    is_choice = len(column.labels) <= FEW_CHOICES and not survey.sorts_the_rows(column)
-    return is_choice and not holds_dates(column) and signs.follows_uptake >= CLEARLY
+    return is_meant and signs.follows_uptake >= SLIGHTLY
+
+
+def _is_choice(column: Factor) -> bool:
+    """Whether a period's labels seem to be how users pay: `annual`, or 1 and 12 months."""
+    labels = column.labels
+    if any(map(hints.is_frequency, labels)):
+        return True
+    if len(labels) > FEW_CHOICES or not all(map(str.isdecimal, labels)):
+        return False
+    numbers = sorted(map(int, labels))
+    return numbers[-1] >= CHOICE_RATIO * numbers[0] > 0
 
 
 def _was_alike_at_first(survey: Survey) -> bool:
@@ -327,10 +375,10 @@ def _without(rows: Rows, role: str, name: str) -> Rows:
     return replace(rows, period=None) if role == "period" else replace(rows, segment=None)
 
 
-def _later_advice(survey: Survey, role: str, name: str, is_asked: bool) -> str:
+def _later_advice(role: str, name: str, is_asked: bool, signs: Signs) -> str:
     remedy = f"leave out {flag(role, name)}" if is_asked else f"pass {flag('period', '')}"
     otherwise = flag("strata", name) if role == "segment" else "--accept later-column"
     if not is_asked:
         remedy += ", since only its name made it the period"
-        otherwise = otherwise if survey.is_meant else flag(role, name)
+        otherwise = otherwise if signs.follows_uptake else flag(role, name)
     return f"If it came later, {remedy}. If the split depended on it, pass {otherwise}."

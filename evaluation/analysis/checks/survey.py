@@ -60,6 +60,9 @@ PERSISTS = 0.05
 MOVES_OUTCOME = 0.01
 """The p-values for the other two `Signs`."""
 
+CONFINED = 0.05
+"""That many users are more than the few that a rare value has."""
+
 RESTATES = 0.98
 """A column only restates another if it tells so much of that one's variance."""
 
@@ -87,6 +90,7 @@ class Signs(NamedTuple):
             share of `strength`. Zero if chance explains it.
         persists: Among users who took the same, it still differs by encouragement.
         moves_outcome: Under one encouragement, the outcome differs with it.
+        is_confined: Many users have a value that some encouragement lacks, as `opened` does.
         restates: It only tells an encouragement, a treatment, or whether the outcome is zero.
     """
 
@@ -94,6 +98,7 @@ class Signs(NamedTuple):
     follows_uptake: float
     persists: bool
     moves_outcome: bool
+    is_confined: bool
     restates: bool
 
     @property
@@ -259,12 +264,14 @@ class Survey:
         among_takers = mean_scores(scores[values], users[where], arms, taken)
         follows = p_value(by_uptake / self.clumping, freedom) < FOLLOWS
 
+        alone = seen[np.count_nonzero(seen, axis=1) < seen.shape[1]]
         told = seen, users.sum(axis=2), np.column_stack([zeros, seen.sum(axis=1) - zeros])
         return Signs(
             strength=by_arm / self.clumping,
             follows_uptake=float(ratio(by_uptake, by_arm, np.inf)) if follows else 0.0,
             persists=p_value(among_takers[0] / self.clumping, among_takers[1]) < PERSISTS,
             moves_outcome=self._chance_if_level(scores, seen, sums.sum(axis=1)) < MOVES_OUTCOME,
+            is_confined=bool(alone.sum() > CONFINED * seen.sum()),
             restates=max(shares_told(table).max() for table in told) > RESTATES,
         )
 

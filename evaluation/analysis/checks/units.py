@@ -13,6 +13,7 @@ from cpet_gym.files.messages import flag
 from cpet_gym.support.arrays import ratio
 from evaluation.analysis.checks.assignment import ALARM, differs_by_arm, pearson
 from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun, always, never
+from evaluation.analysis.checks.identity import GROUP_ROWS
 from evaluation.analysis.fit.regression import strata_of
 from evaluation.analysis.log import hints
 from evaluation.analysis.log.labels import only_offers
@@ -69,7 +70,9 @@ def shared_ids(rows: Rows) -> Iterator[Finding]:
             flaws = []
         if rows.count is None:
             # A second encouragement brings a second row, so one of these checks says enough.
-            by_user = [*_two_arms(users)] or [*_rows_per_user(users)]
+            by_user = [*_two_arms(users)]
+            if not (by_user or (name in rows.units and np.median(users.sizes) > GROUP_ROWS)):
+                by_user = [*_rows_per_user(users)]
             flaws += [] if by_user and _is_assigned_by_row(users) else by_user
         for flaw in flaws:
             found.setdefault(flaw.name, flaw)

@@ -46,6 +46,10 @@ _ID = re.compile(
 )
 _CODE = re.compile(r"(id|no|num|number|code|key)$")
 
+_FREQUENCY = re.compile(
+    r"(month|year|quarter|week)ly|annu[ae]l\w*|anual|mensu[ae]l\w*|mensile|monatlich|j[aä]hrlich"
+)
+
 _UPTAKE = re.compile(r"treat|uptake|\btook\b|\btaken\b|complie|\breceived\b")
 
 _HARM_STARTS = (
@@ -54,7 +58,7 @@ _HARM_STARTS = (
     "attrition|drop(ped)? ?out|lapse|default|delinquen|overdue|fraud|error|crash|fail|defect|"
     "incident|accident|latency|delay|wait|load(ing)? ?time|downtime|cost(?!um)|loss|lost|"
     "no ?show|absen[ct]|death|died|dead$|mortal|readmi|relaps|infect|hospitali[sz]|pain(?!t)|"
-    "adverse|recidiv|arrest|unemploy|"
+    "adverse|recidiv|arrest|unemploy|left$|quit|exited|terminat|"
     # German, Dutch and the Nordic languages
     "(ge)?k(ü|ue?)ndig|abwander|abgewandert|abmeld|abgemeldet|storn|abbr[uü]ch|abgebrochen|"
     "beschwerd|retoure|fehler|kosten|wartezeit|verlust|opzeg|opgezegd|klacht|upps[aä]g|"
@@ -126,6 +130,11 @@ def is_code(name: str) -> bool:
 def is_uptake(name: str) -> bool:
     """Whether it is named like what a user took."""
     return _UPTAKE.search(folded(name)) is not None
+
+
+def is_frequency(text: str) -> bool:
+    """Whether a label says how often users pay: `monthly`. A period's label says when they came."""
+    return _FREQUENCY.fullmatch(folded(text)) is not None
 
 
 def is_harm(name: str) -> bool:

@@ -238,7 +238,7 @@ class _Reading:
         del self._spares[key]
         self._numberings.pop(key, None)
         self._reader.forget(key)
-        self._unread.append(tidy(self._columns[key].name))
+        self._unread.append(self._roles.name_of(self._columns[key].position))
 
     def _follow_order(self, piece: Piece, values: Values) -> None:
         """Give each row its `place`, and add up how much rows differ from near and far ones."""
@@ -393,7 +393,7 @@ class _Reading:
         names: dict[str, str] = {}
         banded = set()
         for key, column in self._columns.items():
-            name = tidy(column.name)
+            name = tidy(column.name) if column.asked else self._roles.name_of(column.position)
             if column.asked and column.role not in _FIELDS:
                 names[column.role] = f"{names[column.role]}/{name}" if ":" in key else name
             if f"keys:{key}" in found:

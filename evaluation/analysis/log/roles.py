@@ -96,7 +96,7 @@ class Roles:
         self.sizes = tuple(tidy(table.names[position]) for position in sizes)
         # Past the limit, the columns that are likeliest to matter are kept.
         spares = sorted(self._matching(lambda _name, _sample: True), key=self._is_nameless)
-        self.unread = tuple(tidy(table.names[position]) for position in spares[MAX_SPARES:])
+        self.unread = tuple(map(self.name_of, spares[MAX_SPARES:]))
         self._taken |= {f"spare:{position}": position for position in sorted(spares[:MAX_SPARES])}
         self.ids = [key for key, name, sample in self._in_roles("spare") if _is_id(name, sample)]
         self.timed = self._with_moments()
@@ -109,6 +109,13 @@ class Roles:
             form = "label" if is_text and role == "outcome" else self._form(key)
             advice = _NO_NUMBER.get(role, "")
             self.columns[key] = Column(role, position, name, form, advice, asked=role in FORMS)
+
+    def name_of(self, position: int) -> str:
+        """What messages call a spare column. One without a name of its own gets its number."""
+        name = tidy(self._table.names[position])
+        if name and self._names.count(self._names[position]) == 1:
+            return name
+        return f"{name} (column {position + 1})".lstrip()
 
     def _form(self, key: str) -> Form:
         if key in self.timed:
@@ -166,7 +173,7 @@ class Roles:
     def _matching(self, test: Callable[[str, Sequence[Any]], bool]) -> list[int]:
         """The free columns that can be read, and whose name and first values pass `test`."""
         readable = [i for i in self._free_positions() if self._table.sample(i) is not None]
-        return [i for i in readable if self._names[i] and test(self._names[i], self._sample(i))]
+        return [i for i in readable if test(self._names[i], self._sample(i))]
 
     def _in_roles(self, *roles: str) -> Iterator[tuple[str, str, Sequence[Any]]]:
         """The key, the folded name and the first values of each column in these roles."""

@@ -22,7 +22,7 @@ from cpet_gym.stats.grouping import Factor, blocks
 from cpet_gym.support.arrays import Floats
 from evaluation.analysis.log.rows import BLANK_LABEL, Keys
 from evaluation.analysis.log.times import UNIX_RANGE
-from evaluation.analysis.log.users import keys_of
+from evaluation.analysis.log.users import MISSING, keys_of
 
 FEW_VALUES = 32
 """A column with no more values than this has labels, however short the log."""
@@ -114,6 +114,6 @@ def in_bands(numbers: np.ndarray, most: int = MOST_BANDS) -> Factor:
 
 def keys_of_labels(column: Factor) -> Keys:
     """A key for each row's label. A blank has the key of a missing id."""
-    table = np.arange(1, len(column.labels) + 1, dtype=np.uint64)
-    table[[text == BLANK_LABEL for text in column.labels]] = 0
+    table = keys_of(arrays.as_arrow([f"#{number}" for number in range(len(column.labels))]))
+    table[[text == BLANK_LABEL for text in column.labels]] = MISSING
     return table[column.codes]

@@ -9,6 +9,7 @@ import pytest
 from cpet_gym import InputError
 from evaluation import analyze, plan
 from evaluation.analysis.checks import effects
+from evaluation.analysis.fit.regression import p_value
 from evaluation.analysis.loading import load
 from evaluation.analysis.options import Options
 
@@ -164,7 +165,7 @@ def test_clusters_that_span_segments_get_the_largest_error_that_they_could_have(
 def test_the_test_for_differing_effects_keeps_its_size_where_only_the_uptake_differs():
     def chance(seed, gains):
         rows = load(log(1500, seed, gains, pushes=(0.3, 2.5, 1)), Options())[0]
-        return effects._chance_if_alike(rows, rows.spares["kind"], 1.0)
+        return p_value(*effects._differences(rows, rows.spares["kind"]))
 
     chances = np.array([chance(seed, [2, 2, 2]) for seed in range(150)])
     assert 0.08 < np.mean(chances < 0.2) < 0.28
