@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from cpet_gym.files.labels import label
 from evaluation.analysis.checks import (
     effects,
     groups,
@@ -90,8 +91,8 @@ def of_the_fit(
     found: Estimates | ForEveryone, options: Options, so_far: Sequence[Finding]
 ) -> Iterator[Finding]:
     """The checks that bear only on a verdict, and not on a plan. They add to those `so_far`."""
-    is_stated = options.minimize or options.maximize or options.has("good")
-    yield from outcomes.direction(found.fit.rows, is_stated)
+    if not (options.minimize or options.maximize):
+        yield from outcomes.direction(found.fit.rows, label(options.good))
     if statuses(so_far)["direct-effect"] != "failed":
         yield from model.impossible_effect(found)
     yield from model.arms_disagree(found)

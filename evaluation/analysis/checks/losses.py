@@ -19,7 +19,7 @@ from evaluation.analysis.log.labels import blank_advice, no_offer
 from evaluation.analysis.log.rows import Rows
 
 MANY_BLANK_OUTCOMES = 0.25
-MANY_BLANK_OFFERS = 0.04
+MANY_BLANK_OFFERS = 0.025
 """So large a share of blanks may stand for a value: for zero, and for the control group."""
 
 NEARLY_EVEN = 0.7
@@ -130,16 +130,18 @@ def _lost_as_zeros(survey: Survey, leads: Leads) -> bool:
 
 
 def _blank_control(rows: Rows) -> Iterator[Flaw]:
-    """Many users have no encouragement, and no label names a control group."""
+    """Many users have no encouragement: as many as an arm, or with no label for a control group."""
     lacking = sum(rows.missing.get("encouragement", {}).values())
     if lacking < MANY_BLANK_OFFERS * (lacking + rows.log.rows):
         return
-    if no_offer(rows.encouragement.labels) is None:
+    arms = rows.users(rows.encouragement)
+    is_arm_sized = NEARLY_EVEN * arms.max() <= lacking <= arms.min() / NEARLY_EVEN
+    if is_arm_sized or no_offer(rows.encouragement.labels) is None:
         yield Flaw(
             "blanks",
-            f"{rows.name('encouragement')!r} is blank for {lacking:,} users, who were dropped, and "
-            "no label names a control group. If they were offered nothing, pass "
-            "--blank-encouragement none. If they were not in the experiment, pass --accept blanks.",
+            f"{rows.name('encouragement')!r} is blank for {lacking:,} users, who were dropped. If "
+            "they are a control group, pass --blank-encouragement none. If they were not in the "
+            "experiment, pass --accept blanks.",
             # The other arms still compare the treatments, but each may be worse than no offer.
             erases=lambda leads: leads.of_arms or not rows.has_uptake,
         )

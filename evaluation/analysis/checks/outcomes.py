@@ -62,10 +62,15 @@ _CODE = re.compile(r"-?9{2,}(\.9+)?|-[19]")
 """The numbers that surveys and databases write for an unknown value."""
 
 
-def direction(rows: Rows, is_stated: bool) -> Iterator[Flaw]:
-    """More of the outcome is taken to be better, though it is named like a harm."""
-    name = rows.name("outcome")
-    if not is_stated and hints.is_harm(name):
+def direction(rows: Rows, good: str) -> Iterator[Flaw]:
+    """More of the outcome is taken to be better, though it is named like a harm.
+
+    Args:
+        good: The label that counts as 1, if the outcome is text. Unless it is a mere yes, it names
+            the outcome better than the column does.
+    """
+    name = rows.name("outcome") if not good or hints.is_yes(good) else good
+    if hints.is_harm(name):
         yield Flaw(
             "direction",
             f"A higher {name!r} was taken to be better, but its name suggests a harm. If lower is "

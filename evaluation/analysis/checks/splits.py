@@ -162,7 +162,9 @@ def _is_likely(survey: Survey, name: str, signs: Signs) -> bool:
     """Whether a column along which the split differs is likely to have come first."""
     has_uptake = survey.rows.has_uptake
     if survey.is_named_earlier(name):
-        return signs.follows_uptake < CLEARLY or not survey.is_meant
+        # Each offer may have been sent on days of its own.
+        is_offset = signs.is_confined and not hints.is_period(name) and not hints.is_place(name)
+        return not survey.is_meant or (signs.follows_uptake < CLEARLY and not is_offset)
     if signs.restates:
         return False
     if name == ORDER:
@@ -190,7 +192,8 @@ def _is_like_waves(survey: Survey, name: str) -> bool:
     """Whether a column numbers many groups of about one size. A measure has thin ends."""
     column, users = survey.columns[name], survey.imbalances[name].seen.sum(axis=1)
     has_many = len(users) >= FEWEST_WAVES and name not in survey.rows.banded
-    return has_many and is_ordered(column) and bool(2 * users.min() > users.mean())
+    is_numbered = is_ordered(column) and not holds_dates(column)
+    return has_many and is_numbered and bool(2 * users.min() > users.mean())
 
 
 def _is_sure(survey: Survey, name: str) -> bool:
@@ -229,11 +232,15 @@ def _message(survey: Survey, used: list[_Cause], doubtful: list[_Cause]) -> str:
         finding += f" It changes with {' and '.join(further)} too."
     flags = " ".join(_flags(survey, [cause.name for cause in used]))
     advice = f"If it was set before the encouragement, pass {flags}."
-    if first.name == ORDER:
+    if doubtful and len(used) == 1:
+        each = (next(_flags(survey, [cause.name])) for cause in (first, *doubtful[:2]))
+        advice = f"For whichever was set before the encouragement, pass {' or '.join(each)}."
+    elif first.name == ORDER:
         advice = f"If the rows are in the order of assignment, pass {flags}."
     if not first.is_likely:
         advice += (
-            " If it came later, and the split was the same for all users, give that split, as in "
+            f" If {'all' if doubtful else 'it'} came later, and the split was the same for all "
+            "users, give that split, as in "
             f"{flag('planned', survey.example_plan())}."
         )
     elif not _is_sure(survey, first.name):

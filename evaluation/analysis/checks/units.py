@@ -31,6 +31,9 @@ FEW_ROWS = 5
 more than the second share of any units are, it is the design, as in matched pairs. So it is where
 the usual unit has more than a few rows, as a village does."""
 
+MOST_GROUPS = 200
+"""So few values with more than a few rows each are groups, whose sizes are no effect."""
+
 FEWEST_PAIRS = 50
 ALIKE_SCORE = 3
 """With that many pairs of rows that share an id, a lower z-score shows that they are not alike."""
@@ -71,7 +74,9 @@ def shared_ids(rows: Rows) -> Iterator[Finding]:
         if rows.count is None:
             # A second encouragement brings a second row, so one of these checks says enough.
             by_user = [*_two_arms(users)]
-            if not (by_user or (name in rows.units and np.median(users.sizes) > GROUP_ROWS)):
+            usual = FEW_ROWS if len(users.sizes) <= MOST_GROUPS else GROUP_ROWS
+            are_groups = name in rows.units and np.median(users.sizes) > usual
+            if not (by_user or are_groups):
                 by_user = [*_rows_per_user(users)]
             flaws += [] if by_user and _is_assigned_by_row(users) else by_user
         for flaw in flaws:

@@ -12,7 +12,7 @@ from cpet_gym.files.labels import folded
 
 _START = (
     "assign|randomi|enrol|sign ?up|start|entry|expos|experiment|test|trial|calendar|iso|ramp|"
-    "creat|join|sent|first|event"
+    "creat|join|sent|first ?(seen|expos)|event"
 )
 _WHEN = (
     "period|batch|week|day|date|month|quarter|year|wave|cohort|phase|stage|round|timestamp|dt|ds|"
@@ -135,6 +135,11 @@ def is_uptake(name: str) -> bool:
 def is_frequency(text: str) -> bool:
     """Whether a label says how often users pay: `monthly`. A period's label says when they came."""
     return _FREQUENCY.fullmatch(folded(text)) is not None
+
+
+def is_yes(text: str) -> bool:
+    """Whether a label only affirms what its column is named for."""
+    return folded(text) in ("1", "y", "yes", "t", "true", "ja", "oui", "si", "sí", "sim", "да")
 
 
 def is_harm(name: str) -> bool:

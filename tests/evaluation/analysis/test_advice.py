@@ -186,7 +186,7 @@ FAULTS = {
     "blank control": (
         lambda f: f.assign(encouragement=f.encouragement.replace("none", "call").mask(EVERY < 400)),
         "--treatment ''",
-        "names a control",
+        "are a control group",
     ),
     "code": (lambda f: f.assign(outcome=f.outcome.mask(EVERY < 40, -999)), "", "for unknown"),
     "by itself": (by_itself, "", "acts by itself"),

@@ -246,6 +246,21 @@ def test_a_stated_direction_is_not_questioned(experiment):
         assert (found.verdict, found.leader, found.checks) == ("winner", best, [])
 
 
+@pytest.mark.parametrize(
+    ("name", "values", "is_doubted"),
+    [
+        ("churned", ("yes", "no"), True),
+        ("churned", ("no", "yes"), False),
+        ("status", ("cancelled", "active"), True),
+        ("churn_status", ("active", "cancelled"), False),
+    ],
+)
+def test_the_label_that_counts_as_one_may_be_the_harm(name, values, is_doubted, experiment):
+    frame = experiment()
+    frame[name] = np.where(frame.pop("outcome") > 10.5, *values)
+    assert ("direction" in failed(analyze(frame, outcome=name, good=values[0]))) == is_doubted
+
+
 def test_a_control_that_was_lost_whole_holds_the_decision(experiment):
     frame = pd.concat([experiment(effect=2), experiment(effect=2, seed=1).replace("none", "call")])
     frame["treatment"] = frame.treatment.mask(frame.encouragement == "none")
@@ -282,3 +297,44 @@ def test_a_mild_fall_holds_only_a_lead_that_shrinks_with_age(lead_at_first, verd
     log = {"encouragement": mail, "outcome": rng.random(size) < rate, "period": day}
     found = analyze(log, accept="effect-differs")
     assert (found.verdict, "immature" in failed(found)) == (verdict, True)
+
+
+@pytest.mark.parametrize("header", ["geo,geo", ",other"])
+def test_a_column_without_a_name_of_its_own_is_checked_too(header, tmp_path):
+    table, _, right = made("odd_stratum")
+    table = table[["encouragement", "treatment", "outcome", right["strata"]]].assign(other=1)
+    text = table.sample(frac=1, random_state=0).to_csv(index=False, header=False)
+    (path := tmp_path / "log.csv").write_text(f"encouragement,treatment,outcome,{header}\n{text}")
+    found = analyze(path)
+    assert (found.verdict, "(column 4)" in found.reason) == ("check-data", True)
+
+
+def test_a_segment_hides_no_other_column_along_which_effects_differ():
+    table = made("odd_segment", 1).table
+    found = analyze(table.assign(os=np.arange(len(table)) % 2), segment="os")
+    assert (found.verdict, "join it with 'os'" in found.reason) == ("check-data", True)
+
+
+def test_an_effect_that_wears_off_over_the_new_year_is_held(experiment):
+    week = np.arange(8000) // 2000
+    frame = experiment(8000, effect=0).assign(period=np.array([51, 52, 1, 2])[week])
+    frame["outcome"] += (frame.treatment == "pro") * np.array([2, 2, -1, -1])[week]
+    assert analyze(frame).verdict == "check-data"
+
+
+@pytest.mark.parametrize("labels", [(1, 12), ("monatlich", "jährlich")])
+def test_a_choice_of_billing_is_no_period_even_under_an_uneven_split(labels, experiment):
+    frame = experiment(effect=0, mailed=0.2).drop(columns="treatment")
+    is_long = frame.outcome + 1.5 * (frame.encouragement == "mail") > 10.7
+    found = analyze(frame.assign(period=np.array(labels)[is_long.astype(int)]))
+    assert (found.verdict, failed(found)[0]) == ("check-data", "later-column")
+
+
+def test_what_comes_with_an_offer_is_no_group_and_no_period(experiment):
+    frame, rng = experiment(), np.random.default_rng(1)
+    mail, days = frame.encouragement == "mail", rng.integers(10, size=len(frame))
+    frame["job"] = np.where(mail, rng.integers(60, size=len(frame)), np.nan)
+    frame["bucket"] = 25 * mail + rng.integers(25, size=len(frame))
+    frame["margin"] = (30 * frame.outcome).round() * 2 - mail
+    frame["call_on"] = pd.Timestamp("2031-05-12") + pd.to_timedelta(days + 7 * mail, "D")
+    assert analyze(frame).checks == []

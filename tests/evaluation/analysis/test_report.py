@@ -54,8 +54,10 @@ def test_users_needed_are_about_those_that_then_give_a_winner(experiment, with_s
     found = analyze(frame)
     assert f"about {found.users_needed:,} more users" in found.reason
     enough = 20 * (1 + found.users_needed / found.rows)
-    assert analyze(frame.assign(count=round(0.92 * enough))).verdict == "continue"
-    assert analyze(frame.assign(count=round(1.08 * enough))).verdict == "winner"
+    # Copies of the same users make every chance difference between the periods look real.
+    for share, verdict in (0.92, "continue"), (1.08, "winner"):
+        more = frame.assign(count=round(share * enough))
+        assert analyze(more, accept=["later-column", "effect-differs"]).verdict == verdict
 
 
 def test_a_horizon_narrows_the_intervals_and_ends_the_experiment(experiment):
