@@ -231,7 +231,7 @@ FAULTS = {
         "names several",
     ),
     "text": (
-        lambda f: f.assign(outcome=np.where(f.outcome > 10, "kept", "lost")),
+        lambda f: f.assign(outcome=np.where(f.outcome > 10, "high", "low")),
         "",
         "two values",
     ),
