@@ -149,6 +149,12 @@ def _reading(array: Array, mark: str, dot_groups: bool) -> _Reading:
     return _Reading(values, rows, cells)
 
 
+def numbers_in(array: Array, mark: str) -> Floats:
+    """A column's numbers in any spelling that `number` reads. Any other cell is NaN."""
+    values = _reading(array, mark, dot_groups=True).values
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 def _has_marks(array: Array) -> bool:
     """Whether the decimal mark could make any difference to a column."""
     if array.type != pa.string():

@@ -277,7 +277,7 @@ class _Reading:
             if form.has_keys:
                 values[f"keys:{key}"] = piece.read(key, keys_of)
             if form.origin is not None:
-                values[key] = spares.compact(piece.read(key, spares.numbers_of), form.origin)
+                values[key] = spares.compact(piece, key, form)
         for key in self._roles.keys("spare"):
             if key not in self._spares:
                 values.pop(f"clock:{key}", None)

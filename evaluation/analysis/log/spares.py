@@ -10,13 +10,14 @@ A column's first rows decide that form:
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cpet_gym.files import arrays
 from cpet_gym.files.arrays import Array
-from cpet_gym.files.numbers import plain_numbers
+from cpet_gym.files.numbers import numbers_in
 from cpet_gym.files.table import Piece
 from cpet_gym.stats.grouping import Factor, blocks
 from cpet_gym.support.arrays import Floats
@@ -35,6 +36,9 @@ BAND_ROWS = 50
 MOST_BANDS = 250
 """A band has at least that many rows. With this many, little of a trend is left within a band."""
 
+_TRIED_ROWS = 1000
+"""So many rows tell whether a column holds numbers. Text is slow to try."""
+
 _SORTED_ROWS = 1 << 18
 """So many rows are enough to place the bands' edges."""
 
@@ -44,24 +48,28 @@ class Form(NamedTuple):
 
     Attributes:
         origin: For bands, a usual value. Numbers are held less this, so four bytes tell them apart.
+        mark: For bands, the decimal mark.
     """
 
     has_labels: bool = False
     has_keys: bool = False
     origin: float | None = None
+    mark: str = "."
 
 
 def form_of(head: Sequence[Piece], key: str, is_id: bool) -> Form:
     """The form for a column that starts with these pieces. `is_id` says it is named like one."""
-    numbers = [piece.read(key, numbers_of) for piece in head]
-    values = np.concatenate(numbers)
-    values = values[~np.isnan(values)]
+    mark = head[0].read(key, _decimal_mark)
+    values = np.zeros(0)
+    if mark is not None:
+        values = np.concatenate([piece.read(key, partial(numbers_in, mark=mark)) for piece in head])
+        values = values[~np.isnan(values)]
     rows = sum(len(piece.users) for piece in head)
     most = min(max(FEW_VALUES, rows // ROWS_TO_A_LABEL), MOST_LABELS)
 
-    if len(np.unique(values)) > most:
+    if mark is not None and len(np.unique(values)) > most:
         are_whole = bool((values == np.floor(values)).all())
-        return Form(has_keys=are_whole or is_id, origin=float(np.median(values)))
+        return Form(has_keys=are_whole or is_id, origin=float(np.median(values)), mark=mark)
     seen = np.zeros(0, dtype=np.uint64)
     for piece in head:
         seen = np.union1d(seen, piece.read(key, keys_of))
@@ -73,24 +81,26 @@ def form_of(head: Sequence[Piece], key: str, is_id: bool) -> Form:
 def form_of_times(first: Piece, key: str) -> Form:
     """The form for a column that seems to tell the time or the place."""
     # Large numbers that pass for Unix times may be ids after all.
-    are_large = (first.read(key, numbers_of) > UNIX_RANGE[0]).any()
+    numbers = first.read(key, lambda array: numbers_in(array[:_TRIED_ROWS], "."))
+    are_large = (numbers > UNIX_RANGE[0]).any()
     return Form(has_labels=True, has_keys=bool(are_large))
 
 
-def numbers_of(array: Array) -> Floats:
-    """A column's plain numbers, with either decimal mark. Any other cell is NaN."""
-    if arrays.pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    values, is_plain = plain_numbers(array, ".")
-    if not is_plain.any():
-        values = plain_numbers(array, ",")[0]
-    return np.where(np.isfinite(values), values, np.nan)
+def _decimal_mark(array: Array) -> str | None:
+    """The mark with which most of a column's first cells are numbers. None if most are text."""
+    first = array[:_TRIED_ROWS]
+    filled = np.count_nonzero(keys_of(first) != MISSING)
+    read = {mark: np.count_nonzero(~np.isnan(numbers_in(first, mark))) for mark in ".,"}
+    mark = max(read, key=read.__getitem__)
+    return mark if 2 * read[mark] >= filled else None
 
 
-def compact(numbers: Floats, origin: float) -> np.ndarray:
-    """Numbers in four bytes each, in the same order."""
+def compact(piece: Piece, key: str, form: Form) -> np.ndarray:
+    """A column's numbers in four bytes each, in the same order."""
+    assert form.origin is not None
+    numbers = piece.read(key, partial(numbers_in, mark=form.mark))
     largest = float(np.finfo(np.float32).max)
-    return np.clip(numbers / 2 - origin / 2, -largest, largest).astype(np.float32)
+    return np.clip(numbers / 2 - form.origin / 2, -largest, largest).astype(np.float32)
 
 
 def in_bands(numbers: np.ndarray, most: int = MOST_BANDS) -> Factor:

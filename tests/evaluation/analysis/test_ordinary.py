@@ -338,3 +338,11 @@ def test_what_comes_with_an_offer_is_no_group_and_no_period(experiment):
     frame["margin"] = (30 * frame.outcome).round() * 2 - mail
     frame["call_on"] = pd.Timestamp("2031-05-12") + pd.to_timedelta(days + 7 * mail, "D")
     assert analyze(frame).checks == []
+
+
+@pytest.mark.parametrize("spell", ["{:.3f} €", "${:,.3f}", "{:.3f}%"])
+def test_a_spare_number_is_checked_however_it_is_written(spell):
+    table = made("split_by_score").table[["encouragement", "treatment", "outcome", "propension"]]
+    written = table.propension.map(spell.format).str.replace("-", "−")
+    found = analyze(table.assign(propension=written).sample(frac=1, random_state=0))
+    assert (found.verdict, "'propension'" in found.reason) == ("check-data", True)
