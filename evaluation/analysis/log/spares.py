@@ -20,7 +20,6 @@ from cpet_gym.files.arrays import Array
 from cpet_gym.files.numbers import numbers_in
 from cpet_gym.files.table import Piece
 from cpet_gym.stats.grouping import Factor, blocks
-from cpet_gym.support.arrays import Floats
 from evaluation.analysis.log.rows import BLANK_LABEL, Keys
 from evaluation.analysis.log.times import UNIX_RANGE
 from evaluation.analysis.log.users import MISSING, keys_of
