@@ -167,6 +167,8 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
     if flaw.unseen is not None:
         changes.append(_within_worst_case(flaw.unseen, comparison, choice))
     winner, rollout = map(any, zip(*changes or [(True, True)], strict=True))
+    if flaw.is_faint:
+        winner, rollout = winner and comparison.won, rollout and choice.decided
     return winner, rollout and not flaw.only_treatments
 
 

@@ -50,6 +50,7 @@ def analyze(log: Any, **keywords: Any) -> Analysis:
     comparison = Comparison(rows, options.with_costs(rows.encouragement.labels))
     checked = [*checked, *checks.of_the_fit(comparison.estimates, options, checked)]
     decision = decide(comparison, checks.failed(checked))
+    checked = checks.without_faint(checked, but=[*decision.blocking, *decision.doubting])
     needed = users_needed(comparison) if decision.verdict == "continue" else None
     findings = gather(comparison, decision, checked, next_batch(comparison, decision), needed)
     source = os.path.basename(os.fsdecode(log)) if isinstance(log, str | os.PathLike) else ""

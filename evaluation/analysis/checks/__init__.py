@@ -60,6 +60,12 @@ def failed(found: Sequence[Finding]) -> list[Flaw]:
     return [each for each in found if isinstance(each, Flaw)]
 
 
+def without_faint(found: Sequence[Finding], but: Sequence[Flaw]) -> list[Finding]:
+    """What was found, less the faint flaws other than those that hold something back."""
+    idle = [flaw for flaw in failed(found) if flaw.is_faint and flaw not in but]
+    return [each for each in found if each not in idle]
+
+
 def of_the_rows(
     rows: Rows, options: Options, planned: Mapping[str, float] | None
 ) -> Iterator[Finding]:

@@ -47,6 +47,7 @@ class Flaw:
         readings: Each gives the rows in another way that the log allows. A winner must stand in
             all of them.
         only_treatments: Whether the encouragements' own effects stand in any case.
+        is_faint: Whether chance often gives such a sign. It then counts only against a winner.
     """
 
     name: str
@@ -56,6 +57,7 @@ class Flaw:
     erases: Callable[[Leads], bool] | None = None
     readings: tuple[Callable[[], Rows], ...] = ()
     only_treatments: bool = False
+    is_faint: bool = False
 
 
 class NotRun(NamedTuple):

@@ -218,6 +218,7 @@ def _off_plan(survey: Survey, finding: str, remedy: str) -> Flaw:
         f"log, and those who remain may not be alike. Find the cause, or {remedy}. To go on "
         "regardless, pass --accept planned-split.",
         unseen=np.array([lacking.get(spelling(name), 0.0) for name in labels]),
+        is_faint=survey.chance_if_meant >= ALARM,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from cpet_gym.stats.grouping import BLOCK_ROWS, blocks
 from cpet_gym.support.arrays import Bools, Floats, ratio
+from evaluation.analysis.checks.assignment import ALARM
 from evaluation.analysis.checks.flaw import Finding, Flaw, NotRun, always
 from evaluation.analysis.checks.survey import Survey
 from evaluation.analysis.fit.estimates import Estimates
@@ -193,5 +194,6 @@ def arms_disagree(found: Estimates | ForEveryone) -> Iterator[Finding]:
             "effects differ between kinds of user, who can be named with --segment. "
             f"{only_offers(rows)} To go on regardless, pass --accept arms-disagree.",
             erases=always,
+            is_faint=chance >= ALARM,
             only_treatments=True,
         )

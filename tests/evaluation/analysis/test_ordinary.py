@@ -346,3 +346,11 @@ def test_a_spare_number_is_checked_however_it_is_written(spell):
     written = table.propension.map(spell.format).str.replace("-", "−")
     found = analyze(table.assign(propension=written).sample(frac=1, random_state=0))
     assert (found.verdict, "'propension'" in found.reason) == ("check-data", True)
+
+
+@pytest.mark.parametrize(("bought", "expected"), [(1060, []), (1260, ["planned-split"])])
+def test_a_faintly_uneven_split_counts_only_against_a_winner(bought, expected):
+    # 5,150 against 4,850 is three standard errors from even, or a p-value of 0.003.
+    counts = [bought, 5150 - bought, 1000, 3850]
+    log = {"encouragement": ["mail"] * 2 + ["none"] * 2, "outcome": [1, 0] * 2, "count": counts}
+    assert failed(analyze(log)) == expected
