@@ -159,8 +159,11 @@ def stakes(flaw: Flaw, comparison: Comparison, choice: Rollout) -> tuple[bool, b
             (again.best, again.decided) != (choice.best, choice.decided),
         )
 
+    has_winner = comparison.won or choice.decided
     changes = [] if flaw.repaired is None else [changed_by(flaw.repaired)]
-    for winner, rollout in map(changed_by, flaw.readings):
+    for reading in flaw.readings:
+        # A reading can only unseat a winner, so without one it need not be fitted.
+        winner, rollout = changed_by(reading) if has_winner else (False, False)
         changes.append((comparison.won and winner, choice.decided and rollout))
     if flaw.erases is not None:
         changes.append(_erased(flaw.erases, comparison, choice))

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from cpet_gym.files.labels import label
 from evaluation.analysis.checks import (
+    assignment,
     effects,
     groups,
     identity,
@@ -51,8 +52,8 @@ NAMES = (
 def statuses(found: Sequence[Finding]) -> dict[str, str]:
     """Each check's `passed` or `failed`, or why it could not run."""
     not_run = {each.name: each.why for each in found if not isinstance(each, Flaw)}
-    failed = {each.name: "failed" for each in found if isinstance(each, Flaw)}
-    return dict.fromkeys(NAMES, "passed") | not_run | failed
+    flawed = {flaw.name: "failed" for flaw in failed(found)}
+    return dict.fromkeys(NAMES, "passed") | not_run | flawed
 
 
 def failed(found: Sequence[Finding]) -> list[Flaw]:
@@ -70,7 +71,7 @@ def of_the_rows(
     rows: Rows, options: Options, planned: Mapping[str, float] | None
 ) -> Iterator[Finding]:
     """The checks that need no fit. `planned` is the split that the options give."""
-    survey = Survey(rows, planned)
+    survey = Survey(rows, planned, assignment.clumping(rows))
     is_count_guessed = options.count is None and not options.are_groups
     yield from labels.rare_labels(rows)
     counts = [*units.count_column(rows, is_count_guessed)]
@@ -84,11 +85,11 @@ def of_the_rows(
     yield from losses.planned_split(survey, is_explained=bool(counts) or stratified is not rows)
     yield from changes
     yield from splits.later_columns(survey, is_period_asked=options.period is not None)
-    yield from outcomes.immature(rows, lambda: survey.clumping)
+    yield from outcomes.immature(rows, survey.clumping)
     yield from [*outcomes.unknown_codes(rows)] or outcomes.outliers(rows)
     if stratified is not rows:
         # A split that changes would make the effect seem to change too.
-        survey = Survey(stratified, planned)
+        survey = Survey(stratified, planned, survey.clumping)
     yield from effects.effect_differs(survey)
     yield from model.direct_effect(survey)
 

@@ -18,9 +18,9 @@ from cpet_gym.stats import iv
 from cpet_gym.stats.grouping import BLOCK_ROWS, Factor, blocks, combine, merge
 from cpet_gym.support.arrays import Floats, ratio
 from cpet_gym.support.limits import MAX_SEGMENTS
-from evaluation.analysis.checks.assignment import ALARM, binned, tabulated
+from evaluation.analysis.checks.assignment import ALARM, binned
 from evaluation.analysis.checks.flaw import Finding, Flaw, Leads, NotRun
-from evaluation.analysis.checks.survey import BALANCED, Survey, shares_told, title
+from evaluation.analysis.checks.survey import BALANCED, Survey, by_cell, shares_told, title
 from evaluation.analysis.fit.regression import MAX_MEANS, p_value, strata_of
 from evaluation.analysis.log.rows import ORDER, Rows
 from evaluation.analysis.log.timeline import holds_dates, is_ordered, is_time
@@ -95,11 +95,9 @@ def _chances_if_alike(survey: Survey, candidates: dict[str, Factor]) -> dict[str
 
 def _steers_choice(rows: Rows, groups: Factor) -> bool:
     """Whether the groups choose very differently among three or more treatments, in some arm."""
-    arms, d = rows.log.counts.shape
-    if d < 3:
+    if len(rows.treatment.labels) < 3:
         return False
-    cells = groups.codes.astype(np.int32) * d + rows.treatment.codes
-    users = tabulated(rows, cells, len(groups.labels) * d)[0].reshape(-1, d, arms)
+    users = by_cell(rows, groups, np.arange(len(groups.labels)))[0]
     tables = (table[table.any(axis=1)] for table in np.moveaxis(users, 2, 0))
     return any(shares_told(table).max() > STEERING for table in tables)
 

@@ -46,6 +46,9 @@ INSIDE_EDGE = 0.6
 MOST_TIED = 0.05
 """An outcome that a larger share of users have, such as zero, makes a sharp edge by itself."""
 
+MOST_DROPPED = 0.05
+"""If a larger share of users was dropped for a blank, that may have left such an edge."""
+
 _ENDS = ((1.0, "lowest"), (-1.0, "highest"))
 
 _FEWEST_SHOWN = 20
@@ -168,7 +171,7 @@ def planned_split(survey: Survey, is_explained: bool) -> Iterator[Finding]:
     Args:
         is_explained: Whether another check has found what changes the split.
     """
-    seen = np.array([users for users, _ in survey.against_plan.values()])
+    seen = survey.against_plan.seen
     if survey.is_meant or survey.planned is None:
         cut_off = next(_cut_off(survey), None) if survey.chance_if_meant < PLAINLY_MEANT else None
         if cut_off is not None:
@@ -206,11 +209,10 @@ def _is_by_design(survey: Survey) -> bool:
 
 
 def _off_plan(survey: Survey, finding: str, remedy: str) -> Flaw:
-    plan = survey.against_plan
-    seen, expected = np.array([*plan.values()]).T
-    lacking = dict(zip(map(spelling, plan), _unseen(seen, expected), strict=True))
+    names, seen, expected = survey.against_plan
+    lacking = dict(zip(map(spelling, names), _unseen(seen, expected), strict=True))
     worst = np.argsort(-np.abs(seen - expected), kind="stable")[:3]
-    counts = (f"{[*plan][i]!r} has {seen[i]:,.0f} for {expected[i]:,.0f}" for i in sorted(worst))
+    counts = (f"{names[i]!r} has {seen[i]:,.0f} for {expected[i]:,.0f}" for i in sorted(worst))
     labels = survey.rows.encouragement.labels
     return Flaw(
         "planned-split",
@@ -226,8 +228,8 @@ def _cut_off(survey: Survey) -> Iterator[Flaw]:
     """An arm's outcomes stop short, where another arm's users of the same treatments go on."""
     rows = survey.rows.unmerged()
     labels, counts = rows.encouragement.labels, rows.log.counts
-    if rows.count is not None or survey.rows.log.dropped > MOST_TIED * survey.rows.log.rows:
-        return  # Rows that were dropped for a blank may have left such an edge.
+    if rows.count is not None or survey.rows.log.dropped > MOST_DROPPED * survey.rows.log.rows:
+        return
     largest = int(counts.sum(axis=1).argmax())
     pairs = [pair for pair in permutations(range(len(labels)), 2) if largest in pair]
     for (short, other), (sign, end) in product(pairs, _ENDS):

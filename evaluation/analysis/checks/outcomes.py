@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -79,7 +79,7 @@ def direction(rows: Rows, good: str) -> Iterator[Flaw]:
         )
 
 
-def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Finding]:
+def immature(rows: Rows, clumping: float) -> Iterator[Finding]:
     """The outcome falls towards the newest users, as it does when they have not had time yet."""
     if not _builds_up(rows):
         yield NotRun("immature", "the outcome is no conversion or running total")
@@ -92,7 +92,7 @@ def immature(rows: Rows, clumping: Callable[[], float]) -> Iterator[Finding]:
     users, sums = tabulated(rows, column.codes, len(column.labels))
     means = ratio(sums, users) + rows.offset
     batch = rows.batch
-    noise = clumping() * batch.scatter[:, -1, -1] / batch.counts
+    noise = clumping * batch.scatter[:, -1, -1] / batch.counts
     # A period's place is that of its middle user, so that uneven periods have their due length.
     sizes = users.sum(axis=1)
     places = (sizes.cumsum() - sizes / 2) / sizes.sum()

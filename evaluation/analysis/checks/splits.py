@@ -299,12 +299,15 @@ def later_columns(survey: Survey, is_period_asked: bool) -> Iterator[Finding]:
         imbalance = balance.along(column)
         if imbalance.chance * len(used) >= LATER_ALARM:
             continue
-        if _seems_later(survey, role, name, imbalance, is_asked):
+        if np.allclose(shares_told(imbalance.seen), 1):
+            continue  # No arms ran side by side, which has a refusal of its own.
+        signs = survey.signs(column, imbalance)
+        if _seems_later(survey, role, name, column, signs, is_asked):
             yield Flaw(
                 "later-column",
                 f"{name!r} differs between the encouragements, as a column does that was set "
                 f"after them. Adjusting for such a column can make an effect out of nothing. "
-                f"{_later_advice(role, name, is_asked, survey.signs(column, imbalance))}",
+                f"{_later_advice(role, name, is_asked, signs)}",
                 partial(_without, rows, role, name),
             )
 
@@ -318,15 +321,12 @@ def _is_declared(survey: Survey, role: str, name: str, is_asked: bool) -> bool:
 
 
 def _seems_later(
-    survey: Survey, role: str, name: str, imbalance: Imbalance, is_asked: bool
+    survey: Survey, role: str, name: str, column: Factor, signs: Signs, is_asked: bool
 ) -> bool:
     """Whether a column in use, along which the split differs, came after the encouragement."""
-    rows, column = survey.rows, _column(survey.rows, role, name)
-    if np.allclose(shares_told(imbalance.seen), 1):
-        return False  # No arms ran side by side, which has a refusal of its own.
+    rows = survey.rows
     if role == "segment" and _was_alike_at_first(survey):
         return False
-    signs = survey.signs(column, imbalance)
     if role in ("covariate", "segment"):
         is_stratum = hints.is_place(name) or (rows.has_uptake and signs.look_earlier)
         return survey.is_meant or not is_stratum

@@ -23,7 +23,6 @@ from evaluation.analysis.checks.assignment import (
     Balance,
     Imbalance,
     binned,
-    clumping,
     is_sorted,
     mean_scores,
     pearson,
@@ -107,20 +106,24 @@ class Signs(NamedTuple):
         return self.persists and self.follows_uptake < SLIGHTLY and not self.restates
 
 
+class AgainstPlan(NamedTuple):
+    """The encouragements of a plan, their users, and as many as the plan gives each."""
+
+    names: list[str]
+    seen: Floats
+    expected: Floats
+
+
 class Survey:
     """A log's split, and how it differs along each column. Each part is worked out once, if needed.
 
     Args:
         planned: The split that was meant, if it is known.
+        clumping: As `assignment.clumping` gives it.
     """
 
-    def __init__(self, rows: Rows, planned: Mapping[str, float] | None) -> None:
-        self.rows, self.planned = rows, planned
-
-    @cached_property
-    def clumping(self) -> float:
-        """See `assignment.clumping`."""
-        return clumping(self.rows)
+    def __init__(self, rows: Rows, planned: Mapping[str, float] | None, clumping: float) -> None:
+        self.rows, self.planned, self.clumping = rows, planned, clumping
 
     def clumping_along(self, name: str) -> float:
         """The same for one column. Along the rows' order, alike neighbours add to it."""
@@ -138,8 +141,8 @@ class Survey:
         return users
 
     @cached_property
-    def against_plan(self) -> dict[str, tuple[float, float]]:
-        """Each encouragement's users, and as many as the plan gives it. With none, it is even."""
+    def against_plan(self) -> AgainstPlan:
+        """The pooled split beside the plan. With no plan, that is an even one."""
         stray = rare(self.rows, self.rows.encouragement)
         plan = self.planned or {name: 1.0 for name in self.assigned if name not in stray}
         spellings, known = {*map(spelling, plan)}, self.rows.encouragement.labels
@@ -149,14 +152,14 @@ class Survey:
                 f"{listed(known)}."
             )
         users = {spelling(name): float(count) for name, count in self.assigned.items()}
-        seen = {name: users.get(spelling(name), 0.0) for name in plan}
-        per_share = sum(seen.values()) / sum(plan.values())
-        return {name: (seen[name], per_share * plan[name]) for name in plan}
+        seen = np.array([users.get(spelling(name), 0.0) for name in plan])
+        per_share = seen.sum() / sum(plan.values())
+        return AgainstPlan([*plan], seen, per_share * np.array([*plan.values()]))
 
     @cached_property
     def chance_if_meant(self) -> float:
         """The p-value of the pooled split's being as planned, or with no plan, even."""
-        seen, expected = np.array([*self.against_plan.values()]).T
+        _, seen, expected = self.against_plan
         return pearson(seen, expected, len(seen) - 1, self.clumping)
 
     @property
@@ -166,13 +169,13 @@ class Survey:
 
     def example_plan(self) -> str:
         """The roundest percents that the pooled split could have come from, for `--planned`."""
-        seen = np.array([users for users, _ in self.against_plan.values()])
+        names, seen, _ = self.against_plan
         for step in ROUND_PERCENTS:
             percents = np.maximum(np.round(100 * seen / seen.sum() / step), 1) * step
             expected = seen.sum() * percents / percents.sum()
             if pearson(seen, expected, len(seen) - 1, self.clumping) >= UNEVEN:
                 break
-        return ",".join(f"{n}={p:g}" for n, p in zip(self.against_plan, percents, strict=True))
+        return ",".join(f"{n}={p:g}" for n, p in zip(names, percents, strict=True))
 
     @cached_property
     def outcome_strength(self) -> float:
@@ -257,7 +260,7 @@ class Survey:
         surplus = (seen - expected) / seen.sum(axis=1, keepdims=True)
         scores = surplus[:, (seen.sum(axis=1) @ surplus**2).argmax()]
 
-        users, sums, zeros = _cells(rows, column, bins)
+        users, sums, zeros = by_cell(rows, column, bins)
         values, taken, arms = where = np.nonzero(users)
         by_arm = mean_scores(scores[values], users[where], arms, np.zeros_like(arms))[0]
         by_uptake, freedom = mean_scores(scores[values], users[where], taken, arms)
@@ -297,7 +300,7 @@ def _arms_overlap(rows: Rows, order: Factor) -> bool:
     return connected_components(is_present.T @ is_present > 1)[0] == 1
 
 
-def _cells(rows: Rows, column: Factor, bins: Ints) -> tuple[Floats, Floats, Floats]:
+def by_cell(rows: Rows, column: Factor, bins: Ints) -> tuple[Floats, Floats, Floats]:
     """`(B, d, K)` each cell's users and their sum of outcomes, and `(B,)` the users with zero."""
     shape = int(bins[-1]) + 1, len(rows.treatment.labels), len(rows.encouragement.labels)
     (users, sums), zeros = np.zeros((2, np.prod(shape))), np.zeros(shape[0])

@@ -18,7 +18,7 @@ import numpy as np
 from cpet_gym.files import arrays
 from cpet_gym.files.arrays import Array
 from cpet_gym.files.numbers import numbers_in
-from cpet_gym.files.table import Piece
+from cpet_gym.files.table import SAMPLE_ROWS, Piece
 from cpet_gym.stats.grouping import Factor, blocks
 from evaluation.analysis.log.rows import BLANK_LABEL, Keys
 from evaluation.analysis.log.times import UNIX_RANGE
@@ -34,9 +34,6 @@ MOST_LABELS = 1000
 BAND_ROWS = 50
 MOST_BANDS = 250
 """A band has at least that many rows. With this many, little of a trend is left within a band."""
-
-_TRIED_ROWS = 1000
-"""So many rows tell whether a column holds numbers. Text is slow to try."""
 
 _SORTED_ROWS = 1 << 18
 """So many rows are enough to place the bands' edges."""
@@ -80,14 +77,14 @@ def form_of(head: Sequence[Piece], key: str, is_id: bool) -> Form:
 def form_of_times(first: Piece, key: str) -> Form:
     """The form for a column that seems to tell the time or the place."""
     # Large numbers that pass for Unix times may be ids after all.
-    numbers = first.read(key, lambda array: numbers_in(array[:_TRIED_ROWS], "."))
+    numbers = first.read(key, lambda array: numbers_in(array[:SAMPLE_ROWS], "."))
     are_large = (numbers > UNIX_RANGE[0]).any()
     return Form(has_labels=True, has_keys=bool(are_large))
 
 
 def _decimal_mark(array: Array) -> str | None:
     """The mark with which most of a column's first cells are numbers. None if most are text."""
-    first = array[:_TRIED_ROWS]
+    first = array[:SAMPLE_ROWS]
     filled = np.count_nonzero(keys_of(first) != MISSING)
     read = {mark: np.count_nonzero(~np.isnan(numbers_in(first, mark))) for mark in ".,"}
     mark = max(read, key=read.__getitem__)

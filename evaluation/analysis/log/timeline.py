@@ -115,11 +115,7 @@ def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
 
     By default, `as_of` is the latest assignment in the log.
     """
-    time = time_of(rows)
-    if time is None or time[0] in rows.spares:
-        remedy = _other_period(rows) or "name its column with --period"
-        raise InputError(f"window needs to know when each user was assigned: {remedy}")
-    name, column = time
+    name, column = _time_in_use(rows, "window")
     seconds = times.seconds_of(column.labels)
     if seconds is None:
         starts, span, end = _in_periods(rows, name, column.labels, window, as_of)
@@ -157,11 +153,7 @@ def settled(rows: Rows, window: Any, as_of: Any) -> Rows:
 
 def since(rows: Rows, start: Any) -> Rows:
     """The rows of users who were assigned in the period `start`, or later."""
-    time = time_of(rows)
-    if time is None or time[0] in rows.spares:
-        remedy = _other_period(rows) or "name its column with --period"
-        raise InputError(f"since needs to know when each user was assigned: {remedy}")
-    name, column = time
+    name, column = _time_in_use(rows, "since")
     labels, text = column.labels, label(start)
     seconds = times.seconds_of(labels)
     if text in labels:
@@ -183,6 +175,15 @@ def since(rows: Rows, start: Any) -> Rows:
         f"As asked, the {rows.log.rows - kept.log.rows:,} users whose {shown(name)} is before "
         f"{shown(start)} are left out."
     )
+
+
+def _time_in_use(rows: Rows, option: str) -> tuple[str, Factor]:
+    """`time_of`, for an option that cannot do without a period or a stratum of times."""
+    time = time_of(rows)
+    if time is None or time[0] in rows.spares:
+        remedy = _other_period(rows) or "name its column with --period"
+        raise InputError(f"{option} needs to know when each user was assigned: {remedy}")
+    return time
 
 
 def _other_period(rows: Rows) -> str:

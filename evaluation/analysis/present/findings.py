@@ -12,7 +12,7 @@ import numpy as np
 
 from cpet_gym.files.table import LABEL_ROLES, MAIN_ROLES
 from cpet_gym.support.arrays import Floats
-from evaluation.analysis.checks import Finding, Flaw, statuses
+from evaluation.analysis.checks import Finding, Flaw, failed, statuses
 from evaluation.analysis.decide import Comparison, Decision, Verdict, decide_segment
 from evaluation.analysis.fit.estimates import naive_means
 from evaluation.analysis.fit.everyone import ForEveryone
@@ -141,7 +141,7 @@ def gather(
     rows, log, options = comparison.rows, comparison.log, comparison.options
     found, strength = comparison.estimates, comparison.strength
     verdict, choice = decision.verdict, decision.choice
-    flaws = [each for each in checked if isinstance(each, Flaw)]
+    flaws = failed(checked)
     pairs = differences(comparison)
     lead = None if comparison.leader is None else pairs[0]
     dose = None if lead is None or rows.dose is None else _per_unit(comparison, lead, verdict)
