@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import itertools
-import sys
 import time
 from collections import Counter
 from functools import partial
 from pathlib import Path
 
+import marks
 import numpy as np
 from measure import report
 from publishing import Figures, Run, bounded, code, main, most_errors, rests_on
@@ -142,13 +142,18 @@ def settings(run: Run) -> Figures:
 @rests_on("audit", "track-iv")
 def faulty(run: Run) -> Figures:
     """Agents with one fault each."""
-    rows = []
-    for name, agent in FAULTY.items():
-        findings = [run.audit(agent, seed=seed) for seed in SEEDS]
+
+    def cells(name: str) -> list[str]:
+        findings = [run.audit(FAULTY[name], seed=seed) for seed in SEEDS]
         rates = sorted(finding.error_rate for finding in findings)
         refuted = sum(finding.refuted for finding in findings)
         report(f"{name}: refuted, of {len(SEEDS)}", refuted, at_least=9)
-        rows.append([name, f"{refuted} of {len(SEEDS)}", f"{rates[0]:.0%} to {rates[-1]:.0%}"])
+        return [f"{refuted} of {len(SEEDS)}", f"{rates[0]:.0%} to {rates[-1]:.0%}"]
+
+    rows = []
+    for name in FAULTY:
+        marks = ["audit", "track-iv"] if "`track-iv`" in name else ["audit"]
+        rows.append(run.row(name, marks, partial(cells, name)))
     return Figures(["Fault", "Audits that refute it", "Its error rate"], rows)
 
 
@@ -175,13 +180,14 @@ class AtTheLimit:
 
 def sound(run: Run) -> None:
     """How often a full audit refutes an agent that errs in exactly δ, on every instance."""
-    findings = []
+    refuted = 0
     for seed in range(SOUND_AUDITS):
-        findings += audit(AtTheLimit, seed=seed, jobs=run.jobs)
-        print(f"seed {seed}: {cell(findings[-1])}", file=sys.stderr)
-    refuted = sum(finding.refuted for finding in findings)
-    smaller = sum(finding.asked_delta is not None for finding in findings)
-    print(f"refuted in {bounded(refuted, SOUND_AUDITS)}; {smaller} were decided at the smaller δ")
+        # Each verdict is kept, so that an interrupted call resumes.
+        verdict = run.folder("sound", seed, marks.current("audit")).with_suffix(".txt")
+        if not verdict.exists():
+            verdict.write_text(cell(*audit(AtTheLimit, seed=seed, jobs=run.jobs)), "utf-8")
+        refuted += "refuted" in verdict.read_text("utf-8")
+    print(f"refuted in {bounded(refuted, SOUND_AUDITS)}")
     # At a true rate of 1%, a count above this has a chance of under 1%.
     most = stats.binom.ppf(0.99, SOUND_AUDITS, AUDIT_LEVEL)
     report(f"refuted, of {SOUND_AUDITS}", refuted, at_most=most)

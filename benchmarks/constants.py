@@ -110,6 +110,8 @@ REMOVALS = {
     "BUDGET_GROWTH": (1, ["compliance, budget"]),
     "FIRST_BUDGET_SHARE": (9, ["linear, small budget"]),
     "OVERSHOOT": (0, ["JumpAround"]),
+    "HOPE_WITH_HORIZON": (1, ["JumpAround, horizon"]),
+    "WINDOW_START": (0, ["heavy tail, horizon"]),
     "WINDOW_SHARE": (0, ["JumpAround, horizon"]),
     "HARMLESS_HIDDEN": (math.inf, ["rare cell, 3 batches"]),
     "HELD_BACK_POWER": (0, ["near tie, 4 batches"]),

@@ -114,7 +114,7 @@ def forecasts(_run: Run) -> None:
     """When each long command, in a pipe, says how long it will take, and how long it does."""
     faults = HERE.parent.parent / "examples" / "faulty_agents.py"
     for command in (
-        "run CPETLB-JumpAround-v0 --agent certified-iv --trials 2500",
+        "run CPETLB-JumpAround-v0 --agent certified-iv --trials 30000",
         f"audit --agent {faults}:Doubling",
         f"bench core --agent {faults}:Doubling --no-stored",
         "plan --uptake mail=0.6,none=0.2 --rate 0.1 --effect 0.01 --trials 20000",

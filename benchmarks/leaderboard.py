@@ -9,10 +9,12 @@ from __future__ import annotations
 import shutil
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import marks
 from publishing import Figures, Run, changed, code, current_trials, main, published, rests_on
 
 from agents import registry
@@ -27,8 +29,11 @@ SUITES = ("core", "tasks", "literature", "paper")
 STORED_TABLES = {"confidence": "core", "budget": "core", "tasks": "tasks"}
 """The parts that only read the trials that ship, and the suite of each."""
 
-CLOSE_RIVALS = ("track-iv", "lingame", "top-two", "frank-wolfe")
-"""The first four on the board of `paper` with Γ known."""
+AHEAD_OF_ADVICE = (
+    ("core", "budget, gamma known", "learned-iv", 4000),
+    ("tasks", "Drifting", "lingame", 10_000),
+)
+"""The boards on which `track-iv` is advised and trails, with their leaders and trials to run."""
 
 IN_FEW_BATCHES = ("residual-horizon", "top-two", "track-iv", "sequential-halving", "round-robin")
 """The first two on the board of `core` for few batches, and three to compare them with."""
@@ -135,14 +140,20 @@ def fresh_cell(part: str, agent: str, column: int, run: Run) -> str:
     return next(cell(row) for row in rows if (row["board"], row["agent"]) == (board, agent))
 
 
-@rests_on(*CLOSE_RIVALS)
+@rests_on("bounds", "track-iv", *(leader for _, _, leader, _ in AHEAD_OF_ADVICE))
 def again(run: Run) -> Figures:
-    """The 100 trials of `paper` set one of four close rivals ahead. Try with many more."""
-    size, board = 1500, "confidence, gamma known"
-    results = run.benchmark("paper", CLOSE_RIVALS, trials=size, seed=5, board=board)
-    (rows,) = tables.boards(results)
-    headers, cells = [code(row["agent"]) for row in rows], [cell(row) for row in rows]
-    return Figures(headers, [cells], f"samples over the floor, in {size:,} fresh trials", left=0)
+    """A board's leader among many close rivals is partly lucky. Try it with many fresh trials."""
+    rows = []
+    for name, board, leader, size in AHEAD_OF_ADVICE:
+        suite, agents = replace(read_suite(name), audit=False), ["track-iv", leader]
+        out = run.folder(suite.name, board, *map(marks.current, agents))
+        results = benchmark(suite, agents, size, seed=5, board=board, jobs=run.jobs, out=out)
+        (found,) = tables.boards(results)
+        cells = {row["agent"]: cell(row) for row in found}
+        title = f"{code(name)}: {found[0]['board']}"
+        rows.append([title, code(leader), cells[leader], cells["track-iv"], f"{size:,}"])
+    headers = ["Board", "Its leader", "The leader's score", "`track-iv`'s", "Trials of each case"]
+    return Figures(headers, rows, "fresh trials, at another seed", left=2)
 
 
 @rests_on("bounds", *IN_FEW_BATCHES)

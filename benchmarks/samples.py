@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from floor import DELTA, floor_samples
+from measure import report
 from publishing import Figures, Run, code, main, many, most_errors, over_floor, rests_on
 
+from agents.adaptive.tracker import HOPE_WITH_HORIZON
+from agents.inference.thresholds import FIRST_LOOK, AnyTime, batch_size, most_growth
 from cpet_gym import instances
+from cpet_gym.support.arrays import Floats
 from evaluation import Results, benchmark, floor
+from evaluation.scores.result import Result
 from evaluation.scores.tables import count
 from evaluation.suites import read_suite
 from evaluation.support import disk, plotting
 
 JUMP_AROUND = "CPETLB-JumpAround-v0"
 TRIALS = 500
+EXCESS_TRIALS, IDEAL_RUNS = 20_000, 100_000
 
 TUNED_CPEG = "cpeg(noise_bound=0.913)"
 """The largest variance of JumpAround's outcome under any instrument."""
@@ -79,11 +87,20 @@ def draw(summaries: dict[bool, list[dict[str, Any]]], path: Path) -> None:
     plotting.save(figure, path, disk.Outputs(force=True))
 
 
+def how_they_ended(results: list[Result]) -> str:
+    """The method of a table in which a horizon may cut trials off."""
+    cut_off = max(sum(not trial.stopped for trial in result.trials) for result in results)
+    return (
+        f"{len(results[0].trials):,} trials, of which a horizon cut off {cut_off} at most. The "
+        f"highest error rate is {most_errors(results)}"
+    )
+
+
 @rests_on("track-iv")
 def limits(run: Run) -> Figures:
     """`track-iv` at a smaller δ, with a horizon, and with four batches."""
     cases = {"JumpAround": instances.jump_around(), "Membership": instances.membership()}
-    rows, results = [], []
+    trials, rows, results = 4000, [], []
     for name, instance in cases.items():
         for hidden, gamma in GAMMA.items():
             horizon = round(10 * floor(instance, 0.1, hidden))
@@ -94,15 +111,13 @@ def limits(run: Run) -> Figures:
                 ("track-iv", 0.01),
             ]
             own = [
-                run.evaluate(instance, [agent], TRIALS, delta=delta, hide_gamma=hidden)[0]
+                run.evaluate(instance, [agent], trials, delta=delta, hide_gamma=hidden)[0]
                 for agent, delta in settings
             ]
-            assert all(trial.stopped for result in own for trial in result.trials)
             rows.append([name, gamma, *map(over_floor, own)])
             results += own
     headers = ["Instance", "Γ", "No limit", "A horizon", "And four batches", "δ = 0.01"]
-    method = f"{TRIALS} trials, which all stopped. The highest error rate is {most_errors(results)}"
-    return Figures(headers, rows, method, left=2)
+    return Figures(headers, rows, how_they_ended(results), left=2)
 
 
 @rests_on("track-iv", "certified-iv")
@@ -122,16 +137,71 @@ def goals(run: Run) -> Figures:
     return Figures(headers, rows, method)
 
 
+def idealised(least: float, horizon: float, growth: float, hope: float) -> Floats:
+    """The samples over the floor of runs that see only one gap, with normal noise of known size.
+
+    They have `track-iv`'s thresholds and batches. `least` is the floor, which fixes the gap.
+    """
+    rng, gap = np.random.default_rng(0), math.sqrt(floor_samples(DELTA) / least)
+    samples, evidence = np.zeros(IDEAL_RUNS, dtype=np.int64), np.zeros(IDEAL_RUNS)
+    sizes, stops = np.full(IDEAL_RUNS, 2 * FIRST_LOOK), []
+    while len(samples):
+        samples = samples + sizes
+        evidence += gap * sizes + np.sqrt(sizes) * rng.standard_normal(len(sizes))
+        needed = np.sqrt(AnyTime(samples, growth, horizon).at(np.array([DELTA]))[:, 0])
+        scores = np.abs(evidence) / np.sqrt(samples)
+        goes_on = (scores <= needed) & (samples < horizon)
+        stops.append(samples[~goes_on])
+        sizes = batch_size(samples, scores, needed, growth, most_growth(growth), hope)[goes_on]
+        samples, evidence = samples[goes_on], evidence[goes_on]
+    return np.concatenate(stops) / least
+
+
+@rests_on("track-iv")
+def excess(run: Run) -> Figures:
+    """Where `track-iv`'s samples go. Each row adds one cost to those of the row before."""
+    columns = []
+    for has_horizon, target in ((False, 2.15), (True, 1.62)):
+        for hidden, gamma in GAMMA.items():
+            least = floor(instances.jump_around(), DELTA, hidden)
+            horizon = round(10 * least) if has_horizon else None
+            hope = HOPE_WITH_HORIZON if has_horizon else 1.0
+            ratios = [idealised(least, horizon or math.inf, g, hope) for g in (0.005, 0.1)]
+            for burn_in in (2, None):
+                agent = f"track-iv(horizon={horizon}, burn_in={burn_in})"
+                (result,) = run.evaluate(JUMP_AROUND, [agent], EXCESS_TRIALS, hide_gamma=hidden)
+                ratios.append(np.array([trial.samples / least for trial in result.trials]))
+            report(f"Γ {gamma}, horizon {horizon}", ratios[-1].mean(), at_most=target)
+            margins = [1.96 * each.std() / math.sqrt(len(each)) for each in ratios]
+            columns.append(
+                [f"{a.mean():.2f}±{b:.2f}" for a, b in zip(ratios, margins, strict=True)]
+            )
+    costs = ("The threshold alone", "Batches", "Estimating the split and the noise", "The burn-in")
+    headers = ["What is paid for", "Γ known", "Γ hidden", "A horizon, Γ known", "Γ hidden"]
+    rows = [list(row) for row in zip(costs, *columns, strict=True)]
+    method = f"{IDEAL_RUNS:,} idealised runs in the first two rows, and {EXCESS_TRIALS:,} trials"
+    return Figures(headers, rows, f"{method} in the others")
+
+
 @rests_on("certified-iv")
-def rare_outcomes(run: Run) -> Figures:
-    """`certified-iv`, where the outcome's range is far wider than its spread."""
+def proof(run: Run) -> Figures:
+    """`certified-iv` with a horizon, and where the range is far wider than the spread."""
     conversions = instances.compliance([[0.9, 0.1], [0.1, 0.9]], [0.0012, 0.0008], outcome="binary")
-    cases = {"Conversions of 0.12% against 0.08%": conversions, "Revenue": "CPETLB-Revenue-v0"}
-    trials, rows = 200, []
-    for name, env in cases.items():
-        own = [run.evaluate(env, ["certified-iv"], trials, hide_gamma=h)[0] for h in GAMMA]
-        rows.append([name, *map(over_floor, own)])
-    return Figures(["Instance", "Γ known", "Γ hidden"], rows, f"{trials} trials")
+    cases = {
+        "JumpAround": (instances.jump_around(), False),
+        "The same, with a horizon of ten times the floor": (instances.jump_around(), True),
+        "Conversions of 0.12% against 0.08%": (conversions, False),
+        "Revenue": (instances.revenue(), False),
+    }
+    trials, rows, results = 2000, [], []
+    for name, (instance, has_horizon) in cases.items():
+        for hidden in GAMMA:
+            horizon = round(10 * floor(instance, DELTA, hidden)) if has_horizon else None
+            agent = f"certified-iv(horizon={horizon})"
+            results += run.evaluate(instance, [agent], trials, hide_gamma=hidden)
+        rows.append([name, *map(over_floor, results[-2:])])
+    report("JumpAround with Γ known", results[0].summary()["floor_ratio"], at_most=6)
+    return Figures(["Instance", "Γ known", "Γ hidden"], rows, how_they_ended(results))
 
 
 @rests_on("track-iv", "lingame", "frank-wolfe", "certified-iv", "rage")
@@ -155,4 +225,4 @@ def literature(run: Run) -> Figures:
 
 
 if __name__ == "__main__":
-    main(__doc__, [jump_around, limits, goals, rare_outcomes, literature])
+    main(__doc__, [jump_around, limits, excess, goals, proof, literature])

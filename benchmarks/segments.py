@@ -35,7 +35,7 @@ SEGMENTED = (
     *(STORY, "family:segments(segments=2)", "family:segments"),
     *("family:segments(segments=12)", CONVERSIONS),
 )
-POOLING = ("certified-iv", "sequential-halving")
+POOLING = ("sequential-halving", "ab-itt")
 
 TRIALS = 1000
 SEED = 2033

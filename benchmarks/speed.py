@@ -140,7 +140,7 @@ def trials(run: Run) -> Figures:
         "Your `SamplingRule` that does the same": (JUMP_AROUND, OwnRule, 1000),
         "Top-two Thompson sampling, in batches": (JUMP_AROUND, f"{THOMPSON}(growth=0.1)", 1000),
         "The same, asked after every pull": (JUMP_AROUND, THOMPSON, 100),
-        "`certified-iv` on JumpAround": (JUMP_AROUND, "certified-iv", 50),
+        "`certified-iv` on JumpAround": (JUMP_AROUND, "certified-iv", 500),
         "`cpeg` on JumpAround": (JUMP_AROUND, "cpeg", 500),
         "`track-iv` on Segments": ("CPETLB-Segments-v0", "track-iv", 300),
         "`greedy` on NudgesIdentify": (NUDGES, "greedy", 500),

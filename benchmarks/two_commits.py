@@ -38,7 +38,7 @@ WORK = {
     "cpeug": "evaluation.evaluate(ID, ['cpeug'], 1, hide_gamma=True)",
     "track-iv, Γ known": "evaluation.evaluate(ID, ['track-iv'], 100)",
     "track-iv, Γ hidden": "evaluation.evaluate(ID, ['track-iv'], 100, hide_gamma=True)",
-    "certified-iv": "evaluation.evaluate(ID, ['certified-iv'], 4, hide_gamma=True)",
+    "certified-iv": "evaluation.evaluate(ID, ['certified-iv'], 100)",
     "greedy": "evaluation.evaluate('CPETLB-NudgesIdentify-v0', ['greedy'], 30)",
     "analyze": "[evaluation.analyze(log) for _ in range(5)]",
 }

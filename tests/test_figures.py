@@ -137,9 +137,10 @@ def test_the_leaderboards_tables_follow_from_the_trials_that_ship(part, script):
     )
 
 
-def test_with_more_trials_track_iv_is_level_on_the_papers_instances():
+def test_with_more_trials_track_iv_is_level_where_it_trailed():
     table = STORED["leaderboard.again"]["table"]
-    assert table["rows"][0][table["headers"].index("`track-iv`")].startswith("**")
+    column = table["headers"].index("`track-iv`'s")
+    assert all(row[column].startswith("**") for row in table["rows"])
 
 
 def test_only_a_time_or_a_size_may_repeat_with_other_digits(script):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, fields
 from typing import ClassVar
 
 import numpy as np
 
 from agents.inference.model import Model, check_level_free
+from agents.inference.within import has_level
 from agents.interface.base import BatchAgent
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support import checks
@@ -47,7 +49,8 @@ class GrowingAgent(BatchAgent):
         if self.handles_drift:
             for part in parts:
                 check_level_free(part, self._title)
-        self.model = Model(parts[0], within=self.handles_drift)
+        self._models = [Model(part, within=self.handles_drift) for part in parts]
+        self.model = self._models[0]
         self.seen = Batch.empty(problem.n_instruments, problem.dimension, problem.counts_shape[:-1])
         # The answer while there is no estimate. A fixed one would flatter where it is the best.
         self.guess = int(self.rng.integers(self.problem.n_targets))
@@ -55,6 +58,17 @@ class GrowingAgent(BatchAgent):
     def expects_drift(self) -> bool:
         """What `drift` is when it is not given."""
         return self.problem.drifts
+
+    def _shared_settings(self) -> Hashable:
+        """What the trials of a stack must have in common: the options, the goal and the shapes."""
+        problem, model = self.problem, self.model
+        options = repr([getattr(self, option.name) for option in fields(self)])
+        settings = (problem.goal, problem.delta, problem.budget)
+        features = None if model.features is None else model.features.shape
+        shapes = (problem.counts_shape, model.targets.shape, len(model.core), features)
+        kinds = model.known_arms is None, model.prices is None, model.one_hot
+        level = has_level(model) if self.handles_drift else None
+        return type(self), options, settings, shapes, kinds, level
 
     @property
     def estimates(self) -> Floats:

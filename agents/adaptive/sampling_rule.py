@@ -23,7 +23,6 @@ from agents.adaptive.base import GrowingAgent
 from agents.adaptive.steering import Seen
 from agents.adaptive.tracker import Tracker
 from agents.inference.evidence import Evidence, Look
-from agents.inference.model import Model
 from agents.inference.rare_users import RAREST
 from agents.inference.thresholds import Schedule, most_growth
 from agents.inference.within import WithinBatches
@@ -150,7 +149,7 @@ class SamplingRule(_Options):
             self._check_single_pulls()
         self._schedule = self._planned_looks()
         self._within = WithinBatches(self.model) if self.handles_drift else None
-        self._segment_models: Model | None = None
+        self._geometry = self.model
         if self.problem.segments is not None:
             self._start_segments()
         self._alone: Tracker | None = None
@@ -167,18 +166,12 @@ class SamplingRule(_Options):
         """Give the model and the running sums an axis of segments."""
         if getattr(self.allocate, "__func__", None) is not SamplingRule.allocate:
             raise NotApplicableError(
-                f"{self._title} has its own allocate(), which knows of no segments. Set "
-                "handles_segments = False, to give it the pooled problem"
+                f"{self._title} has its own allocate(), which knows of no segments. Write split() "
+                "in its place"
             )
-        models = [Model(problem, self.handles_drift) for problem in self.problem.each_segment()]
-        self._segment_models = stack_rows(models)
+        self._geometry = stack_rows(self._models)
         if self.handles_drift:
-            self._within = stack_rows([WithinBatches(model) for model in models])
-
-    @property
-    def _models(self) -> Model:
-        """The problem's model, or each segment's."""
-        return self._segment_models or self.model
+            self._within = stack_rows([WithinBatches(model) for model in self._models])
 
     def expects_drift(self) -> bool:
         # A wrapper may add a trend that the problem knows nothing of, and the cure costs little.
@@ -193,14 +186,7 @@ class SamplingRule(_Options):
 
     def stack_key(self) -> Hashable | None:
         """All that a `Tracker` takes from its first trial alone."""
-        problem, model = self.problem, self.model
-        options = repr([getattr(self, option.name) for option in fields(self)])
-        settings = (problem.goal, problem.delta, problem.budget, self._schedule)
-        features = None if model.features is None else model.features.shape
-        shapes = (problem.counts_shape, model.targets.shape, len(model.core), features)
-        kinds = model.known_arms is None, model.prices is None, model.one_hot
-        level = None if self._within is None else self._within.has_level
-        return type(self), options, settings, shapes, kinds, level
+        return self._shared_settings(), self._schedule
 
     def stack(self, agents: Sequence[SamplingRule]) -> Tracker:
         """The trials of these agents, in lockstep."""

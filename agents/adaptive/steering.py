@@ -26,7 +26,7 @@ MOST_WIDENING = 3
 """A weakly moved segment can widen the interval of a claim that looks easy by its z-score. The
 design takes that claim to be as much harder, up to this factor: the interval may be infinite."""
 
-_OF_ONE_TRIAL = ("_problem", "rng", "model", "seen", "guess", "_within", "_segment_models")
+_OF_ONE_TRIAL = ("_problem", "rng", "model", "seen", "guess", "_within", "_models", "_geometry")
 
 
 class Steering:

@@ -15,7 +15,7 @@ class TrackIV(SamplingRule):
     """
 
     name = "track-iv"
-    revision = 5
+    revision = 7
 
     def split(self, seen: Seen) -> Floats:
         return seen.towards(seen.design)

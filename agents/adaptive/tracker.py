@@ -44,6 +44,10 @@ BUDGET_GROWTH = 0.3
 FIRST_BUDGET_SHARE = 0.25
 """The first pulls take at most this share of a budget, so that most of it follows a design."""
 
+HOPE_WITH_HORIZON = 1.5
+"""The `hope` of `batch_size`. A horizon says that users are scarce, so there long batches end
+earlier. That saves 3% of the samples, for about 40% more batches."""
+
 HARMLESS_HIDDEN = 3
 """With few batches, an instrument's burn-in is served early if this many times its variance could
 hide. With less, the batches that follow are likely to pass the guard as they are."""
@@ -65,11 +69,11 @@ class Tracker:
         self.steering, self._users = Steering(agents), _users_of(agents)
         schedule = agent._schedule
         self._pace = Growing(agent) if schedule is None else Scheduled(agent, schedule)
-        self._first_pulls = _first_pulls(agent.problem.budget, agent._models.in_core)
+        self._first_pulls = _first_pulls(agent.problem.budget, agent._geometry.in_core)
         self._guesses = np.array([each.guess for each in agents])
         self._looks = np.zeros(len(agents), dtype=np.int64)
 
-        model = stack_rows([each._models for each in agents])
+        model = stack_rows([each._geometry for each in agents])
         seen = Batch.stack([each.seen for each in agents])
         data = Data.of(model, seen, stack_rows([each._within for each in agents]))
         self.look = self._look_at(self._users.view(data), self._users)
@@ -174,7 +178,8 @@ class Growing:
         # A budget ends most runs, so there a batch that passes the verdict wastes nothing.
         score = users.of_weakest(look, look.unbiased_score() if budget is None else look.score)
         needed = np.sqrt(users.of_weakest(look, look.threshold))
-        size = batch_size(samples, score, needed, agent.growth, agent.most_growth())
+        hope = 1.0 if agent.horizon is None else HOPE_WITH_HORIZON
+        size = batch_size(samples, score, needed, agent.growth, agent.most_growth(), hope)
         size = np.maximum(size, np.maximum(owed, 1))
         if budget is not None:
             size = _within_budget(size, owed, samples, budget, agent.growth)
@@ -213,8 +218,9 @@ class Scheduled:
         size = np.minimum(np.maximum(wanted, least), left)
         planned = allocate(look, size)
 
+        # Under a budget alone, the answer at its end counts for more than an early verdict.
         is_open = look.data.identified & ~look.separated
-        if not is_open.any():
+        if self.agent.horizon is None or not is_open.any():
             return planned
         burn_in = np.zeros_like(planned)
         burn_in[is_open] = _early_burn_in(look.rule, take_rows(look.data, is_open))

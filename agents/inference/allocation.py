@@ -32,6 +32,10 @@ LEAST_STEP_SHARE = 1e-6
 NO_SHARE = 1e-30
 """Stands in for a share of zero, so that it can divide. It is far less than one pull of any run."""
 
+LEAST_SOLVED_SHARE = 1e-14
+"""A segment with nothing left to learn gives its cheapest instrument all but a trace of its users.
+The others count as this much in a solve, which would otherwise be singular."""
+
 EXPLORATION = 0.02
 """The *core* is a set of instruments that identify θ between them. Each keeps this much of an even
 share, since it may look useless only by chance."""
@@ -168,7 +172,7 @@ def segment_shares(
             shares, rents = _at_prices(shares, sizes, prices, rents)
         shares /= shares.sum(axis=-1, keepdims=True)
         if size > d:
-            squared = _squared_weights(arms, directions, shares)
+            squared = _squared_weights(arms, directions, np.maximum(shares, LEAST_SOLVED_SHARE))
         variances = of_claims(times(squared, 1 / shares))
         weights = weights * (variances if size == d and prices is None else np.sqrt(variances))
 

@@ -111,7 +111,7 @@ def _two_stage(model: Model, batch: Batch) -> Fit:
     first_arms = model.arms(batch)
     plain, _, identified = iv.solve_full_rank(roots[..., None] * first_arms, roots * means)
 
-    own = _cautious_variances(_squares(batch, plain), batch.counts)
+    own = cautious_variances(_squares(batch, plain), batch.counts)
     variances = _pooled_among_spares(own, batch.counts, first_arms)
     precisions = _precisions(batch, variances, means)
     arms = model.project(precisions, batch.x_means)
@@ -140,7 +140,7 @@ def _with_control_variate(arms: Floats, batch: Batch) -> Fit:
     # Fitting the slope uses up `rank` degrees of freedom.
     freedom = np.maximum(np.maximum(batch.counts - 1, 0).sum(axis=-1), 1)
     squares = _squares(batch, slope) * (freedom / np.maximum(freedom - rank, 1))[..., None]
-    own = _cautious_variances(squares, batch.counts)
+    own = cautious_variances(squares, batch.counts)
     variances = _pooled_among_spares(own, batch.counts, arms)
     pooled = (squares.sum(axis=-1) / freedom)[..., None]
     whitened_excess = excess @ whitener
@@ -169,7 +169,7 @@ def _squares(batch: Batch, coefficients: Floats) -> Floats:
     return np.maximum(batch.residual_squares(coefficients), NEGLIGIBLE * batch.scatter[..., -1, -1])
 
 
-def _cautious_variances(squares: Floats, counts: Ints) -> Floats:
+def cautious_variances(squares: Floats, counts: Ints) -> Floats:
     """`(K,)` each instrument's variance, raised where its users are too few to trust a low one.
 
     Args:

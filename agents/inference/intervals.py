@@ -136,8 +136,8 @@ class Sample:
         freedom: `(K,)` its degrees of freedom.
         yes_no: Whether the outcome has just two possible values.
         reach: `(K, 2)` if so, how far below and how far above its mean one user's noise can lie.
-        headroom: `(K,)` how much higher the variance could be under the problem's bound on the
-            noise. Infinite if there is no bound.
+        bound: `(K,)` the problem's sub-Gaussian proxy of the noise. Infinite if there is none.
+        headroom: `(K,)` how much higher the variance could be under that bound.
         unfilled: `(K,)` the variance that may hide in treatments that a known Γ promises under an
             instrument, and that none of its users has taken yet.
         misfit, spare: Hansen's J statistic and its degrees of freedom, the spare instruments.
@@ -151,6 +151,7 @@ class Sample:
     freedom: Floats
     yes_no: Bools
     reach: Floats
+    bound: Floats
     headroom: Floats
     unfilled: Floats
     misfit: Floats

@@ -101,22 +101,35 @@ def guard(sample: Sample, delta: float, rarest: float, burn_in: int | None) -> G
         needed = np.round(own * population * burn_in)
         headroom = sample.headroom
         rarest = min(math.log(2 * d / delta) / burn_in, 1.0)
-    hidden = np.maximum(np.where(counts < needed, headroom, 0.0), sample.unfilled)
+    users, least_share = np.maximum(counts, 1), np.minimum(rarest / population, 1.0)
+    # Half the burn-in could have missed a group twice as large as the whole could.
+    missed = np.clip(least_share * needed / users, least_share, 1.0)
+    most_hidden = np.minimum(headroom, sample.bound * group_variance(missed))
+    hidden = np.maximum(np.where(counts < needed, most_hidden, 0.0), sample.unfilled)
 
     # No variance at all is believed before the first look, however tight the bound.
     first_look = np.round(own * min(FIRST_LOOK, burn_in or FIRST_LOOK))
     too_early = (counts < first_look) & np.isfinite(hidden)
     # A variance that one group makes is known only as well as that group's count.
-    share, users = (
-        _group_share(sample, headroom, np.minimum(rarest / population, 1.0)),
-        np.maximum(counts, 1),
-    )
+    share = _group_share(sample, headroom, least_share)
     return Guard(
         needed=np.minimum(np.where(too_early, first_look, needed), MAX_SAMPLES).astype(np.int64),
         hidden=np.where(too_early, np.inf, hidden),
         freedom=np.minimum(sample.freedom, users * share),
         skew=two_point_skew(share) / np.sqrt(users),
     )
+
+
+def group_variance(share: Floats) -> Floats:
+    """The most that a group of this share q adds to the variance, under a bound of one.
+
+    The noise passes `t` in size with a chance of `2·exp(−t²/2)` at most. The integral of that
+    chance over `t²`, capped at q, is `2q·log(2e/q)`.
+
+    >>> round(float(group_variance(np.array(0.01))), 3)
+    0.126
+    """
+    return 2 * share * np.log(2 * math.e / share)
 
 
 def _group_share(sample: Sample, headroom: Floats, rarest: Floats | float) -> Floats:

@@ -61,6 +61,7 @@ def joint_sample(each: Sample, shares: Floats) -> Sample:
         freedom=flat(each.freedom),
         yes_no=np.asarray(each.yes_no.all(axis=-1)),
         reach=flat(each.reach),
+        bound=flat(each.bound),
         headroom=flat(each.headroom),
         unfilled=flat(each.unfilled),
         misfit=np.asarray(each.misfit.sum(axis=-1)),

@@ -33,9 +33,10 @@ MOST_COMPARED_CLAIMS = 256
 """Comparing every two claims costs their number squared. With more, the worst is assumed."""
 
 UNPROVED_MARGIN = 2
-"""For `beats` and `above`, no theorem limits the wrong winners to two, and two would leave no room
-for error. So each one beyond the first counts this many times. At worst that makes three: a whole
-δ for each of the three wrong answers that two claims can have."""
+"""A theorem limits the wrong winners to two only at one look, and only for `best` and `top`. Over
+many looks, simulated ties err more often than that count allows. So each one beyond the first
+counts this many times. At worst that makes three: a whole δ for each of the three wrong answers
+that two claims can have."""
 
 SPARE_LUCK = 10
 """The usual rule of thumb calls instruments weak until each adds this much to the χ² statistic."""
@@ -114,8 +115,7 @@ def decide(
     thresholds = boundary.at(deltas)
     if not (rule.tolerance or rule.final):
         ways = wrong_winners(rule.goal, claims, contrasts.loadings, thresholds)
-        if rule.goal.kind in ("beats", "above"):
-            ways = 1 + UNPROVED_MARGIN * (ways - 1)
+        ways = 1 + UNPROVED_MARGIN * (ways - 1)
         thresholds = boundary.at(deltas / ways[..., None])
 
     lowest = bounds(rule, contrasts, sample, thresholds)[..., 0]

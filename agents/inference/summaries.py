@@ -87,6 +87,7 @@ def sample_of(model: Model, batch: Batch, fit: Fit, seen: Batch, promised: Float
         freedom=freedom,
         yes_no=yes_no,
         reach=reach,
+        bound=np.broadcast_to(bound[..., None], headroom.shape),
         headroom=headroom,
         unfilled=unfilled,
         misfit=statistic,
@@ -168,7 +169,10 @@ def _headroom(model: Model, batch: Batch, fit: Fit) -> tuple[Floats, Floats]:
     bound = model.variance_bound
     squares = batch.residual_squares(fit.centred)
     refuted = _refutes(batch, squares, bound)
-    headroom = np.maximum(bound[..., None] - squares / np.maximum(batch.counts - 1, 1), 0.0)
+    # Student's t already allows for a variance that is one standard error low by chance.
+    freedom = np.maximum(batch.counts - 1, 1)
+    shown = squares / freedom * (1 + np.sqrt(2 / freedom))
+    headroom = np.maximum(bound[..., None] - shown, 0.0)
     if model.within:
         # Under drift, the excess may be the drift itself, which the bound leaves out. So the bound
         # is kept, and all of it may be hiding.

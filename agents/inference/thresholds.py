@@ -21,17 +21,25 @@ from cpet_gym.support.limits import MAX_SAMPLES
 FIRST_LOOK = 20
 """δ is spent on the looks from this many pulls on. Only a caller's own burn-in stops sooner."""
 
-SPENDING_SCALE = 15
-"""Without a horizon, δ is spent evenly in log time up to about e¹⁵ pulls, or three million, which
-covers most experiments. After that the spending falls as `(log t)⁻⁴`, so that its sum is finite."""
+USUAL_SAMPLES = 20_000
+USUAL_SPREAD = 100
+"""δ is spent almost evenly in log time within this factor of `USUAL_SAMPLES`: from 200 pulls to
+two million, where most experiments end. Before that, pulls are cheap and the guard forbids most
+verdicts, so δ would be wasted there. Outside that span the spending falls as the fourth power of
+the distance in log time, so that its sum is finite and the threshold rises only slowly."""
 
-SPENDING_AREA = SPENDING_SCALE * math.pi / math.sqrt(8) - math.log(FIRST_LOOK)
-"""The integral of `1 / (1 + (u / SPENDING_SCALE)⁴)` from `u = log FIRST_LOOK` on, very nearly."""
+OPEN_ENDED_SHARE = 0.94
+"""Without a horizon, this share of δ is spent. The rest is for the errors that estimated variances
+and steering add, which simulated near ties of three targets show."""
 
 WINDOW = 100
 WINDOW_SHARE = 0.7
 """With a horizon N, this share of δ goes to the looks from N / WINDOW on. The rest is spread over
 all looks, so that a problem far easier than the horizon allows for still ends early."""
+
+WINDOW_START = 0.4
+"""The threshold drops as the window starts, and a z-score that is above the new one passes at once.
+That chance is about `φ(z)/z`: as much as `2/z²` more units of log time, at the usual `z² = 5`."""
 
 OVERSHOOT = 0.583
 """Siegmund's constant `−ζ(½)/√(2π)`: a random walk passes a far boundary by this many steps'
@@ -94,14 +102,43 @@ class AnyTime:
 
 def _spending_density(samples: Any, horizon: Any) -> Floats:
     """The share of δ that is spent in one unit of log time, at `samples` pulls."""
-    open_ended = 1 / (SPENDING_AREA * (1 + (np.log(samples) / SPENDING_SCALE) ** 4))
+    weight = preference(samples)
+    open_ended = OPEN_ENDED_SHARE * weight / _WHOLE_AREA
     if np.isinf(horizon).all():
         return open_ended
-    window = math.log(WINDOW)
     # A span counts as a whole window at least, which pays for its very first look.
-    span = np.maximum(np.log(np.maximum(horizon, 1) / FIRST_LOOK), window)
+    last = np.clip(horizon, FIRST_LOOK * WINDOW, _NEVER)
+    window = math.log(WINDOW) + WINDOW_START
     in_window = np.where(samples >= horizon / WINDOW, WINDOW_SHARE / window, 0.0)
-    return np.where(np.isinf(horizon), open_ended, (1 - WINDOW_SHARE) / span + in_window)
+    with_horizon = (1 - WINDOW_SHARE) * weight / _area_up_to(last) + in_window
+    return np.where(np.isinf(horizon), open_ended, with_horizon)
+
+
+def preference(samples: Any) -> Floats:
+    """How much of δ goes to looks near `samples` pulls, over that at `USUAL_SAMPLES`."""
+    return 1 / (1 + _from_usual(samples) ** 4)
+
+
+def _from_usual(samples: Any) -> Floats:
+    """The distance from `USUAL_SAMPLES` in log time, in units of `USUAL_SPREAD`."""
+    return np.log(samples / USUAL_SAMPLES) / math.log(USUAL_SPREAD)
+
+
+def _area_up_to(samples: Any) -> Floats:
+    """The integral of `preference` over log time, from `FIRST_LOOK` to `samples`."""
+
+    def antiderivative(x: Floats) -> Floats:
+        scaled = math.sqrt(2) * x
+        return (np.arctan2(scaled, 1 - x**2) + np.arctanh(scaled / (1 + x**2))) / math.sqrt(8)
+
+    area = antiderivative(_from_usual(samples)) - antiderivative(_from_usual(FIRST_LOOK))
+    return area * math.log(USUAL_SPREAD)
+
+
+_NEVER = 1e300
+"""Stands in for an infinite number of pulls. The area after it is under a millionth."""
+
+_WHOLE_AREA = _area_up_to(_NEVER)
 
 
 def threshold(
@@ -117,7 +154,7 @@ def threshold(
         horizon: The most pulls that there will ever be. Nothing is then spent on later looks.
 
     >>> round(threshold(10_000, 0.1), 1), round(threshold(10_000, 0.1, growth=0.1), 1)
-    (9.1, 8.0)
+    (8.2, 7.2)
     >>> round(threshold(10_000, 0.1, growth=0.1, horizon=50_000), 1)
     5.7
     """
@@ -171,13 +208,15 @@ class Part:
         return self.boundary.is_tight()
 
 
-def batch_size(samples: Ints, score: Floats, needed: Floats, growth: float, most: float) -> Ints:
+def batch_size(
+    samples: Ints, score: Floats, needed: Floats, growth: float, most: float, hope: float = 1.0
+) -> Ints:
     """The next batch's pulls: `growth` of the `samples` so far, and up to `most` while far off.
 
-    A z-score grows as the root of the samples. One that is truly a standard error above `score`
-    would reach the z-score `needed` once they have grown by `(needed / (score + 1))²`.
+    A z-score grows as the root of the samples. One that is truly `hope` standard errors above
+    `score` would reach the z-score `needed` once they have grown by `(needed / (score + hope))²`.
     """
-    wanted = (needed / (np.maximum(score, 0.0) + 1)) ** 2 - 1
+    wanted = (needed / (np.maximum(score, 0.0) + hope)) ** 2 - 1
     share = np.maximum(growth, np.minimum(wanted, most))
     return np.minimum(np.ceil(samples * share), MAX_SAMPLES // 2).astype(np.int64)
 

@@ -25,6 +25,14 @@ SUM_TOLERANCE = 1e-9
 """The entries of a mean `x` count as summing to one if they do so to within this."""
 
 
+def has_level(model: Model) -> bool:
+    """Whether no change of θ can stand for a change of the outcome's level."""
+    arms = model.known_arms
+    if arms is None:
+        return not model.one_hot
+    return iv.solve(arms - arms[0], iv.column_sizes(arms)).full
+
+
 @dataclass(init=False, eq=False, repr=False)
 class WithinBatches:
     """The running sum. Its size does not grow with the batches, and `stack_rows` stacks it.
@@ -47,10 +55,7 @@ class WithinBatches:
     arms: Floats | None
 
     def __init__(self, model: Model) -> None:
-        self.arms = model.known_arms
-        self.has_level = not model.one_hot
-        if self.arms is not None:
-            self.has_level = iv.solve(self.arms - self.arms[0], iv.column_sizes(self.arms)).full
+        self.arms, self.has_level = model.known_arms, has_level(model)
         self.model = copy.copy(model)
         self.model.targets = self._widened(model.targets, 0.0)
         if self.arms is not None:

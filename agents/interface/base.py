@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.interface.protocol import Guarantee, check_goal
+from agents.interface.protocol import Guarantee, check_goal, problem_for
 from cpet_gym.model.goals import Answer
 from cpet_gym.model.problem import Problem
 from cpet_gym.stats.batch import Batch
@@ -30,6 +30,7 @@ class BaseAgent(ABC):
     guarantee: Guarantee = "none"
     needs_gamma: ClassVar[bool] = False
     needs_budget: ClassVar[bool] = False
+    needs_tolerance: ClassVar[bool] = False
     goals: ClassVar[tuple[str, ...]] = ("best",)
     handles_drift: bool = False
     handles_segments: bool = False
@@ -50,8 +51,8 @@ class BaseAgent(ABC):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Refuse a problem that the declarations rule out, or else keep it and call `start`."""
-        if not self.handles_segments and problem.goal.kind in self.goals:
-            problem = problem.pooled()
+        if problem.goal.kind in self.goals:
+            problem = problem_for(self, problem)
         if self.needs_gamma and problem.gamma is None:
             raise NotApplicableError(
                 f"{self._title} needs Γ (gamma), which this problem hides. Agents that work "

@@ -31,6 +31,8 @@ class Stack(Protocol):
     To offer one, give an agent two methods, which are called after `reset`. Trials whose
     `stack_key()` is equal, and not None, may share a stack. `stack(agents)` gives that stack, for a
     list of such agents. Each trial must go in it exactly as it would alone.
+
+    A checkpoint may cut a batch into parts. A stack with a method `receive(part)` is shown each.
     """
 
     @property

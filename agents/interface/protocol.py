@@ -35,7 +35,10 @@ class Agent(Protocol):
     - `goals`: the kinds of goal that it answers, such as `("best", "top")`. By default, only best.
     - `handles_drift`: True, after `reset`, if its guarantee holds on a problem that drifts.
     - `handles_segments`: True, before `reset`, if it can use `Problem.segments`. Where there are
-      any, it then proposes `(S, K)` counts, and its batches have that leading axis.
+      any, it then proposes `(S, K)` counts, and its batches have that leading axis. Otherwise it
+      is shown the pooled problem, or refused if it has a guarantee.
+    - `needs_tolerance`: True if it never promises the best answer itself. It then declines a board
+      that is audited on near ties.
     - `horizon`, `exhausted`: it may ask for nothing, without being done, once it has had `horizon`
       pulls or sets `exhausted`. The trial then ends, and counts as not stopped.
     - `revision`: a whole number on the class. Stored trials of two revisions are kept apart.
@@ -78,8 +81,21 @@ def declared_tolerance(agent: Any) -> float | None:
 
 
 def problem_for(agent: Any, problem: Problem) -> Problem:
-    """What the agent is shown: the pooled problem, unless it declares `handles_segments`."""
-    return problem if getattr(agent, "handles_segments", False) else problem.pooled()
+    """What the agent is shown: the pooled problem, unless it declares `handles_segments`.
+
+    Pooling weighs each segment by how far it is moved, and not by its size. That can reverse the
+    answer at any sample size, so an agent with a guarantee is refused.
+    """
+    if problem.segments is None or getattr(agent, "handles_segments", False):
+        return problem
+    pooled = problem.pooled()
+    if getattr(agent, "guarantee", "none") != "none":
+        raise NotApplicableError(
+            f"{getattr(agent, 'name', '') or type(agent).__name__} does not handle segments, and "
+            "its guarantee would not hold if their users were pooled. track-iv and certified-iv "
+            'handle them. An agent with guarantee = "none" is given the pooled problem'
+        )
+    return pooled
 
 
 def check_goal(agent: Any, name: str, goal: Goal) -> None:

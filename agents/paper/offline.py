@@ -55,6 +55,7 @@ class CPEGOffline(LiftedAgent):
     within: float | None = field(default=None, kw_only=True)
 
     name = "cpeg-offline"
+    needs_tolerance = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -117,7 +117,14 @@ class Player(TaskAgent):
             pulls_per_action = min(checks.integer("pulls_per_action", pulls_per_action, 1), budget)
         shows_costs = self.handles_segments and self.problem.costs is not None
         version = SEGMENTS_VERSION if shows_costs else 2
-        return Task.on(self.problem, budget, pulls_per_action, observation_version=version)
+        task = Task.on(self.problem, budget, pulls_per_action, observation_version=version)
+        actions, batches = math.ceil(budget / task.pulls_per_action), self.problem.batches
+        if batches is not None and batches < actions:
+            raise NotApplicableError(
+                f"{self._title} pulls one instrument in each batch and needs {actions:,} batches, "
+                f"but they are limited to {batches:,}. residual-horizon spreads each batch"
+            )
+        return task
 
     def _look_ahead(self) -> None:
         """An agent must say that it is done before it is asked for pulls, and so its answer."""

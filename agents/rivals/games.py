@@ -161,7 +161,7 @@ class LinGame(SamplingRule):
     optimism: bool = field(default=False, kw_only=True)
 
     name = "lingame"
-    revision = 4
+    revision = 6
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -208,7 +208,7 @@ class FrankWolfe(SamplingRule):
     """
 
     name = "frank-wolfe"
-    revision = 4
+    revision = 6
     steps: ClassVar[int] = ROUNDS // 2
 
     def split(self, seen: Seen) -> Floats:

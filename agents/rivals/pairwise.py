@@ -31,7 +31,7 @@ class LinGapE(SamplingRule):
     """
 
     name = "lingape"
-    revision = 5
+    revision = 7
 
     def split(self, seen: Seen) -> Floats:
         hopes = np.sqrt(seen.thresholds) * seen.errors - seen.gaps
@@ -54,7 +54,7 @@ class TopTwo(SamplingRule):
     """
 
     name = "top-two"
-    revision = 5
+    revision = 7
     goals = ("best", "each")
 
     def split(self, seen: Seen) -> Floats:

@@ -48,8 +48,12 @@ class Bounds:
             spread = max(known) - float(np.quantile(known, 1 - TAIL))
             return max(known) + headroom * spread
 
-        upper = {name: highest([getattr(each, name) for each in problems]) for name in UPPER_BOUNDS}
-        upper["level_range"] = highest([each.level_range for each in problems if each.drifts])
+        def bound(name: str) -> float | None:
+            # A level that does not move has no range, and needs none.
+            having = [each for each in problems if each.drifts or name != "level_range"]
+            return highest([getattr(each, name) for each in having])
+
+        upper = {name: bound(name) for name in UPPER_BOUNDS}
         ranges = [each.outcome_range for each in problems]
         depth = highest([None if ends is None else -ends[0] for ends in ranges])
         height = highest([None if ends is None else ends[1] for ends in ranges])

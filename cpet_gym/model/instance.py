@@ -309,6 +309,16 @@ class Instance(ReadOnlyArrays):
             return False
         return bool(np.abs(self.noise.population().scatter[:, :-1, :-1].sum(axis=1)).max() < 1e-9)
 
+    @cached_property
+    def is_choice(self) -> bool:
+        """Whether `x` is a choice of one treatment, to judge by its exact means and variances."""
+        if isinstance(self.noise, CellNoise | SegmentedNoise):
+            return True
+        if not self.one_hot:
+            return False
+        variances = self.noise.population().scatter.diagonal(axis1=1, axis2=2)[:, :-1]
+        return bool(np.abs(variances - self.arms * (1 - self.arms)).max() < 1e-9)
+
     def variances(self, of: str) -> Floats:
         """`(K,)` true noise variance under each instrument.
 
@@ -366,6 +376,7 @@ class Instance(ReadOnlyArrays):
             one_hot=self.one_hot,
             segments=None if segments is None else frozen(segments.shares.copy()),
             costs=costs,
+            is_choice=self.is_choice,
         )
         return own if self.bounds is None else self.bounds.given_to(own)
 

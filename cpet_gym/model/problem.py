@@ -45,6 +45,8 @@ class Problem(ReadOnlyArrays):
             and θ, so `gamma` is then `(S, p, d)`. The bounds hold within each.
         costs: `(K,)` what it costs to pull each instrument once, or None. It multiplies
             `pull_cost`. A mapping from the labels is put in order.
+        is_choice: Whether `x` is a choice of one treatment. By default, as `one_hot` says. Set it
+            to False if the entries sum to one but may be negative.
     """
 
     instruments: Floats
@@ -68,6 +70,7 @@ class Problem(ReadOnlyArrays):
     verified: bool = True
     segments: Floats | None = None
     costs: Floats | None = None
+    is_choice: bool | None = None
 
     def __post_init__(self) -> None:
         if self.segments is None:
@@ -95,8 +98,9 @@ class Problem(ReadOnlyArrays):
         self.__dict__.update(drifts=checks.flag("drifts", self.drifts), goal=Goal.parse(self.goal))
         self.__dict__["pull_cost"] = checks.number("pull_cost", self.pull_cost, 0)
         checks.flag("verified", self.verified)
-        if self.one_hot is not None:
-            checks.flag("one_hot", self.one_hot)
+        for name in ("one_hot", "is_choice"):
+            if getattr(self, name) is not None:
+                checks.flag(name, getattr(self, name))
         if self.batches is not None:
             self.__dict__["batches"] = checks.integer("batches", self.batches, 1)
         self.goal.check(len(self.targets), self.segments is not None)

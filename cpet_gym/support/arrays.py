@@ -59,7 +59,7 @@ def by_trial(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), -1).sum(axis=-1)
 
 
-def times(matrix: Floats, vector: Floats) -> Floats:
+def times(matrix: Floats, vector: Floats | Ints) -> Floats:
     """`(m,)` the product of a `(m, d)` matrix and a `(d,)` vector, with any leading axes."""
     return (matrix @ vector[..., None])[..., 0]
 

@@ -50,8 +50,6 @@ def doubts(env: gym.Env, problem: Problem, agent: object) -> tuple[str, ...]:
     reasons = list(caveats(env))
     if problem.drifts and not getattr(agent, "handles_drift", False):
         reasons.append("The problem drifts, and the agent assumes that it does not.")
-    if problem.segments is not None and not getattr(agent, "handles_segments", False):
-        reasons.append("The users fall into segments, and the agent takes them to be alike.")
     return tuple(reasons)
 
 

@@ -307,6 +307,8 @@ class Together:
                 counts[row] = scaled_to(counts[row], granted)
         batch = self._pull(counts)
         self.pulls += batch.counts
+        if hasattr(self._stack, "receive"):
+            self._stack.receive(batch)
         self._owed = still_owed(self._owed, batch.counts, by_segment=counts.ndim > 2)
         self._pending = batch if self._pending is None else self._pending + batch
         self._answers = None

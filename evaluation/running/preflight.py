@@ -124,6 +124,7 @@ class Case:
             try:
                 agent = contender.build()
                 result, built = _declared(result, agent), True
+                self._check_tolerance(contender.name, agent)
                 if own_draws.users_code(agent):
                     own_draws.check_reset(contender.name, contender.build, reset)
                 seed = trial_seeds(settings.seed, 0)[1]
@@ -141,6 +142,13 @@ class Case:
                 if not keep_going:
                     raise
         return result.doubted(caveats), 1
+
+    def _check_tolerance(self, name: str, agent: Agent) -> None:
+        if self.audited and getattr(agent, "needs_tolerance", False):
+            raise NotApplicableError(
+                f"{name} promises only an answer within its tolerance, and this board is audited "
+                "on near ties, where no tolerance is allowed"
+            )
 
     def _preflight_group(
         self, group: Contender, keep_going: bool, may_decline: bool

@@ -234,6 +234,7 @@ class Estimates:
             freedom=variance_freedom(self._centred, takers, theta, variances, yes_no),
             yes_no=yes_no,
             reach=residual_reach(batch, theta, YES_NO) if yes_no else np.zeros((size, 2)),
+            bound=np.full(size, np.inf),
             headroom=np.full(size, np.inf),
             unfilled=np.zeros(size),
             misfit=np.array(misfit),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents import Stepper, check_agent
+from agents import Stepper, check_agent, registry
 from agents.adaptive import TrackIV
 from agents.inference.intervals import Strengths
 from cpet_gym import (
@@ -78,15 +78,30 @@ def test_the_design_for_segments_is_that_of_a_convex_solver(goal, costs):
 
 
 def test_it_finds_the_best_for_everyone_and_for_each_where_pooling_fails():
-    results = evaluate(ID, ["track-iv", "track-iv(steer=False)", "cpeg"], 20, budget=10**5)
+    results = evaluate(
+        ID, ["track-iv", "track-iv(steer=False)", "sequential-halving"], 20, budget=10**5
+    )
     steered, even, pooled = results.summary()
     assert (steered["identification_rate"], steered["guarantee"]) == (1, "asymptotic")
-    assert (pooled["guarantee"], pooled["identification_rate"] < 0.3) == ("unverified", True)
-    assert "segments" in pooled["unverified"][0]
+    assert (pooled["guarantee"], pooled["identification_rate"] < 0.3) == ("none", True)
     assert steered["mean_samples"] < 0.6 * even["mean_samples"]
     (each,) = evaluate(ID, ["track-iv"], 10, hide_gamma=True, goal="each")
     assert {trial.recommendation for trial in each.trials} == {(2, 1, 0)}
     assert truth.shortfall(instances.segments(), Goal("each"), (1, 1, 2)) == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, kind in registry.built_in().items() if kind.guarantee != "none"]
+)
+def test_an_agent_with_a_guarantee_is_right_where_pooling_fails_or_else_declines(name):
+    if registry.lookup(name).handles_segments:
+        (result,) = evaluate(ID, [name], 5, delta=0.01)
+        assert all(trial.stopped and trial.correct for trial in result.trials)
+        return
+    with pytest.raises(NotApplicableError, match="does not handle segments"):
+        evaluate(ID, [name], 1)
+    with pytest.raises(NotApplicableError, match="does not handle segments"):
+        agents.make(name).reset(instances.segments().problem(), np.random.default_rng(0))
 
 
 def test_each_segment_gets_the_encouragements_that_move_it():
@@ -174,7 +189,7 @@ def test_a_free_encouragement_gets_about_ten_times_the_users():
     assert free / paid == pytest.approx(10, rel=0.2)
 
 
-def test_a_users_subclass_sees_the_pooled_problem_unless_it_says_otherwise():
+def test_a_users_subclass_that_knows_of_no_segments_is_pooled_only_without_a_guarantee():
     class Mine(TrackIV):
         def allocate(self, evidence, samples):
             return evidence.next_batch(samples, np.ones(7))
@@ -182,7 +197,12 @@ def test_a_users_subclass_sees_the_pooled_problem_unless_it_says_otherwise():
     class Claims(Mine):
         handles_segments = True
 
-    assert evaluate(ID, [Mine], 1, budget=500)[0].guarantee == "unverified"
+    class Modest(Mine):
+        guarantee = "none"
+
+    assert evaluate(ID, [Modest], 1, budget=500)[0].trials[0].samples == 500
+    with pytest.raises(NotApplicableError, match="does not handle segments"):
+        evaluate(ID, [Mine], 1, budget=500)
     with pytest.raises(NotApplicableError, match="does not answer the goal each"):
         evaluate(ID, [Mine], 1, goal="each")
     with pytest.raises(NotApplicableError, match="own allocate"):
@@ -232,7 +252,7 @@ def test_wrappers_steppers_and_sequential_agents_meet_the_segments_too():
         observation = env.step(action)[0]
         stepper.observe(action, observation)
     assert stepper.recommend() == (2, 1, 0)
-    check_agent("cpeg", gym.make(ID))
+    check_agent("certified-iv", gym.make(ID))
 
 
 @pytest.mark.parametrize(("goal", "ties"), [("best", 0), ("each", 2)])

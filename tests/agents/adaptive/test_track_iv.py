@@ -11,7 +11,16 @@ from agents.adaptive import TrackIV
 from agents.inference import Evidence, Model
 from agents.inference.fit import estimate
 from agents.inference.within import WithinBatches
-from cpet_gym import Batch, CPETEnv, Drift, InputError, NotApplicableError, Problem, instances
+from cpet_gym import (
+    Batch,
+    CPETEnv,
+    Drift,
+    InputError,
+    NotApplicableError,
+    Problem,
+    families,
+    instances,
+)
 from cpet_gym.instances import challenges
 from cpet_gym.instances.replay import replay
 from evaluation import evaluate
@@ -320,7 +329,7 @@ def test_an_arm_with_no_events_is_not_starved():
     assert np.median([trial.samples for trial in trials]) < 1.5 * 2 * 11 / 1e-5
 
 
-@pytest.mark.parametrize(("uptake", "gap", "trials"), [(0.5001, 0.125, 100), (0.6, 0.05001, 600)])
+@pytest.mark.parametrize(("uptake", "gap", "trials"), [(0.5001, 0.125, 100), (0.6, 0.05001, 2000)])
 def test_a_naive_answer_does_not_spend_a_tolerances_delta_twice(uptake, gap, trials):
     table = [[uptake, 1 - uptake], [1 - uptake, uptake]]
     instance = instances.compliance(table, [gap, 0], [-1, 1], 0.1)
@@ -368,3 +377,8 @@ def test_pooling_among_spares_hides_no_noisy_instrument(hide_gamma):
     evidence = Evidence(Model(problem), batch, 0.1)
     assert evidence.errors.max() >= 0.999 * outcomes[-100:].std(ddof=1) / 10
     assert not evidence.decided
+
+
+def test_under_a_budget_in_few_batches_no_pulls_go_to_a_burn_in_that_no_verdict_needs():
+    found = row(families.Nudges(), "track-iv", 600, budget=1280, batches=4, hide_gamma=True)
+    assert found["identification_rate"] > 0.82

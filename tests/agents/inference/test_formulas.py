@@ -4,12 +4,17 @@ import math
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 from agents.inference import Evidence, Model, fit, over_identification, threshold
 from agents.inference.intervals import anderson_rubin, wilson_variances, with_spare_instruments
-from agents.inference.rare_users import burn_in_pulls, design_variances, two_point_skew
-from agents.inference.thresholds import Schedule
+from agents.inference.rare_users import (
+    burn_in_pulls,
+    design_variances,
+    group_variance,
+    two_point_skew,
+)
+from agents.inference.thresholds import AnyTime, Schedule
 from agents.inference.within import WithinBatches
 from cpet_gym import Batch, Problem
 
@@ -31,14 +36,19 @@ def level_at(rate):
 
 
 def test_the_threshold_solves_its_crossing_rate():
-    area = 15 * math.pi / math.sqrt(8) - math.log(20)
-    open_ended = level_at(0.05 / area / (1 + (math.log(1000) / 15) ** 4))
+    def weight(log_time):
+        return 1 / (1 + ((log_time - math.log(20_000)) / math.log(100)) ** 4)
+
+    def share(samples, end):
+        return weight(math.log(samples)) / integrate.quad(weight, math.log(20), end)[0]
+
+    open_ended = level_at(0.94 * 0.05 * share(1000, np.inf))
     assert threshold(1000, 0.05) == pytest.approx(open_ended, abs=2e-3)
     corrected = (math.sqrt(open_ended) - 0.583 * math.sqrt(math.log(1.2))) ** 2
     assert threshold(1000, 0.05, 0.2) == pytest.approx(corrected, abs=2e-3)
-    early = 0.3 / math.log(10**6 / 20)
+    early = 0.3 * share(10_000, math.log(10**6))
     assert threshold(9_999, 0.05, 0, 10**6) == pytest.approx(level_at(0.05 * early), abs=2e-3)
-    late = early + 0.7 / math.log(100)
+    late = early + 0.7 / (math.log(100) + 0.4)
     assert threshold(10_000, 0.05, 0, 10**6) == pytest.approx(level_at(0.05 * late), abs=2e-3)
 
 
@@ -119,7 +129,16 @@ def test_with_no_bound_each_instrument_is_owed_the_burn_in():
     assert Evidence(*means_of([9, 0], 369), 0.1, rarest=0.001).owed.tolist() == [3320] * 2
 
 
-@pytest.mark.parametrize(("bound", "hidden"), [(1, 0), (3, 2), (0.3, np.inf)])
+# Fifty users have shown the variance 1, give or take √(2/49), and may have missed a group of 7.38%.
+@pytest.mark.parametrize(
+    ("bound", "hidden"),
+    [
+        (1.2, 0),
+        (3, 2 - math.sqrt(2 / 49)),
+        (100, 14.76 * math.log(2 * math.e / 0.0738)),
+        (0.3, np.inf),
+    ],
+)
 def test_what_may_hide_is_the_room_under_a_bound_that_the_data_allow(bound, hidden):
     evidence = Evidence(*means_of([9, 0], 50, epsilon_bound=bound), 0.1)
     assert evidence.guard.hidden == pytest.approx([hidden] * 2)
@@ -129,16 +148,38 @@ def test_what_may_hide_is_the_room_under_a_bound_that_the_data_allow(bound, hidd
 
 
 @pytest.mark.parametrize(
-    ("pulls", "bound", "variance", "scarcity"), [(1000, None, 1, 0.1), (200, 3, 3, 0.04)]
+    ("pulls", "bound", "variance", "scarcity"),
+    [(1000, None, 1, 0.1), (201, 3, 1.62684, 4 * 1.9 / 201)],
 )
 def test_the_guard_adds_what_may_hide_and_allows_for_skew(pulls, bound, variance, scarcity):
-    # One pull in 100 may make the variance; under a bound of 3, one in 4 · (3 − 1).
+    # One pull in 100 may make the variance; under a bound of 3, one in 4 · (3 − 1.1). A missed
+    # group has the share q = 3.69 / 201 at most, and adds 3 · 2q · log(2e/q) = 0.62684.
     freedom = 1 / (2 * (0.5 / variance) ** 2 * scarcity)
     edge = student(freedom) * math.sqrt(2 * variance / pulls)
     for factor in (0.999, 1.001):
         model, batch = means_of([factor * edge, 0], pulls, epsilon_bound=bound)
         evidence = Evidence(model, batch, 0.1, level=9.0)
         assert (evidence.separated, evidence.decided) == (True, factor > 1)
+
+
+@pytest.mark.parametrize("share", [1e-4, 0.01, 0.2])
+def test_no_group_of_a_normal_noise_adds_more_than_its_bound_allows(share):
+    edge = stats.norm.isf(share / 2)
+    in_tails = 2 * integrate.quad(lambda t: t**2 * stats.norm.pdf(t), edge, np.inf)[0]
+    assert in_tails < group_variance(share) < 2.1 * in_tails
+
+
+@pytest.mark.parametrize(("horizon", "least"), [(math.inf, 0.07), (10**5, 0.08)])
+def test_pure_noise_crosses_the_boundary_with_nearly_the_chance_delta(horizon, least):
+    times = np.unique(
+        np.geomspace(20, min(horizon, 1e12), round(math.log(min(horizon, 1e12) / 20, 1.1))).round()
+    )
+    steps = (
+        np.random.default_rng(0).normal(size=(20_000, len(times)))
+        * np.diff(times, prepend=0) ** 0.5
+    )
+    bars = np.sqrt(times * AnyTime(times, 0.1, horizon).at(np.full((len(times), 1), 0.1))[:, 0])
+    assert least < (steps.cumsum(axis=1) > bars).any(axis=1).mean() < 0.104
 
 
 def test_a_rare_treatment_waits_for_its_own_takers():

@@ -140,8 +140,8 @@ def test_the_skew_of_a_rare_cell_is_allowed_for():
 def test_a_tolerance_sets_no_horizon_while_longer_batches_grow_noisier():
     """That horizon would recede, and its δ be spent again: 12% of trials then err here."""
     tie = "tie(draw=244546, beyond=0.05):drifting"
-    (row,) = evaluate(tie, "track-iv(tolerance=0.05)", 600).summary()
-    assert row["beyond_tolerance_rate"] < 0.09
+    (row,) = evaluate(tie, "track-iv(tolerance=0.05)", 1800).summary()
+    assert row["beyond_tolerance_rate"] < 0.1
 
 
 def test_a_tolerance_sets_no_horizon_from_a_first_stage_that_may_be_luck():

@@ -136,3 +136,14 @@ def test_learned_iv_is_small_and_needs_no_torch():
         "print(agent.propose().sum(), 'torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2 False\n"
+
+
+@pytest.mark.parametrize("name", ["greedy", "learned-iv"])
+def test_a_player_of_single_instruments_declines_fewer_batches_than_it_has_actions(name):
+    def run(agent, batches):
+        return evaluate("CPETLB-Compliance-v0", [agent], 1, budget=1200, batches=batches)[0]
+
+    with pytest.raises(NotApplicableError, match="needs 12 batches, but they are limited to 11"):
+        run(name, 11)
+    assert run(name, 12).trials[0].batches == 12
+    assert run(f"{name}(pulls_per_action=200)", 6).trials[0].batches == 6

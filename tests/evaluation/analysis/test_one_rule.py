@@ -121,9 +121,9 @@ def test_a_two_ended_log_needs_the_two_sided_bar():
         return analyze(log).verdict
 
     # Each end's value has the standard error √(2 / 100,000) / 0.04. With this first stage, the
-    # one-sided bar is 3.34 such errors, and the two-sided one 3.59.
+    # one-sided bar is 3.07 such errors, and that for two wrong ends 3.53.
     error = np.sqrt(2 / 100_000) / 0.04
-    assert [verdict(score * error) for score in (3.45, 3.7)] == ["continue", "winner"]
+    assert [verdict(score * error) for score in (3.35, 3.65)] == ["continue", "winner"]
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e-20, 0), (1e-9, 1), (1e12, 0)])

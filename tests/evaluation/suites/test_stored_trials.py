@@ -34,8 +34,8 @@ ADVICE = {
 }
 """Where docs/concepts/agents.md advises another agent than `track-iv`."""
 
-BEHIND_BY_LUCK = ("paper", "Fixed confidence, Γ known")
-"""It has only 100 trials. `python benchmarks/leaderboard.py again` gives it many more."""
+BEHIND = {("core", "Fixed budget, Γ known"), ("tasks", "Fixed budget, Drifting")}
+"""The manual names these. `python benchmarks/leaderboard.py again` gives them many more trials."""
 
 
 @cache
@@ -116,12 +116,12 @@ def test_stale_trials_would_be_noticed():
 
 def test_the_trials_that_decided_a_stored_audit_repeat(cpet):
     """The audit's mark, which the published tables hold, covers the search that chose them."""
-    found = shipped("core")["hidden-confounding", "cpeg-offline"].finding
+    found = shipped("core")["hidden-confounding", "track-iv"].finding
     (again,) = json.loads(cpet(*shlex.split(found.command)[1:], "--json")[1])["results"]
     assert again["trials"] == found.trials >= 400
     # Another processor's rounding may send a trial or two down another path.
     assert again["error_rate"] == pytest.approx(found.error_rate, abs=0.006)
-    assert 0.1 < found.error_rate < 0.9
+    assert 0.02 < found.error_rate < 0.1
 
 
 @pytest.mark.parametrize("suite", SUITES)
@@ -130,8 +130,23 @@ def test_the_advised_agent_leads_or_cannot_be_told_from_the_leader(suite):
     advised = [row for row in rows if row["agent"] == ADVICE.get(row["board"], "track-iv")]
     assert len(advised) == len({row["board"] for row in rows})
     behind = [(suite, row["board"]) for row in advised if not row["level"]]
-    assert set(behind) <= {BEHIND_BY_LUCK}
+    assert set(behind) <= BEHIND
     assert not any(row["provisional"] for row in rows)
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_no_built_in_agent_is_refuted_or_errs_on_a_board_that_it_enters(suite):
+    flags = {row["flag"] for row in leaderboard(shipped(suite))}
+    assert flags <= {None, "oracle", "not-applicable", "skipped"}
+
+
+def test_an_agent_that_needs_a_tolerance_declines_only_the_boards_that_are_audited():
+    declined, ran = (
+        benchmark("core", ["cpeg-offline"], 1, case=case)[0]
+        for case in ("one-dear", "binary-budget")
+    )
+    assert "no tolerance is allowed" in declined.not_applicable
+    assert (ran.not_applicable, len(ran.trials)) == (None, 1)
 
 
 def test_only_the_users_agent_runs_and_it_is_paired_with_the_stored_ones(cpet, tmp_path):
@@ -176,8 +191,10 @@ def test_a_bad_flag_is_refused_though_nothing_runs():
 
 def test_an_unranked_stored_agent_does_not_squeeze_the_picture():
     rows = leaderboard(benchmark("core", stored=True, board="confidence, gamma hidden"))
+    refuted = {"agent": "lax", "rank": None, "flag": "refuted", "level": False}
+    rows.append(rows[0] | refuted | {"score": 1e9, "interval": [1e9, 1e9]})
     places = {mark.name[0].split("†")[0]: mark.places for mark in overview.strip(rows, ()).marks}
-    assert places["cpeg-offline"] == []
+    assert places["lax"] == []
     assert places["cpeug"][-1] > 95
 
 
@@ -198,7 +215,7 @@ def test_fresh_runs_the_stored_agents_and_no_stored_leaves_them_out(cpet):
 
 def test_with_no_agent_the_stored_board_is_printed(cpet):
     found = json.loads(cpet(*ONE_CASE, "--json")[1])
-    assert [row["agent"] for row in found["results"]] == stored.agents("core-v3")
+    assert [row["agent"] for row in found["results"]] == stored.agents("core-v4")
     assert all(row["stored"] for row in found["results"])
 
 

@@ -57,6 +57,7 @@ def test_a_published_suite_never_changes():
         "core-v1": "89b9afc6aeba",
         "core-v2": "ff7f67cab991",
         "core-v3": "92681c9226b2",
+        "core-v4": "92681c9226b2",
         "literature-v1": "36f620dcf0ac",
         "paper-v1": "9bf6425017cd",
         "tasks-v1": "bb1b28bb9e21",
@@ -65,18 +66,18 @@ def test_a_published_suite_never_changes():
     }
 
 
-def test_released_suites_keep_their_own_bounds_and_audits():
-    suites = {name: read_suite(name) for name in ("core-v3", "tasks-v2", "tasks-v3")}
-    assert not any(suite.wide_audit for suite in suites.values())
+def test_only_the_latest_suites_share_bounds_and_audit_widely():
+    suites = {name: read_suite(name) for name in ("core-v3", "core-v4", "tasks-v2", "tasks-v3")}
+    assert [name for name, suite in suites.items() if suite.wide_audit] == ["core-v4"]
     shared = [
         n for n, suite in suites.items() if all(c.scenario.shared_bounds for c in suite.cases)
     ]
-    assert shared == ["tasks-v3"]
+    assert shared == ["core-v4", "tasks-v3"]
 
 
 def test_in_core_every_trial_has_a_fresh_instance_that_all_agents_share():
     core = read_suite("core")
-    assert core.name == "core-v3"
+    assert core.name == "core-v4"
     assert all(case.scenario.family is not None for case in core.cases)
     part = replace(core, cases=[c for c in core.cases if c.name == "hidden-nudges-budget"])
     first, second = (
@@ -92,7 +93,7 @@ def test_every_case_of_core_is_confounded():
         assert (instance.variances("epsilon") > instance.variances("epsilon_given_x")).all()
 
 
-@pytest.mark.parametrize("version", ["core-v1", "core-v2"])
+@pytest.mark.parametrize("version", ["core-v1", "core-v3"])
 def test_a_folder_that_was_started_on_an_older_core_resumes_as_core(cpet, tmp_path, version):
     before = benchmark(version, "round-robin", 1, out=tmp_path)
     status, out, _ = cpet(
@@ -101,7 +102,7 @@ def test_a_folder_that_was_started_on_an_older_core_resumes_as_core(cpet, tmp_pa
     assert (status, out.split(",")[0]) == (0, version)
     assert [r.trials[:1] for r in load(tmp_path)] == [r.trials for r in before]
     with pytest.raises(InputError, match=f"suite is '{version}' there"):
-        benchmark("core-v3", "round-robin", 1, out=tmp_path)
+        benchmark("core-v4", "round-robin", 1, out=tmp_path)
 
 
 def test_a_case_may_have_its_own_board_and_number_of_trials(suite):
