@@ -229,7 +229,7 @@ def boards(run: Run) -> None:
     """`track-iv` told δ = 0.7 must have no rank on any board of `core` at fixed confidence."""
     lax = {"lax": f"{FAULTS}:Lax(told=0.7)"}
     results = benchmark("core", lax, board="confidence", jobs=run.jobs, out=run.folder("lax"))
-    # A subclass does not handle segments, so it declines the goal `each`.
+    # This subclass does not handle segments, so it declines their boards.
     rows = [row for row in leaderboard(results) if row["flag"] != "not-applicable"]
     for row in rows:
         print(f"{row['board']}: {row['flag']}, score {row['score']:.2f}; it {row['reason']}")

@@ -27,6 +27,8 @@ class Busy(TrackIV):
     an audit's most trials.
     """
 
+    handles_segments = True
+
     def __init__(self, milliseconds: float) -> None:
         super().__init__(horizon=10**6, batches=1)
         self.milliseconds = milliseconds
