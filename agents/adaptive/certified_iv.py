@@ -21,9 +21,9 @@ from typing import ClassVar
 import numpy as np
 
 from agents.adaptive.base import GrowingAgent
-from agents.adaptive.certified.charges import Assumed, Level
 from agents.adaptive.certified.comparisons import Standings
 from agents.adaptive.certified.ellipsoid import Ellipsoid
+from agents.adaptive.certified.sums import Assumed, Level
 from agents.adaptive.certified.trials import Trials, sums_fit
 from cpet_gym.model.goals import ALL_KINDS, Answer
 from cpet_gym.stats.batch import Batch

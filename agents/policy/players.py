@@ -121,8 +121,8 @@ class Player(TaskAgent):
         actions, batches = math.ceil(budget / task.pulls_per_action), self.problem.batches
         if batches is not None and batches < actions:
             raise NotApplicableError(
-                f"{self._title} pulls one instrument in each batch and needs {actions:,} batches, "
-                f"but they are limited to {batches:,}. residual-horizon spreads each batch"
+                f"{self._title} pulls one instrument in each batch and needs {actions:,}, but "
+                f"batches are limited to {batches:,}. residual-horizon spreads each batch"
             )
         return task
 

@@ -1,4 +1,4 @@
-"""What `certified-iv` assumes of the noise, and how it will charge the next batch for that noise.
+"""How `certified-iv` will charge the next batch for its noise.
 
 A pull can be charged the proxy, or its own observed square. The square has a price: the span of a
 bounded noise, or else a bound on its fourth moment. With Γ known, it can be that of the residual
@@ -10,21 +10,16 @@ There are `n` answers to find, each from `G` segments, and `K` instruments.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
+from agents.adaptive.certified.ellipsoid import FORM_ROUNDING, Ellipsoid
+from agents.adaptive.certified.sums import Assumed, Charges
 from agents.inference.evidence import Data
 from agents.inference.fit import cautious_variances
 from cpet_gym.stats.batch import Batch
 from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
-
-if TYPE_CHECKING:
-    from agents.adaptive.certified.ellipsoid import Ellipsoid
-
-Level: TypeAlias = Literal["fixed", "steps", "moving"]
-"""The outcome's level never moves, moves only between blocks, or moves at any time."""
 
 FOURTH_NORM = math.sqrt(4 / math.e)
 """A noise of proxy σ² has `E max(noise, 0)⁴ ≤ (FOURTH_NORM·σ)⁴`."""
@@ -35,81 +30,8 @@ MOST_SLACK = 2 / 3
 LEAST_SLACK = 1e-9
 """Keeps `tail_price` finite where there is no noise."""
 
-FEWEST_READ = 30
-"""Where the level steps, fewer pulls of an instrument in a block are charged at the proxy."""
-
 LOOK_AHEAD = 3
 """A charge is chosen for a run that ends at this many times the pulls so far."""
-
-FORM_ROUNDING = 1e-15
-"""The relative error of a quadratic form's terms. Beside a high level, it swamps the noise."""
-
-
-@dataclass(frozen=True)
-class Assumed:
-    """What is assumed of `y − xᵀθ`, less the level. Each array is `(n, 1)`, and may be infinite.
-
-    Attributes:
-        proxy: A sub-Gaussian variance proxy σ².
-        span: A bound `R` on its size.
-        ball: A bound `B` on `‖θ‖`.
-        level_range: A bound `L` on how far a moving level moves within a block.
-        eta_proxy: A proxy of `x − Γᵀz`, along any unit vector.
-        is_reduced: Whether `Γᵀz` stands in for `x`, so that the noise is `y` about its mean.
-        may_control: Whether a known Γ may give a control variate.
-        is_choice: Whether the problem says that `x` is a choice among treatments.
-    """
-
-    proxy: Floats
-    span: Floats
-    ball: Floats
-    level_range: Floats
-    eta_proxy: Floats
-    level: Level = "fixed"
-    is_reduced: bool = False
-    may_control: bool = False
-    is_choice: bool = False
-
-
-@dataclass(frozen=True)
-class Charges:
-    """How each segment's pulls are charged in one batch. Arrays are `(n, G)` unless stated.
-
-    Attributes:
-        reads: Whether they are charged their observed squares, and not the proxy.
-        slack: κ, by which those squares are raised.
-        tails: `(n, G, K)` a pull of weight `a` adds `(a·tails)⁴` to `Q`.
-        span: `R` where that is the squares' price, and else zero.
-        controls: Whether the squares are those of `controlled` pulls.
-        slope: `(n, G, d)` the control variate's coefficients β.
-        expected: `(n, G, K)` about what a pull will cost, as a variance. No proof rests on it.
-    """
-
-    reads: Bools
-    slack: Floats
-    tails: Floats
-    span: Floats
-    controls: Bools
-    slope: Floats
-    expected: Floats
-
-    @classmethod
-    def observed(cls, seen: Batch, span: Floats | float, expected: Floats | float = 0.0) -> Charges:
-        """The plain observed square for every pull, with this `span` as its price."""
-        zeros = np.zeros(seen.totals.shape)
-        return cls(
-            reads=np.ones(zeros.shape, dtype=bool),
-            slack=zeros,
-            tails=np.zeros(seen.counts.shape),
-            span=zeros + span,
-            controls=np.zeros(zeros.shape, dtype=bool),
-            slope=np.zeros((*zeros.shape, seen.x_means.shape[-1])),
-            expected=np.zeros(seen.counts.shape) + expected,
-        )
-
-    def is_read(self, counts: Ints, noise: Assumed) -> Bools:
-        """`(n, G, K)` which instruments of a block are charged their observed squares."""
-        return self.reads[..., None] & (counts >= (FEWEST_READ if noise.level == "steps" else 1))
 
 
 def controlled(block: Batch, arms: Floats, slope: Floats, where: Bools | bool = True) -> Batch:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.adaptive.certified.charges import Assumed, Charges, miss_size
+from agents.adaptive.certified.charges import miss_size
 from agents.adaptive.certified.ellipsoid import Ellipsoid, Enclosure
-from agents.adaptive.certified.sums import WeightedSums, boundary, squares_bound
+from agents.adaptive.certified.sums import Assumed, Charges, WeightedSums, boundary, squares_bound
 from cpet_gym.model.goals import Goal
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.adaptive.certified.charges import FORM_ROUNDING, Assumed, Charges
-from agents.adaptive.certified.sums import WeightedSums, boundary, less_level
+from agents.adaptive.certified.sums import Assumed, Charges, WeightedSums, boundary, less_level
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch, residual_contrast
 from cpet_gym.support.arrays import Bools, Floats, along, ratio, times
@@ -23,6 +22,9 @@ BALL_WEIGHT = 0.01
 
 SUM_ROUNDING = 2e-15
 """The relative error of a weighted sum of pulls."""
+
+FORM_ROUNDING = 1e-15
+"""The relative error of a quadratic form's terms. Beside a high level, it swamps the noise."""
 
 REFINEMENTS = 2
 """How often in one look an ellipsoid bounds the scatter, which then gives a smaller ellipsoid."""

@@ -11,14 +11,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from agents.adaptive.certified.charges import Assumed, Charges
 from agents.inference.thresholds import preference
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch, outer
-from cpet_gym.support.arrays import Floats, Ints, ratio, times
+from cpet_gym.support.arrays import Bools, Floats, Ints, ratio, times
+
+Level: TypeAlias = Literal["fixed", "steps", "moving"]
+"""The outcome's level never moves, moves only between blocks, or moves at any time."""
 
 BETS = 2 / 1.5 ** np.arange(56)
 """The values of λ that the mixture averages over. The last suits far more pulls than a run has."""
@@ -29,11 +32,81 @@ WINNING_SCORE = 3
 PAST_HORIZON = 2
 """Bets are kept that suit up to this many times a horizon, since that count is rough."""
 
+FEWEST_READ = 30
+"""Where the level steps, fewer pulls of an instrument in a block are charged at the proxy."""
+
 NEWTON_STEPS = 3
 """They leave a margin less than a millionth too high."""
 
 NEVER = 1e200
 """Stands in for an infinite penalty."""
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """What is assumed of `y − xᵀθ`, less the level. Each array is `(n, 1)`, and may be infinite.
+
+    Attributes:
+        proxy: A sub-Gaussian variance proxy σ².
+        span: A bound `R` on its size.
+        ball: A bound `B` on `‖θ‖`.
+        level_range: A bound `L` on how far a moving level moves within a block.
+        eta_proxy: A proxy of `x − Γᵀz`, along any unit vector.
+        is_reduced: Whether `Γᵀz` stands in for `x`, so that the noise is `y` about its mean.
+        may_control: Whether a known Γ may give a control variate.
+        is_choice: Whether the problem says that `x` is a choice among treatments.
+    """
+
+    proxy: Floats
+    span: Floats
+    ball: Floats
+    level_range: Floats
+    eta_proxy: Floats
+    level: Level = "fixed"
+    is_reduced: bool = False
+    may_control: bool = False
+    is_choice: bool = False
+
+
+@dataclass(frozen=True)
+class Charges:
+    """How each segment's pulls are charged in one batch. Arrays are `(n, G)` unless stated.
+
+    Attributes:
+        reads: Whether they are charged their observed squares, and not the proxy.
+        slack: κ, by which those squares are raised.
+        tails: `(n, G, K)` a pull of weight `a` adds `(a·tails)⁴` to `Q`.
+        span: `R` where that is the squares' price, and else zero.
+        controls: Whether the squares are those of `controlled` pulls.
+        slope: `(n, G, d)` the control variate's coefficients β.
+        expected: `(n, G, K)` about what a pull will cost, as a variance. No proof rests on it.
+    """
+
+    reads: Bools
+    slack: Floats
+    tails: Floats
+    span: Floats
+    controls: Bools
+    slope: Floats
+    expected: Floats
+
+    @classmethod
+    def observed(cls, seen: Batch, span: Floats | float, expected: Floats | float = 0.0) -> Charges:
+        """The plain observed square for every pull, with this `span` as its price."""
+        zeros = np.zeros(seen.totals.shape)
+        return cls(
+            reads=np.ones(zeros.shape, dtype=bool),
+            slack=zeros,
+            tails=np.zeros(seen.counts.shape),
+            span=zeros + span,
+            controls=np.zeros(zeros.shape, dtype=bool),
+            slope=np.zeros((*zeros.shape, seen.x_means.shape[-1])),
+            expected=np.zeros(seen.counts.shape) + expected,
+        )
+
+    def is_read(self, counts: Ints, noise: Assumed) -> Bools:
+        """`(n, G, K)` which instruments of a block are charged their observed squares."""
+        return self.reads[..., None] & (counts >= (FEWEST_READ if noise.level == "steps" else 1))
 
 
 def prior(horizon: float = math.inf) -> Floats:

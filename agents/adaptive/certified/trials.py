@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from agents.adaptive.certified import charges
-from agents.adaptive.certified.charges import Assumed, Charges, controlled
+from agents.adaptive.certified.charges import controlled
 from agents.adaptive.certified.comparisons import Comparisons, Outlook, Standings
 from agents.adaptive.certified.ellipsoid import Ellipsoid, Enclosure
-from agents.adaptive.certified.sums import prior, squares_bound
+from agents.adaptive.certified.sums import Assumed, Charges, prior, squares_bound
 from agents.inference import allocation
 from agents.inference.evidence import Data
 from agents.inference.fit import pseudo_inverse_root

@@ -58,6 +58,8 @@ def network(kind, task=SMALL, **options):
     ],
 )
 def test_a_baseline_plays_alike_at_any_width(monkeypatch, agent, env, settings):
+    if agent in ("greedy", "learned-iv") and "batches" in settings:
+        agent += f"(pulls_per_action={-(-250 // settings['batches'])})"
     assert_same_at_any_width(monkeypatch, env, agent, 4, budget=250, **settings)
 
 

@@ -143,7 +143,7 @@ def test_a_player_of_single_instruments_declines_fewer_batches_than_it_has_actio
     def run(agent, batches):
         return evaluate("CPETLB-Compliance-v0", [agent], 1, budget=1200, batches=batches)[0]
 
-    with pytest.raises(NotApplicableError, match="needs 12 batches, but they are limited to 11"):
+    with pytest.raises(NotApplicableError, match="needs 12, but batches are limited to 11"):
         run(name, 11)
     assert run(name, 12).trials[0].batches == 12
     assert run(f"{name}(pulls_per_action=200)", 6).trials[0].batches == 6

@@ -111,8 +111,8 @@ def pilot():
     return pd.DataFrame(columns).assign(outcome=noise + 3**0.5 * before)
 
 
-def median(log, effect=0.1, **flags):
-    return plan(log, effect=effect, trials=20, **flags).steered["users"]["median"]
+def median(log, effect=0.1, trials=20, **flags):
+    return plan(log, effect=effect, trials=trials, **flags).steered["users"]["median"]
 
 
 def test_a_folder_of_parquet_files_is_a_pilot(pilot, tmp_path):
@@ -136,15 +136,15 @@ def test_a_pilots_covariates_and_clusters_change_the_users_as_they_do_the_varian
 
 
 def test_a_pilot_of_groups_or_of_amounts_needs_what_its_users_would(pilot, tmp_path, cpet):
-    plain = median(pilot)
+    plain = median(pilot, trials=300)
     groups = pilot.groupby(["encouragement", "treatment"]).outcome
     groups.agg(count="size", outcome="mean", s="std").to_csv(tmp_path / "groups.csv")
     assert "--sd COL" in cpet("plan", tmp_path / "groups.csv", "--effect", 0.1)[2]
-    flags = ["--effect", 0.1, "--trials", 40, "--sd", "s", "--json"]
+    flags = ["--effect", 0.1, "--trials", 300, "--sd", "s", "--json"]
     found = json.loads(cpet("plan", tmp_path / "groups.csv", *flags)[1])
-    assert found["steered"]["users"]["median"] == pytest.approx(plain, rel=0.5)
+    assert found["steered"]["users"]["median"] == pytest.approx(plain, rel=0.3)
     tens = pilot.eval("treatment = 10 * treatment + 3")
-    assert median(tens, 0.01, dose=True) == pytest.approx(plain, rel=0.5)
+    assert median(tens, 0.01, dose=True, trials=300) == pytest.approx(plain, rel=0.3)
 
 
 def test_a_pilots_failed_check_is_reported(pilot):

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from agents.adaptive.certified import charges
-from agents.adaptive.certified.charges import Assumed
 from agents.adaptive.certified.ellipsoid import Ellipsoid
+from agents.adaptive.certified.sums import Assumed
 from cpet_gym import Batch
 
 ARMS = np.array([[0.8, 0.2], [0.0, 1.0]])

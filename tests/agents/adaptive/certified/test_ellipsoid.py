@@ -4,9 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from agents.adaptive.certified.charges import Assumed
 from agents.adaptive.certified.ellipsoid import Ellipsoid, Enclosure
-from agents.adaptive.certified.sums import BETS, bernstein, boundary, prior
+from agents.adaptive.certified.sums import BETS, Assumed, bernstein, boundary, prior
 from cpet_gym import Batch
 from cpet_gym.support.arrays import take_rows
 

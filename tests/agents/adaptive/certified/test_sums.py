@@ -9,8 +9,7 @@ import pytest
 from scipy import integrate, optimize
 
 from agents.adaptive.certified import sums
-from agents.adaptive.certified.charges import Assumed, Charges
-from agents.adaptive.certified.sums import WeightedSums
+from agents.adaptive.certified.sums import Assumed, Charges, WeightedSums
 from cpet_gym import Batch
 
 GRID = 2 / 1.5 ** np.arange(56)
