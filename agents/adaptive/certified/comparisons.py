@@ -13,7 +13,8 @@ import numpy as np
 
 from agents.adaptive.certified.charges import miss_size
 from agents.adaptive.certified.ellipsoid import Ellipsoid, Enclosure
-from agents.adaptive.certified.sums import Assumed, Charges, WeightedSums, boundary, squares_bound
+from agents.adaptive.certified.sums import Charges, WeightedSums, boundary, squares_bound
+from agents.inference.segments import Everyone
 from cpet_gym.model.goals import Goal
 from cpet_gym.stats import iv
 from cpet_gym.stats.batch import Batch
@@ -161,22 +162,14 @@ class Outlook:
     is_ready: Bools
 
     @classmethod
-    def of(
-        cls,
-        arms: Floats,
-        targets: Floats,
-        shares: Floats,
-        seen: Batch,
-        charges: Charges,
-        scale: Floats,
-        is_ready: Bools,
-    ) -> Outlook:
-        """The outlook after these pulls, for the charges of the next batch."""
+    def of(cls, data: Everyone, seen: Batch, charges: Charges, scale: Floats) -> Outlook:
+        """The outlook after the `seen` pulls, for the charges of the next batch."""
+        arms = data.fit.arms
         costs = np.maximum(charges.expected / scale[..., None] ** 2, LEAST_COST)
         root = root_for(arms, seen.counts, costs)
         typical = ratio(np.vecdot(seen.counts, costs), seen.totals, 1.0)
         miss = np.where(charges.controls, 0.0, miss_size(seen, root) / np.sqrt(typical))
-        return cls(arms, targets, shares, costs, seen.counts, root, miss, is_ready)
+        return cls(arms, data.targets, data.shares, costs, seen.counts, root, miss, data.identified)
 
     def in_segments(self, directions: Floats) -> Floats:
         """`(n, G, m, d)` each segment's part of `(n, m, d)` directions for everyone."""
@@ -235,10 +228,8 @@ class Comparisons:
         resistance = RIDGE + outlook.miss * (DAMPING + outlook.miss)
         root, rows = whitened(planned + resistance[..., None] * outlook.past)
         reached = self.sums.totals[..., :-1] * scale[..., None, None]
-        towards, reached = (
-            outlook.in_segments(self.aimed) @ root,
-            reached @ root[..., : reached.shape[-1], :],
-        )
+        reached = reached @ root[..., : reached.shape[-1], :]
+        towards = outlook.in_segments(self.aimed) @ root
         along = ratio(
             np.vecdot(towards, reached).sum(axis=1), np.vecdot(towards, towards).sum(axis=1)
         )
@@ -252,10 +243,6 @@ class Comparisons:
         )
         self.aimed += stakes[..., None] * differences
         self.stakes += stakes
-
-    def add(self, block: Batch, charges: Charges, noise: Assumed) -> None:
-        """Take a block of the batch that the weights were fixed for."""
-        self.sums.add(self.weights, block, charges, noise)
 
     def margins(self, enclosure: Enclosure, prior: Floats, delta: float, spare: float) -> Floats:
         """`(n, P)` what each `g − bᵀθ` stays below at all times, but for a chance of `delta`.

@@ -159,9 +159,7 @@ class Trials:
     def _outlook(self, scale: Floats) -> Outlook:
         data, seen = self.data, self.enclosure.seen
         self.charges = charges.choose(self.noise, data, seen, self.enclosure.ellipsoid)
-        return Outlook.of(
-            data.fit.arms, data.targets, data.shares, seen, self.charges, scale, data.identified
-        )
+        return Outlook.of(data, seen, self.charges, scale)
 
     def _design(self, outlook: Outlook, scale: Floats) -> tuple[Floats, Floats]:
         """Each trial's `(S, K)` shares for the next batch, and the z-score of its weakest claim."""
@@ -264,7 +262,7 @@ class Trials:
         arms = self.data.geometry.known_arms
         if arms is not None and self.charges.controls.any():
             block = controlled(block, arms, self.charges.slope, self.charges.controls)
-        self.comparisons.add(block, self.charges, self.noise)
+        self.comparisons.sums.add(self.comparisons.weights, block, self.charges, self.noise)
 
     def _scale(self) -> Floats:
         """The proxy's root. A moving level adds to the noise, so there the spread counts too."""
