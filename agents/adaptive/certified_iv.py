@@ -136,6 +136,11 @@ class CertifiedIV(GrowingAgent):
             self._alone = self.stack([self])
         return self._alone
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether the horizon has been reached."""
+        return bool(self._trial.exhausted[0])
+
     def plan(self) -> Ints:
         return self._trial.plan()[0]
 

@@ -235,6 +235,13 @@ def test_a_known_gamma_halves_the_samples_unless_a_wrapper_may_have_changed_it()
     assert not started(dataclasses.replace(PLAIN.problem(), verified=False)).noise.may_control
 
 
+def test_in_a_users_own_loop_it_says_when_its_horizon_is_reached():
+    agent = started(CLOSE.problem(), horizon=77)
+    assert not agent.exhausted
+    run_until(agent, CLOSE, 77)
+    assert (agent.exhausted, agent.done, agent.seen.total) == (True, False, 77)
+
+
 def test_a_horizon_saves_samples_and_ends_a_run_that_is_undecided():
     free, limited = (row("CPETLB-JumpAround-v0", 300, each) for each in ("", "horizon=25000"))
     assert limited["mean_samples"] < 0.95 * free["mean_samples"]
